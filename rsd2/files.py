@@ -1,0 +1,33 @@
+"""Atomic writes."""
+
+import glob
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+@contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` once the block has finished without error."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # The suffix stays last, since image and GIS writers choose their format by it.
+    scratch = path.with_name(f".{path.stem}.partial-{os.getpid()}{path.suffix}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_path(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="")
+
+
+def remove_partial_files(folder: Path) -> None:
+    """Delete what killed writers left in `folder`."""
+    for leftover in glob.glob(".*.partial-*", root_dir=folder):
+        (folder / leftover).unlink(missing_ok=True)

@@ -1,0 +1,134 @@
+"""Soft non-maximum suppression, with the IoU gate of Zhuang et al. 2019 (equations 10 to 12)."""
+
+import math
+
+import torch
+
+from rsd2.errors import Rsd2Error, require_choice
+from rsd2.ops import native, reference
+from rsd2.ops.checks import compute_type, require_one_device
+
+
+def soft_nms(
+    boxes: torch.Tensor,
+    scores: torch.Tensor,
+    labels: torch.Tensor | None = None,
+    *,
+    method: str = "gaussian",
+    iou_threshold: float = 0.45,
+    sigma: float = 0.5,
+    score_threshold: float = 0.001,
+    max_detections: int | None = None,
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """Pick the best box, lower the scores of those that overlap it, and repeat.
+
+    Args:
+        boxes: (N, 4) as x1, y1, x2, y2. A box with no area overlaps nothing.
+        scores: (N,).
+        labels: (N,) integers. Only boxes of one label affect each other. None: all have one label.
+        method: "gaussian" multiplies a score by exp(-IoU² / sigma), "linear" by 1 - IoU, and "hard" drops the box.
+        iou_threshold: in [0, 1]; a box is affected only at this IoU or above. 0 gives Bodla's Gaussian soft-NMS.
+        score_threshold: boxes below it, at the start or after a decay, are dropped. Only "hard" allows one below 0.
+        max_detections: keep at most so many, over all labels.
+
+    Returns:
+        The indices of the kept boxes and their new scores, best first; equal scores stay in input order.
+        The scores have the input's type, and no gradient.
+    """
+    dtype = compute_type(boxes=boxes, scores=scores)
+    if labels is None:
+        labels = torch.zeros_like(scores, dtype=torch.int64)
+    if max_detections is not None and max_detections < 0:
+        raise Rsd2Error(f"max_detections must be None or at least 0, but is {max_detections}")
+    settings = method, iou_threshold, sigma, score_threshold, -1 if max_detections is None else max_detections
+    _check(boxes, scores, labels, *settings[:-1])
+    return torch.ops.rsd2.soft_nms(boxes.detach().to(dtype), scores.detach(), labels, *settings)
+
+
+def _check(
+    boxes: torch.Tensor,
+    scores: torch.Tensor,
+    labels: torch.Tensor,
+    method: str,
+    gate: float,
+    sigma: float,
+    floor: float,
+) -> None:
+    require_one_device(boxes=boxes, scores=scores, labels=labels)
+    if boxes.ndim != 2 or boxes.shape[1] != 4 or not scores.shape == labels.shape == boxes.shape[:1]:
+        shapes = ", ".join(str(tuple(tensor.shape)) for tensor in (boxes, scores, labels))
+        raise Rsd2Error(f"boxes, scores and labels must be (N, 4), (N,) and (N,), but are {shapes}")
+    if labels.is_floating_point() or labels.is_complex():
+        raise TypeError(f"labels must be integers, but are {labels.dtype}")
+    require_choice("method", method, native.METHODS)
+    if not 0 <= gate <= 1:
+        raise Rsd2Error(f"iou_threshold must be within 0 and 1, but is {gate}")
+    if not sigma > 0:
+        raise Rsd2Error(f"sigma must be above 0, but is {sigma}")
+    if not floor >= (-math.inf if method == "hard" else 0):  # a decay would raise a negative score
+        raise Rsd2Error(f"score_threshold cannot be {floor} with the {method} method")
+
+
+def _require_finite(name: str, values: torch.Tensor) -> None:
+    if not all(extreme.isfinite() for extreme in values.aminmax()):
+        row = int((~values.isfinite()).nonzero()[0, 0])
+        raise Rsd2Error(f"{name} must be finite, but {name}[{row}] is {values[row].tolist()}")
+
+
+@torch.library.custom_op("rsd2::soft_nms", mutates_args=())
+def _soft_nms(
+    boxes: torch.Tensor,
+    scores: torch.Tensor,
+    labels: torch.Tensor,
+    method: str,
+    iou_threshold: float,
+    sigma: float,
+    score_threshold: float,
+    max_detections: int,
+) -> tuple[torch.Tensor, torch.Tensor]:
+    _check(boxes, scores, labels, method, iou_threshold, sigma, score_threshold)
+    if not len(boxes):
+        return labels.new_empty(0, dtype=torch.int64), scores.new_empty(0)
+    _require_finite("boxes", boxes)
+    _require_finite("scores", scores)
+    most = len(boxes) if max_detections < 0 else min(max_detections, len(boxes))
+    # Rounded as the scores are, so that a float32 score of 0.01 meets a threshold of 0.01.
+    floor = torch.tensor(score_threshold, dtype=scores.dtype).item()
+    if native.use_kernels(boxes.device.type):
+        options = native.NmsOptions(native.METHODS.index(method), iou_threshold, sigma, floor, most)
+        final = _kernel_scores(boxes.to(compute_type(boxes=boxes)), scores, labels.long(), options)
+    else:
+        final = reference.soft_nms_scores(boxes, scores, labels, method, iou_threshold, sigma, floor, most)
+    final = final.to(scores)
+    kept = _best_first(final)[: min(most, int((final > -math.inf).sum()))].clone()
+    return kept, final[kept]
+
+
+def _kernel_scores(
+    boxes: torch.Tensor, scores: torch.Tensor, labels: torch.Tensor, options: native.NmsOptions
+) -> torch.Tensor:
+    if (order := _kernel_order(labels)) is not None:
+        boxes, scores, labels = boxes[order], scores[order], labels[order]
+    boxes, labels, final = boxes.contiguous(), labels.contiguous(), scores.contiguous().to(torch.float64, copy=True)
+    native.call("soft_nms", boxes, boxes.data_ptr(), final.data_ptr(), labels.data_ptr(), len(boxes), options)
+    return final if order is None else final[order.argsort()]
+
+
+def _kernel_order(labels: torch.Tensor) -> torch.Tensor | None:
+    """The CUDA kernel takes the boxes in order of label."""
+    return None if labels.is_cpu else labels.argsort(stable=True)
+
+
+def _best_first(scores: torch.Tensor) -> torch.Tensor:
+    """A stable descending argsort. It sorts the bits as integers, for which PyTorch has a radix sort on the CPU."""
+    integer = {2: torch.int16, 4: torch.int32, 8: torch.int64}[scores.element_size()]
+    bits = (0 - scores).view(integer)  # unlike negation, this makes one value of 0 and -0
+    return torch.where(bits < 0, bits ^ torch.iinfo(integer).max, bits).argsort(stable=True)
+
+
+@_soft_nms.register_fake
+def _(
+    boxes: torch.Tensor, scores: torch.Tensor, labels: torch.Tensor, *settings: object
+) -> tuple[torch.Tensor, torch.Tensor]:
+    count = torch.library.get_ctx().new_dynamic_size()
+    return labels.new_empty(count, dtype=torch.int64), scores.new_empty(count)

@@ -1,0 +1,47 @@
+"""A quick check of a device's kernels against the references, for `rsd2 doctor`."""
+
+from collections.abc import Callable
+
+import torch
+
+from rsd2 import ops
+from rsd2.ops import reference
+
+
+def disagreements(device: str) -> list[str]:
+    """What differs from the reference on the CPU, or fails to run."""
+    generator = torch.Generator().manual_seed(0)
+    sr, hr = torch.rand(2, 2, 3, 70, 45, generator=generator)
+    corners = torch.rand(400, 2, generator=generator) * 100
+    boxes, scores = torch.cat([corners, corners + 30], dim=1), torch.rand(400, generator=generator)
+    labels = torch.arange(400) % 3
+
+    def with_gradient(function: Callable[..., object], where: str, *images: torch.Tensor) -> list[torch.Tensor]:
+        first, *others = (image.to(where, copy=True) for image in images)
+        output = function(first.requires_grad_(), *others)
+        result = torch.stack(output) if isinstance(output, tuple) else torch.as_tensor(output)
+        (gradient,) = torch.autograd.grad(result.square().mean(), first)
+        return [result.detach().cpu(), gradient.cpu() * first.numel()]
+
+    def suppress() -> torch.Tensor:
+        kept, new_scores = ops.soft_nms(boxes.to(device), scores.to(device), labels.to(device), score_threshold=0.01)
+        return torch.zeros(400).index_put_((kept.cpu(),), new_scores.cpu())
+
+    pairs: dict[str, Callable[[], tuple[object, object]]] = {
+        "laplacian": lambda: (with_gradient(ops.laplacian, device, sr), with_gradient(reference.laplacian, "cpu", sr)),
+        "consistency_loss": lambda: (
+            with_gradient(ops.consistency_loss, device, sr, hr),
+            with_gradient(reference.consistency_loss, "cpu", sr, hr),
+        ),
+        "soft_nms": lambda: (
+            suppress(),
+            reference.soft_nms_scores(boxes, scores, labels, "gaussian", 0.45, 0.5, 0.01, 400).clamp(min=0).float(),
+        ),
+    }
+    wrong = []
+    for name, pair in pairs.items():
+        try:
+            torch.testing.assert_close(*pair(), rtol=1e-3, atol=1e-4)
+        except (AssertionError, RuntimeError) as error:
+            wrong.append(f"{name}: {str(error).splitlines()[0]}")
+    return wrong
