@@ -1,0 +1,56 @@
+"""Augmentations, in Detectron2's terms, for images of any number of bands."""
+
+import cv2
+import numpy as np
+from detectron2.data import transforms as T
+
+
+class AffineTransform(T.Transform):
+    """Scale, rotation, flip and crop in one resampling."""
+
+    def __init__(self, matrix: np.ndarray, size: int) -> None:
+        """`matrix` (2, 3) takes x, y to a square of side `size`. Pixel (0, 0) spans 0 to 1, as for boxes."""
+        super().__init__()
+        self.matrix, self.size = matrix, size
+
+    def apply_coords(self, coords: np.ndarray) -> np.ndarray:
+        return coords @ self.matrix[:, :2].T + self.matrix[:, 2]
+
+    def apply_image(self, img: np.ndarray) -> np.ndarray:
+        linear, (height, width) = self.matrix[:, :2], img.shape[:2]
+        scale = abs(np.linalg.det(linear)) ** 0.5
+        # OpenCV takes up to four channels at a time.
+        groups = [np.ascontiguousarray(img[..., first : first + 4]) for first in range(0, img.shape[2], 4)]
+        if scale < 0.5:  # bilinear sampling would skip pixels
+            small = max(1, round(width * scale)), max(1, round(height * scale))
+            groups = [cv2.resize(group, small, interpolation=cv2.INTER_AREA) for group in groups]
+            linear = linear * [width / small[0], height / small[1]]
+        # OpenCV puts whole coordinates at the centres of pixels.
+        matrix = np.column_stack([linear, self.matrix[:, 2] + linear.sum(axis=1) / 2 - 0.5])
+        size = (self.size, self.size)
+        return np.dstack([cv2.warpAffine(group, matrix, size, borderValue=(127,) * 4) for group in groups])
+
+    def apply_box(self, box: np.ndarray) -> np.ndarray:
+        """Turn the ellipse within each box (N, 4). Turning the corners would grow a box by up to 41%."""
+        centers = self.apply_coords((box[:, :2] + box[:, 2:]) / 2)
+        radii = np.sqrt(((box[:, 2:] - box[:, :2]) / 2) ** 2 @ (self.matrix[:, :2] ** 2).T)
+        return np.hstack([centers - radii, centers + radii])
+
+
+class ColorJitter(T.Augmentation):
+    """Change brightness, contrast and saturation by up to `strength` each."""
+
+    def __init__(self, strength: float) -> None:
+        super().__init__()
+        self.strength = strength
+
+    def get_transform(self, image: np.ndarray) -> T.Transform:
+        brightness, contrast, saturation = np.random.uniform(1 - self.strength, 1 + self.strength, 3).tolist()
+
+        def jitter(pixels: np.ndarray) -> np.ndarray:
+            values = pixels.astype(np.float32)
+            grey = values @ np.full((values.shape[2], 1), 1 / values.shape[2], np.float32)
+            offset = grey * ((1 - saturation) * contrast) + grey.mean() * (1 - contrast)
+            return ((values * (saturation * contrast) + offset) * brightness + 0.5).clip(0, 255).astype(np.uint8)
+
+        return T.ColorTransform(jitter)

@@ -1,0 +1,96 @@
+"""Data sets in Detectron2's catalog."""
+
+import functools
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from rsd2.data.benchmarks import BENCHMARKS, nwpu_negatives
+from rsd2.data.dataset import Dataset, read_dataset
+from rsd2.data.dicts import to_dicts
+from rsd2.data.reading import ReadOptions
+from rsd2.data.splits import SPLITS
+from rsd2.errors import Rsd2Error
+from rsd2.install import require_detectron2
+
+_SUFFIXES = (*SPLITS, "trainval")
+
+
+def register_folder(
+    name: str,
+    path: str | Path,
+    *,
+    format: str | None = None,
+    encoding: str | None = None,
+    label_field: str | None = None,
+) -> list[str]:
+    """Read a folder of images and labels now, and register it with Detectron2, replacing any set of the same name.
+
+    `name` is the whole folder. `name_train`, `name_val`, `name_trainval` and `name_test` are its splits; the first
+    three are made with a seed if the folder has none. The keywords are the options of `rsd2 inspect`.
+
+    Returns:
+        The class names, in the order of their ids.
+    """
+    dataset = read_dataset(path, ReadOptions(format, encoding, label_field))
+    _register(name, lambda: dataset, _SUFFIXES, dataset.classes)
+    return list(dataset.classes)
+
+
+def register_lazily(name: str, path: str, **options: str | None) -> None:
+    """As `register_folder`, but read on first use: a model's config must load where its data is not."""
+    _register(name, lambda: read_dataset(path, ReadOptions(**options)), _SUFFIXES)
+
+
+def register_benchmarks() -> None:
+    """Register the papers' data sets, but for names that are taken. Reads no data."""
+    for name, benchmark in BENCHMARKS.items():
+        suffixes = _SUFFIXES if "train" in benchmark.shares else ("test",)
+        _register(name, benchmark.read, suffixes, benchmark.classes, replace=False)
+    _register("nwpu_vhr10_negative", nwpu_negatives, (), BENCHMARKS["nwpu_vhr10"].classes, replace=False)
+
+
+def load_registered(name: str) -> tuple[list[dict[str, Any]], list[str]]:
+    """The records and class names of any registered data set."""
+    from detectron2.data import DatasetCatalog, MetadataCatalog
+
+    if name not in DatasetCatalog:
+        raise Rsd2Error(f"no data set is registered as {name!r}. docs/data.md lists rsd2's, and how to add your own")
+    records = DatasetCatalog.get(name)  # some sets learn their classes as they load
+    classes = MetadataCatalog.get(name).get("thing_classes")
+    if classes is None:
+        raise Rsd2Error(f"the data set {name} has no thing_classes in its metadata")
+    return records, list(classes)
+
+
+def _register(
+    name: str,
+    read: Callable[[], Dataset],
+    suffixes: Iterable[str],
+    classes: Iterable[str] | None = None,
+    *,
+    replace: bool = True,
+) -> None:
+    require_detectron2()
+    from detectron2.data import DatasetCatalog, MetadataCatalog
+    from detectron2.structures import BoxMode
+
+    @functools.cache
+    def read_once() -> Dataset:
+        dataset = read()
+        dataset.log_problems()
+        return dataset
+
+    def load(entry: str, split: str) -> list[dict[str, Any]]:
+        dataset = read_once()
+        MetadataCatalog.get(entry).thing_classes = list(dataset.classes)
+        return to_dicts(dataset.split(split), dataset.classes, BoxMode.XYXY_ABS)
+
+    for entry, split in {name: "all", **{f"{name}_{suffix}": suffix for suffix in suffixes}}.items():
+        if entry in DatasetCatalog and not replace:
+            continue
+        DatasetCatalog.pop(entry, None)
+        MetadataCatalog.pop(entry, None)
+        DatasetCatalog.register(entry, functools.partial(load, entry, split))
+        if classes is not None:
+            MetadataCatalog.get(entry).thing_classes = list(classes)

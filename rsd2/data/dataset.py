@@ -1,0 +1,116 @@
+"""Read a folder of images and labels, in whatever format it has."""
+
+import functools
+import logging
+import os
+import re
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from rsd2.data.folder import is_image, walk
+from rsd2.data.formats import FORMATS, choose_format
+from rsd2.data.reading import Reading, ReadOptions
+from rsd2.data.records import LabelledImage, Problem
+from rsd2.data.splits import SPLITS, find_splits, scene_of, seeded_split, splits_in_name
+from rsd2.errors import FileError, Rsd2Error
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass
+class Dataset:
+    root: Path
+    format: str
+    classes: list[str]
+    images: list[LabelledImage]
+    problems: list[Problem]
+    shares: Mapping[str, float] = field(default_factory=lambda: {"train": 0.8, "val": 0.2})  # of a seeded split
+
+    @functools.cached_property
+    def given_splits(self) -> dict[str, list[LabelledImage]]:
+        """The splits that the folder itself has."""
+        splits = {name: [image for image in self.images if name in image.splits] for name in SPLITS}
+        return {name: images for name, images in splits.items() if images}
+
+    @functools.cached_property
+    def splits(self) -> dict[str, list[LabelledImage]]:
+        """The given splits, completed with a seed so that there is one to train on and one to validate on."""
+        given = self.given_splits
+        if "train" in given and "val" in given:
+            return given
+        if "train" not in given and (rest := [image for image in self.images if not image.splits]) and given:
+            given = given | {"train": rest}  # the folder lists only what to hold out
+            if "val" in given:
+                return given
+        if "train" not in given and len(given) < 2:  # one undivided pool, whatever it is called
+            return given | seeded_split(self.images, dict(self.shares))
+        return given | seeded_split(given.get("train") or given["val"], {"train": 0.8, "val": 0.2})
+
+    def split(self, name: str) -> list[LabelledImage]:
+        """The images of "train", "val", "test", "trainval" or "all"."""
+        if name == "all":
+            return self.images
+        names = {"train", "val"} if name == "trainval" else splits_in_name(Path(name))
+        chosen = {image.path for part in names for image in self.splits.get(part, [])}
+        if not chosen:
+            present = [part for part, images in self.splits.items() if images]
+            raise Rsd2Error(f"{self.root} has no split {name!r}; choose from {', '.join([*present, 'all'])}")
+        return [image for image in self.images if image.path in chosen]
+
+    def log_problems(self) -> None:
+        if self.problems:
+            counts = ", ".join(f"{kind}: {count}" for kind, count in Counter(p.kind for p in self.problems).items())
+            logger.warning("%s has problems (%s). `rsd2 inspect` lists them.", self.root, counts)
+
+
+def read_dataset(path: str | Path, options: ReadOptions | None = None) -> Dataset:
+    """Read a folder, or one label file with the images around it."""
+    path = Path(os.path.abspath(Path(path).expanduser()))
+    if not path.exists():
+        raise FileError(path, "no such folder")
+    reading = Reading(path if path.is_dir() else _root_of(path), options or ReadOptions())
+    if not reading.index.paths:
+        raise FileError(reading.root, "holds no images")
+    name, files = choose_format(reading, None if path.is_dir() or path.suffix.lower() in (".yaml", ".yml") else path)
+    FORMATS[name].read(reading, files)
+    if not reading.images:
+        first = f" For example, {reading.problems[0]}" if reading.problems else ""
+        raise FileError(path, f"none of its {name} labels belongs to a readable image.{first}")
+    _account_for_unlabelled(reading, as_empty=FORMATS[name].file_per_image and files != [path])
+    find_splits(reading)
+
+    images = sorted(reading.images.values(), key=lambda image: image.path)
+    used = {label.name for image in images for label in image.labels}
+    for unused in (name for name in reading.declared if name not in used):
+        reading.report("unused class", f"{unused} has no objects, and is not a class here", reading.declared[unused])
+    classes = [name for name in reading.declared if name in used] + sorted(used - set(reading.declared), key=_natural)
+    if len(images) > 1 and not any(image.splits for image in images) and len({scene_of(i.path) for i in images}) == 1:
+        reading.report("one scene", "all images seem tiles of one scene, so a seeded split mixes them", reading.root)
+    return Dataset(reading.root, name, classes, images, list(dict.fromkeys(reading.problems)))
+
+
+def _root_of(file: Path) -> Path:
+    """The folder of a label file or, as for annotations/train.json, the one above it."""
+    folder = file.parent
+    return folder if any(map(is_image, walk(folder))) else folder.parent
+
+
+def _account_for_unlabelled(reading: Reading, *, as_empty: bool) -> None:
+    """Among labelled images, one with no label file shows no objects. A folder with no labels was never labelled."""
+    labelled_folders = {path.parent for path in reading.images}
+    labelled_names = {path.with_suffix("") for path in reading.images}
+    reported = {problem.file for problem in reading.problems}
+    for path in reading.index.paths:
+        if path in reading.images or path in reported:
+            continue
+        if not (as_empty and path.parent in labelled_folders and path.with_suffix("") not in labelled_names):
+            reading.report("unlabelled image", "no labels refer to it; left out", path)
+        elif reading.image(path):
+            reading.report("no label file", "it has no label file, and counts as an image with no objects", path)
+
+
+def _natural(name: str) -> list[tuple[int, str]]:
+    """Sorts 2 before 10."""
+    return [(len(part) if part.isdecimal() else 0, part) for part in re.split(r"(\d+)", name)]

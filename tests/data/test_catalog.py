@@ -1,0 +1,104 @@
+import subprocess
+import sys
+
+import pytest
+from detectron2.data import DatasetCatalog, DatasetMapper, MetadataCatalog
+
+import rsd2
+from rsd2 import Rsd2Error
+from rsd2.data.benchmarks import BENCHMARKS, nwpu_negatives
+from tests.data.test_formats import voc
+from tests.helpers import contents, write_files
+
+
+@pytest.fixture
+def datasets(tmp_path, monkeypatch):
+    monkeypatch.setenv("DETECTRON2_DATASETS", str(tmp_path))
+    return tmp_path
+
+
+def sizes(dataset):
+    return {name: len(images) for name, images in dataset.splits.items()}
+
+
+def test_a_registered_folder_feeds_detectron2s_own_mapper(synthetic):
+    classes = rsd2.data.register_folder("mine", synthetic)
+    assert classes == MetadataCatalog.get("mine_val").thing_classes == ["car", "plane", "tank"]
+    assert [len(DatasetCatalog.get(f"mine{part}")) for part in ("", "_train", "_trainval", "_test")] == [23, 16, 19, 4]
+    record = DatasetCatalog.get("mine_train")[0]
+    sample = DatasetMapper(is_train=True, augmentations=[], image_format="RGB", use_instance_mask=True)(record)
+    assert len(sample["instances"].gt_masks) == len(record["annotations"]) > 0
+
+
+def test_registering_reads_no_data_and_a_missing_set_says_what_is_expected(datasets):
+    script = "import rsd2; rsd2.load_config('Fusion/cpu.yaml'); print('loaded')\n"
+    script += "rsd2.data.catalog.load_registered('nwpu_vhr10_val')"
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
+    assert result.stdout == "loaded\n"
+    assert f"{datasets}/NWPU VHR-10 dataset, holding `positive image set/" in result.stderr
+
+
+def test_nwpu_as_published_has_negatives_and_no_splits(datasets):
+    files = {"negative image set/001.jpg": (30, 30)}
+    for number in range(1, 11):
+        files |= {
+            f"positive image set/{number:03d}.jpg": (50, 50),
+            f"ground truth/{number:03d}.txt": "( 1, 2),(30,40),10 \n",
+        }
+    write_files(datasets / "NWPU VHR-10 dataset", files)
+    dataset = BENCHMARKS["nwpu_vhr10"].read()
+    assert (sizes(dataset), len(dataset.classes)) == ({"train": 2, "val": 2, "test": 6}, 10)
+    assert (dataset.images[0].width, contents(dataset)["001.jpg"]) == (50, [("vehicle", 1, 2, 30, 40)])
+    assert [(image.width, image.labels) for image in nwpu_negatives().images] == [(30, [])]
+
+
+def test_real_nwpu_honours_its_splits(real_data):
+    splits = BENCHMARKS["nwpu_vhr10"].read().splits
+    counts = {name: (len(images), sum(len(image.labels) for image in images)) for name, images in splits.items()}
+    assert counts == {"train": (130, 782), "val": (130, 749), "test": (260, 1611)}
+
+
+def test_cowc(datasets):
+    files = {"Utah_AGRC/u.0.0.jpg": (256, 256), "Utah_AGRC/u.0.0.txt": "1 .5 .5 .125 .125"}
+    for stem in (f"Potsdam_ISPRS/top_potsdam_{scene}_RGB.{x}.0" for scene in ("2_10", "2_11", "3_10") for x in (0, 1)):
+        files |= {f"{stem}.jpg": (256, 256), f"{stem}.check.jpg": (256, 256), f"{stem}.txt": "4 0.03125 .5 .125 .125"}
+    files |= {
+        "Toronto_ISPRS/t.0.0.jpg": (256, 256),
+        "Toronto_ISPRS/t.0.0.txt": "0",
+        "Toronto_ISPRS/t.0.1.jpg": (256, 256),
+    }
+    write_files(datasets / "DetectionPatches_256x256", files)
+    dataset = BENCHMARKS["cowc"].read()
+    assert list(contents(dataset).values()) == [[("car", 0, 112, 24, 144)]] * 6
+    assert [len({image.path.name.split(".")[0] for image in images}) for images in dataset.splits.values()] == [1, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("name", "files", "expected", "split"),
+    [
+        ("ogst", {"OGST/a_0_0.png": (99, 99), "OGST/a_0_0.txt": "1 10 20 30 40"}, "tank", "train"),
+        ("hrrs", {"HRRS/a.jpg": (99, 99), "HRRS/a.txt": "10 20 30 40 77"}, "airplane", "test"),
+        ("sorsi", {"SORSI/i/a.jpg": (99, 99), "SORSI/l/a.xml": voc(("Airplane", 10, 20, 30, 40))}, "plane", "train"),
+        (
+            "rsd_god",
+            {
+                "RSD-GOD/testingsets/image/a.jpg": (99, 99),
+                "RSD-GOD/testingsets/xml/a.xml": voc(("oiltank", 10, 20, 30, 40)),
+            },
+            "oiltank",
+            "test",
+        ),
+    ],
+)
+def test_other_benchmarks_in_their_layouts(datasets, name, files, expected, split):
+    write_files(datasets, files)
+    (image,) = BENCHMARKS[name].read().split(split)
+    assert [label[:2] for label in image.labels] == [(expected, (10, 20, 30, 40))]
+    rsd2.load_config("Fusion/cpu.yaml")
+    assert expected in MetadataCatalog.get(f"{name}_{split}").thing_classes
+
+
+def test_a_benchmark_with_foreign_classes_is_refused(datasets):
+    write_files(datasets, {"SORSI/a.jpg": (99, 99), "SORSI/a.xml": voc(("cow", 1, 2, 3, 4))})
+    with pytest.raises(Rsd2Error, match="cow"):
+        BENCHMARKS["sorsi"].read()
