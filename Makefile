@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/rsd2-installed
+# The versions that the figures in the docs were measured with. The package itself allows a wider range.
+TORCH ?= torch==2.14.1 torchvision==0.29.1
+
+.PHONY: setup demo test lint sanitize
+
+setup: $(READY)
+
+$(READY): pyproject.toml setup.py $(wildcard rsd2/ops/csrc/*.h rsd2/ops/csrc/*/*)
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install $(TORCH) --editable ".[dev]"
+	$(BIN)/rsd2 install-detectron2
+	touch $@
+
+demo: setup
+	$(BIN)/python tools/demo.py $(if $(DATA),"$(DATA)")
+
+test: setup
+	$(BIN)/python -m pytest
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The operators' tests on a build with AddressSanitizer and UBSan. Needs GCC.
+sanitize: setup
+	mkdir -p build
+	g++ -std=c++17 -O1 -g -shared -fPIC -fopenmp -ffp-contract=off -fsanitize=address,undefined,float-cast-overflow \
+		-fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS rsd2/ops/csrc/cpu/*.cpp -o build/sanitized.so
+	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" ASAN_OPTIONS=detect_leaks=0 \
+		$(BIN)/python -m pytest tests/ops --capture=sys --cpu-library build/sanitized.so -k "not compile and not emulated"

@@ -1,0 +1,41 @@
+# python tools/run_experiments.py projects/Fusion
+experiments:
+  cpu:
+    config: Fusion/cpu.yaml
+  hard-nms:
+    config: Fusion/cpu.yaml
+    model_of: cpu
+    opts: {MODEL.NMS.METHOD: hard}
+  paper-loss:
+    config: Fusion/cpu.yaml
+    opts: {MODEL.FUSION.LOSS: paper, MODEL.FUSION.SHAPE_THRESHOLD: 1.0, MODEL.FUSION.CENTER_RANGE: 1.0}
+  train-only:
+    config: Fusion/cpu.yaml
+    opts: {DATASETS.TRAIN: [nwpu_vhr10_train]}
+
+# Table 5 of Zhuang et al. 2019, on the authors' own split.
+published:
+  "paper: soft-NMS":
+    voc_AP-airplane: 93.4
+    voc_AP-ship: 77.1
+    voc_AP-storage tank: 87.5
+    voc_AP-baseball diamond: 93.0
+    voc_AP-tennis court: 82.7
+    voc_AP-basketball court: 83.8
+    voc_AP-ground track field: 83.7
+    voc_AP-harbor: 82.5
+    voc_AP-bridge: 72.5
+    voc_AP-vehicle: 82.3
+    voc_mAP: 83.8
+  "paper: hard NMS":
+    voc_AP-airplane: 92.9
+    voc_AP-ship: 76.5
+    voc_AP-storage tank: 84.9
+    voc_AP-baseball diamond: 93.0
+    voc_AP-tennis court: 82.4
+    voc_AP-basketball court: 81.5
+    voc_AP-ground track field: 83.7
+    voc_AP-harbor: 81.6
+    voc_AP-bridge: 70.2
+    voc_AP-vehicle: 81.9
+    voc_mAP: 82.9

@@ -1,0 +1,5 @@
+import sys
+
+from rsd2.cli import main
+
+sys.exit(main())

@@ -1,0 +1,33 @@
+"""The `rsd2` command. Each subcommand imports what is slow or optional only when it runs."""
+
+import argparse
+from collections.abc import Sequence
+
+import rsd2
+from rsd2.cli import anchors, doctor, evaluate, inspect, install_detectron2, predict, train
+from rsd2.cli.guard import guarded
+
+_COMMANDS = {
+    "inspect": inspect,
+    "train": train,
+    "evaluate": evaluate,
+    "predict": predict,
+    "anchors": anchors,
+    "doctor": doctor,
+    "install-detectron2": install_detectron2,
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="rsd2", description=rsd2.__doc__)
+    parser.add_argument("--version", action="version", version=f"rsd2 {rsd2.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module in _COMMANDS.items():
+        module.add_arguments(commands.add_parser(name, help=module.__doc__, description=module.__doc__))
+    # Before Python 3.12, argparse leaves over any KEY VALUE pairs that come after an option.
+    args, rest = parser.parse_known_args(argv)
+    if rest and (not hasattr(args, "opts") or any(word.startswith("--") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if rest:
+        args.opts += rest
+    return guarded(lambda: _COMMANDS[args.command].run(args))

@@ -1,0 +1,23 @@
+"""Fit anchors to a data set by k-means, and report their mean IoU."""
+
+from argparse import ArgumentParser, Namespace
+
+from rsd2.cli import options
+from rsd2.install import require_detectron2
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    options.add_data(parser)
+    parser.add_argument("--split", default="train", help="train (the default), trainval or all")
+    parser.add_argument("--count", type=int, choices=range(1, 31), default=9, metavar="N", help="default: 9")
+    parser.add_argument("--scale", type=options.positive, default=1.0, help="the config's INPUT.SCALE")
+
+
+def run(args: Namespace) -> None:
+    require_detectron2()
+    from rsd2.engine.recipe import anchors_for
+
+    dataset = options.read_data(args)
+    dataset.log_problems()
+    anchors, iou = anchors_for(dataset.split(args.split), args.scale, args.count)
+    print(f"MODEL.FUSION.ANCHORS '{anchors}'\nmean IoU {iou:.3f}")

@@ -1,0 +1,41 @@
+"""What tools/train_net.py runs."""
+
+import sys
+from argparse import Namespace
+
+import rsd2
+from rsd2.cli.guard import guarded
+from rsd2.errors import Rsd2Error
+from rsd2.install import require_detectron2
+
+
+def main() -> int:
+    return guarded(_launch)
+
+
+def _launch() -> int:
+    require_detectron2()
+    import torch
+    from detectron2.engine import default_argument_parser, launch
+
+    args = default_argument_parser().parse_args()
+    if not args.config_file:
+        raise Rsd2Error("--config-file is required, such as configs/Fusion/cpu.yaml")
+    if 0 < torch.cuda.device_count() < args.num_gpus:
+        raise Rsd2Error(f"--num-gpus is {args.num_gpus}, but there are {torch.cuda.device_count()} GPUs")
+    try:
+        launch(_process, args.num_gpus, args.num_machines, args.machine_rank, args.dist_url, args=(args,))
+    except torch.multiprocessing.ProcessExitedException as error:
+        raise Rsd2Error(f"training stopped: {error}") from error
+    return 0
+
+
+def _process(args: Namespace) -> None:
+    def work() -> None:
+        from rsd2.engine import run
+
+        cfg = rsd2.load_config(args.config_file, args.opts)
+        (run.evaluate if args.eval_only else run.train)(cfg, resume=args.resume)
+
+    if status := guarded(work):
+        sys.exit(status)

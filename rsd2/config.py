@@ -1,0 +1,184 @@
+"""Every config key that rsd2 adds to Detectron2's, and how configs are loaded."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+from detectron2.config import CfgNode, get_cfg
+
+from rsd2.data.catalog import register_benchmarks, register_lazily
+from rsd2.errors import FileError, Rsd2Error, require_choice
+from rsd2.model_file import read_model_file
+
+CONFIG_VERSION = 1
+
+
+def add_rsd2_config(cfg: CfgNode) -> None:
+    """Add rsd2's keys to `cfg`, leaving Detectron2's own as they are, and register the models and data sets.
+
+    Every rsd2 detector also reads NUM_CLASSES, SCORE_THRESH_TEST and NMS_THRESH_TEST of MODEL.ROI_HEADS.
+    """
+    import_module("rsd2.modeling")
+    register_benchmarks()
+
+    cfg.RSD2_VERSION = CONFIG_VERSION
+
+    # Scored every TEST.EVAL_PERIOD steps to choose model_best.pth. Empty: DATASETS.TEST.
+    cfg.DATASETS.VAL = ()
+    # A folder to register as folder, folder_train, folder_val and folder_test, and how to read it (docs/data.md).
+    cfg.DATASETS.FOLDER = CfgNode({"PATH": "", "FORMAT": "", "ENCODING": "", "LABEL_FIELD": ""})
+
+    # Bands to read, from 1. Empty: red, green, blue, then the rest. MODEL.PIXEL_MEAN's length gives their number.
+    cfg.INPUT.BANDS = []
+    # For data deeper than 8 bits: the percentiles that become 0 and 255.
+    cfg.INPUT.STRETCH = CfgNode({"PERCENTILES": [2.0, 98.0]})
+    # Their values, as [low, high] per channel. Empty: each scene's own percentiles.
+    cfg.INPUT.STRETCH.LIMITS = []
+    # Whether training fills in empty LIMITS from the whole training set.
+    cfg.INPUT.STRETCH.FIT = True
+    # Network pixels per image pixel. Training crops are cut at this scale; in eval mode the model applies it.
+    cfg.INPUT.SCALE = 1.0
+    # Metres per pixel of the training images. Training fills it in; 0 is unknown.
+    cfg.INPUT.PIXEL_SIZE = 0.0
+
+    cfg.INPUT.SAMPLER = CfgNode()
+    cfg.INPUT.SAMPLER.SIZE = 256  # side of a training crop, in network pixels
+    cfg.INPUT.SAMPLER.BACKGROUND = 0.15  # share of crops placed anywhere, and not near an object
+    cfg.INPUT.SAMPLER.SCALE_JITTER = 1.3  # the scale varies by up to this factor, either way
+    cfg.INPUT.SAMPLER.FLIP = True
+    cfg.INPUT.SAMPLER.ROTATION_STEP = 90.0  # degrees; 0 is any angle, and 360 none
+    cfg.INPUT.SAMPLER.COLOR_JITTER = 0.0  # brightness, contrast and saturation vary by up to this share
+
+    # In the order of the model's outputs. Training fills them in.
+    cfg.MODEL.CLASS_NAMES = []
+    # Pretrained weights for the backbone alone, used when MODEL.WEIGHTS is empty: a file, or "efficientnet-lite0".
+    cfg.MODEL.BACKBONE.WEIGHTS = ""
+
+    cfg.MODEL.TIMM = CfgNode()
+    cfg.MODEL.TIMM.NAME = "tf_efficientnet_lite0"
+    cfg.MODEL.TIMM.OUT_FEATURES = ["s8", "s16", "s32"]  # named by stride
+    cfg.MODEL.TIMM.FREEZE_STRIDE = 0  # layers up to this stride stay as they were loaded
+
+    cfg.MODEL.NMS = CfgNode()
+    cfg.MODEL.NMS.METHOD = "hard"  # or "gaussian" or "linear"; MODEL.ROI_HEADS.NMS_THRESH_TEST is the IoU gate
+    cfg.MODEL.NMS.SIGMA = 0.5
+
+    cfg.MODEL.FUSION = CfgNode()
+    cfg.MODEL.FUSION.IN_FEATURES = ["s8", "s16", "s32"]  # fine to coarse
+    cfg.MODEL.FUSION.WIDTHS = [128, 256, 512]  # of each scale's 1x1 convolutions
+    cfg.MODEL.FUSION.EXPANSION = 2  # the 3x3 convolutions are this many times as wide
+    cfg.MODEL.FUSION.NUM_CONVS = 7  # per scale, the predictor included; odd
+    # [width, height] in network pixels, small to large, shared out evenly among the scales. These are the paper's.
+    cfg.MODEL.FUSION.ANCHORS = [
+        [11, 26], [19, 21], [21, 36], [30, 63], [41, 28], [50, 59], [55, 105], [98, 58], [117, 182]
+    ]  # fmt: skip
+    # "paper": equations 6 to 9. "quality": quality focal and GIoU losses.
+    cfg.MODEL.FUSION.LOSS = "paper"
+    # An object trains the anchor of most alike shape, and any whose shape IoU is above this. The paper's is 1.
+    cfg.MODEL.FUSION.SHAPE_THRESHOLD = 1.0
+    cfg.MODEL.FUSION.CENTER_RANGE = 1.0  # side, in cells, of the square that a cell's box centres can reach
+
+    cfg.SOLVER.OPTIMIZER = "SGD"  # or "Adam" or "AdamW"
+    cfg.SOLVER.BACKBONE_LR_FACTOR = 1.0
+    # With LR_SCHEDULER_NAME "WarmupPlateauLR", the rate falls by SOLVER.GAMMA when the mean training loss
+    # of PATIENCE epochs in a row has set no record.
+    cfg.SOLVER.PLATEAU = CfgNode({"EPOCH_STEPS": 100, "PATIENCE": 5})
+    # Stages, each a mapping with NAME, SHARE, FREEZE, LOSSES and LR_FACTOR (docs/training.md). Empty: one stage.
+    cfg.SOLVER.STAGES = []
+
+
+def load_config(path: str | Path, opts: Sequence[Any] = ()) -> CfgNode:
+    """Load a config, and register rsd2's models and data sets.
+
+    Args:
+        path: a YAML file; one of the package's own, such as "Fusion/cpu.yaml"; or a model file, which gives the
+            config that it was trained with and becomes MODEL.WEIGHTS.
+        opts: overrides, as KEY, value, KEY, value...
+    """
+    cfg = get_cfg()
+    add_rsd2_config(cfg)
+    if Path(path).suffix.lower() in (".yaml", ".yml"):
+        with _config_errors(path):
+            cfg.merge_from_file(str(_find_config(Path(path))), allow_unsafe=False)
+    else:
+        with _config_errors(path):
+            cfg.merge_from_other_cfg(stored_config(read_model_file(Path(path))))
+        cfg.MODEL.WEIGHTS, cfg.MODEL.DEVICE = str(path), "cuda"
+    if not torch.cuda.is_available():
+        cfg.MODEL.DEVICE = "cpu"
+    _override(cfg, opts)
+    _check(cfg, path)
+
+    if cfg.MODEL.NMS.METHOD != "hard" and cfg.MODEL.ROI_HEADS.NAME == "StandardROIHeads":
+        cfg.MODEL.ROI_HEADS.NAME = "SoftNMSROIHeads"
+    folder = {key.lower(): value or None for key, value in cfg.DATASETS.FOLDER.items()}
+    if folder["path"]:
+        register_lazily("folder", **folder)
+    return cfg
+
+
+def stored_config(content: dict[str, Any]) -> CfgNode:
+    """The config within a model file's content."""
+    return CfgNode(yaml.safe_load(content["rsd2"]["config"]))
+
+
+def _find_config(path: Path) -> Path:
+    package = Path(__file__).parent
+    name = Path(*path.parts[1:]) if path.parts[0] == "configs" else path
+    for candidate in (path, package / "configs" / name, package.parent / "configs" / name):  # wheel, then checkout
+        if candidate.is_file():
+            return candidate
+    raise FileError(path, "no such config file")
+
+
+def _override(cfg: CfgNode, opts: Sequence[Any]) -> None:
+    if len(opts) % 2:
+        raise Rsd2Error(f"settings come in pairs of KEY VALUE, but got: {' '.join(map(str, opts))}")
+    for key, value in zip(opts[::2], opts[1::2], strict=True):
+        current = cfg
+        for part in str(key).split("."):
+            if not isinstance(current, CfgNode) or part not in current:
+                raise Rsd2Error(f"{key} is not a config key")
+            current = current[part]
+        # yacs would refuse 1 for a float, and 2024 for the name of a folder.
+        if isinstance(current, str):
+            value = repr(str(value))
+        elif isinstance(current, float) and str(value).lstrip("-").isdigit():
+            value = float(value)
+        with _config_errors(key):
+            cfg.merge_from_list([key, value])
+
+
+@contextmanager
+def _config_errors(source: str | Path) -> Iterator[None]:
+    try:
+        yield
+    except Rsd2Error:
+        raise
+    except (AssertionError, AttributeError, KeyError, OSError, TypeError, ValueError, yaml.YAMLError) as error:
+        raise FileError(source, f"bad config: {error}") from error
+
+
+def _check(cfg: CfgNode, path: str | Path) -> None:
+    if cfg.RSD2_VERSION > CONFIG_VERSION:
+        raise FileError(path, f"config version {cfg.RSD2_VERSION} is newer than {CONFIG_VERSION}; upgrade rsd2")
+    if cfg.MODEL.DEVICE.startswith("cuda") and not torch.cuda.is_available():
+        raise Rsd2Error(f"MODEL.DEVICE is {cfg.MODEL.DEVICE}, but torch finds no GPU")
+    positive = {
+        "INPUT.SCALE": cfg.INPUT.SCALE,
+        "INPUT.SAMPLER.SIZE": cfg.INPUT.SAMPLER.SIZE,
+        "INPUT.SAMPLER.SCALE_JITTER": cfg.INPUT.SAMPLER.SCALE_JITTER,
+        "SOLVER.IMS_PER_BATCH": cfg.SOLVER.IMS_PER_BATCH,
+        "SOLVER.MAX_ITER": cfg.SOLVER.MAX_ITER,
+        "SOLVER.CHECKPOINT_PERIOD": cfg.SOLVER.CHECKPOINT_PERIOD,
+    }
+    for key, value in positive.items():
+        if not value > 0:
+            raise Rsd2Error(f"{key} must be above 0, but is {value}")
+    require_choice("MODEL.NMS.METHOD", cfg.MODEL.NMS.METHOD, ("hard", "gaussian", "linear"))
+    if cfg.INPUT.SCALE != 1 and cfg.MODEL.META_ARCHITECTURE in ("GeneralizedRCNN", "RetinaNet"):
+        raise Rsd2Error(f"INPUT.SCALE is {cfg.INPUT.SCALE}, but {cfg.MODEL.META_ARCHITECTURE} cannot rescale; use 1.0")

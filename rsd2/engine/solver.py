@@ -1,0 +1,73 @@
+"""Optimizers and learning rates."""
+
+import math
+from collections import defaultdict
+from typing import Any
+
+import torch
+from detectron2.config import CfgNode
+
+from rsd2.engine.stages import Stage
+from rsd2.errors import require_choice
+
+
+def build_optimizer(cfg: CfgNode, model: torch.nn.Module) -> torch.optim.Optimizer:
+    """Each group carries an "lr_factor" for the schedule. Biases and norms take SOLVER.WEIGHT_DECAY_NORM."""
+    solver = cfg.SOLVER
+    require_choice("SOLVER.OPTIMIZER", solver.OPTIMIZER, ("SGD", "Adam", "AdamW"))
+    grouped = defaultdict(list)
+    for name, parameter in model.named_parameters():
+        if parameter.requires_grad:
+            factor = solver.BACKBONE_LR_FACTOR if "backbone" in name.split(".") else 1.0
+            grouped[factor, solver.WEIGHT_DECAY if parameter.ndim > 1 else solver.WEIGHT_DECAY_NORM].append(parameter)
+    groups = [
+        {"params": params, "lr_factor": factor, "weight_decay": decay} for (factor, decay), params in grouped.items()
+    ]
+    if solver.OPTIMIZER == "SGD":
+        return torch.optim.SGD(groups, solver.BASE_LR, solver.MOMENTUM, nesterov=solver.NESTEROV)
+    adam = torch.optim.AdamW if solver.OPTIMIZER == "AdamW" else torch.optim.Adam
+    return adam(groups, solver.BASE_LR, fused=True)
+
+
+class LearningRate:
+    """Warm-up and decay, which start anew in each stage. SOLVER.STEPS count from the start of the run."""
+
+    def __init__(self, cfg: CfgNode) -> None:
+        self.solver = cfg.SOLVER
+        names = ("WarmupCosineLR", "WarmupMultiStepLR", "WarmupPlateauLR")
+        require_choice("SOLVER.LR_SCHEDULER_NAME", self.solver.LR_SCHEDULER_NAME, names)
+        self._restart()
+
+    def at(self, step: int, stage: Stage) -> float:
+        solver, done = self.solver, step - stage.steps.start
+        if solver.LR_SCHEDULER_NAME == "WarmupCosineLR":
+            end = solver.BASE_LR_END / solver.BASE_LR if solver.BASE_LR else 0
+            decay = end + (1 - end) * (1 + math.cos(math.pi * done / len(stage.steps))) / 2
+        elif solver.LR_SCHEDULER_NAME == "WarmupMultiStepLR":
+            decay = solver.GAMMA ** sum(stage.steps.start < milestone <= step for milestone in solver.STEPS)
+        else:
+            decay = solver.GAMMA ** self._plateau["drops"]
+        warmup_steps = min(solver.WARMUP_ITERS, len(stage.steps) // 4)  # so that a short run gets up to speed
+        warmup = solver.WARMUP_FACTOR + (1 - solver.WARMUP_FACTOR) * done / warmup_steps if done < warmup_steps else 1
+        return float(solver.BASE_LR * stage.lr_factor * decay * warmup)
+
+    def observe(self, step: int, stage: Stage, loss: float) -> None:
+        """Follow the training loss, for decay on plateau."""
+        state = self._plateau
+        state["sum"] += loss
+        if step == stage.steps[-1]:
+            self._restart()
+        elif (step - stage.steps.start + 1) % self.solver.PLATEAU.EPOCH_STEPS == 0:
+            state["stale"] = 0 if state["sum"] < state["best"] else state["stale"] + 1
+            state["best"], state["sum"] = min(state["best"], state["sum"]), 0.0
+            if state["stale"] >= self.solver.PLATEAU.PATIENCE:
+                state["drops"], state["stale"] = state["drops"] + 1, 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return dict(self._plateau)
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._plateau = dict(state)
+
+    def _restart(self) -> None:
+        self._plateau = {"sum": 0.0, "best": math.inf, "stale": 0, "drops": 0}

@@ -1,0 +1,69 @@
+"""A schedule is a list of stages: how long, what is frozen, which losses count, and how fast it learns."""
+
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any
+
+import torch
+from detectron2.config import CfgNode
+
+from rsd2.errors import Rsd2Error, require_choice
+
+_DEFAULTS: dict[str, Any] = {"NAME": "", "SHARE": 1.0, "FREEZE": (), "LOSSES": (), "LR_FACTOR": 1.0}
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str
+    steps: range
+    freeze: tuple[str, ...] = ()  # module names, such as "backbone"
+    losses: tuple[str, ...] = ()  # empty: all
+    lr_factor: float = 1.0
+
+    def frozen_modules(self, model: torch.nn.Module) -> list[torch.nn.Module]:
+        try:
+            return [model.get_submodule(name) for name in self.freeze]
+        except AttributeError as error:
+            raise Rsd2Error(f"stage {self.name} cannot freeze {list(self.freeze)}: {error}") from error
+
+    def prepare(self, model: torch.nn.Module, trainable: list[torch.nn.Parameter]) -> None:
+        """Put the model in training mode, but for what is frozen, whose norm statistics also hold."""
+        model.train()
+        for parameter in trainable:
+            parameter.requires_grad_(True)
+        for module in self.frozen_modules(model):
+            module.requires_grad_(False)
+            # Not module.eval(): a frozen RPN or head must still return its losses.
+            for layer in module.modules():
+                if getattr(layer, "track_running_stats", False):
+                    layer.training = False
+
+    def select(self, losses: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+        for name in self.losses:
+            require_choice(f"a loss of stage {self.name}", name, losses)
+        return {name: losses[name] for name in self.losses or losses}
+
+
+def build_stages(cfg: CfgNode) -> list[Stage]:
+    """Share SOLVER.MAX_ITER among SOLVER.STAGES."""
+    entries = []
+    for entry in cfg.SOLVER.STAGES or [{}]:
+        if not isinstance(entry, dict):
+            raise Rsd2Error(f"each of SOLVER.STAGES is a mapping, but one is {entry!r}")
+        for key in entry:
+            require_choice("a key of SOLVER.STAGES", key, _DEFAULTS)
+        entries.append(_DEFAULTS | entry)
+    shares = [entry["SHARE"] for entry in entries]
+    if min(shares) < 0 or sum(shares) <= 0:
+        raise Rsd2Error(f"the shares of SOLVER.STAGES must be positive, but are {shares}")
+    ends = [round(cfg.SOLVER.MAX_ITER * share / sum(shares)) for share in accumulate(shares)]
+    return [
+        Stage(
+            entry["NAME"] or str(number),
+            range(*span),
+            tuple(entry["FREEZE"]),
+            tuple(entry["LOSSES"]),
+            entry["LR_FACTOR"],
+        )
+        for number, (entry, span) in enumerate(zip(entries, pairwise([0, *ends]), strict=True), 1)
+    ]

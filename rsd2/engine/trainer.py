@@ -1,0 +1,166 @@
+"""The training loop."""
+
+import logging
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+from detectron2.config import CfgNode
+from detectron2.engine import TrainerBase, default_writers, hooks
+from detectron2.modeling import build_model
+from detectron2.utils import comm
+from detectron2.utils.events import EventStorage
+from torch.nn.parallel import DistributedDataParallel
+
+from rsd2.data.crops import CropSampler, build_batches
+from rsd2.engine.hooks import Checkpoints, Validation
+from rsd2.engine.solver import LearningRate, build_optimizer
+from rsd2.engine.stages import Stage, build_stages
+from rsd2.errors import FileError, Rsd2Error
+
+logger = logging.getLogger(__name__)
+
+
+class Trainer(TrainerBase):
+    """Trains any model that keeps Detectron2's contract, on one process or several."""
+
+    def __init__(self, cfg: CfgNode, records: list[dict[str, Any]]) -> None:
+        super().__init__()
+        self.cfg, self.folder, self.device = cfg, Path(cfg.OUTPUT_DIR), torch.device(cfg.MODEL.DEVICE)
+        self.start_iter, self.max_iter = 0, cfg.SOLVER.MAX_ITER
+        self.samples = CropSampler(cfg, records)
+        self.model = build_model(cfg)
+        self.trainable = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
+        self.optimizer, self.learning_rate = build_optimizer(cfg, self.model), LearningRate(cfg)
+        self.scaler = torch.amp.GradScaler(enabled=cfg.SOLVER.AMP.ENABLED and self.device.type == "cuda")
+        self.stages = build_stages(cfg)
+        for stage in self.stages:
+            stage.frozen_modules(self.model)  # a wrong name fails now, not hours in
+
+        validate_on = tuple(cfg.DATASETS.VAL or cfg.DATASETS.TEST) if cfg.TEST.EVAL_PERIOD > 0 else ()
+        if validate_on and not cfg.DATASETS.VAL:
+            logger.warning("DATASETS.VAL is empty, so model_best.pth is chosen on DATASETS.TEST: its score is biased")
+        validation = Validation(cfg.TEST.EVAL_PERIOD, validate_on) if validate_on else None
+        self.register_hooks([hooks.IterationTimer(), validation, Checkpoints(cfg.SOLVER.CHECKPOINT_PERIOD)])
+
+    @property
+    def stage(self) -> Stage:
+        return next(stage for stage in self.stages if self.iter in stage.steps)
+
+    def run(self) -> None:
+        """Train to the end of the schedule. Unlike `TrainerBase.train`, it logs no traceback for bad input."""
+        if comm.is_main_process():
+            self.register_hooks([hooks.PeriodicWriter(default_writers(str(self.folder), self.max_iter))])
+        with EventStorage(self.start_iter) as self.storage:
+            self.before_train()
+            try:
+                for self.iter in range(self.start_iter, self.max_iter):  # noqa: B020 - hooks read trainer.iter
+                    self.before_step()
+                    self.run_step()
+                    self.after_step()
+                self.iter = self.max_iter
+            finally:
+                self.after_train()
+
+    def run_step(self) -> None:
+        stage = self.stage
+        if self.iter == self.start_iter:
+            self._batches = build_batches(self.cfg, self.samples, self.iter)
+        if self.iter in (self.start_iter, stage.steps.start):
+            self._enter(stage)
+        started = time.perf_counter()
+        batch = next(self._batches)
+        data_time = time.perf_counter() - started
+
+        rate = self.learning_rate.at(self.iter, stage)
+        for group in self.optimizer.param_groups:
+            group["lr"] = rate * group["lr_factor"]
+        try:
+            with torch.autocast(self.device.type, enabled=self.scaler.is_enabled()):
+                losses = stage.select(self._parallel_model(batch))
+        except FloatingPointError as error:  # Detectron2's RPN notices divergence before any loss does
+            raise self._diverged("the RPN's output") from error
+        values = self._mean_over_ranks(losses)
+        for name, value in values.items():
+            if not math.isfinite(value):
+                raise self._diverged(f"{name} ({value})")
+        self._update(torch.stack(list(losses.values())).sum())
+
+        self.learning_rate.observe(self.iter, stage, sum(values.values()))
+        self.storage.put_scalars(total_loss=sum(values.values()), data_time=data_time, **values)
+        self.storage.put_scalars(lr=rate, stage=self.stages.index(stage), smoothing_hint=False)
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that a resumed run needs beside the weights. Every rank must call it."""
+        on_gpu = self.device.type == "cuda"
+        return {
+            **super().state_dict(),
+            "optimizer": self.optimizer.state_dict(),
+            "learning_rate": self.learning_rate.state_dict(),
+            "scaler": self.scaler.state_dict(),
+            "random": comm.all_gather([torch.get_rng_state(), torch.cuda.get_rng_state() if on_gpu else None]),
+        }
+
+    def resume(self, checkpoint: dict[str, Any], path: Path) -> None:
+        if "trainer" not in checkpoint:
+            raise FileError(path, "holds a model but no training state; start from it with MODEL.WEIGHTS")
+        state = checkpoint["trainer"]
+        try:
+            self.model.load_state_dict(checkpoint["model"])
+            self.optimizer.load_state_dict(state["optimizer"])
+        except (RuntimeError, ValueError) as error:
+            raise FileError(path, f"was saved with another model or optimizer than this config's: {error}") from error
+        self.load_state_dict(state)
+        self.learning_rate.load_state_dict(state["learning_rate"])
+        if state["scaler"]:
+            self.scaler.load_state_dict(state["scaler"])
+        if len(state["random"]) == comm.get_world_size():
+            on_cpu, on_gpu = state["random"][comm.get_rank()]
+            torch.set_rng_state(on_cpu)
+            if on_gpu is not None and self.device.type == "cuda":
+                torch.cuda.set_rng_state(on_gpu)
+        self.start_iter = state["iteration"] + 1
+        logger.info("Resuming from %s, after step %d of %d", path, self.start_iter, self.max_iter)
+
+    def _enter(self, stage: Stage) -> None:
+        logger.info("Stage %s: steps %d to %d", stage.name, stage.steps.start + 1, stage.steps.stop)
+        stage.prepare(self.model, self.trainable)
+        self._parallel_model = self.model
+        if comm.get_world_size() > 1:
+            # Wrapped anew, since DDP fixes its set of parameters. Detectron2's own helper fails on a CPU.
+            self._parallel_model = DistributedDataParallel(
+                self.model,
+                device_ids=[comm.get_local_rank()] if self.device.type == "cuda" else None,
+                broadcast_buffers=False,
+                find_unused_parameters=bool(stage.losses),
+            )
+
+    def _mean_over_ranks(self, losses: dict[str, torch.Tensor]) -> dict[str, float]:
+        """Every rank sees the same values, so all stop together and decay their rate together."""
+        values = torch.stack([loss.detach().float() for loss in losses.values()])
+        if comm.get_world_size() > 1:
+            torch.distributed.all_reduce(values)
+        return dict(zip(losses, (values / comm.get_world_size()).tolist(), strict=True))
+
+    def _update(self, loss: torch.Tensor) -> None:
+        self.optimizer.zero_grad()
+        self.scaler.scale(loss).backward()
+        self.after_backward()
+        self.scaler.unscale_(self.optimizer)
+        clip = self.cfg.SOLVER.CLIP_GRADIENTS
+        most = clip.CLIP_VALUE if clip.ENABLED and clip.CLIP_TYPE != "value" else math.inf
+        norm = torch.nn.utils.clip_grad_norm_(self.trainable, most, clip.NORM_TYPE)
+        if not self.scaler.is_enabled() and not norm.isfinite():  # mixed precision skips such a step by itself
+            raise self._diverged("the gradient")
+        if clip.ENABLED and clip.CLIP_TYPE == "value":
+            torch.nn.utils.clip_grad_value_(self.trainable, clip.CLIP_VALUE)
+        self.scaler.step(self.optimizer)
+        self.scaler.update()
+
+    def _diverged(self, what: str) -> Rsd2Error:
+        return Rsd2Error(
+            f"{what} is not finite at step {self.iter + 1}, so training has stopped. "
+            f"Earlier checkpoints in {self.folder} are untouched: --resume with a lower SOLVER.BASE_LR."
+        )

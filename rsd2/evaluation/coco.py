@@ -1,0 +1,55 @@
+"""COCO's average precision through hotcoco, with no cap on detections."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import hotcoco
+import numpy as np
+
+from rsd2.detections import Detections
+from rsd2.evaluation.voc import Truth, areas
+
+
+def coco_scores(truths: Sequence[Truth], detections: Sequence[Detections], num_classes: int) -> dict[str, float | None]:
+    """AP, AP50, AP75, APs, APm, APl and AR in percent; None where there are no such objects."""
+    objects: list[dict[str, Any]] = []
+    results: list[dict[str, Any]] = []
+    for image, (truth, found) in enumerate(zip(truths, detections, strict=True), 1):
+        # COCO ignores an object whose area is in no range, which is just what "difficult" means.
+        sizes = np.where(truth.difficult, -1, areas(truth.boxes))
+        objects += _annotations(image, truth.boxes, truth.classes, area=sizes, iscrowd=truth.crowd.astype(int))
+        results += _annotations(image, found.boxes, found.classes, area=areas(found.boxes), score=found.scores)
+
+    def dataset(annotations: list[dict[str, Any]]) -> hotcoco.COCO:
+        return hotcoco.COCO(
+            {
+                "images": [{"id": number + 1, "width": 0, "height": 0} for number in range(len(truths))],
+                "categories": [{"id": number + 1, "name": str(number)} for number in range(num_classes)],
+                "annotations": [item | {"id": number} for number, item in enumerate(annotations, 1)],  # 0 never matches
+            }
+        )
+
+    evaluation = hotcoco.COCOeval(dataset(objects), dataset(results), "bbox")
+    parameters = evaluation.params
+    parameters.max_dets = [max(1, *(len(found.scores) for found in detections))]
+    evaluation.params = parameters
+    evaluation.evaluate()
+    evaluation.accumulate()
+    assert evaluation.eval is not None
+    precision = np.asarray(evaluation.eval["precision"])[..., 0]  # IoU, recall, class, area
+    parts = {
+        "AP": precision[..., 0],
+        "AP50": precision[0, ..., 0],
+        "AP75": precision[5, ..., 0],
+        "APs": precision[..., 1],
+        "APm": precision[..., 2],
+        "APl": precision[..., 3],
+        "AR": np.asarray(evaluation.eval["recall"])[:, :, 0, 0],
+    }
+    return {name: 100 * float(part[part >= 0].mean()) if (part >= 0).any() else None for name, part in parts.items()}
+
+
+def _annotations(image: int, boxes: np.ndarray, classes: np.ndarray, **fields: np.ndarray) -> list[dict[str, Any]]:
+    columns = {"bbox": np.hstack([boxes[:, :2], boxes[:, 2:] - boxes[:, :2]]), "category_id": classes + 1, **fields}
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return [dict(zip(columns, row, strict=True), image_id=image) for row in rows]

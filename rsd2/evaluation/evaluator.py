@@ -1,0 +1,47 @@
+"""The scores as a Detectron2 `DatasetEvaluator`."""
+
+import json
+import logging
+from pathlib import Path
+from typing import Any
+
+from detectron2.data import DatasetCatalog, MetadataCatalog
+from detectron2.evaluation import DatasetEvaluator
+from detectron2.utils import comm
+
+from rsd2.detections import Detections
+from rsd2.evaluation.scores import flat_scores, format_scores, score_detections
+from rsd2.files import write_text
+
+logger = logging.getLogger(__name__)
+
+
+class DetectionEvaluator(DatasetEvaluator):
+    """VOC and COCO scores, in percent, for any registered data set with boxes.
+
+    `evaluate` returns the scalars under "bbox". Curves and tables go to scores.json in `output_dir`.
+    """
+
+    def __init__(self, dataset_name: str, output_dir: str | Path | None = None) -> None:
+        self.dataset_name, self.output_dir = dataset_name, output_dir
+        self.reset()
+
+    def reset(self) -> None:
+        self._found: dict[Any, Detections] = {}
+
+    def process(self, inputs: list[dict[str, Any]], outputs: list[dict[str, Any]]) -> None:
+        for item, output in zip(inputs, outputs, strict=True):
+            self._found[item["file_name"]] = Detections.from_instances(output["instances"])
+
+    def evaluate(self) -> dict[str, dict[str, float]]:
+        gathered = comm.gather(self._found)
+        if not comm.is_main_process():
+            return {}
+        found = {image: detections for part in gathered for image, detections in part.items()}
+        records = DatasetCatalog.get(self.dataset_name)
+        detections = [found.get(record["file_name"], Detections.empty()) for record in records]
+        scores = score_detections(records, detections, MetadataCatalog.get(self.dataset_name).thing_classes)
+        logger.info("Scores on %s:\n%s", self.dataset_name, format_scores(scores))
+        if self.output_dir:
+            write_text(Path(self.output_dir) / "scores.json", json.dumps(scores))
+        return {"bbox": flat_scores(scores)}

@@ -1,0 +1,120 @@
+"""All the detection scores of a data set, as plain values, and as tables."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from tabulate import tabulate
+
+from rsd2.data.dicts import annotation_boxes
+from rsd2.detections import Detections
+from rsd2.errors import Rsd2Error
+from rsd2.evaluation.coco import coco_scores
+from rsd2.evaluation.voc import ClassMatches, Curve, Subset, Truth, areas
+
+SCORES_VERSION = 1
+HEADLINE = ("voc_mAP", "voc_mAP_11pt", "AP", "AP50", "AP75", "APs", "APm", "APl", "AR")
+
+
+def _aspect(boxes: np.ndarray) -> np.ndarray:
+    return (boxes[:, 3] - boxes[:, 1]) / np.maximum(boxes[:, 2] - boxes[:, 0], 1e-12)
+
+
+# The levels of Tables 3 and 4 in Zhuang et al. 2019.
+_LEVELS: dict[str, dict[str, Subset]] = {
+    "by_size": {
+        "small": lambda boxes: areas(boxes) < 32**2,
+        "medium": lambda boxes: (areas(boxes) >= 32**2) & (areas(boxes) < 64**2),
+        "large": lambda boxes: areas(boxes) >= 64**2,
+    },
+    "by_aspect": {
+        "wide": lambda boxes: _aspect(boxes) <= 0.5,
+        "medium": lambda boxes: (_aspect(boxes) > 0.5) & (_aspect(boxes) <= 1),
+        "tall": lambda boxes: _aspect(boxes) > 1,
+    },
+}
+
+
+def score_detections(
+    records: Sequence[dict[str, Any]], detections: Sequence[Detections], classes: Sequence[str]
+) -> dict[str, Any]:
+    """Score one `Detections` for each of Detectron2's data set dicts. docs/evaluation.md lists the keys."""
+    truths = [_truth(record.get("annotations", [])) for record in records]
+    if not any((~truth.difficult & ~truth.crowd).any() for truth in truths):
+        raise Rsd2Error(f"the {len(records)} images to evaluate have no labelled objects")
+    matches = {name: ClassMatches(truths, detections, number) for number, name in enumerate(classes)}
+    per_class = {name: _class_scores(match) for name, match in matches.items()}
+    thresholds = [percent / 100 for percent in range(50, 100, 5)]
+    return {
+        "version": SCORES_VERSION,
+        "images": len(records),
+        "voc_mAP": _mean(scores["voc_AP"] for scores in per_class.values()),
+        "voc_mAP_11pt": _mean(scores["voc_AP_11pt"] for scores in per_class.values()),
+        **coco_scores(truths, detections, len(classes)),
+        "voc_mAP_by_iou": {
+            f"{iou:.2f}": _mean(_ap(match.curve(iou)) for match in matches.values()) for iou in thresholds
+        },
+        "per_class": per_class,
+    }
+
+
+def flat_scores(scores: dict[str, Any]) -> dict[str, float]:
+    """The scalars, as Detectron2's loggers take them."""
+    flat = {key: scores[key] for key in HEADLINE}
+    flat |= {f"voc_AP-{name}": values["voc_AP"] for name, values in scores["per_class"].items()}
+    return {key: value for key, value in flat.items() if value is not None}
+
+
+def format_scores(scores: dict[str, Any]) -> str:
+    per_class = scores["per_class"].items()
+    rows = [[name, values["objects"], values["voc_AP"], values["voc_AP_11pt"]] for name, values in per_class]
+    tables = [_table(["class", "objects", "VOC AP", "11-point"], rows)]
+    for grouping, levels in _LEVELS.items():
+        rows = [
+            [name, *(f"{_cell(level['voc_AP'])} ({level['objects']})" for level in values[grouping].values())]
+            for name, values in per_class
+        ]
+        tables.append(_table([f"VOC AP (objects) {grouping.replace('_', ' ')}", *levels], rows))
+    tables.append(_table(["IoU", *scores["voc_mAP_by_iou"]], [["VOC mAP", *scores["voc_mAP_by_iou"].values()]]))
+    tables.append(_table(["images", *HEADLINE], [[scores["images"], *(scores[key] for key in HEADLINE)]]))
+    return "\n\n".join(tables)
+
+
+def _truth(annotations: Sequence[dict[str, Any]]) -> Truth:
+    def column(key: str, dtype: type) -> np.ndarray:
+        return np.array([item.get(key, 0) for item in annotations], dtype)
+
+    boxes = annotation_boxes(annotations)
+    return Truth(boxes, column("category_id", int), column("difficult", bool), column("iscrowd", bool))
+
+
+def _class_scores(matches: ClassMatches) -> dict[str, Any]:
+    curve = matches.curve()
+    scores: dict[str, Any] = {
+        "objects": curve.objects,
+        "voc_AP": _ap(curve),
+        "voc_AP_11pt": 100 * curve.eleven_point_ap() if curve.objects else None,
+        "precision_by_recall": (100 * curve.envelope(np.arange(101) / 100)).round(2).tolist(),
+    }
+    for grouping, levels in _LEVELS.items():
+        curves = {level: matches.curve(subset=subset) for level, subset in levels.items()}
+        scores[grouping] = {level: {"objects": part.objects, "voc_AP": _ap(part)} for level, part in curves.items()}
+    return scores
+
+
+def _ap(curve: Curve) -> float | None:
+    return round(100 * curve.all_point_ap(), 10) if curve.objects else None
+
+
+def _mean(values: Iterable[float | None]) -> float:
+    """Classes with no objects in the split do not count."""
+    return float(np.mean([value for value in values if value is not None]))
+
+
+def _cell(value: object) -> str:
+    return "-" if value is None else f"{value:.1f}" if isinstance(value, float) else str(value)
+
+
+def _table(headers: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    cells = [[_cell(value) for value in row] for row in rows]
+    return tabulate(cells, headers, disable_numparse=True, colalign=["left", *["right"] * (len(headers) - 1)])

@@ -1,0 +1,17 @@
+"""A setting of the C allocator that speeds up networks on the CPU."""
+
+import ctypes
+import platform
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from handing each large tensor back to the system, only to fault it in again on the next step.
+
+    It affects the whole process, so commands call it and importing rsd2 does not.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_THRESHOLD, 2**27)
+        libc.mallopt(_M_TRIM_THRESHOLD, 2**29)

@@ -1,0 +1,1 @@
+"""Whole models: a list of dicts in; losses or results out."""

@@ -1,0 +1,152 @@
+"""The single-shot detector with multi-scale feature fusion (Zhuang et al., Remote Sensing 11(5) 594, 2019)."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from detectron2.config import CfgNode, configurable
+from detectron2.modeling import META_ARCH_REGISTRY
+from detectron2.structures import Boxes, pairwise_ioa
+from detectron2.structures.boxes import matched_pairwise_iou
+from torch.nn import functional as F
+from torchvision.ops import box_iou, generalized_box_iou_loss
+
+from rsd2.errors import Rsd2Error, require_choice
+from rsd2.modeling.anchors import AnchorGrid
+from rsd2.modeling.fusion_head import FusionHead
+from rsd2.modeling.meta_arch.single_stage import SingleStageDetector
+
+_OBJECT_WEIGHT = 5.0  # the paper's lambda_obj; its other three weights are 1
+_IGNORE_IOU = 0.5
+_PRIOR = 0.01  # objectness at the start, so that the background does not swamp the first steps
+
+
+class Predictions(NamedTuple):
+    grid: AnchorGrid
+    offsets: torch.Tensor  # (B, N, 4)
+    objectness: torch.Tensor  # (B, N) logits
+    classes: torch.Tensor  # (B, N, K) logits
+
+
+class Targets(NamedTuple):
+    positive: torch.Tensor  # (B, N) bool, true in M places
+    negative: torch.Tensor  # (B, N) bool
+    boxes: torch.Tensor  # (M, 4)
+    classes: torch.Tensor  # (M,)
+
+
+@META_ARCH_REGISTRY.register()
+class FusionDetector(SingleStageDetector):
+    anchors: torch.Tensor
+
+    @configurable
+    def __init__(
+        self,
+        *,
+        in_features: Sequence[str],
+        num_classes: int,
+        anchors: Sequence[Sequence[float]],
+        widths: Sequence[int] = (128, 256, 512),
+        expansion: int = 2,
+        num_convs: int = 7,
+        loss: str = "paper",
+        shape_threshold: float = 1.0,
+        center_range: float = 1.0,
+        **kwargs: Any,
+    ) -> None:
+        """The arguments are the keys of MODEL.FUSION, which `rsd2.config` explains."""
+        super().__init__(**kwargs)
+        shapes = self.backbone.output_shape()
+        for name in in_features:
+            require_choice("an entry of MODEL.FUSION.IN_FEATURES", name, shapes)
+        require_choice("MODEL.FUSION.LOSS", loss, ("paper", "quality"))
+        if len(widths) != len(in_features) or len(anchors) % len(in_features):
+            raise Rsd2Error(f"{len(anchors)} anchors and {len(widths)} widths do not suit {len(in_features)} scales")
+        if num_convs < 3 or num_convs % 2 == 0:
+            raise Rsd2Error(f"MODEL.FUSION.NUM_CONVS must be odd and at least 3, but is {num_convs}")
+
+        self.in_features, self.num_classes, self.loss = in_features, num_classes, loss
+        self.shape_threshold, self.center_range = shape_threshold, center_range
+        self.strides = [shapes[name].stride for name in in_features]
+        self.size_divisibility = max(*self.strides, self.backbone.size_divisibility)
+        # Saved with the weights, which mean nothing with other anchors.
+        self.register_buffer("anchors", torch.tensor(anchors, dtype=torch.float32))
+        self.head = FusionHead(
+            in_channels=[shapes[name].channels for name in in_features],
+            widths=widths,
+            expansion=expansion,
+            num_convs=num_convs,
+            out_channels=len(anchors) // len(in_features) * (5 + num_classes),
+        )
+        for predictor in self.head.predictors:
+            assert isinstance(predictor, torch.nn.Conv2d) and predictor.bias is not None
+            torch.nn.init.normal_(predictor.weight, std=0.03)
+            predictor.bias.data.zero_().view(-1, 5 + num_classes)[:, 4] = math.log(_PRIOR / (1 - _PRIOR))
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    @classmethod
+    def from_config(cls, cfg: CfgNode) -> dict[str, Any]:
+        settings = {key.lower(): value for key, value in cfg.MODEL.FUSION.items()}
+        return {**super().from_config(cfg), **settings, "num_classes": cfg.MODEL.ROI_HEADS.NUM_CLASSES}
+
+    def predict(self, images: torch.Tensor) -> Predictions:
+        features = self.backbone(images)
+        maps = self.head([features[name] for name in self.in_features])
+        grid = AnchorGrid.build(self.anchors, [x.shape[2:] for x in maps], self.strides, self.center_range)
+        flat = torch.cat([x.permute(0, 2, 3, 1).reshape(len(x), -1, 5 + self.num_classes) for x in maps], dim=1).float()
+        return Predictions(grid, flat[..., :4], flat[..., 4], flat[..., 5:])
+
+    def decode(self, predictions: Predictions) -> tuple[torch.Tensor, torch.Tensor]:
+        grid, offsets, objectness, classes = predictions
+        return grid.decode(offsets), objectness.sigmoid()[..., None] * classes.softmax(dim=2)
+
+    def losses(self, predictions: Predictions, inputs: list[dict[str, Any]]) -> dict[str, torch.Tensor]:
+        boxes = predictions.grid.decode(predictions.offsets)
+        targets = self._targets(predictions.grid, boxes.detach(), inputs)
+        loss_cls = F.cross_entropy(predictions.classes[targets.positive], targets.classes, reduction="sum")
+        if self.loss == "paper":
+            loss_loc, loss_conf = _squared_errors(predictions, targets)
+            count = len(inputs)
+        else:
+            loss_loc, loss_conf = _quality_losses(predictions, boxes[targets.positive], targets)
+            count = max(len(targets.boxes), len(inputs))  # the floor keeps an empty batch from a huge step
+        return {"loss_loc": loss_loc / count, "loss_conf": loss_conf / count, "loss_cls": loss_cls / count}
+
+    def _targets(self, grid: AnchorGrid, predicted: torch.Tensor, inputs: list[dict[str, Any]]) -> Targets:
+        positives, negatives, boxes, classes = [], [], [], []
+        for item, image_boxes in zip(inputs, predicted, strict=True):
+            objects = item["instances"].to(self.device)
+            owner = grid.assign(objects.gt_boxes.tensor, self.shape_threshold)
+            positive, negative = owner >= 0, owner < 0
+            if self.loss == "paper":
+                negative &= ~(box_iou(image_boxes, objects.gt_boxes.tensor) >= _IGNORE_IOU).any(dim=1)
+            if "ignore_boxes" in item:
+                negative &= ~(pairwise_ioa(item["ignore_boxes"].to(self.device), Boxes(image_boxes)) >= 0.5).any(dim=0)
+            positives.append(positive)
+            negatives.append(negative)
+            boxes.append(objects.gt_boxes.tensor[owner[positive]])
+            classes.append(objects.gt_classes[owner[positive]])
+        return Targets(torch.stack(positives), torch.stack(negatives), torch.cat(boxes), torch.cat(classes))
+
+
+def _squared_errors(predictions: Predictions, targets: Targets) -> tuple[torch.Tensor, torch.Tensor]:
+    """Equations 7 and 8, summed over the batch."""
+    offsets = predictions.offsets[targets.positive]
+    wanted = predictions.grid.encode(targets.boxes, targets.positive.nonzero()[:, 1])
+    location = (torch.cat([offsets[:, :2].sigmoid(), offsets[:, 2:]], dim=1) - wanted).square().sum()
+    confidence = predictions.objectness.sigmoid()
+    missed, false = (1 - confidence[targets.positive]).square().sum(), confidence[targets.negative].square().sum()
+    return location, _OBJECT_WEIGHT * missed + false
+
+
+def _quality_losses(
+    predictions: Predictions, boxes: torch.Tensor, targets: Targets
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """GIoU loss, and quality focal loss (Li et al. 2020): objectness learns the IoU of its own box."""
+    location = generalized_box_iou_loss(boxes, targets.boxes, reduction="sum")
+    quality = torch.zeros_like(predictions.objectness)
+    quality[targets.positive] = matched_pairwise_iou(Boxes(boxes.detach()), Boxes(targets.boxes))
+    entropy = F.binary_cross_entropy_with_logits(predictions.objectness, quality, reduction="none")
+    focal = entropy * (predictions.objectness.sigmoid() - quality).square()
+    return 2 * location, 2 * focal[targets.positive | targets.negative].sum()

@@ -1,0 +1,95 @@
+"""What single-stage detectors share: Detectron2's model contract around a network of dense predictions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from detectron2.config import CfgNode
+from detectron2.modeling import Backbone, build_backbone, detector_postprocess
+from detectron2.structures import ImageList
+from torch import nn
+from torch.nn import functional as F
+
+from rsd2.errors import Rsd2Error
+from rsd2.modeling.nms import Suppression
+
+
+class SingleStageDetector(nn.Module):
+    """Subclasses give `predict`, `losses` and `decode`, and set `size_divisibility`."""
+
+    size_divisibility: int
+    pixel_mean: torch.Tensor
+    pixel_std: torch.Tensor
+
+    def __init__(
+        self,
+        *,
+        backbone: Backbone,
+        pixel_mean: Sequence[float],
+        pixel_std: Sequence[float],
+        suppression: Suppression,
+        scale: float = 1.0,
+    ) -> None:
+        """`scale` resizes images in eval mode, to match the crops that the model was trained on."""
+        super().__init__()
+        self.backbone, self.suppression, self.scale = backbone, suppression, scale
+        self.register_buffer("pixel_mean", torch.tensor(pixel_mean).view(-1, 1, 1), persistent=False)
+        self.register_buffer("pixel_std", torch.tensor(pixel_std).view(-1, 1, 1), persistent=False)
+
+    @classmethod
+    def from_config(cls, cfg: CfgNode) -> dict[str, Any]:
+        return {
+            "backbone": build_backbone(cfg),
+            "pixel_mean": cfg.MODEL.PIXEL_MEAN,
+            "pixel_std": cfg.MODEL.PIXEL_STD,
+            "suppression": Suppression.from_config(cfg),
+            "scale": cfg.INPUT.SCALE,
+        }
+
+    @property
+    def device(self) -> torch.device:
+        return self.pixel_mean.device
+
+    def predict(self, images: torch.Tensor) -> Any:
+        """Raw predictions for normalised images (B, C, H, W)."""
+        raise NotImplementedError
+
+    def losses(self, predictions: Any, inputs: list[dict[str, Any]]) -> dict[str, torch.Tensor]:
+        raise NotImplementedError
+
+    def decode(self, predictions: Any) -> tuple[torch.Tensor, torch.Tensor]:
+        """Boxes (B, N, 4) as x1, y1, x2, y2, and scores (B, N, K) in [0, 1]."""
+        raise NotImplementedError
+
+    def forward(self, inputs: list[dict[str, Any]]) -> Any:
+        """
+        Args:
+            inputs: a dict for each image. "image" is (C, H, W) in [0, 255]. Training needs "instances", and takes
+                "ignore_boxes" for regions that are neither object nor background. "height" and "width" give the
+                frame of the results, by default the image's.
+
+        Returns:
+            In training, a dict of losses. Otherwise a dict with "instances" for each image.
+        """
+        images = ImageList.from_tensors([self._prepare(item["image"]) for item in inputs], self.size_divisibility)
+        predictions = self.predict(images.tensor.contiguous(memory_format=torch.channels_last))
+        if self.training:
+            with torch.autocast(self.device.type, enabled=False):
+                return self.losses(predictions, inputs)
+        results = []
+        for item, size, boxes, scores in zip(inputs, images.image_sizes, *self.decode(predictions), strict=True):
+            instances, _ = self.suppression(boxes[:, None], scores, size)
+            height, width = item["image"].shape[1:]
+            results.append(
+                {"instances": detector_postprocess(instances, item.get("height", height), item.get("width", width))}
+            )
+        return results
+
+    def _prepare(self, image: torch.Tensor) -> torch.Tensor:
+        if len(image) != len(self.pixel_mean):
+            raise Rsd2Error(f"the model takes {len(self.pixel_mean)} channels, but the image is {tuple(image.shape)}")
+        image = (image.to(self.device).float() - self.pixel_mean) / self.pixel_std
+        if self.training or self.scale == 1:
+            return image
+        size = [max(1, round(side * self.scale)) for side in image.shape[1:]]
+        return F.interpolate(image[None], size, mode="bilinear", antialias=self.scale < 0.5)[0]

@@ -1,0 +1,1 @@
+"""Prediction on image files of any size."""

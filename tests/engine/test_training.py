@@ -1,0 +1,172 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+import torch
+from detectron2.data import DatasetCatalog, MetadataCatalog
+from torch.testing import assert_close
+
+import rsd2
+from rsd2 import Rsd2Error
+from rsd2.engine import hooks, run
+from rsd2.engine.trainer import Trainer
+from rsd2.modeling.meta_arch.fusion import FusionDetector
+from tests.helpers import ROOT, folder_opts
+
+LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
+STAGES = [{"NAME": "head", "SHARE": 1, "FREEZE": ["backbone"]}, {"NAME": "all", "SHARE": 2, "LR_FACTOR": 0.5}]
+
+
+def train(folder, output, *opts, resume=False):
+    return run.train(rsd2.load_config("Fusion/cpu.yaml", folder_opts(folder, output, *opts)), resume=resume)
+
+
+def train_net(*words):
+    return [sys.executable, ROOT / "tools/train_net.py", "--config-file", ROOT / "configs/Fusion/cpu.yaml", *words]
+
+
+def weights(path):
+    return torch.load(path, weights_only=True)["model"]
+
+
+def test_a_run_leaves_detectron2s_outputs_and_the_best_model(synthetic, tmp_path, monkeypatch):
+    scores = iter([10.0, 30.0, 20.0])
+    monkeypatch.setattr(hooks, "evaluate_model", lambda *_: {"voc_mAP": next(scores)})
+    validation = ["DATASETS.VAL", "['folder_val']", "TEST.EVAL_PERIOD", 2, "DATASETS.TEST", "['folder_test']"]
+    results = train(synthetic, tmp_path, "SOLVER.MAX_ITER", 6, "SOLVER.CHECKPOINT_PERIOD", 2, *validation)
+    assert sorted(path.name for path in tmp_path.glob("model_0*")) == ["model_0000003.pth", "model_0000005.pth"]
+    assert_close(weights(tmp_path / "model_best.pth"), weights(tmp_path / "model_0000003.pth"))
+    metrics = [json.loads(line) for line in (tmp_path / "metrics.json").read_text().splitlines()]
+    assert {"total_loss", "loss_loc", "lr", "eta_seconds", "folder_val/voc_mAP"} <= {
+        key for line in metrics for key in line
+    }
+    assert list(tmp_path.glob("events.out.tfevents.*"))
+    assert (
+        json.loads((tmp_path / "inference/folder_test/scores.json").read_text())["AP"] == results["folder_test"]["AP"]
+    )
+
+
+def test_a_killed_run_resumes_to_the_very_same_model(synthetic, tmp_path):
+    opts = ["SOLVER.MAX_ITER", 24, "SOLVER.CHECKPOINT_PERIOD", 1, "SOLVER.STAGES", STAGES]
+    opts += [
+        "SOLVER.LR_SCHEDULER_NAME",
+        "WarmupPlateauLR",
+        "SOLVER.PLATEAU.EPOCH_STEPS",
+        2,
+        "SOLVER.PLATEAU.PATIENCE",
+        1,
+    ]
+    train(synthetic, tmp_path / "unbroken", *opts)
+    killed = tmp_path / "killed"
+    with subprocess.Popen(train_net(*folder_opts(synthetic, killed, *opts)), stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None and not list(killed.glob(".model_000001*.partial-*")):  # in the middle of a write
+            time.sleep(0.001)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    train(synthetic, killed, *opts, resume=True)
+    assert "Resuming from" in (killed / "log.txt").read_text()
+    assert_close(weights(killed / "model_final.pth"), weights(tmp_path / "unbroken/model_final.pth"), rtol=0, atol=0)
+    assert not list(killed.glob(".*"))
+
+
+def test_a_stage_freezes_weights_and_statistics_and_picks_its_losses(synthetic, tmp_path):
+    stages = [{"FREEZE": ["backbone"], "LOSSES": ["loss_conf"]}, {"FREEZE": ["head"]}]
+    train(synthetic, tmp_path / "both", "SOLVER.MAX_ITER", 4, "SOLVER.CHECKPOINT_PERIOD", 2, "SOLVER.STAGES", stages)
+    middle, end = (weights(tmp_path / f"both/model_000000{step}.pth") for step in (1, 3))
+    assert {name.split(".")[0] for name in end if not torch.equal(middle[name], end[name])} == {"backbone"}
+    train(synthetic, tmp_path / "first", "SOLVER.MAX_ITER", 2, "SOLVER.STAGES", stages[:1])
+    assert_close(weights(tmp_path / "first/model_final.pth"), middle)
+    assert "loss_loc" not in (tmp_path / "first/metrics.json").read_text()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "named"),
+    [(lambda loss: loss * torch.nan, r"loss_cls \(nan\)"), (lambda loss: (loss * 0).sqrt(), "the gradient")],
+)
+def test_a_non_finite_step_stops_the_run_and_keeps_the_last_good_checkpoint(
+    synthetic, tmp_path, monkeypatch, spoil, named
+):
+    original, steps = FusionDetector.losses, iter(range(1, 9))
+
+    def losses(*arguments):
+        result = original(*arguments)
+        return result | ({"loss_cls": spoil(result["loss_cls"])} if next(steps) == 3 else {})
+
+    monkeypatch.setattr(FusionDetector, "losses", losses)
+    with pytest.raises(Rsd2Error, match=f"{named} is not finite at step 3"):
+        train(synthetic, tmp_path, "SOLVER.MAX_ITER", 5, "SOLVER.CHECKPOINT_PERIOD", 1)
+    assert hooks.last_checkpoint(tmp_path).name == "model_0000001.pth"
+    assert all(tensor.isfinite().all() for tensor in weights(hooks.last_checkpoint(tmp_path)).values())
+
+
+def test_a_set_with_no_objects_at_all_trains(synthetic, tmp_path):
+    image = {"file_name": str(synthetic / "train/train001.png"), "width": 160, "height": 160, "annotations": []}
+    DatasetCatalog.register("only_background", lambda: [image])
+    MetadataCatalog.get("only_background").thing_classes = ["a", "b", "c"]
+    train(synthetic, tmp_path, "SOLVER.MAX_ITER", 2, "DATASETS.TRAIN", "['only_background']")
+    assert rsd2.load_config(tmp_path / "model_final.pth").MODEL.CLASS_NAMES == ["a", "b", "c"]
+
+
+@pytest.mark.parametrize(
+    ("opts", "message"),
+    [
+        (["MODEL.ROI_HEADS.NUM_CLASSES", 10], "NUM_CLASSES is 10, but folder_train has 3 classes"),
+        (["DATASETS.TEST", "['nothing']"], "no data set is registered as 'nothing'"),
+        (["SOLVER.STAGES", [{}, {"FREEZE": ["neck"]}]], "cannot freeze .*neck"),
+        (["SOLVER.STAGES", [{"LENGTH": 3}]], "LENGTH"),
+        (["SOLVER.OPTIMIZER", "Lion"], "Lion"),
+        (["MODEL.TIMM.NAME", "resnet18"], "efficientnet-lite0.*is .* but body"),
+        (["MODEL.WEIGHTS", "absent.pth"], "absent.pth: no such file"),
+        (["INPUT.BANDS", [1]], "INPUT.BANDS has 1 entries"),
+    ],
+)
+def test_a_wrong_setting_fails_before_the_first_step(synthetic, tmp_path, monkeypatch, opts, message):
+    monkeypatch.delattr(Trainer, "run")
+    with pytest.raises(Rsd2Error, match=message):
+        train(synthetic, tmp_path, *opts)
+
+
+def test_two_ranks_stay_in_step_across_stages_and_score_every_image(synthetic, tmp_path):
+    script = tmp_path / "ranks.py"
+    script.write_text(
+        "import sys, torch\n"
+        "from rsd2.cli.train_net import main\n"
+        "from rsd2.engine.trainer import Trainer, comm\n"
+        "Trainer.after_train = lambda self: torch.save(\n"
+        "    {'model': dict(self.model.named_parameters()), 'buffers': dict(self.model.named_buffers())},\n"
+        "    self.folder / f'rank{comm.get_rank()}.pth')\n"
+        "if __name__ == '__main__':\n"
+        "    sys.exit(main())\n"
+    )
+    opts = ["SOLVER.MAX_ITER", 6, "SOLVER.IMS_PER_BATCH", 4, "SOLVER.STAGES", STAGES, "DATASETS.TEST", "['folder_val']"]
+    command = train_net(
+        "--num-gpus", "2", "--dist-url", "auto", *folder_opts(synthetic, tmp_path, *opts, "TEST.EVAL_PERIOD", 3)
+    )
+    subprocess.run(
+        [command[0], script, *command[2:]],
+        check=True,
+        env=os.environ | {"CUDA_VISIBLE_DEVICES": "", "GLOO_SOCKET_IFNAME": LOOPBACK},
+    )
+    first, second = (torch.load(tmp_path / f"rank{rank}.pth") for rank in (0, 1))
+    assert_close(first["model"], second["model"], rtol=0, atol=0)
+    statistic = "head.towers.0.1.running_mean"
+    assert not torch.equal(first["buffers"][statistic], second["buffers"][statistic])  # they saw different crops
+    assert json.loads((tmp_path / "inference/folder_val/scores.json").read_text())["images"] == 3
+
+
+def test_eval_only_scores_a_model_and_bad_input_has_no_traceback(synthetic, trained, tmp_path):
+    config = ["--config-file", trained.parent / "config.yaml", "--eval-only", "OUTPUT_DIR", tmp_path]
+    subprocess.run(train_net(*config, "MODEL.WEIGHTS", trained), check=True)
+    scores, during_training = (
+        json.loads((f / "inference/folder_val/scores.json").read_text()) for f in (tmp_path, trained.parent)
+    )
+    assert scores == during_training
+    result = subprocess.run(train_net(*config), capture_output=True, text=True, check=False)
+    assert (result.returncode, result.stderr) == (
+        1,
+        "error: there is no model to evaluate: set MODEL.WEIGHTS to a model file\n",
+    )

@@ -1,0 +1,155 @@
+import math
+
+import pytest
+import torch
+from detectron2.modeling import build_model
+from detectron2.structures import Boxes, Instances
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+import rsd2
+from rsd2.modeling.anchors import AnchorGrid, fit_anchors, mean_iou
+from rsd2.modeling.meta_arch.fusion import Predictions
+
+SHAPES = torch.tensor([[11, 26], [19, 21], [21, 36], [30, 63], [41, 28], [50, 59], [55, 105], [98, 58], [117, 182.0]])
+PAPER_LOSS = ["MODEL.FUSION.LOSS", "paper", "MODEL.FUSION.SHAPE_THRESHOLD", 1, "MODEL.FUSION.CENTER_RANGE", 1]
+
+
+def model_for(config="Fusion/cpu.yaml", *opts):
+    torch.manual_seed(0)
+    return build_model(rsd2.load_config(config, ["MODEL.DEVICE", "cpu", *opts]))
+
+
+def sample(*boxes, size=64):
+    objects = Instances(
+        (size, size), gt_boxes=Boxes(torch.tensor(boxes).view(-1, 4)), gt_classes=torch.ones(len(boxes)).long()
+    )
+    return {"image": torch.rand(3, size, size) * 255, "instances": objects}
+
+
+def grid(side=256, center_range=1.0):
+    return AnchorGrid.build(SHAPES, [(side // stride,) * 2 for stride in (8, 16, 32)], (8, 16, 32), center_range)
+
+
+@pytest.mark.parametrize(("config", "classes"), [("Fusion/nwpu.yaml", 10), ("Fusion/rsd_god.yaml", 5)])
+def test_full_size_recipes_have_the_papers_layout_and_learn(config, classes):
+    model = model_for(config)
+    convolutions = [
+        sum(isinstance(m, torch.nn.Conv2d) for m in part.modules()) for part in (model.backbone, model.head)
+    ]
+    assert convolutions == [52, 3 * 7 + 2]
+    # YOLOv3 has 61,949,149 parameters for 80 classes; only its three predictors depend on that number.
+    assert sum(p.numel() for p in model.parameters()) == 61_949_149 - (80 - classes) * 3 * (1025 + 513 + 257)
+    batch, optimizer, totals = [sample((8, 8, 40, 30)), sample()], torch.optim.Adam(model.parameters(), 1e-5), []
+    for _ in range(2):
+        optimizer.zero_grad()
+        totals.append(sum(model(batch).values()))
+        totals[-1].backward()
+        optimizer.step()
+    assert totals[1] < totals[0]
+
+
+def test_box_coding_is_equations_1_to_4():
+    index = 32 * 32 * 3 + (2 * 16 + 5) * 3 + 1  # stride 16, row 2, column 5, the anchor of 41 x 28
+    offsets = torch.zeros(len(grid().centers), 4)
+    offsets[index] = torch.tensor([0.3, -1.0, 0.5, -0.2])
+    x, y = (1 / (1 + math.exp(-0.3)) + 5) * 16, (1 / (1 + math.exp(1.0)) + 2) * 16
+    width, height = 41 * math.exp(0.5), 28 * math.exp(-0.2)
+    assert grid().decode(offsets)[index].tolist() == pytest.approx(
+        [x - width / 2, y - height / 2, x + width / 2, y + height / 2]
+    )
+
+
+boxes = st.tuples(st.integers(0, 255), st.integers(0, 255), st.integers(1, 400), st.integers(1, 400)).map(
+    lambda b: torch.tensor([[b[0] - b[2] / 2, b[1] - b[3] / 2, b[0] + b[2] / 2, b[1] + b[3] / 2]])
+)
+
+
+@given(box=boxes)
+def test_the_paper_gives_an_object_one_anchor_of_the_best_shape(box):
+    (anchor,) = (grid().assign(box, 1) == 0).nonzero()[:, 0]
+    size = box[:, 2:] - box[:, :2]
+    assert mean_iou(size, SHAPES[grid().shape_index[anchor]][None]) == mean_iou(size, SHAPES)
+
+
+@given(box=boxes, setting=st.sampled_from([(1, 1.0), (0.33, 1.0), (0.33, 2.0)]))
+def test_every_object_gets_anchors_that_can_express_it(box, setting):
+    anchors = grid(center_range=setting[1])
+    (chosen,) = (anchors.assign(box, setting[0]) == 0).nonzero(as_tuple=True)
+    wanted, offsets = anchors.encode(box.expand(len(chosen), 4), chosen), torch.zeros(len(anchors.centers), 4)
+    offsets[chosen] = torch.cat([wanted[:, :2].logit(), wanted[:, 2:]], dim=1)
+    assert len(chosen)
+    assert_close(anchors.decode(offsets)[chosen], box.expand(len(chosen), 4), atol=1e-3, rtol=0)
+
+
+def test_the_papers_loss_is_equations_6_to_9():
+    model, anchors = model_for("Fusion/cpu.yaml", *PAPER_LOSS), grid(64)
+    count = len(anchors.centers)
+    predictions = Predictions(anchors, torch.zeros(1, count, 4), torch.zeros(1, count), torch.zeros(1, count, 10))
+    truth = torch.tensor(
+        [[22 - 19 / 2, 20 - 12, 22 + 19 / 2, 20 + 12]]
+    )  # the anchor of 19 x 21, at 0.75, 0.5 in its cell
+    ignored = int((rsd2.modeling.fusion.box_iou(anchors.decode(predictions.offsets[0]), truth) >= 0.5).sum())
+    losses = {name: value.item() for name, value in model.losses(predictions, [sample(*truth.tolist())]).items()}
+    assert ignored > 1
+    assert losses == pytest.approx(
+        {
+            "loss_loc": 0.25**2 + math.log(24 / 21) ** 2,
+            "loss_conf": 5 * 0.25 + (count - ignored) * 0.25,
+            "loss_cls": math.log(10),
+        }
+    )
+
+
+@pytest.mark.parametrize("opts", [[], PAPER_LOSS])
+@pytest.mark.parametrize("batch", [[(), ()], [(), [(8, 8, 40, 30)]]], ids=["empty", "half empty"])
+def test_images_with_no_objects_train_every_parameter(opts, batch):
+    model = model_for("Fusion/cpu.yaml", *opts)
+    losses = model([sample(*objects) for objects in batch])
+    sum(losses.values()).backward()
+    assert losses["loss_conf"] > 0
+    assert all(p.grad.isfinite().all() for p in model.parameters() if p.requires_grad)
+
+
+def test_an_ignored_region_is_not_background():
+    item, model = sample(), model_for()
+    assert model([item | {"ignore_boxes": Boxes(torch.tensor([[-999, -999, 999, 999]]))}])["loss_conf"] == 0
+
+
+def test_results_are_in_the_callers_frame():
+    model = model_for(
+        "Fusion/cpu.yaml", "MODEL.ROI_HEADS.SCORE_THRESH_TEST", 0.0005, "TEST.DETECTIONS_PER_IMAGE", 7
+    ).eval()
+    image = torch.rand(3, 50, 70) * 255
+    with torch.no_grad():
+        plain, doubled = (
+            r["instances"] for r in model([{"image": image}, {"image": image, "height": 100, "width": 140}])
+        )
+    assert (len(plain), plain.image_size) == (7, (50, 70))
+    assert_close(doubled.pred_boxes.tensor, 2 * plain.pred_boxes.tensor)
+
+
+def test_the_head_sits_on_detectron2s_resnet_too():
+    features = ["res3", "res4", "res5"]
+    opts = ["MODEL.BACKBONE.NAME", "build_resnet_backbone", "MODEL.RESNETS.OUT_FEATURES", features]
+    model = model_for("Fusion/cpu.yaml", *opts, "MODEL.FUSION.IN_FEATURES", features)
+    assert model([sample((8, 8, 40, 30))])["loss_loc"] > 0
+
+
+@pytest.mark.parametrize(("name", "last_frozen"), [("tf_efficientnet_lite0", "blocks.1."), ("resnet18", "layer1.")])
+def test_frozen_stages_keep_their_weights_and_statistics(name, last_frozen):
+    model = model_for("Fusion/cpu.yaml", "MODEL.TIMM.NAME", name).train()
+    before = {key: value.clone() for key, value in model.backbone.state_dict().items()}
+    sum(model([sample((8, 8, 40, 30))] * 2).values()).backward()
+    torch.optim.SGD(model.parameters(), 1).step()
+    changed = [not torch.equal(value, before[key]) for key, value in model.backbone.state_dict().items()]
+    assert changed.index(True) in range(
+        1 + (last := max(i for i, key in enumerate(before) if last_frozen in key)), last + 5
+    )
+
+
+def test_k_means_finds_planted_sizes_and_copes_with_few_boxes():
+    sizes = SHAPES.repeat(40, 1) * (1 + 0.02 * torch.randn(360, 2, generator=torch.Generator().manual_seed(0)))
+    assert mean_iou(SHAPES, fit_anchors(sizes)) > 0.98
+    assert fit_anchors(torch.full((2, 2), 32)).tolist() == [[32, 32]] * 9

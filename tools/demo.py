@@ -1,0 +1,56 @@
+#!/usr/bin/env python
+"""The main job in a few minutes: train, evaluate on unseen images, predict, and draw the result."""
+
+import argparse
+import shlex
+import sys
+from pathlib import Path
+
+from rsd2 import cli
+from rsd2.cli.guard import guarded
+from rsd2.data.dataset import read_dataset
+from rsd2.data.pictures import draw_boxes, save_picture
+from rsd2.data.synthetic import write_synthetic
+from rsd2.data.text import TextReader
+from rsd2.evaluation.saved import read_detections
+
+
+def rsd2(*words: object) -> None:
+    arguments = [str(word) for word in words]
+    print(f"\n$ rsd2 {shlex.join(arguments)}", flush=True)
+    if status := cli.main(arguments):
+        sys.exit(status)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", nargs="?", type=Path, help="a folder of images and labels (default: synthetic scenes)")
+    parser.add_argument("-o", "--output", type=Path, default=Path("output/demo"))
+    parser.add_argument("--steps", type=int, default=240)
+    args = parser.parse_args()
+    data, output = args.data or args.output / "synthetic", args.output
+    if args.data is None:
+        print(f"Drawing a synthetic data set in {data}. Scores on it say nothing about real imagery.")
+        write_synthetic(data, {"train": 60, "val": 10, "test": 15})
+    dataset = read_dataset(data)
+    # A folder's lone "test" split is the pool that train and val are drawn from.
+    unseen = "test" if "test" in dataset.given_splits and len(dataset.given_splits) > 1 else "val"
+    if not dataset.splits[unseen]:
+        print("With one image there is no unseen one: the scores below are on the image that is trained on.")
+        unseen = "all"
+    images, model, table = dataset.split(unseen)[:4], output / "model_final.pth", output / "detections.csv"
+
+    rsd2("inspect", data)
+    rsd2("train", data, "-o", output, "--overwrite", "SOLVER.MAX_ITER", args.steps, "DATASETS.TEST", "()")
+    rsd2("evaluate", data, "--model", model, "--split", unseen)
+    rsd2("predict", *(image.path for image in images), "-o", table, "--model", model)
+
+    detections, classes = read_detections(table, dataset, images, TextReader())
+    image, found = max(zip(images, detections, strict=True), key=lambda pair: len(pair[1].scores))
+    captions = [f"{classes[number]} {score:.2f}" for number, score in zip(found.classes, found.scores, strict=True)]
+    save_picture(draw_boxes(image.path, found.boxes, found.classes.tolist(), 900, captions), output / "detections.png")
+    print(f"\nLook at {output / 'detections.png'}" + ("" if args.data else " (a synthetic scene)"))
+
+
+if __name__ == "__main__":
+    sys.exit(guarded(main))

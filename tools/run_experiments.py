@@ -1,0 +1,29 @@
+#!/usr/bin/env python
+"""Train and score a project's experiments, skipping the finished ones, and print its table."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from rsd2.cli.guard import guarded
+from rsd2.install import require_detectron2
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("project", type=Path, help="a folder with experiments.yaml, such as projects/Fusion")
+    parser.add_argument("names", nargs="*", help="the experiments to run (default: all)")
+    parser.add_argument("-o", "--output", type=Path, help="default: output/<project>")
+    parser.add_argument("--table", action="store_true", help="only print the table of what is finished")
+    args = parser.parse_args()
+    require_detectron2()
+    from rsd2.engine.experiments import Project
+
+    project = Project(args.project, args.output or Path("output", args.project.resolve().name))
+    for name in [] if args.table else args.names or project.experiments:
+        project.run(name)
+    print(project.table())
+
+
+if __name__ == "__main__":
+    sys.exit(guarded(main))
