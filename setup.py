@@ -4,6 +4,7 @@ The CUDA library is built when nvcc is found. FORCE_CUDA=1 makes a failure to bu
 skips it. TORCH_CUDA_ARCH_LIST (such as "8.0;8.6+PTX") names the GPUs; by default the driver compiles PTX on first use.
 """
 
+import copy
 import os
 import re
 import shutil
@@ -28,6 +29,11 @@ FLAGS = [
     "-ffp-contract=off",
     "-fvisibility=hidden",
 ]
+OWN_FLAGS = {
+    # FMA, and a reciprocal square root with a Newton step (good to 2 ulp) for a root and a division.
+    "stencil.cpp": ["-funsafe-math-optimizations", "-ffinite-math-only", "-ffp-contract=fast"],
+    "depthwise.cpp": ["-ffp-contract=fast"],
+}
 
 
 def find_nvcc() -> str | None:
@@ -61,6 +67,14 @@ class BuildKernels(build_ext):
         else:
             ext.extra_link_args = ["-fopenmp"] if self.has_openmp() else []
             ext.extra_compile_args = FLAGS + (ext.extra_link_args or ["-fopenmp-simd"])
+            ext, objects = copy.copy(ext), []
+            for name, flags in OWN_FLAGS.items():
+                source = (SOURCES / "cpu" / name).as_posix()
+                objects += self.compiler.compile(
+                    [source], self.build_temp, extra_postargs=ext.extra_compile_args + flags
+                )
+                ext.sources = [other for other in ext.sources if other != source]
+            ext.extra_objects = objects
         super().build_extension(ext)
 
     def build_cuda(self, ext: Extension) -> None:
@@ -93,7 +107,7 @@ def library(device: str, suffix: str, *, optional: bool) -> Extension:
     return Extension(
         f"rsd2.ops._{device}",
         sources=sorted(path.as_posix() for path in (SOURCES / device).glob(f"*.{suffix}")),
-        depends=sorted(path.as_posix() for path in SOURCES.rglob("*h") if path.is_file()),
+        depends=sorted(path.as_posix() for path in SOURCES.rglob("*.*")),
         py_limited_api=True,
         optional=optional,  # with no compiler, rsd2 still installs and runs its references
     )

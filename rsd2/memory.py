@@ -13,5 +13,6 @@ def keep_freed_memory() -> None:
     """
     if platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)
-        libc.mallopt(_M_MMAP_THRESHOLD, 2**27)
+        if not libc.mallopt(_M_MMAP_THRESHOLD, 2**27):
+            libc.mallopt(_M_MMAP_THRESHOLD, 2**25)  # the most that older versions allow
         libc.mallopt(_M_TRIM_THRESHOLD, 2**29)

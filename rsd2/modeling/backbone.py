@@ -1,7 +1,7 @@
 """Any timm network as a Detectron2 backbone."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import timm
 import torch
@@ -11,6 +11,7 @@ from detectron2.modeling import BACKBONE_REGISTRY, FPN, Backbone
 from torch import nn
 
 from rsd2.errors import Rsd2Error, require_choice
+from rsd2.modeling.inverted_residual import fuse_blocks
 
 
 class TimmBackbone(Backbone):
@@ -21,7 +22,8 @@ class TimmBackbone(Backbone):
         super().__init__()
         if not timm.is_model(name):
             raise Rsd2Error(f"MODEL.TIMM.NAME is {name!r}, which is not one of timm.list_models()")
-        self.body: Any = timm.create_model(name, features_only=True, in_chans=in_channels)
+        self.body = cast(Any, timm.create_model(name, features_only=True, in_chans=in_channels))
+        fuse_blocks(self.body)
         if name.startswith("darknet"):
             for module in self.body.modules():
                 if isinstance(module, nn.LeakyReLU):
@@ -52,7 +54,7 @@ class TimmBackbone(Backbone):
         }
 
     def forward(self, images: torch.Tensor) -> dict[str, torch.Tensor]:
-        features = dict(zip(self._level_names, self.body(images), strict=True))
+        features = dict(zip(self._level_names, self.body(images), strict=False))
         return {name: features[name] for name in self._out_features}
 
     def train(self, mode: bool = True) -> "TimmBackbone":

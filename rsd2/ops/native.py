@@ -2,8 +2,8 @@
 
 import ctypes
 import functools
+import struct
 import warnings
-from contextlib import nullcontext
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from typing import Any
@@ -13,34 +13,20 @@ import torch
 _ABI_VERSION = 1
 METHODS = ("hard", "linear", "gaussian")  # in the order of the C enum
 
-_int, _real, _pointer = ctypes.c_int64, ctypes.c_double, ctypes.c_void_p
-
-
-class _Context(ctypes.Structure):
-    _fields_ = (("is_double", _int), ("threads", _int), ("device", _int), ("stream", _pointer))
-
-
-class _Images(ctypes.Structure):
-    _fields_ = (("data", _pointer), ("size", _int * 4), ("stride", _int * 4))
-
-
-class NmsOptions(ctypes.Structure):
-    _fields_ = (
-        ("method", _int),
-        ("iou_threshold", _real),
-        ("sigma", _real),
-        ("score_threshold", _real),
-        ("max_detections", _int),
-    )
-
-
-_context, _images = ctypes.POINTER(_Context), ctypes.POINTER(_Images)
+# The C structs, as bytes: packing them is several times as quick as filling ctypes' own.
+_CONTEXT, _IMAGES, _NMS_OPTIONS = struct.Struct("qqqP"), struct.Struct("P4q4q"), struct.Struct("qdddq")
+_NORM, _DEPTHWISE = struct.Struct("4Pdq"), struct.Struct("P4q")
+_int, _pointer, _struct = ctypes.c_int64, ctypes.c_void_p, ctypes.c_char_p
 _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "describe": (),
-    "laplacian": (_context, _images, _images, _int),
-    "consistency": (_context, _images, _images, _pointer),
-    "consistency_backward": (_context, _images, _images, _pointer, _images),
-    "soft_nms": (_context, _pointer, _pointer, _pointer, _int, ctypes.POINTER(NmsOptions)),
+    "laplacian": (_struct, _struct, _struct, _int),
+    "consistency": (_struct, _struct, _struct, _pointer, _pointer, _pointer),
+    "consistency_backward": (_struct, _struct, _struct, _pointer, _pointer, _struct),
+    "soft_nms": (_struct, _pointer, _pointer, _pointer, _int, _struct),
+}
+_CPU_SIGNATURES: dict[str, tuple[Any, ...]] = {
+    "depthwise": (_struct,) * 5,
+    "depthwise_backward": (*(_struct,) * 6, _pointer, _pointer),
 }
 
 
@@ -48,7 +34,7 @@ def open_library(path: Path) -> ctypes.CDLL:
     library = ctypes.CDLL(str(path))
     if library.rsd2_abi_version() != _ABI_VERSION:
         raise OSError(f"{path.name} is from another version of rsd2; install rsd2 again")
-    for name, arguments in _SIGNATURES.items():
+    for name, arguments in (_SIGNATURES | (_CPU_SIGNATURES if hasattr(library, "rsd2_depthwise") else {})).items():
         function = getattr(library, f"rsd2_{name}")
         function.argtypes, function.restype = arguments, ctypes.c_char_p
     return library
@@ -90,16 +76,42 @@ def _warn_once(device_type: str) -> None:
     warnings.warn(message, stacklevel=5)
 
 
-def images(tensor: torch.Tensor) -> _Images:
-    return _Images(tensor.data_ptr(), tuple(tensor.shape), tensor.stride())
+def runs_eagerly(x: torch.Tensor) -> bool:
+    """Whether the CPU-only kernels may take x. Tracers cannot see into them, so they get PyTorch's own layers."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    return x.is_cpu and x.dtype == torch.float32 and x.numel() > 0 and hasattr(_library("cpu"), "rsd2_depthwise")
+
+
+def images(tensor: torch.Tensor) -> bytes:
+    return _IMAGES.pack(tensor.data_ptr(), *tensor.shape, *tensor.stride())
+
+
+def nms_options(method: str, iou_threshold: float, sigma: float, score_threshold: float, max_detections: int) -> bytes:
+    return _NMS_OPTIONS.pack(METHODS.index(method), iou_threshold, sigma, score_threshold, max_detections)
+
+
+def norm(*fields: Any) -> bytes:
+    """From weight, bias, mean, variance, epsilon, and whether to use the batch's statistics."""
+    return _NORM.pack(*(tensor.data_ptr() for tensor in fields[:4]), *fields[4:])
+
+
+def depthwise(weight: torch.Tensor, stride: int, corner: tuple[int, int], before: bytes, after: bytes) -> bytes:
+    return _DEPTHWISE.pack(weight.data_ptr(), weight.shape[2], stride, *corner) + before + after
 
 
 def call(name: str, like: torch.Tensor, *arguments: Any) -> None:
-    """Run a kernel for the type and device of `like`: on the current stream, or within torch's thread limit."""
-    context = _Context(like.dtype == torch.float64, torch.get_num_threads())
-    if like.is_cuda:
-        context.device, context.stream = like.device.index, torch.cuda.current_stream(like.device).cuda_stream
-    with torch.cuda.device(like.device) if like.is_cuda else nullcontext():
-        error = getattr(_library(like.device.type), f"rsd2_{name}")(context, *arguments)
+    """Run a kernel for the type and device of `like`: within torch's thread limit, or on the current stream."""
+    kernel, is_double = (
+        getattr(_library("cpu" if like.is_cpu else like.device.type), f"rsd2_{name}"),
+        like.dtype == torch.float64,
+    )
+    if like.is_cpu:
+        error = kernel(_CONTEXT.pack(is_double, torch.get_num_threads(), 0, 0), *arguments)
+    else:
+        with torch.cuda.device(like.device):
+            error = kernel(
+                _CONTEXT.pack(is_double, 0, like.device.index, torch.cuda.current_stream().cuda_stream), *arguments
+            )
     if error:
         raise RuntimeError(f"rsd2's {name} kernel failed: {error.decode()}")

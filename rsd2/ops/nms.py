@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 
 from rsd2.errors import Rsd2Error, require_choice
@@ -70,7 +71,7 @@ def _check(
 
 
 def _require_finite(name: str, values: torch.Tensor) -> None:
-    if not all(extreme.isfinite() for extreme in values.aminmax()):
+    if not all(math.isfinite(extreme) for extreme in values.aminmax()):
         row = int((~values.isfinite()).nonzero()[0, 0])
         raise Rsd2Error(f"{name} must be finite, but {name}[{row}] is {values[row].tolist()}")
 
@@ -95,7 +96,7 @@ def _soft_nms(
     # Rounded as the scores are, so that a float32 score of 0.01 meets a threshold of 0.01.
     floor = torch.tensor(score_threshold, dtype=scores.dtype).item()
     if native.use_kernels(boxes.device.type):
-        options = native.NmsOptions(native.METHODS.index(method), iou_threshold, sigma, floor, most)
+        options = native.nms_options(method, iou_threshold, sigma, floor, most)
         final = _kernel_scores(boxes.to(compute_type(boxes=boxes)), scores, labels.long(), options)
     else:
         final = reference.soft_nms_scores(boxes, scores, labels, method, iou_threshold, sigma, floor, most)
@@ -104,9 +105,7 @@ def _soft_nms(
     return kept, final[kept]
 
 
-def _kernel_scores(
-    boxes: torch.Tensor, scores: torch.Tensor, labels: torch.Tensor, options: native.NmsOptions
-) -> torch.Tensor:
+def _kernel_scores(boxes: torch.Tensor, scores: torch.Tensor, labels: torch.Tensor, options: bytes) -> torch.Tensor:
     if (order := _kernel_order(labels)) is not None:
         boxes, scores, labels = boxes[order], scores[order], labels[order]
     boxes, labels, final = boxes.contiguous(), labels.contiguous(), scores.contiguous().to(torch.float64, copy=True)
@@ -120,10 +119,14 @@ def _kernel_order(labels: torch.Tensor) -> torch.Tensor | None:
 
 
 def _best_first(scores: torch.Tensor) -> torch.Tensor:
-    """A stable descending argsort. It sorts the bits as integers, for which PyTorch has a radix sort on the CPU."""
-    integer = {2: torch.int16, 4: torch.int32, 8: torch.int64}[scores.element_size()]
-    bits = (0 - scores).view(integer)  # unlike negation, this makes one value of 0 and -0
-    return torch.where(bits < 0, bits ^ torch.iinfo(integer).max, bits).argsort(stable=True)
+    """A stable descending argsort."""
+    if not scores.is_cpu or scores.dtype == torch.float64:
+        return scores.argsort(descending=True, stable=True)
+    # NumPy's vectorised sort is ten times as quick, but not stable: each key is a score's bits above its index.
+    bits = (0 - scores.float().numpy()).view(np.int32)  # unlike negation, this makes one value of 0 and -0
+    keys = (bits ^ (bits >> 31 & 0x7FFFFFFF)).astype(np.int64) << 32 | np.arange(len(bits))
+    keys.sort()
+    return torch.from_numpy(keys & 0xFFFFFFFF)
 
 
 @_soft_nms.register_fake

@@ -13,7 +13,8 @@ def laplacian(x: torch.Tensor) -> torch.Tensor:
 
 
 def consistency_loss(sr: torch.Tensor, hr: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    return _charbonnier(sr - hr), _charbonnier(laplacian(sr) - laplacian(hr))
+    difference = sr - hr  # the Laplacian is linear
+    return _charbonnier(difference), _charbonnier(laplacian(difference))
 
 
 def _charbonnier(difference: torch.Tensor) -> torch.Tensor:

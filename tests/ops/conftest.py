@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from rsd2.ops import native, nms
+from rsd2.ops import native, nms, stencil
 from tests.helpers import ROOT
 
 
@@ -45,6 +45,7 @@ def device(request, monkeypatch, chosen_library):
     if request.param == "emulated cuda":
         library = request.getfixturevalue("emulated_library")
         monkeypatch.setattr(native, "_library", lambda device_type: library)
+        monkeypatch.setattr(stencil, "_scratch_for_sums", lambda sr: sr.new_empty(2, dtype=torch.float64))
         monkeypatch.setattr(nms, "_kernel_order", lambda labels: labels.argsort(stable=True))
     elif request.param == "reference":
         monkeypatch.setattr(native, "use_kernels", lambda device_type: False)

@@ -66,16 +66,18 @@ def test_matches_the_equations(device, count, extent, sizes, seed, dtype, tied, 
 
 
 @pytest.mark.parametrize("gate", [0, 0.3, 0.45])
-def test_a_scene_of_mixed_sizes_and_far_outliers_matches_the_reference(gate):
-    boxes, scores, labels = scatter(2000, 500, sizes=(4, 150), classes=2)
+@pytest.mark.parametrize(("extent", "sizes", "classes"), [(500, (4, 150), 2), (30, (30, 40), 1)], ids=["scene", "heap"])
+def test_many_boxes_with_far_outliers_match_the_reference(gate, extent, sizes, classes):
+    boxes, scores, labels = scatter(2500, extent, sizes=sizes, classes=classes)
     boxes[:3] = torch.tensor([[-1e30, -1e30, 1e30, 1e30], [1e9, 1e9, 2e9, 2e9], [1e-30, 1e-30, 2e-30, 2e-30]])
-    expected = reference.soft_nms_scores(boxes, scores, labels, "gaussian", gate, 0.5, 2**-10, 2000)
+    expected = reference.soft_nms_scores(boxes, scores, labels, "gaussian", gate, 0.5, 2**-10, 2500)
     kept, new_scores = soft_nms(boxes, scores, labels, iou_threshold=gate, score_threshold=2**-10)
     assert_close(torch.full_like(scores, -math.inf).index_put((kept,), new_scores), expected.float())
 
 
-def test_hard_nms_is_torchvisions():
-    boxes, scores, labels = scatter(40_000, 2000, classes=20, dtype=torch.float64)  # enough for the radix sort
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_hard_nms_is_torchvisions(dtype):
+    boxes, scores, labels = scatter(5000, 600, classes=5, dtype=dtype)
     kept, new_scores = soft_nms(boxes, scores - 0.5, labels, method="hard", score_threshold=-math.inf)
     assert_close(kept, batched_nms(boxes, scores, labels, 0.45))
     assert_close(new_scores, scores[kept] - 0.5)

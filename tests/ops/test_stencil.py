@@ -74,6 +74,12 @@ def test_gradcheck(device):
     assert torch.autograd.gradcheck(consistency_loss, (sr, hr))
 
 
+def test_a_second_derivative_of_the_loss_is_refused_and_not_silently_zero():
+    sr = random(1, 1, 4, 4).requires_grad_()
+    with pytest.raises(Rsd2Error, match="no second derivative"):
+        torch.autograd.grad(sum(consistency_loss(sr, sr.detach() / 2)), sr, create_graph=True)
+
+
 @pytest.mark.parametrize("device", ["cpu", "cuda"], indirect=True)
 @pytest.mark.parametrize("layout", ["contiguous", "channels-last", "sliced"])
 def test_opcheck(device, layout):

@@ -37,6 +37,19 @@ struct NmsOptions {
   int64_t max_detections;
 };
 
+struct Norm {
+  const float *weight, *bias;
+  float *mean, *variance;
+  double epsilon;
+  int64_t from_batch;  // the forward pass then writes the batch's mean and variance
+};
+
+struct Depthwise {
+  const float* weight;
+  int64_t size, stride, top, left;  // the last two are padding
+  Norm before, after;
+};
+
 }  // namespace rsd2
 
 // Each function returns null, or a message that says what failed. Image outputs are contiguous or channels-last.
@@ -46,14 +59,27 @@ RSD2_API const char* rsd2_describe();
 // The Laplacian, or with `adjoint` its transpose, which is the backward pass.
 RSD2_API const char* rsd2_laplacian(const rsd2::Context*, const rsd2::Images* in, const rsd2::Images* out, int64_t adjoint);
 
-// Adds the sums of the image and edge penalties to the two doubles at `sums`.
-RSD2_API const char* rsd2_consistency(const rsd2::Context*, const rsd2::Images* sr, const rsd2::Images* hr, double* sums);
+// Writes the mean image and edge penalties. `sums` is two doubles of scratch, for CUDA alone.
+RSD2_API const char* rsd2_consistency(const rsd2::Context*, const rsd2::Images* sr, const rsd2::Images* hr, void* image,
+                                      void* edge, double* sums);
 
-// The gradient, with respect to sr, of the two mean penalties weighted by the two values at `weights`.
+// The gradient, with respect to sr, of the two means weighted by the values at `image` and `edge`.
 RSD2_API const char* rsd2_consistency_backward(const rsd2::Context*, const rsd2::Images* sr, const rsd2::Images* hr,
-                                               const void* weights, const rsd2::Images* gradient);
+                                               const void* image, const void* edge, const rsd2::Images* gradient);
 
 // Replaces `scores` (count) with the final ones, and -infinity for dropped boxes. Boxes are (count, 4). It may stop
 // early once a label has max_detections boxes. The CUDA kernel needs the boxes in order of label.
 RSD2_API const char* rsd2_soft_nms(const rsd2::Context*, const void* boxes, double* scores, const int64_t* labels,
                                    int64_t count, const rsd2::NmsOptions*);
+
+// The rest is in the CPU library alone, for channels-last floats.
+
+// Norm, ReLU6, depthwise convolution, norm, ReLU6. `raw`, of the size of `out`, keeps the convolution's result for
+// the backward pass; it may be null if neither norm is from the batch.
+RSD2_API const char* rsd2_depthwise(const rsd2::Context*, const rsd2::Depthwise*, const rsd2::Images* in,
+                                    const rsd2::Images* raw, const rsd2::Images* out);
+
+// `of_norms` is (4, channels): the gradients of the first norm's weight and bias, then the second's.
+RSD2_API const char* rsd2_depthwise_backward(const rsd2::Context*, const rsd2::Depthwise*, const rsd2::Images* in,
+                                             const rsd2::Images* raw, const rsd2::Images* of_out,
+                                             const rsd2::Images* of_in, float* of_weight, float* of_norms);

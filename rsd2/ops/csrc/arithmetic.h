@@ -28,6 +28,8 @@ RSD2_INLINE T greater(T a, T b) {
   return a < b ? b : a;
 }
 
+RSD2_INLINE int64_t elements(const Images& x) { return x.size[0] * x.size[1] * x.size[2] * x.size[3]; }
+
 // The index that reflect padding reads for i in [-1, size].
 RSD2_INLINE int64_t reflect(int64_t i, int64_t size) {
   return i < 0 ? 1 : i >= size ? size - 2 : i;
@@ -67,7 +69,7 @@ RSD2_INLINE double iou(const Box& a, const Box& b) {
 }
 
 RSD2_INLINE bool suppresses(double overlap, const NmsOptions& options) {
-  return overlap >= options.iou_threshold && overlap > 0;
+  return (overlap >= options.iou_threshold) & (overlap > 0);
 }
 
 // The score of a box that a better one suppresses.

@@ -41,14 +41,18 @@ void run_avx2(const Task&, int64_t) {}
 template <typename Task>
 const char* parallel_for(int64_t count, int64_t threads, const Task& task) {
   std::atomic<bool> exhausted{false};
-  [[maybe_unused]] const bool threaded = count > 1 && threads > 1;
-#pragma omp parallel for schedule(guided) num_threads(int(threads)) if (threaded)
-  for (int64_t i = 0; i < count; ++i) {
+  const auto run = [&](int64_t i) {
     try {
       use_avx2() ? run_avx2(task, i) : task(i);
     } catch (const std::bad_alloc&) {
       exhausted = true;
     }
+  };
+  if (count > 1 && threads > 1) {
+#pragma omp parallel for schedule(guided) num_threads(int(threads))
+    for (int64_t i = 0; i < count; ++i) run(i);
+  } else {  // outside any parallel region, since one nested in it would get new threads and not the pool's
+    for (int64_t i = 0; i < count; ++i) run(i);
   }
   return exhausted ? "out of memory" : nullptr;
 }

@@ -1,5 +1,7 @@
-// The Laplacian and the consistency loss. Each task walks down a band of rows and keeps the last three in a ring,
+// The Laplacian and the consistency loss. Each task walks down a band of rows and keeps the last few in a ring,
 // so that inputs are read once and nothing of full size is stored.
+// setup.py builds this file with fast arithmetic, so nothing in it may test for NaN or infinity.
+#include <cstdint>
 #include <vector>
 
 #include "runtime.h"
@@ -12,11 +14,12 @@ constexpr int64_t kSerialBelow = 32768;
 
 // Images as planes of rows. A channels-last row holds all its channels, so neighbours are `step` apart.
 struct Layout {
-  int64_t planes, height, width, step, length, bands;
+  int64_t planes_per_image, planes, height, width, step, length, bands;
 
   explicit Layout(const Images& x)
       : step(x.stride[1] == 1 && x.stride[3] == x.size[1] ? x.size[1] : 1) {
-    planes = x.size[0] * x.size[1] / step;
+    planes_per_image = x.size[1] / step;
+    planes = x.size[0] * planes_per_image;
     height = x.size[2];
     width = x.size[3];
     length = width * step;
@@ -24,8 +27,7 @@ struct Layout {
   }
 
   int64_t tasks() const { return planes * bands; }
-  int64_t elements() const { return planes * height * length; }
-  int64_t threads(const Context& context) const { return elements() < kSerialBelow ? 1 : context.threads; }
+  int64_t threads(const Context& context) const { return planes * height * length < kSerialBelow ? 1 : context.threads; }
 };
 
 template <typename T>
@@ -37,17 +39,19 @@ class Band {
       : first(task % layout.bands * kBandRows),
         last(lesser(first + kBandRows, layout.height)),
         layout_(layout),
-        plane_(task / layout.bands),
-        pitch_(layout.length + 2 * layout.step),
-        memory_(kRows * pitch_) {}
+        image_(task / layout.bands / layout.planes_per_image),
+        channel_(task / layout.bands % layout.planes_per_image),
+        margin_(aligned(layout.step)),
+        pitch_(aligned(layout.length) + 2 * margin_),
+        memory_(kRows * pitch_ + kAlignment),
+        start_(memory_.data() + -reinterpret_cast<uintptr_t>(memory_.data()) / sizeof(T) % kAlignment + margin_) {}
 
   // Scratch rows, with room for a pixel before and after.
-  RSD2_INLINE T* values(int64_t y) { return scratch(y % 3); }
-  RSD2_INLINE T* slopes(int64_t y) { return scratch(3 + y % 3); }
+  RSD2_INLINE T* values(int64_t y) { return scratch(y & 3); }
+  RSD2_INLINE T* slopes(int64_t y) { return scratch(4 + (y & 3)); }
 
   RSD2_INLINE T* row(const Images& x, int64_t y) const {
-    const int64_t per_image = x.size[1] / layout_.step;
-    return static_cast<T*>(x.data) + plane_ / per_image * x.stride[0] + plane_ % per_image * x.stride[1] + y * x.stride[2];
+    return static_cast<T*>(x.data) + image_ * x.stride[0] + channel_ * x.stride[1] + y * x.stride[2];
   }
 
   // Brings the rows of x, less those of `minus` if given, into values(), up to the one below y.
@@ -107,9 +111,12 @@ class Band {
   }
 
  private:
-  enum { kColumns = 6, kAdjointColumns, kGatherA, kGatherB, kRows };
+  enum { kColumns = 8, kAdjointColumns, kGatherA, kGatherB, kRows };
 
-  RSD2_INLINE T* scratch(int64_t index) { return memory_.data() + index * pitch_ + layout_.step; }
+  static constexpr int64_t kAlignment = 64 / sizeof(T);  // a cache line
+
+  static RSD2_INLINE int64_t aligned(int64_t count) { return (count + kAlignment - 1) / kAlignment * kAlignment; }
+  RSD2_INLINE T* scratch(int64_t index) { return start_ + index * pitch_; }
 
   RSD2_INLINE const T* dense_row(const Images& x, int64_t y, T* spare) const {
     const T* from = row(x, y);
@@ -122,8 +129,9 @@ class Band {
   }
 
   const Layout layout_;
-  const int64_t plane_, pitch_;
+  const int64_t image_, channel_, margin_, pitch_;
   std::vector<T> memory_;
+  T* const start_;
   int64_t next_ = 0;
 };
 
@@ -144,7 +152,7 @@ const char* apply_laplacian(const Context& context, const Images& in, const Imag
 }
 
 template <typename T>
-const char* sum_penalties(const Context& context, const Images& sr, const Images& hr, double* totals) {
+const char* mean_penalties(const Context& context, const Images& sr, const Images& hr, T* image_mean, T* edge_mean) {
   const Layout layout(sr);
   std::vector<double> partial(2 * layout.tasks());
   const char* error = parallel_for(layout.tasks(), layout.threads(context), [&](int64_t task) RSD2_LAMBDA {
@@ -164,14 +172,17 @@ const char* sum_penalties(const Context& context, const Images& sr, const Images
     partial[2 * task] = image_sum;
     partial[2 * task + 1] = edge_sum;
   });
+  double totals[2] = {};
   for (size_t i = 0; i < partial.size(); ++i) totals[i % 2] += partial[i];
+  *image_mean = T(totals[0] / elements(sr));
+  *edge_mean = T(totals[1] / elements(sr));
   return error;
 }
 
 template <typename T>
-const char* penalty_gradient(const Context& context, const Images& sr, const Images& hr, const T* weights, const Images& out) {
+const char* penalty_gradient(const Context& context, const Images& sr, const Images& hr, T image, T edge, const Images& out) {
   const Layout layout(out);
-  const T image_weight = weights[0] / T(layout.elements()), edge_weight = weights[1] / T(layout.elements());
+  const T image_weight = image / T(elements(sr)), edge_weight = edge / T(elements(sr));
   return parallel_for(layout.tasks(), layout.threads(context), [&](int64_t task) RSD2_LAMBDA {
     Band<T> band(layout, task);
     int64_t next = greater<int64_t>(band.first - 1, 0);
@@ -202,13 +213,17 @@ const char* rsd2_laplacian(const Context* context, const Images* in, const Image
   return with_type(*context, [&](auto zero) { return apply_laplacian<decltype(zero)>(*context, *in, *out, adjoint); });
 }
 
-const char* rsd2_consistency(const Context* context, const Images* sr, const Images* hr, double* sums) {
-  return with_type(*context, [&](auto zero) { return sum_penalties<decltype(zero)>(*context, *sr, *hr, sums); });
+const char* rsd2_consistency(const Context* context, const Images* sr, const Images* hr, void* image, void* edge, double*) {
+  return with_type(*context, [&](auto zero) {
+    using T = decltype(zero);
+    return mean_penalties(*context, *sr, *hr, static_cast<T*>(image), static_cast<T*>(edge));
+  });
 }
 
-const char* rsd2_consistency_backward(const Context* context, const Images* sr, const Images* hr, const void* weights,
-                                      const Images* gradient) {
+const char* rsd2_consistency_backward(const Context* context, const Images* sr, const Images* hr, const void* image,
+                                      const void* edge, const Images* gradient) {
   return with_type(*context, [&](auto zero) {
-    return penalty_gradient(*context, *sr, *hr, static_cast<const decltype(zero)*>(weights), *gradient);
+    using T = decltype(zero);
+    return penalty_gradient(*context, *sr, *hr, *static_cast<const T*>(image), *static_cast<const T*>(edge), *gradient);
   });
 }

@@ -104,12 +104,21 @@ __global__ void consistency_kernel(Images sr, Images hr, double* sums) {
   }
 }
 
+__global__ void clear_kernel(double* sums) {
+  if (threadIdx.x < 2) sums[threadIdx.x] = 0;
+}
+
 template <typename T>
-__global__ void gradient_kernel(Images sr, Images hr, const void* weights, Images out) {
+__global__ void mean_kernel(const double* sums, int64_t count, void* image, void* edge) {
+  if (threadIdx.x < 2) *static_cast<T*>(threadIdx.x == 0 ? image : edge) = T(sums[threadIdx.x] / count);
+}
+
+template <typename T>
+__global__ void gradient_kernel(Images sr, Images hr, const void* image, const void* edge, Images out) {
   __shared__ Patch<T, 2> difference;
   __shared__ Patch<T, 1> slopes;
-  const T elements = T(sr.size[0] * sr.size[1] * sr.size[2] * sr.size[3]);
-  const T image_weight = static_cast<const T*>(weights)[0] / elements, edge_weight = static_cast<const T*>(weights)[1] / elements;
+  const T count = T(elements(sr));
+  const T image_weight = *static_cast<const T*>(image) / count, edge_weight = *static_cast<const T*>(edge) / count;
   for (int64_t index = blockIdx.x; index < Tile::count(sr); index += gridDim.x) {
     const Tile tile(sr, index);
     const auto read = [&](int64_t y, int64_t x) { return difference.at(tile, y, x); };
@@ -136,13 +145,16 @@ const char* rsd2_laplacian(const Context* context, const Images* in, const Image
   return launch(*context, Tile::count(*in), kernel, *in, *out, adjoint != 0);
 }
 
-const char* rsd2_consistency(const Context* context, const Images* sr, const Images* hr, double* sums) {
-  const auto kernel = context->is_double ? consistency_kernel<double> : consistency_kernel<float>;
-  return launch(*context, Tile::count(*sr), kernel, *sr, *hr, sums);
+const char* rsd2_consistency(const Context* context, const Images* sr, const Images* hr, void* image, void* edge, double* sums) {
+  const auto sum = context->is_double ? consistency_kernel<double> : consistency_kernel<float>;
+  const auto mean = context->is_double ? mean_kernel<double> : mean_kernel<float>;
+  if (const char* error = launch(*context, 1, clear_kernel, sums)) return error;
+  if (const char* error = launch(*context, Tile::count(*sr), sum, *sr, *hr, sums)) return error;
+  return launch(*context, 1, mean, sums, elements(*sr), image, edge);
 }
 
-const char* rsd2_consistency_backward(const Context* context, const Images* sr, const Images* hr, const void* weights,
-                                      const Images* gradient) {
+const char* rsd2_consistency_backward(const Context* context, const Images* sr, const Images* hr, const void* image,
+                                      const void* edge, const Images* gradient) {
   const auto kernel = context->is_double ? gradient_kernel<double> : gradient_kernel<float>;
-  return launch(*context, Tile::count(*sr), kernel, *sr, *hr, weights, *gradient);
+  return launch(*context, Tile::count(*sr), kernel, *sr, *hr, image, edge, *gradient);
 }

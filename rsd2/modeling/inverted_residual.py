@@ -1,0 +1,55 @@
+"""timm's inverted residual block, as in EfficientNet-Lite and MobileNetV2, with a quicker path on a CPU."""
+
+from typing import Any
+
+import torch
+from timm.layers import BatchNormAct2d, Conv2dSame
+from timm.models._efficientnet_blocks import InvertedResidual
+from torch import nn
+
+from rsd2.ops import native
+from rsd2.ops.depthwise import can_fuse, normed_depthwise
+
+
+class FusedInvertedResidual(nn.Module):
+    """Takes over the layers of `block`, under the same names."""
+
+    def __init__(self, block: Any) -> None:
+        super().__init__()
+        self.conv_pw, self.bn1, self.conv_dw, self.bn2 = block.conv_pw, block.bn1, block.conv_dw, block.bn2
+        self.conv_pwl, self.bn3, self.has_skip = block.conv_pwl, block.bn3, block.has_skip
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        wide = self.conv_pw(x)
+        if native.runs_eagerly(wide) and type(self.bn1) is BatchNormAct2d:  # users may convert their norms
+            wide = normed_depthwise(wide, self.bn1, self.conv_dw, self.bn2, self._corner(wide))
+        else:
+            wide = self.bn2(self.conv_dw(self.bn1(wide)))
+        narrow = self.bn3(self.conv_pwl(wide))
+        return narrow + x if self.has_skip else narrow
+
+    def _corner(self, x: torch.Tensor) -> tuple[int, int]:
+        if not isinstance(self.conv_dw, Conv2dSame):
+            return self.conv_dw.padding
+        size, stride = self.conv_dw.kernel_size[0], self.conv_dw.stride[0]
+        top, left = ((size - 1 - (side - 1) % stride) // 2 for side in x.shape[2:])  # TensorFlow's rule
+        return top, left
+
+
+def fuse_blocks(network: nn.Module) -> None:
+    for parent in list(network.modules()):
+        for name, block in parent.named_children():
+            if _is_plain(block):
+                parent.add_module(name, FusedInvertedResidual(block))
+
+
+def _is_plain(block: Any) -> bool:
+    if type(block) is not InvertedResidual or type(block.conv_dw) not in (nn.Conv2d, Conv2dSame):
+        return False
+    used = {name for name, layer in block.named_children() if not isinstance(layer, nn.Identity)}
+    return (
+        used == {"conv_pw", "bn1", "conv_dw", "bn2", "conv_pwl", "bn3"}
+        and all(type(norm) is BatchNormAct2d and isinstance(norm.act, nn.ReLU6) for norm in (block.bn1, block.bn2))
+        and (isinstance(block.conv_dw, Conv2dSame) or block.conv_dw.padding[0] == block.conv_dw.kernel_size[0] // 2)
+        and can_fuse(block.conv_dw)
+    )
