@@ -47,10 +47,9 @@ class ColorJitter(T.Augmentation):
     def get_transform(self, image: np.ndarray) -> T.Transform:
         brightness, contrast, saturation = np.random.uniform(1 - self.strength, 1 + self.strength, 3).tolist()
 
-        def jitter(pixels: np.ndarray) -> np.ndarray:
-            values = pixels.astype(np.float32)
-            grey = values @ np.full((values.shape[2], 1), 1 / values.shape[2], np.float32)
-            offset = grey * ((1 - saturation) * contrast) + grey.mean() * (1 - contrast)
-            return ((values * (saturation * contrast) + offset) * brightness + 0.5).clip(0, 255).astype(np.uint8)
-
-        return T.ColorTransform(jitter)
+        channels = image.shape[2]
+        mix = brightness * contrast * (saturation * np.eye(channels) + (1 - saturation) / channels)
+        # Taken once, so that a low-resolution partner changes alike.
+        offset = brightness * (1 - contrast) * float(image[::4, ::4].mean())
+        matrix = np.column_stack([mix, np.full(channels, offset)])
+        return T.ColorTransform(lambda pixels: cv2.transform(pixels, matrix).reshape(pixels.shape))

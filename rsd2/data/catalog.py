@@ -8,6 +8,7 @@ from typing import Any
 from rsd2.data.benchmarks import BENCHMARKS, nwpu_negatives
 from rsd2.data.dataset import Dataset, read_dataset
 from rsd2.data.dicts import to_dicts
+from rsd2.data.halved import halve
 from rsd2.data.reading import ReadOptions
 from rsd2.data.splits import SPLITS
 from rsd2.errors import Rsd2Error
@@ -37,9 +38,9 @@ def register_folder(
     return list(dataset.classes)
 
 
-def register_lazily(name: str, path: str, **options: str | None) -> None:
+def register_lazily(name: str, path: str, options: ReadOptions) -> None:
     """As `register_folder`, but read on first use: a model's config must load where its data is not."""
-    _register(name, lambda: read_dataset(path, ReadOptions(**options)), _SUFFIXES)
+    _register(name, lambda: read_dataset(path, options), _SUFFIXES)
 
 
 def register_benchmarks() -> None:
@@ -47,7 +48,9 @@ def register_benchmarks() -> None:
     for name, benchmark in BENCHMARKS.items():
         suffixes = _SUFFIXES if "train" in benchmark.shares else ("test",)
         _register(name, benchmark.read, suffixes, benchmark.classes, replace=False)
-    _register("nwpu_vhr10_negative", nwpu_negatives, (), BENCHMARKS["nwpu_vhr10"].classes, replace=False)
+    nwpu = BENCHMARKS["nwpu_vhr10"]
+    _register("nwpu_vhr10_negative", nwpu_negatives, (), nwpu.classes, replace=False)
+    _register("nwpu_vhr10_half", lambda: halve(nwpu.read()), _SUFFIXES, nwpu.classes, replace=False)
 
 
 def load_registered(name: str) -> tuple[list[dict[str, Any]], list[str]]:

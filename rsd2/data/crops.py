@@ -1,7 +1,6 @@
 """Training samples: crops cut on the fly from images and scenes of any size."""
 
 import math
-from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,12 +15,12 @@ from torch.utils.data import DataLoader, Dataset
 
 from rsd2.data.augment import AffineTransform, ColorJitter
 from rsd2.data.dicts import annotation_boxes
-from rsd2.data.raster import PixelSettings, Raster, Window
+from rsd2.data.low_resolution import LowResolution
+from rsd2.data.raster import PixelSettings, Window
 from rsd2.data.settings import pixel_settings, to_model_input
+from rsd2.data.windows import WindowReader
 from rsd2.errors import Rsd2Error
 
-_CACHE_BYTES = 640 * 2**20
-_CACHED_IMAGE_BYTES = 48 * 2**20  # larger images are read by window
 _MIN_VISIBLE = 0.4  # an object with less of its box in the crop is neither object nor background
 
 
@@ -31,13 +30,20 @@ class _Image:
     boxes: np.ndarray  # (N, 4)
     classes: np.ndarray  # (N,)
     crowd: np.ndarray  # (N,) bool
+    numbers: np.ndarray  # (N,) in the record's annotations
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "_Image":
         objects = record.get("annotations", [])
         classes = np.array([item["category_id"] for item in objects], np.int64)
         crowd = np.array([item.get("iscrowd", 0) for item in objects], bool)
-        return cls(record, annotation_boxes(objects), classes, crowd)
+        # Column by column in memory, which makes `near` quick on a scene of many objects.
+        return cls(record, np.asfortranarray(annotation_boxes(objects)), classes, crowd, np.arange(len(objects)))
+
+    def near(self, center: np.ndarray, reach: float) -> "_Image":
+        (left, top), (right, bottom), (x1, y1, x2, y2) = center - reach, center + reach, self.boxes.T
+        close = np.flatnonzero((x2 > left) & (x1 < right) & (y2 > top) & (y1 < bottom))
+        return _Image(self.record, self.boxes[close], self.classes[close], self.crowd[close], self.numbers[close])
 
 
 class CropSampler(Dataset[dict[str, Any]]):
@@ -59,6 +65,7 @@ class CropSampler(Dataset[dict[str, Any]]):
         rotation_step: float = 360.0,
         augmentations: Sequence[T.Augmentation] = (),
         pixels: PixelSettings | None = None,
+        low_res: LowResolution | None = None,
         image_format: str = "RGB",
         seed: int = 0,
     ) -> None:
@@ -67,14 +74,13 @@ class CropSampler(Dataset[dict[str, Any]]):
             raise Rsd2Error("the training set has no images")
         self.size, self.scale, self.scale_jitter, self.background = size, scale, scale_jitter, background
         self.flip, self.rotation_step, self.augmentations = flip, rotation_step, T.AugmentationList(augmentations)
-        self.pixels, self.image_format, self.seed = pixels or PixelSettings(), image_format, seed
+        self.reader, self.image_format, self.seed = WindowReader(pixels or PixelSettings()), image_format, seed
+        self.low_res = low_res or LowResolution()
         self.images = [_Image.from_record(record) for record in records]
         self._objects: dict[int, list[tuple[int, int]]] = {}
         for number, image in enumerate(self.images):
             for index in np.flatnonzero(~image.crowd):
                 self._objects.setdefault(int(image.classes[index]), []).append((number, int(index)))
-        self._cache: OrderedDict[str, np.ndarray] = OrderedDict()
-        self._cached_bytes = 0
 
     @classmethod
     def from_config(cls, cfg: CfgNode, records: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -85,6 +91,7 @@ class CropSampler(Dataset[dict[str, Any]]):
             "scale": cfg.INPUT.SCALE,
             "augmentations": [ColorJitter(jitter)] if jitter else [],
             "pixels": pixel_settings(cfg),
+            "low_res": LowResolution.from_config(cfg),
             "image_format": cfg.INPUT.FORMAT,
             "seed": cfg.SEED,
         }
@@ -93,7 +100,12 @@ class CropSampler(Dataset[dict[str, Any]]):
         np.random.seed([self.seed, index])  # Detectron2's augmentations draw from the global generator
         scale = self.scale * self.scale_jitter ** np.random.uniform(-1, 1)
         image, center = self._choose_place(self.size / scale)
-        linear = scale * self._choose_turn()
+        factor = self.low_res.factor
+        if self.size % (2 * factor):
+            raise Rsd2Error(f"the crop size must be a multiple of {2 * factor}, but is {self.size}")
+        if scale == 1:  # whole pixels, of both resolutions, so that flips and quarter turns blur nothing
+            center = (center / factor).round() * factor
+        image, linear = image.near(center, self.size / scale), scale * self._choose_turn()
         transform = AffineTransform(np.column_stack([linear, self.size / 2 - linear @ center]), self.size)
 
         whole = self._transform_boxes(image, transform)
@@ -102,14 +114,21 @@ class CropSampler(Dataset[dict[str, Any]]):
         fills_crop = _areas(boxes) > self.size**2 / 2
         kept = ~image.crowd & ((visible >= _MIN_VISIBLE) | fills_crop)
         sample = T.AugInput(self._cut(image.record, transform), boxes=boxes[kept])
-        self.augmentations(sample)
-        classes = torch.from_numpy(image.classes[kept])
-        return {
+        changes = self.augmentations(sample)
+        objects = {"gt_boxes": Boxes(sample.boxes / factor), "gt_classes": torch.from_numpy(image.classes[kept])}
+        item = {
             "file_name": image.record["file_name"],
             "image": to_model_input(sample.image, self.image_format),
-            "instances": Instances((self.size, self.size), gt_boxes=Boxes(sample.boxes), gt_classes=classes),
-            "ignore_boxes": Boxes(boxes[~kept & (visible > 0)]),
+            "instances": Instances((self.size // factor,) * 2, **objects),
+            "ignore_boxes": Boxes(boxes[~kept & (visible > 0)] / factor),
         }
+        if factor == 1:
+            return item
+        if self.low_res.folder:
+            small = changes.apply_image(self._cut_partner(image.record, transform))
+        else:
+            small = self.low_res.make(sample.image, np.random.default_rng([self.seed, index]))
+        return item | {"image": to_model_input(small, self.image_format), "hr_image": item["image"]}
 
     def _choose_place(self, side: float) -> tuple[_Image, np.ndarray]:
         """An image, and the centre of a crop that is `side` image pixels wide."""
@@ -137,9 +156,8 @@ class CropSampler(Dataset[dict[str, Any]]):
         boxes = transform.apply_box(image.boxes)
         if self.rotation_step and self.rotation_step % 90 == 0:
             return boxes
-        near = ((boxes[:, 2:] > -self.size) & (boxes[:, :2] < 2 * self.size)).all(axis=1)
-        for index in np.flatnonzero(near):  # an outline gives the exact box at any angle
-            outline = image.record["annotations"][index].get("segmentation")
+        for index, number in enumerate(image.numbers):  # an outline gives the exact box at any angle
+            outline = image.record["annotations"][number].get("segmentation")
             if outline and isinstance(outline, list):
                 points = np.concatenate(outline).reshape(-1, 2).clip(*image.boxes[index].reshape(2, 2))
                 turned = transform.apply_coords(points)
@@ -148,37 +166,30 @@ class CropSampler(Dataset[dict[str, Any]]):
 
     def _cut(self, record: dict[str, Any], transform: AffineTransform) -> np.ndarray:
         linear, shift = transform.matrix[:, :2], transform.matrix[:, 2]
-        corners = (np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * self.size - shift) @ np.linalg.inv(linear).T
+        corners = (np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * transform.size - shift) @ np.linalg.inv(linear).T
         extent = record["width"], record["height"]
         low = (np.floor(corners.min(axis=0)).astype(int) - 1).clip(0, np.subtract(extent, 1))
         high = (np.ceil(corners.max(axis=0)).astype(int) + 1).clip(low + 1, extent)
-        pixels = self._read(record, Window(*low.tolist(), *(high - low).tolist()))
-        return AffineTransform(np.column_stack([linear, shift + linear @ low]), self.size).apply_image(pixels)
+        pixels = self.reader.read(record["file_name"], Window(*low.tolist(), *(high - low).tolist()))
+        return AffineTransform(np.column_stack([linear, shift + linear @ low]), transform.size).apply_image(pixels)
 
-    def _read(self, record: dict[str, Any], window: Window) -> np.ndarray:
-        path = record["file_name"]
-        if path not in self._cache:
-            with Raster(path, self.pixels) as raster:
-                if raster.width * raster.height * self.pixels.channels > _CACHED_IMAGE_BYTES:
-                    return raster.read(window)
-                self._cache[path] = raster.read()
-            self._cached_bytes += self._cache[path].nbytes
-            while self._cached_bytes > _CACHE_BYTES:
-                self._cached_bytes -= self._cache.popitem(last=False)[1].nbytes
-        self._cache.move_to_end(path)
-        return self._cache[path][window.y : window.y + window.height, window.x : window.x + window.width]
+    def _cut_partner(self, record: dict[str, Any], transform: AffineTransform) -> np.ndarray:
+        factor, width, height = self.low_res.factor, record["width"], record["height"]
+        path = self.low_res.partner(record["file_name"], width, height)
+        partner = {"file_name": str(path), "width": width // factor, "height": height // factor}
+        return self._cut(partner, AffineTransform(transform.matrix / [1, 1, factor], self.size // factor))
 
 
 def _areas(boxes: np.ndarray) -> np.ndarray:
     return (boxes[:, 2:] - boxes[:, :2]).prod(axis=1)
 
 
-def build_batches(cfg: CfgNode, samples: Dataset[dict[str, Any]], first_step: int) -> Iterator[list[dict[str, Any]]]:
-    """This rank's share of each batch, from `first_step` to the end of the schedule."""
+def build_batches(cfg: CfgNode, samples: Dataset[dict[str, Any]], steps: range) -> Iterator[list[dict[str, Any]]]:
+    """This rank's share of each batch, for the given steps."""
     size, ranks = cfg.SOLVER.IMS_PER_BATCH, comm.get_world_size()
     if size % ranks:
         raise Rsd2Error(f"SOLVER.IMS_PER_BATCH is {size}, which {ranks} processes cannot share evenly")
-    indices = range(first_step * size + comm.get_rank(), cfg.SOLVER.MAX_ITER * size, ranks)
+    indices = range(steps.start * size + comm.get_rank(), steps.stop * size, ranks)
     # On a CPU, workers would only take cores from the network.
     workers = 0 if cfg.MODEL.DEVICE == "cpu" else cfg.DATALOADER.NUM_WORKERS
     # Its own generator, or starting the loader would move the model's random state.

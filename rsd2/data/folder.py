@@ -48,8 +48,10 @@ class ImageIndex:
     def __init__(self, paths: Iterable[Path]) -> None:
         self.paths = list(paths)
         self._by_stem: dict[str, list[Path]] = defaultdict(list)
+        self._by_place: dict[tuple[str, str], list[Path]] = defaultdict(list)
         for path in self.paths:
             self._by_stem[fold(path.stem)].append(path)
+            self._by_place[str(path.parent), fold(path.stem)].append(path)
 
     def named(self, reference: str) -> list[Path]:
         """Every image that `reference` could mean."""
@@ -64,6 +66,9 @@ class ImageIndex:
     def find(self, reference: str, near: Path) -> Path | None:
         """The image that the label file `near` calls `reference`. Raises if two fit equally well."""
         candidates = self.named(reference)
+        if len(candidates) > 1:  # a path that is right from where the label file lies settles it, and quickly
+            folder = os.path.normpath(near.parent / os.path.dirname(reference.replace("\\", "/")))
+            candidates = self._by_place.get((folder, fold(candidates[0].stem))) or candidates
         if len(candidates) <= 1:
             return candidates[0] if candidates else None
         wanted, context = _parts(reference), _words(near.parent) | _words(Path(near.stem))

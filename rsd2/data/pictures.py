@@ -30,19 +30,30 @@ def draw_boxes(
         picture = Image.fromarray(raster.read(Window(*corner.tolist(), *size.tolist())))
     scale = side / size.max()
     picture = picture.resize((max(1, round(picture.width * scale)), max(1, round(picture.height * scale))))
+    return add_boxes(picture, (boxes - np.tile(corner, 2)) * scale, classes, captions)
+
+
+def add_boxes(
+    picture: Image.Image, boxes: np.ndarray, classes: Sequence[int], captions: Sequence[str] = ()
+) -> Image.Image:
     pen, font = ImageDraw.Draw(picture), _font(11)
-    for number, box in enumerate(((boxes - np.tile(corner, 2)) * scale).tolist()):
-        pen.rectangle(box, outline=_colour(classes[number]), width=1 if side <= _CELL else 2)
+    for number, box in enumerate(boxes.tolist()):
+        colour = _colour(classes[number])
+        pen.rectangle(box, outline=colour, width=1 if max(picture.size) <= _CELL else 2)
         if captions:
-            pen.text(
-                (box[0], box[1] - 13),
-                captions[number],
-                _colour(classes[number]),
-                font,
-                stroke_width=1,
-                stroke_fill="black",
-            )
+            pen.text((box[0], box[1] - 13), captions[number], colour, font, stroke_width=1, stroke_fill="black")
     return picture
+
+
+def side_by_side(panels: dict[str, Image.Image]) -> Image.Image:
+    """Pictures of one size in a row, each under its title."""
+    width, height = next(iter(panels.values())).size
+    pitch = max(width, 150) + 4
+    sheet = Image.new("RGB", (len(panels) * pitch, height + _CAPTION), "#202020")
+    for number, (title, picture) in enumerate(panels.items()):
+        ImageDraw.Draw(sheet).text((number * pitch + 2, 3), title, "white", _font(13))
+        sheet.paste(picture, (number * pitch + 2, _CAPTION))
+    return sheet
 
 
 def contact_sheet(dataset: Dataset) -> Image.Image:

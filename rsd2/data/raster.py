@@ -63,7 +63,15 @@ class Raster:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         self._file.close()
+
+    @property
+    def is_tiled(self) -> bool:
+        """Whether a window costs little more than its own pixels."""
+        return self._header.driver == "GTiff" and max(self._file.block_shapes[0]) <= 1024
 
     @property
     def is_deep(self) -> bool:

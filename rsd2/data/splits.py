@@ -83,7 +83,7 @@ def _yaml_folders(reading: Reading) -> dict[str, set[str]]:
     folders: dict[str, set[str]] = defaultdict(set)
     for path in reading.with_suffix(".yaml", ".yml"):
         try:
-            content = reading.text.yaml(path) if "names" in reading.text.head(path) else None
+            content = reading.text.yaml(path) if "names" in reading.text.head(path) else {}
         except FileError:  # the YOLO reader reports it, and to other formats it does not matter
             continue
         for split in SPLITS if isinstance(content, dict) else ():

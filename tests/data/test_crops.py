@@ -9,7 +9,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from rsd2.data import crops
 from rsd2.data.augment import ColorJitter
 from rsd2.data.crops import CropSampler
 from rsd2.data.raster import PixelSettings
@@ -39,9 +38,9 @@ def shapes(tmp_path_factory):
 
 @given(index=st.integers(0, 10**6), scale=st.sampled_from([0.4, 0.75, 1, 2]), step=st.sampled_from([0, 18, 90, 360]))
 def test_boxes_follow_their_objects(shapes, index, scale, step):
-    sample = CropSampler(shapes, size=int(128 * scale), scale=scale, scale_jitter=1.1, flip=True, rotation_step=step)[
-        index
-    ]
+    sample = CropSampler(
+        shapes, size=2 * int(64 * scale), scale=scale, scale_jitter=1.1, flip=True, rotation_step=step
+    )[index]
     rows, columns = np.nonzero(sample["image"][0].numpy() > 128)
     (box,) = sample["instances"].gt_boxes.tensor.tolist()
     assert box == pytest.approx([columns.min(), rows.min(), columns.max() + 1, rows.max() + 1], abs=1.5 + scale)
@@ -49,21 +48,17 @@ def test_boxes_follow_their_objects(shapes, index, scale, step):
 
 @pytest.mark.parametrize("scale", [0.3, 0.75, 2])
 def test_pixels_and_boxes_agree_to_a_fraction_of_a_pixel(shapes, scale):
-    sampler = CropSampler(shapes[:1], size=int(90 * scale), scale=scale, flip=True, rotation_step=90)
+    sampler = CropSampler(shapes[:1], size=2 * int(45 * scale), scale=scale, flip=True, rotation_step=90)
     for sample in map(sampler.__getitem__, range(8)):
         moments = cv2.moments(sample["image"][0].numpy())
         centroid = moments["m10"] / moments["m00"] + 0.5, moments["m01"] / moments["m00"] + 0.5
         assert sample["instances"].gt_boxes.get_centers()[0].tolist() == pytest.approx(centroid, abs=0.15)
 
 
-def test_a_window_from_the_file_equals_one_from_the_cache(shapes, monkeypatch):
-    def sample(index):
-        return CropSampler(shapes, size=64, rotation_step=0, augmentations=[ColorJitter(0.3)])[index]["image"]
-
-    cached = sample(5)
-    monkeypatch.setattr(crops, "_CACHED_IMAGE_BYTES", 0)
-    assert torch.equal(sample(5), cached)
-    assert not torch.equal(sample(6), cached)
+def test_a_sample_depends_on_its_index_alone(shapes):
+    first, second = (CropSampler(shapes, size=64, rotation_step=0, augmentations=[ColorJitter(0.3)]) for _ in range(2))
+    assert not torch.equal(first[6]["image"], second[5]["image"])
+    assert torch.equal(first[5]["image"], second[5]["image"])
 
 
 def test_classes_are_drawn_evenly(shapes):

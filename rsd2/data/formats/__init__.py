@@ -13,6 +13,7 @@ class Format(NamedTuple):
     find: Callable[[Reading], list[Path]]  # the files that could be in this format
     read: Callable[[Reading, list[Path]], None]
     file_per_image: bool = False  # so an image with no label file is an empty one
+    is_scored: Callable[[Reading, Path], bool] = lambda reading, path: False  # whether a file holds detections
 
 
 _TEXT_FORMATS = {
@@ -23,9 +24,9 @@ _TEXT_FORMATS = {
     "hrrs": Format(lines.find, pixel.read_box_first, True),
 }
 _OTHER_FORMATS = {
-    "coco": Format(coco.find, coco.read),
+    "coco": Format(coco.find, coco.read, is_scored=coco.is_scored),
     "voc": Format(voc.find, voc.read, True),
-    "csv": Format(table.find, table.read),
+    "csv": Format(table.find, table.read, is_scored=table.is_scored),
     "geojson": Format(vector.find_geojson, vector.read),
     "geopackage": Format(vector.find_geopackage, vector.read),
     "shapefile": Format(vector.find_shapefile, vector.read),
@@ -48,7 +49,11 @@ def choose_format(reading: Reading, only: Path | None = None) -> tuple[str, list
         texts = files_of(lines.find)
         if name := _text_format(reading, texts, is_last_resort=not any(found.values())):
             found[name] = texts
-    found = {name: files for name, files in found.items() if files}
+    # Detections that were saved among the labels are passed over, unless they are all there is.
+    unscored = {
+        name: [path for path in files if not FORMATS[name].is_scored(reading, path)] for name, files in found.items()
+    }
+    found = {name: files for name, files in (unscored if any(unscored.values()) else found).items() if files}
     if not found:
         wanted = f"{named} labels" if named else f"labels in a known format ({', '.join(FORMATS)})"
         hint = table.explain_rejection(reading) if named in (None, "csv") else ""

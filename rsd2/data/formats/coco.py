@@ -12,21 +12,23 @@ from rsd2.data.records import Box, Label, bounds
 from rsd2.data.splits import splits_in_name
 from rsd2.errors import FileError
 
+_HEAD = 2**20
 _KEYS = re.compile(r'"(images|annotations|categories)"\s*:')
 _SCORED = re.compile(r'"score"\s*:')
 
 
 def find(reading: Reading) -> list[Path]:
-    """Detections that were saved among the labels, and COCO's captions and keypoints, are passed over."""
-    heads = {path: reading.text.head(path, 2**20) for path in reading.with_suffix(".json")}
+    """COCO's own captions and keypoints are passed over."""
     files = [
-        path
-        for path, head in heads.items()
-        if head.lstrip().startswith("{")
-        and _KEYS.search(head)
-        and not path.name.startswith(("captions_", "person_keypoints_"))
+        path for path in reading.with_suffix(".json") if not path.name.startswith(("captions_", "person_keypoints_"))
     ]
-    return [path for path in files if not _SCORED.search(heads[path])] or files
+    return [
+        path for path in files if (head := reading.text.head(path, _HEAD)).lstrip()[:1] == "{" and _KEYS.search(head)
+    ]
+
+
+def is_scored(reading: Reading, path: Path) -> bool:
+    return _SCORED.search(reading.text.head(path, _HEAD)) is not None
 
 
 def read(reading: Reading, files: list[Path]) -> None:

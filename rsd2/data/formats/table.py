@@ -70,10 +70,12 @@ def simplify(name: str) -> str:
 
 
 def find(reading: Reading) -> list[Path]:
-    """Detections that were saved among the labels are passed over."""
-    headers = {path: _find_header(reading.text.head(path)) for path in reading.with_suffix(".csv", ".tsv")}
-    tables = {path: header for path, header in headers.items() if header}
-    return [path for path, header in tables.items() if "score" not in header.columns] or list(tables)
+    return [path for path in reading.with_suffix(".csv", ".tsv") if _find_header(reading.text.head(path))]
+
+
+def is_scored(reading: Reading, path: Path) -> bool:
+    header = _find_header(reading.text.head(path))
+    return header is not None and "score" in header.columns
 
 
 def explain_rejection(reading: Reading) -> str:

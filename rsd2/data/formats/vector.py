@@ -140,7 +140,7 @@ def _layers(reading: Reading, path: Path, namesake: _Grid | None) -> list[_Layer
                 if crs is None and len(shapes):
                     reading.report("assumed CRS", "it states no CRS, so it is taken to be in each raster's own", path)
                 fields = dict(zip(meta["fields"], columns, strict=True))
-                layers.append(_layer(reading, path, name if len(names) > 1 else "", shapes, fields, crs))
+                layers.append(_layer(reading, path, str(name) if len(names) > 1 else "", shapes, fields, crs))
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, CRSError, UnicodeError) as error:
         raise FileError(path, f"cannot read the features: {error}") from error
     return layers

@@ -1,0 +1,68 @@
+"""Peak memory, and the share of a step spent on loading, when `rsd2 train` runs on one large GeoTIFF."""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from rasterio.windows import Window
+
+BLOCK = 1000
+# Linux's own count of the peak. getrusage would start from this process's, which a child inherits.
+TRAIN = """
+from rsd2.cli import main
+assert main() == 0
+print(next(line for line in open("/proc/self/status") if line.startswith("VmHWM")))
+"""
+
+
+def write_scene(folder: Path, side: int, dtype: str, tiled: bool) -> None:
+    """Noise under a bright square in each block. Noise is the slowest thing to decompress."""
+    random, rows = np.random.default_rng(0), ["image_path,xmin,ymin,xmax,ymax,label"]
+    strip = np.tile(random.integers(0, 128, (3, BLOCK, BLOCK)).astype(dtype), side // BLOCK)
+    for x in range(0, side, BLOCK):
+        strip[:, 500:530, x + 500 : x + 530] = 255
+        rows += [f"scene.tif,{x + 500},{y + 500},{x + 530},{y + 530},roof" for y in range(0, side, BLOCK)]
+    profile = {"tiled": tiled, "compress": "deflate" if tiled else "none", "zlevel": 1, "bigtiff": "yes"}
+    place = {"crs": "EPSG:32633", "transform": rasterio.Affine.scale(0.5, -0.5)}
+    with (
+        rasterio.Env(GDAL_CACHEMAX=2**29),
+        rasterio.open(folder / "scene.tif", "w", "GTiff", side, side, 3, dtype=dtype, **profile, **place) as file,
+    ):
+        for y in range(0, side, BLOCK):
+            file.write(strip, window=Window(0, y, side, BLOCK))
+    (folder / "labels.csv").write_text("\n".join(rows))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--side", type=int, default=30_000, help=f"a multiple of {BLOCK}")
+    parser.add_argument("--dtype", default="uint8")
+    parser.add_argument("--striped", action="store_true", help="uncompressed strips, in place of compressed tiles")
+    parser.add_argument("--steps", type=int, default=40)
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        write_scene(folder, args.side, args.dtype, not args.striped)
+        command = [
+            sys.executable,
+            "-c",
+            TRAIN,
+            "train",
+            name,
+            "-o",
+            str(folder / "run"),
+            "SOLVER.MAX_ITER",
+            str(args.steps),
+        ]
+        peak = int(subprocess.check_output(command, text=True).split()[-2]) * 1024
+        last = json.loads((folder / "run/metrics.json").read_text().splitlines()[-1])
+    print(f"peak memory {peak / 1e9:.2f} GB; loading takes {last['data_time'] / last['time']:.1%} of a step")
+
+
+if __name__ == "__main__":
+    main()
