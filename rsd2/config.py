@@ -11,10 +11,12 @@ import yaml
 from detectron2.config import CfgNode, get_cfg
 
 from rsd2.data.catalog import register_benchmarks, register_lazily
+from rsd2.data.reading import ReadOptions
 from rsd2.errors import FileError, Rsd2Error, require_choice
 from rsd2.model_file import read_model_file
 
 CONFIG_VERSION = 1
+_CANNOT_RESCALE = ("GeneralizedRCNN", "RetinaNet", "SuperResolutionDetector")
 
 
 def add_rsd2_config(cfg: CfgNode) -> None:
@@ -29,6 +31,8 @@ def add_rsd2_config(cfg: CfgNode) -> None:
 
     # Scored every TEST.EVAL_PERIOD steps to choose model_best.pth. Empty: DATASETS.TEST.
     cfg.DATASETS.VAL = ()
+    # Train on a seeded choice of images with about this many objects. 0: on all.
+    cfg.DATASETS.MAX_OBJECTS = 0
     # A folder to register as folder, folder_train, folder_val and folder_test, and how to read it (docs/data.md).
     cfg.DATASETS.FOLDER = CfgNode({"PATH": "", "FORMAT": "", "ENCODING": "", "LABEL_FIELD": ""})
 
@@ -42,8 +46,16 @@ def add_rsd2_config(cfg: CfgNode) -> None:
     cfg.INPUT.STRETCH.FIT = True
     # Network pixels per image pixel. Training crops are cut at this scale; in eval mode the model applies it.
     cfg.INPUT.SCALE = 1.0
-    # Metres per pixel of the training images. Training fills it in; 0 is unknown.
+    # Metres per pixel of the images that the model was given in training. Filled in by training; 0 is unknown.
     cfg.INPUT.PIXEL_SIZE = 0.0
+
+    # For super-resolution, labelled images are the high-resolution truth, and the model sees them reduced.
+    cfg.INPUT.LOW_RES = CfgNode()
+    cfg.INPUT.LOW_RES.FACTOR = 1  # 1: the model sees them as they are
+    cfg.INPUT.LOW_RES.FOLDER = ""  # your own low-resolution images, of the same names. Empty: made by bicubic
+    cfg.INPUT.LOW_RES.BLUR = 0.0  # before reducing: a Gaussian of up to this sigma, in pixels
+    cfg.INPUT.LOW_RES.NOISE = 0.0  # after: Gaussian noise of up to this sigma, of 255
+    cfg.INPUT.LOW_RES.JPEG_QUALITY = 100  # last: JPEG of at least this quality. 100: none
 
     cfg.INPUT.SAMPLER = CfgNode()
     cfg.INPUT.SAMPLER.SIZE = 256  # side of a training crop, in network pixels
@@ -76,18 +88,42 @@ def add_rsd2_config(cfg: CfgNode) -> None:
     cfg.MODEL.FUSION.ANCHORS = [
         [11, 26], [19, 21], [21, 36], [30, 63], [41, 28], [50, 59], [55, 105], [98, 58], [117, 182]
     ]  # fmt: skip
-    # "paper": equations 6 to 9. "quality": quality focal and GIoU losses.
+    # "paper": its box coding, one anchor for each object, and equations 6 to 9. "quality": every cell in an object's
+    # middle gives its distances to the edges, under quality focal and GIoU losses; it needs just one anchor a scale.
     cfg.MODEL.FUSION.LOSS = "paper"
-    # An object trains the anchor of most alike shape, and any whose shape IoU is above this. The paper's is 1.
-    cfg.MODEL.FUSION.SHAPE_THRESHOLD = 1.0
-    cfg.MODEL.FUSION.CENTER_RANGE = 1.0  # side, in cells, of the square that a cell's box centres can reach
+
+    cfg.MODEL.SSD = CfgNode()
+    cfg.MODEL.SSD.IN_FEATURES = ["s8", "s16"]
+    cfg.MODEL.SSD.EXTRA_WIDTHS = [512, 256, 256, 256]  # further maps, each half the size of the last
+    cfg.MODEL.SSD.SIZES = [21.0, 45.0, 99.0, 153.0, 207.0, 261.0, 315.0]  # of each map's default boxes, and one more
+    cfg.MODEL.SSD.ASPECT_RATIOS = [[2], [2, 3], [2, 3], [2, 3], [2], [2]]  # each counts both ways
+
+    # For the meta-architecture SuperResolutionDetector. The defaults are those of Rabbi et al. 2020.
+    cfg.MODEL.SR = CfgNode()
+    cfg.MODEL.SR.DETECTOR = "GeneralizedRCNN"  # any other meta-architecture; it reads its own keys as usual
+    cfg.MODEL.SR.NETWORK = "eesrgan"  # or "esrgan", "eegan", "bicubic", or "none" to detect in the raw input
+    cfg.MODEL.SR.WEIGHTS = ""  # for the generator: an rsd2 model, the authors' file, or ESRGAN's or BasicSR's
+    cfg.MODEL.SR.WIDTH = 64
+    cfg.MODEL.SR.BLOCKS = 23  # RRDBs
+    cfg.MODEL.SR.EDGE_WIDTH = 64
+    cfg.MODEL.SR.EDGE_BLOCKS = 5
+    cfg.MODEL.SR.ACTIVATION = "prelu"  # in the dense blocks; or "leaky_relu", as in the authors' code
+    cfg.MODEL.SR.RESIDUAL = False  # learn corrections to bicubic and to the Laplacian: a small network learns sooner
+    # What the detector trains on: the generator's image "end_to_end" or "separate", or the "high_resolution" truth.
+    cfg.MODEL.SR.DETECTOR_INPUT = "end_to_end"
+    cfg.MODEL.SR.DETECTION_WEIGHT = 1.0
+    cfg.MODEL.SR.LOSS = CfgNode({"PERCEPTUAL": 1.0, "ADVERSARIAL": 0.001, "CONTENT": 0.01, "IMAGE": 5.0, "EDGE": 5.0})
+    # "vgg19" with a torchvision or timm file, or "lite0" with "efficientnet-lite0".
+    cfg.MODEL.SR.PERCEPTUAL = CfgNode({"NETWORK": "vgg19", "WEIGHTS": ""})
+    cfg.MODEL.SR.DISCRIMINATOR_WIDTH = 64
 
     cfg.SOLVER.OPTIMIZER = "SGD"  # or "Adam" or "AdamW"
     cfg.SOLVER.BACKBONE_LR_FACTOR = 1.0
+    cfg.SOLVER.GENERATOR_LR_FACTOR = 1.0  # for the discriminator too
     # With LR_SCHEDULER_NAME "WarmupPlateauLR", the rate falls by SOLVER.GAMMA when the mean training loss
     # of PATIENCE epochs in a row has set no record.
     cfg.SOLVER.PLATEAU = CfgNode({"EPOCH_STEPS": 100, "PATIENCE": 5})
-    # Stages, each a mapping with NAME, SHARE, FREEZE, LOSSES and LR_FACTOR (docs/training.md). Empty: one stage.
+    # Stages, each a mapping with NAME, SHARE, FREEZE, LOSSES, LR_FACTOR and CROP_SIZE (docs/training.md).
     cfg.SOLVER.STAGES = []
 
 
@@ -103,21 +139,24 @@ def load_config(path: str | Path, opts: Sequence[Any] = ()) -> CfgNode:
     add_rsd2_config(cfg)
     if Path(path).suffix.lower() in (".yaml", ".yml"):
         with _config_errors(path):
-            cfg.merge_from_file(str(_find_config(Path(path))), allow_unsafe=False)
+            stored = CfgNode(CfgNode.load_yaml_with_base(str(_find_config(Path(path))), allow_unsafe=False))
     else:
         with _config_errors(path):
-            cfg.merge_from_other_cfg(stored_config(read_model_file(Path(path))))
-        cfg.MODEL.WEIGHTS, cfg.MODEL.DEVICE = str(path), "cuda"
+            stored = stored_config(read_model_file(Path(path)))
+            stored.MODEL.WEIGHTS, stored.MODEL.DEVICE = str(path), "cuda"
+    with _config_errors(path):
+        if (version := stored.get("RSD2_VERSION", CONFIG_VERSION)) > CONFIG_VERSION:
+            raise FileError(path, f"config version {version} is newer than {CONFIG_VERSION}; upgrade rsd2")
+        cfg.merge_from_other_cfg(stored)
     if not torch.cuda.is_available():
         cfg.MODEL.DEVICE = "cpu"
     _override(cfg, opts)
-    _check(cfg, path)
+    _check(cfg)
 
     if cfg.MODEL.NMS.METHOD != "hard" and cfg.MODEL.ROI_HEADS.NAME == "StandardROIHeads":
         cfg.MODEL.ROI_HEADS.NAME = "SoftNMSROIHeads"
-    folder = {key.lower(): value or None for key, value in cfg.DATASETS.FOLDER.items()}
-    if folder["path"]:
-        register_lazily("folder", **folder)
+    if (folder := cfg.DATASETS.FOLDER).PATH:
+        register_lazily("folder", folder.PATH, ReadOptions(folder.FORMAT, folder.ENCODING, folder.LABEL_FIELD))
     return cfg
 
 
@@ -163,9 +202,7 @@ def _config_errors(source: str | Path) -> Iterator[None]:
         raise FileError(source, f"bad config: {error}") from error
 
 
-def _check(cfg: CfgNode, path: str | Path) -> None:
-    if cfg.RSD2_VERSION > CONFIG_VERSION:
-        raise FileError(path, f"config version {cfg.RSD2_VERSION} is newer than {CONFIG_VERSION}; upgrade rsd2")
+def _check(cfg: CfgNode) -> None:
     if cfg.MODEL.DEVICE.startswith("cuda") and not torch.cuda.is_available():
         raise Rsd2Error(f"MODEL.DEVICE is {cfg.MODEL.DEVICE}, but torch finds no GPU")
     positive = {
@@ -180,5 +217,5 @@ def _check(cfg: CfgNode, path: str | Path) -> None:
         if not value > 0:
             raise Rsd2Error(f"{key} must be above 0, but is {value}")
     require_choice("MODEL.NMS.METHOD", cfg.MODEL.NMS.METHOD, ("hard", "gaussian", "linear"))
-    if cfg.INPUT.SCALE != 1 and cfg.MODEL.META_ARCHITECTURE in ("GeneralizedRCNN", "RetinaNet"):
+    if cfg.INPUT.SCALE != 1 and cfg.MODEL.META_ARCHITECTURE in _CANNOT_RESCALE:
         raise Rsd2Error(f"INPUT.SCALE is {cfg.INPUT.SCALE}, but {cfg.MODEL.META_ARCHITECTURE} cannot rescale; use 1.0")

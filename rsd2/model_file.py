@@ -11,6 +11,7 @@ from rsd2.errors import FileError
 from rsd2.files import atomic_path
 
 FORMAT_VERSION = 1
+TRAINING_ONLY = "training_only."  # a model keeps under this name what prediction does not build
 
 
 def write_model_file(path: Path, model: torch.nn.Module, cfg: CfgNode, **extra: Any) -> None:
@@ -19,7 +20,9 @@ def write_model_file(path: Path, model: torch.nn.Module, cfg: CfgNode, **extra: 
     cfg.defrost()
     cfg.MODEL.WEIGHTS = cfg.OUTPUT_DIR = ""  # these would be wrong once the file has moved
     content = {
-        "model": {name: tensor.cpu() for name, tensor in model.state_dict().items()},
+        "model": {
+            name: tensor.cpu() for name, tensor in model.state_dict().items() if not name.startswith(TRAINING_ONLY)
+        },
         "rsd2": {"format_version": FORMAT_VERSION, "config": cfg.dump()},
     }
     # Through a Python file, so that a full disk is an OSError that names the cause.
@@ -50,3 +53,11 @@ def read_tensors(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise FileError(path, f"not a model file: it holds a {type(content).__name__}")
     return content
+
+
+def read_state_dict(path: Path) -> dict[str, torch.Tensor]:
+    """The tensors in a file, out of whichever wrapper its library put them in."""
+    content = read_tensors(path)
+    wrappers = ("model", "state_dict", "params_ema", "params")
+    content = next((content[key] for key in wrappers if isinstance(content.get(key), dict)), content)
+    return {name.removeprefix("module."): value for name, value in content.items() if isinstance(value, torch.Tensor)}

@@ -12,8 +12,8 @@ from tests.helpers import ROOT
 @pytest.mark.parametrize("name", [str(path.relative_to(ROOT)) for path in (ROOT / "configs").rglob("*.yaml")])
 def test_packaged_configs_load_from_any_folder_and_survive_a_dump(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "again.yaml").write_text(dump := rsd2.load_config(name).dump())
-    assert rsd2.load_config("again.yaml").dump() == dump
+    (tmp_path / "again.yaml").write_text((cfg := rsd2.load_config(name)).dump())
+    assert rsd2.load_config("again.yaml") == cfg
 
 
 def test_users_can_build_their_own_cfg():

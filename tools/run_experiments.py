@@ -11,7 +11,7 @@ from rsd2.install import require_detectron2
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("project", type=Path, help="a folder with experiments.yaml, such as projects/Fusion")
+    parser.add_argument("project", type=Path, help="a list of experiments, or a folder with experiments.yaml")
     parser.add_argument("names", nargs="*", help="the experiments to run (default: all)")
     parser.add_argument("-o", "--output", type=Path, help="default: output/<project>")
     parser.add_argument("--table", action="store_true", help="only print the table of what is finished")
@@ -19,7 +19,8 @@ def main() -> None:
     require_detectron2()
     from rsd2.engine.experiments import Project
 
-    project = Project(args.project, args.output or Path("output", args.project.resolve().name))
+    folder = args.project if args.project.is_dir() else args.project.parent
+    project = Project(args.project, args.output or Path("output", folder.resolve().name))
     for name in [] if args.table else args.names or project.experiments:
         project.run(name)
     print(project.table())

@@ -12,13 +12,10 @@ MODEL:
     WIDTHS: [64, 96, 128]
     EXPANSION: 1
     NUM_CONVS: 5
-    ANCHORS: [[29, 25], [34, 38], [55, 37], [40, 54], [61, 60], [52, 101], [90, 73], [112, 135], [204, 193]]
+    ANCHORS: [[40, 40], [64, 64], [112, 112]]
     LOSS: quality
-    SHAPE_THRESHOLD: 0.55
-    CENTER_RANGE: 2.0
   ROI_HEADS:
     NUM_CLASSES: 10
-    NMS_THRESH_TEST: 0.3
 DATASETS:
   TRAIN: [nwpu_vhr10_trainval]
   TEST: [nwpu_vhr10_test]
@@ -35,7 +32,7 @@ SOLVER:
   WEIGHT_DECAY: 0.05
   LR_SCHEDULER_NAME: WarmupCosineLR
   WARMUP_ITERS: 50
-  MAX_ITER: 1500
+  MAX_ITER: 1400
   CHECKPOINT_PERIOD: 200
   CLIP_GRADIENTS:
     ENABLED: True

@@ -8,7 +8,9 @@ experiments:
     opts: {MODEL.NMS.METHOD: hard}
   paper-loss:
     config: Fusion/cpu.yaml
-    opts: {MODEL.FUSION.LOSS: paper, MODEL.FUSION.SHAPE_THRESHOLD: 1.0, MODEL.FUSION.CENTER_RANGE: 1.0}
+    opts:
+      MODEL.FUSION.LOSS: paper
+      MODEL.FUSION.ANCHORS: [[29, 25], [34, 38], [55, 37], [40, 54], [61, 60], [52, 101], [90, 73], [112, 135], [204, 193]]
   train-only:
     config: Fusion/cpu.yaml
     opts: {DATASETS.TRAIN: [nwpu_vhr10_train]}

@@ -40,8 +40,9 @@ def run(args: Namespace) -> None:
     dataset.log_problems()
     split = args.split or next((name for name in ("test", "val") if name in dataset.given_splits), "all")
     images = dataset.split(split)
+    quality: dict[str, float] = {}
     if args.model:
-        detections, names = _detect(args, images, dataset.classes)
+        detections, names, quality = _detect(args, images, dataset.classes)
     else:
         detections, names = read_detections(args.detections, dataset, images, TextReader(args.encoding))
         _compare_classes(names, dataset.classes)
@@ -50,20 +51,22 @@ def run(args: Namespace) -> None:
     classes = list(dict.fromkeys([*dataset.classes, *names]))
     renumber = np.array([classes.index(name) for name in names], np.int64)
     detections = [found._replace(classes=renumber[found.classes]) for found in detections]
-    scores = {"split": split, **score_detections(to_dicts(images, classes), detections, classes)}
+    scores = {"split": split, **score_detections(to_dicts(images, classes), detections, classes), **quality}
     print(json.dumps(scores) if args.json else f"Split: {split}\n\n{format_scores(scores)}")
 
 
-def _detect(args: Namespace, images: list[LabelledImage], labelled: list[str]) -> tuple[list[Detections], list[str]]:
+def _detect(
+    args: Namespace, images: list[LabelledImage], labelled: list[str]
+) -> tuple[list[Detections], list[str], dict[str, float]]:
+    """The detections, the names of their classes, and a super-resolving model's PSNR and SSIM."""
     require_detectron2()
     from rsd2.scene.detector import load_detector
 
     keep_freed_memory()
-    detect = load_detector(args.model, args.set)
+    detect = load_detector(args.model, args.set, labelled=True)
     _compare_classes(detect.classes, labelled)
-    return [
-        Detections.from_instances(detect(image.path)) for image in tqdm(images, unit="image", delay=2)
-    ], detect.classes
+    detections = [Detections.from_instances(detect(image.path)) for image in tqdm(images, unit="image", delay=2)]
+    return detections, detect.classes, detect.quality.evaluate().get("sr", {})
 
 
 def _compare_classes(detected: list[str], labelled: list[str]) -> None:

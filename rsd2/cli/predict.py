@@ -37,7 +37,8 @@ def run(args: Namespace) -> int:
     for path in tqdm(paths, unit="image", delay=2):
         try:
             found = detect(path)
-            results.append(Result(path, *found.image_size[::-1], Detections.from_instances(found)))
+            height, width = found.image_size
+            results.append(Result(path, width, height, Detections.from_instances(found)))
         except FileError as error:
             print_error(error)
     if results:

@@ -36,7 +36,11 @@ def run(args: Namespace) -> None:
         raise FileError(args.output, "holds an earlier run; add --resume or --overwrite, or choose another folder")
     else:
         cfg = _new_config(args, started)
+    earlier = {path: path.stat().st_mtime_ns for path in args.output.glob("model_*.pth")} if args.overwrite else {}
     train(cfg, resume=args.resume)
+    for path, written in earlier.items():  # only now, so that a run that fails loses nothing
+        if path.exists() and path.stat().st_mtime_ns == written:
+            path.unlink()
     print(f"The model is {args.output / 'model_final.pth'}")
 
 

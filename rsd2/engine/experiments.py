@@ -2,7 +2,9 @@
 
 import json
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ from rsd2.errors import FileError, require_choice
 from rsd2.files import write_text
 
 RESULT_VERSION = 1
+_FORMATS = {"PSNR": ".2f", "SSIM": ".3f", "ms_per_image": ".0f"}
 
 
 @dataclass(frozen=True)
@@ -22,27 +25,41 @@ class Experiment:
     config: str
     opts: dict[str, Any] = field(default_factory=dict)
     model_of: str | None = None  # score this experiment's model, and train none
+    weights_of: dict[str, str] = field(default_factory=dict)  # config keys to point at other experiments' models
+
+    @property
+    def sources(self) -> dict[str, str]:
+        return self.weights_of | ({"MODEL.WEIGHTS": self.model_of} if self.model_of else {})
+
+
+def _expand(name: str, entry: dict[str, Any]) -> Iterator[tuple[str, Experiment]]:
+    """An entry with `vary`, a list of mappings from names to partial entries, stands for every combination."""
+    for choice in product(*(axis.items() for axis in entry.get("vary", []))):
+        merged: dict[str, Any] = {}
+        for part in (entry, *(part for _, part in choice)):
+            merged |= part | {"opts": merged.get("opts", {}) | part.get("opts", {})}
+        merged.pop("vary", None)
+        yield "-".join([name, *(str(label) for label, _ in choice)]), Experiment(**merged)
 
 
 class Project:
-    """The experiments.yaml in `folder`, with results under `output`."""
+    """A list of experiments: the given file, or a folder's experiments.yaml. Results go under `output`."""
 
-    def __init__(self, folder: Path, output: Path) -> None:
-        path, self.output = folder / "experiments.yaml", output
+    def __init__(self, path: Path, output: Path) -> None:
+        path, self.output = path / "experiments.yaml" if path.is_dir() else path, output
         try:
             content = yaml.safe_load(path.read_text(encoding="utf-8"))
-            self.experiments = {name: Experiment(**entry) for name, entry in content["experiments"].items()}
+            self.experiments = dict(pair for item in content["experiments"].items() for pair in _expand(*item))
         except (AttributeError, KeyError, TypeError, yaml.YAMLError) as error:
-            raise FileError(
-                path, f"needs `experiments`, each with `config` and perhaps `opts` and `model_of`: {error}"
-            ) from error
+            raise FileError(path, f"is not a list of experiments (see docs/training.md): {error}") from error
         self.published: dict[str, dict[str, float]] = content.get("published", {})
+        self.columns: list[str] = content.get("columns", [])
 
     def run(self, name: str) -> None:
         require_choice("the experiment", name, self.experiments)
         experiment, folder = self.experiments[name], self.output / name
-        if experiment.model_of:
-            self.run(experiment.model_of)
+        for source in experiment.sources.values():
+            self.run(source)
         if self.result(name):
             return
         cfg, settings = self._config(name), self._settings(name)
@@ -53,9 +70,8 @@ class Project:
         started = time.monotonic()
         scores = run.evaluate(cfg) if experiment.model_of else run.train(cfg, resume=resume)
         minutes = None if resume or experiment.model_of else (time.monotonic() - started) / 60
-        write_text(
-            folder / "result.json", json.dumps(record | {"scores": scores[cfg.DATASETS.TEST[0]] | {"minutes": minutes}})
-        )
+        first = next(iter(scores.values()), {})
+        write_text(folder / "result.json", json.dumps(record | {"scores": first | {"minutes": minutes}}))
 
     def result(self, name: str) -> dict[str, float] | None:
         """The scores, if the experiment has finished with its present settings."""
@@ -63,8 +79,12 @@ class Project:
         return record.get("scores") if record.get("settings") == self._settings(name) else None
 
     def table(self) -> str:
-        """Markdown, with a column for each finished experiment and each published result."""
+        """Markdown: the list's `columns` for each finished experiment, or with none, AP per class."""
         columns = {name: scores for name in self.experiments if (scores := self.result(name))} | self.published
+        if self.columns:
+            lines = [[name, *map(scores.get, self.columns)] for name, scores in columns.items()]
+            formats = ["", *(_FORMATS.get(key, ".1f") for key in self.columns)]
+            return tabulate(lines, ["", *self.columns], "github", floatfmt=formats, missingval="")
         classes = dict.fromkeys(key for scores in columns.values() for key in scores if key.startswith("voc_AP-"))
         rows = [
             [key.removeprefix("voc_AP-"), *(scores.get(key) for scores in columns.values())]
@@ -75,13 +95,12 @@ class Project:
     def _config(self, name: str) -> Any:
         experiment = self.experiments[name]
         opts = {"OUTPUT_DIR": self.output / name, **experiment.opts}
-        if experiment.model_of:
-            opts["MODEL.WEIGHTS"] = self.output / experiment.model_of / "model_final.pth"
+        opts |= {key: self.output / source / "model_final.pth" for key, source in experiment.sources.items()}
         return load_config(experiment.config, [word for pair in opts.items() for word in pair])
 
     def _settings(self, name: str) -> list[str]:
-        source = self.experiments[name].model_of
-        return [self._config(name).dump(), *(self._settings(source) if source else [])]
+        sources = self.experiments[name].sources.values()
+        return [self._config(name).dump(), *(dump for source in sources for dump in self._settings(source))]
 
     def _record(self, name: str) -> dict[str, Any]:
         path = self.output / name / "result.json"

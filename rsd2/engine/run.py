@@ -46,6 +46,7 @@ def train(cfg: CfgNode, *, resume: bool = False) -> dict[str, dict[str, float]]:
     seed_all_rng(cfg.SEED + comm.get_rank())
     _check_classes(cfg, [*cfg.DATASETS.TRAIN, *cfg.DATASETS.VAL, *cfg.DATASETS.TEST])
     records = [record for name in cfg.DATASETS.TRAIN for record in load_registered(name)[0]]
+    records = _take_objects(records, cfg.DATASETS.MAX_OBJECTS)
     _describe_imagery(cfg, records)
 
     trainer = Trainer(cfg, records)
@@ -114,6 +115,17 @@ def _check_classes(cfg: CfgNode, datasets: list[str]) -> None:
             raise Rsd2Error(f"the model's classes are {cfg.MODEL.CLASS_NAMES}, but {name} has {classes}")
 
 
+def _take_objects(records: list[dict[str, Any]], most: int) -> list[dict[str, Any]]:
+    """Whole images until they hold `most` objects. The order is fixed, so a smaller set lies within a larger one."""
+    if not most:
+        return records
+    order = np.random.RandomState(0).permutation(len(records))
+    counts = np.cumsum([len(records[index].get("annotations", [])) for index in order])
+    chosen = order[: np.searchsorted(counts, most) + 1]
+    logger.info("Training on %d of %d images, with %d objects", len(chosen), len(records), counts[len(chosen) - 1])
+    return [records[index] for index in sorted(chosen)]
+
+
 def _describe_imagery(cfg: CfgNode, records: list[dict[str, Any]]) -> None:
     """Fill in the stretch and the pixel size, from up to 64 of the training images."""
     paths = [record["file_name"] for record in records[:: len(records) // 64 + 1]]
@@ -124,7 +136,7 @@ def _describe_imagery(cfg: CfgNode, records: list[dict[str, Any]]) -> None:
         with Raster(path) as raster:
             sizes.append(raster.pixel_size or 0.0)
     if sizes and all(sizes) and not cfg.INPUT.PIXEL_SIZE:
-        cfg.INPUT.PIXEL_SIZE = float(np.median(sizes))
+        cfg.INPUT.PIXEL_SIZE = float(np.median(sizes)) * cfg.INPUT.LOW_RES.FACTOR
 
 
 def _test(cfg: CfgNode, model: torch.nn.Module) -> dict[str, dict[str, float]]:

@@ -11,15 +11,23 @@ from rsd2.engine.stages import Stage
 from rsd2.errors import require_choice
 
 
-def build_optimizer(cfg: CfgNode, model: torch.nn.Module) -> torch.optim.Optimizer:
+def build_optimizers(cfg: CfgNode, model: torch.nn.Module) -> list[torch.optim.Optimizer]:
+    """One for the model, and a second for its discriminator if it has one."""
+    trainable = {name: parameter for name, parameter in model.named_parameters() if parameter.requires_grad}
+    adversary = {name: trainable.pop(name) for name in list(trainable) if "discriminator" in name.split(".")}
+    return [_build_optimizer(cfg.SOLVER, parameters) for parameters in (trainable, adversary) if parameters]
+
+
+def _build_optimizer(solver: CfgNode, parameters: dict[str, torch.nn.Parameter]) -> torch.optim.Optimizer:
     """Each group carries an "lr_factor" for the schedule. Biases and norms take SOLVER.WEIGHT_DECAY_NORM."""
-    solver = cfg.SOLVER
     require_choice("SOLVER.OPTIMIZER", solver.OPTIMIZER, ("SGD", "Adam", "AdamW"))
+    factors = {"backbone": solver.BACKBONE_LR_FACTOR} | dict.fromkeys(
+        ("generator", "discriminator"), solver.GENERATOR_LR_FACTOR
+    )
     grouped = defaultdict(list)
-    for name, parameter in model.named_parameters():
-        if parameter.requires_grad:
-            factor = solver.BACKBONE_LR_FACTOR if "backbone" in name.split(".") else 1.0
-            grouped[factor, solver.WEIGHT_DECAY if parameter.ndim > 1 else solver.WEIGHT_DECAY_NORM].append(parameter)
+    for name, parameter in parameters.items():
+        factor = next((factors[part] for part in name.split(".") if part in factors), 1.0)
+        grouped[factor, solver.WEIGHT_DECAY if parameter.ndim > 1 else solver.WEIGHT_DECAY_NORM].append(parameter)
     groups = [
         {"params": params, "lr_factor": factor, "weight_decay": decay} for (factor, decay), params in grouped.items()
     ]

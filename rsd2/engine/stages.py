@@ -9,7 +9,7 @@ from detectron2.config import CfgNode
 
 from rsd2.errors import Rsd2Error, require_choice
 
-_DEFAULTS: dict[str, Any] = {"NAME": "", "SHARE": 1.0, "FREEZE": (), "LOSSES": (), "LR_FACTOR": 1.0}
+_DEFAULTS: dict[str, Any] = {"NAME": "", "SHARE": 1.0, "FREEZE": (), "LOSSES": (), "LR_FACTOR": 1.0, "CROP_SIZE": 0}
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class Stage:
     freeze: tuple[str, ...] = ()  # module names, such as "backbone"
     losses: tuple[str, ...] = ()  # empty: all
     lr_factor: float = 1.0
+    crop_size: int = 0  # 0: INPUT.SAMPLER.SIZE
 
     def frozen_modules(self, model: torch.nn.Module) -> list[torch.nn.Module]:
         try:
@@ -29,6 +30,8 @@ class Stage:
     def prepare(self, model: torch.nn.Module, trainable: list[torch.nn.Parameter]) -> None:
         """Put the model in training mode, but for what is frozen, whose norm statistics also hold."""
         model.train()
+        if hasattr(model, "wanted_losses"):
+            model.wanted_losses = self.losses  # type: ignore[assignment]
         for parameter in trainable:
             parameter.requires_grad_(True)
         for module in self.frozen_modules(model):
@@ -41,6 +44,8 @@ class Stage:
     def select(self, losses: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
         for name in self.losses:
             require_choice(f"a loss of stage {self.name}", name, losses)
+        if not any(losses[name].requires_grad for name in self.losses or losses):
+            raise Rsd2Error(f"stage {self.name} has nothing to train: check its FREEZE and LOSSES")
         return {name: losses[name] for name in self.losses or losses}
 
 
@@ -64,6 +69,7 @@ def build_stages(cfg: CfgNode) -> list[Stage]:
             tuple(entry["FREEZE"]),
             tuple(entry["LOSSES"]),
             entry["LR_FACTOR"],
+            entry["CROP_SIZE"],
         )
         for number, (entry, span) in enumerate(zip(entries, pairwise([0, *ends]), strict=True), 1)
     ]

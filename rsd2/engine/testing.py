@@ -1,5 +1,6 @@
 """Score a model on a registered data set."""
 
+import logging
 from pathlib import Path
 
 import torch
@@ -12,13 +13,18 @@ from rsd2.data.catalog import load_registered
 from rsd2.evaluation.evaluator import DetectionEvaluator
 from rsd2.scene.detector import Detector
 
+logger = logging.getLogger(__name__)
+
 
 def evaluate_model(cfg: CfgNode, model: torch.nn.Module, dataset: str) -> dict[str, float]:
     """The scalar scores, on the main rank. Every rank takes a share of the images."""
     records = load_registered(dataset)[0][comm.get_rank() :: comm.get_world_size()]
     evaluator = DetectionEvaluator(dataset, Path(cfg.OUTPUT_DIR) / "inference" / dataset)
-    detect = Detector(cfg, model)
+    detect = Detector(cfg, model, labelled=True)
     with inference_context(model):
         for record in tqdm(records, dataset, unit="image", mininterval=5, delay=2, disable=not comm.is_main_process()):
             evaluator.process([record], [{"instances": detect(record["file_name"])}])
-    return evaluator.evaluate().get("bbox", {})
+    scores, quality = evaluator.evaluate().get("bbox", {}), detect.quality.evaluate().get("sr", {})
+    if quality:
+        logger.info("PSNR %.2f dB, SSIM %.4f", quality["PSNR"], quality["SSIM"])
+    return scores | quality | {"ms_per_image": 1000 * detect.model_seconds / max(1, len(records))}

@@ -16,9 +16,10 @@ from torch.nn.parallel import DistributedDataParallel
 
 from rsd2.data.crops import CropSampler, build_batches
 from rsd2.engine.hooks import Checkpoints, Validation
-from rsd2.engine.solver import LearningRate, build_optimizer
+from rsd2.engine.solver import LearningRate, build_optimizers
 from rsd2.engine.stages import Stage, build_stages
 from rsd2.errors import FileError, Rsd2Error
+from rsd2.model_file import TRAINING_ONLY
 
 logger = logging.getLogger(__name__)
 
@@ -32,8 +33,10 @@ class Trainer(TrainerBase):
         self.start_iter, self.max_iter = 0, cfg.SOLVER.MAX_ITER
         self.samples = CropSampler(cfg, records)
         self.model = build_model(cfg)
+        if hasattr(self.model, "start_training"):
+            self.model.start_training()
         self.trainable = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
-        self.optimizer, self.learning_rate = build_optimizer(cfg, self.model), LearningRate(cfg)
+        self.optimizers, self.learning_rate = build_optimizers(cfg, self.model), LearningRate(cfg)
         self.scaler = torch.amp.GradScaler(enabled=cfg.SOLVER.AMP.ENABLED and self.device.type == "cuda")
         self.stages = build_stages(cfg)
         for stage in self.stages:
@@ -66,8 +69,6 @@ class Trainer(TrainerBase):
 
     def run_step(self) -> None:
         stage = self.stage
-        if self.iter == self.start_iter:
-            self._batches = build_batches(self.cfg, self.samples, self.iter)
         if self.iter in (self.start_iter, stage.steps.start):
             self._enter(stage)
         started = time.perf_counter()
@@ -75,7 +76,7 @@ class Trainer(TrainerBase):
         data_time = time.perf_counter() - started
 
         rate = self.learning_rate.at(self.iter, stage)
-        for group in self.optimizer.param_groups:
+        for group in (group for optimizer in self.optimizers for group in optimizer.param_groups):
             group["lr"] = rate * group["lr_factor"]
         try:
             with torch.autocast(self.device.type, enabled=self.scaler.is_enabled()):
@@ -97,7 +98,8 @@ class Trainer(TrainerBase):
         on_gpu = self.device.type == "cuda"
         return {
             **super().state_dict(),
-            "optimizer": self.optimizer.state_dict(),
+            "optimizers": [optimizer.state_dict() for optimizer in self.optimizers],
+            "training_only": {k: v for k, v in self.model.state_dict().items() if k.startswith(TRAINING_ONLY)},
             "learning_rate": self.learning_rate.state_dict(),
             "scaler": self.scaler.state_dict(),
             "random": comm.all_gather([torch.get_rng_state(), torch.cuda.get_rng_state() if on_gpu else None]),
@@ -108,8 +110,9 @@ class Trainer(TrainerBase):
             raise FileError(path, "holds a model but no training state; start from it with MODEL.WEIGHTS")
         state = checkpoint["trainer"]
         try:
-            self.model.load_state_dict(checkpoint["model"])
-            self.optimizer.load_state_dict(state["optimizer"])
+            self.model.load_state_dict(checkpoint["model"] | state["training_only"])
+            for optimizer, saved in zip(self.optimizers, state["optimizers"], strict=True):
+                optimizer.load_state_dict(saved)
         except (RuntimeError, ValueError) as error:
             raise FileError(path, f"was saved with another model or optimizer than this config's: {error}") from error
         self.load_state_dict(state)
@@ -127,6 +130,8 @@ class Trainer(TrainerBase):
     def _enter(self, stage: Stage) -> None:
         logger.info("Stage %s: steps %d to %d", stage.name, stage.steps.start + 1, stage.steps.stop)
         stage.prepare(self.model, self.trainable)
+        self.samples.size = stage.crop_size or self.cfg.INPUT.SAMPLER.SIZE
+        self._batches = build_batches(self.cfg, self.samples, range(self.iter, stage.steps.stop))
         self._parallel_model = self.model
         if comm.get_world_size() > 1:
             # Wrapped anew, since DDP fixes its set of parameters. Detectron2's own helper fails on a CPU.
@@ -134,7 +139,7 @@ class Trainer(TrainerBase):
                 self.model,
                 device_ids=[comm.get_local_rank()] if self.device.type == "cuda" else None,
                 broadcast_buffers=False,
-                find_unused_parameters=bool(stage.losses),
+                find_unused_parameters=bool(stage.losses) or hasattr(self.model, "wanted_losses"),
             )
 
     def _mean_over_ranks(self, losses: dict[str, torch.Tensor]) -> dict[str, float]:
@@ -145,19 +150,25 @@ class Trainer(TrainerBase):
         return dict(zip(losses, (values / comm.get_world_size()).tolist(), strict=True))
 
     def _update(self, loss: torch.Tensor) -> None:
-        self.optimizer.zero_grad()
+        self.model.zero_grad()
         self.scaler.scale(loss).backward()
         self.after_backward()
-        self.scaler.unscale_(self.optimizer)
+        for optimizer in self.optimizers:
+            parameters = [p for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
+            if parameters:
+                self.scaler.unscale_(optimizer)
+                self._clip(parameters)
+                self.scaler.step(optimizer)
+        self.scaler.update()
+
+    def _clip(self, parameters: list[torch.nn.Parameter]) -> None:
         clip = self.cfg.SOLVER.CLIP_GRADIENTS
         most = clip.CLIP_VALUE if clip.ENABLED and clip.CLIP_TYPE != "value" else math.inf
-        norm = torch.nn.utils.clip_grad_norm_(self.trainable, most, clip.NORM_TYPE)
+        norm = torch.nn.utils.clip_grad_norm_(parameters, most, clip.NORM_TYPE)
         if not self.scaler.is_enabled() and not norm.isfinite():  # mixed precision skips such a step by itself
             raise self._diverged("the gradient")
         if clip.ENABLED and clip.CLIP_TYPE == "value":
-            torch.nn.utils.clip_grad_value_(self.trainable, clip.CLIP_VALUE)
-        self.scaler.step(self.optimizer)
-        self.scaler.update()
+            torch.nn.utils.clip_grad_value_(parameters, clip.CLIP_VALUE)
 
     def _diverged(self, what: str) -> Rsd2Error:
         return Rsd2Error(

@@ -2,14 +2,19 @@
 
 import importlib.util
 import logging
+import re
 from pathlib import Path
 
 import torch
 from detectron2.checkpoint import DetectionCheckpointer
 from detectron2.config import CfgNode
+from detectron2.modeling import ResNet
 
+from rsd2.engine.generator_weights import load_generator
 from rsd2.errors import FileError, Rsd2Error
-from rsd2.model_file import read_tensors
+from rsd2.model_file import TRAINING_ONLY, read_state_dict
+from rsd2.modeling.meta_arch.super_resolution import SuperResolutionDetector
+from rsd2.modeling.vgg import VGG16
 
 logger = logging.getLogger(__name__)
 
@@ -18,14 +23,26 @@ Tensors = dict[str, torch.Tensor]
 
 
 def load_initial_weights(model: torch.nn.Module, cfg: CfgNode) -> None:
-    """Start from MODEL.WEIGHTS, or else from MODEL.BACKBONE.WEIGHTS."""
+    """Start from MODEL.WEIGHTS, or else from MODEL.BACKBONE.WEIGHTS; then load the parts for super-resolution."""
     if cfg.MODEL.WEIGHTS:
         load_weights(model, cfg.MODEL.WEIGHTS, strict=False)
     elif cfg.MODEL.BACKBONE.WEIGHTS:
-        backbone = model.get_submodule("backbone")
+        backbone = getattr(model, "detector", model).get_submodule("backbone")
         load_backbone(getattr(backbone, "bottom_up", backbone), cfg.MODEL.BACKBONE.WEIGHTS)
     else:
-        logger.warning("MODEL.WEIGHTS and MODEL.BACKBONE.WEIGHTS are empty: training from random weights")
+        logger.warning("MODEL.WEIGHTS and MODEL.BACKBONE.WEIGHTS are empty: the backbone starts from random weights")
+    if not isinstance(model, SuperResolutionDetector):
+        return
+    if cfg.MODEL.SR.WEIGHTS:
+        load_generator(model.generator, cfg.MODEL.SR.WEIGHTS)
+    if model.training_only and (perceptual := model.training_only.perceptual):
+        if not cfg.MODEL.SR.PERCEPTUAL.WEIGHTS:
+            raise Rsd2Error(
+                f"the perceptual loss needs pretrained {cfg.MODEL.SR.PERCEPTUAL.NETWORK} weights: "
+                "set MODEL.SR.PERCEPTUAL.WEIGHTS, or MODEL.SR.LOSS.PERCEPTUAL 0"
+            )
+        load_backbone(perceptual.network, cfg.MODEL.SR.PERCEPTUAL.WEIGHTS)
+        perceptual.get_buffer("is_pretrained").fill_(True)
 
 
 def load_weights(model: torch.nn.Module, source: str, *, strict: bool) -> None:
@@ -33,7 +50,8 @@ def load_weights(model: torch.nn.Module, source: str, *, strict: bool) -> None:
     if "://" in source or source.endswith(".pkl"):  # Detectron2's model zoo, whose names it must translate
         DetectionCheckpointer(model).load(source)
         return
-    tensors, own = _state_dict(Path(source)), model.state_dict()
+    tensors, own = read_state_dict(Path(source)), model.state_dict()
+    own = {name: tensor for name, tensor in own.items() if not name.startswith(TRAINING_ONLY)}
     fitting = {name: tensors[name] for name in own if name in tensors and tensors[name].shape == own[name].shape}
     left = [name for name in own if name not in fitting]
     if left and (strict or not fitting):
@@ -44,20 +62,24 @@ def load_weights(model: torch.nn.Module, source: str, *, strict: bool) -> None:
 
 def load_backbone(backbone: torch.nn.Module, source: str) -> None:
     """Load a classifier's tensors by name or, where the names are another library's, in order."""
-    tensors = _without_counters(_state_dict(_packaged_file(source) if source in _PACKAGED else Path(source)))
+    tensors = _without_counters(read_state_dict(_packaged_file(source) if source in _PACKAGED else Path(source)))
     own = _without_counters(backbone.state_dict())
-    # timm's feature wrapper turns some dots into underscores.
-    by_name = {name.replace(".", "_"): name for name in tensors}
-    names = [by_name.get(name.removeprefix("body.").replace(".", "_"), "") for name in own]
+    if isinstance(backbone, VGG16):
+        tensors = backbone.translate(tensors)
+    elif isinstance(backbone, ResNet):
+        tensors = {_detectron2_resnet_name(name): tensor for name, tensor in tensors.items()}
+    by_name = {_plain(name): name for name in tensors}
+    names = [by_name.get(_plain(name), "") for name in own]
     if not all(names):
         names = list(tensors)[: len(own)]
     if len(names) < len(own):
         raise FileError(source, f"has {len(tensors)} tensors, but the backbone needs {len(own)}")
 
     loaded = {}
-    for position, ((name, target), theirs) in enumerate(zip(own.items(), names, strict=True)):
+    first_layer = next(name for name, tensor in own.items() if tensor.ndim == 4)
+    for (name, target), theirs in zip(own.items(), names, strict=True):
         tensor = tensors[theirs]
-        if position == 0 and tensor.ndim == target.ndim == 4:
+        if name == first_layer and tensor.ndim == 4:
             tensor = adapt_first_layer(tensor, target.shape[1])
         if tensor.shape != target.shape:
             raise FileError(source, f"{theirs} is {tuple(tensor.shape)}, but {name} is {tuple(target.shape)}")
@@ -77,10 +99,19 @@ def adapt_first_layer(weight: torch.Tensor, channels: int) -> torch.Tensor:
     return torch.cat([weight * 3, grey.expand(-1, channels - 3, -1, -1)], dim=1) / channels
 
 
-def _state_dict(path: Path) -> Tensors:
-    content = read_tensors(path)
-    content = next((content[key] for key in ("model", "state_dict") if isinstance(content.get(key), dict)), content)
-    return {name.removeprefix("module."): value for name, value in content.items() if isinstance(value, torch.Tensor)}
+def _plain(name: str) -> str:
+    """A name without the wrappers of timm and torchvision. timm's also turns some dots into underscores."""
+    return name.replace(".", "_").removeprefix("body_").removeprefix("features_")
+
+
+def _detectron2_resnet_name(name: str) -> str:
+    """From torchvision's name. Its weights need MODEL.RESNETS.STRIDE_IN_1X1 False."""
+    name = re.sub(r"^layer(\d)", lambda match: f"res{int(match[1]) + 1}", re.sub(r"^(conv1|bn1)", r"stem.\1", name))
+    return (
+        re.sub(r"bn(\d)", r"conv\1.norm", name)
+        .replace("downsample.0", "shortcut")
+        .replace("downsample.1", "shortcut.norm")
+    )
 
 
 def _without_counters(tensors: Tensors) -> Tensors:

@@ -77,6 +77,8 @@ def format_scores(scores: dict[str, Any]) -> str:
         tables.append(_table([f"VOC AP (objects) {grouping.replace('_', ' ')}", *levels], rows))
     tables.append(_table(["IoU", *scores["voc_mAP_by_iou"]], [["VOC mAP", *scores["voc_mAP_by_iou"].values()]]))
     tables.append(_table(["images", *HEADLINE], [[scores["images"], *(scores[key] for key in HEADLINE)]]))
+    if "PSNR" in scores:
+        tables.append(f"PSNR {scores['PSNR']:.2f} dB, SSIM {scores['SSIM']:.4f}")
     return "\n\n".join(tables)
 
 

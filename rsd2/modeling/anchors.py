@@ -10,6 +10,7 @@ from torchvision.ops import box_convert
 from rsd2.errors import Rsd2Error
 
 _MAX_LOG_SCALE = math.log(1000 / 16)  # Detectron2's guard against overflow in exp
+_MIDDLE, _MOST_CELLS = 0.6, 5  # an object's middle is this share of each side, and from one to so many cells
 
 
 def shape_iou(first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
@@ -20,57 +21,70 @@ def shape_iou(first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
 
 @dataclass(frozen=True)
 class AnchorGrid:
-    """Every anchor of every cell, ordered by scale, row, column and anchor."""
+    """Every anchor of every cell, ordered by scale, row, column and anchor, with the paper's coding and assignment."""
 
     shapes: torch.Tensor  # (A, 2) width and height
     shape_index: torch.Tensor  # (N,) into `shapes`
     centers: torch.Tensor  # (N, 2) of the cells
-    reach: torch.Tensor  # (N, 1) side of the square that box centres can reach; the paper's is one cell
+    strides: torch.Tensor  # (N, 1)
 
     @classmethod
-    def build(
-        cls, shapes: torch.Tensor, map_sizes: Sequence[Sequence[int]], strides: Sequence[int], center_range: float
-    ) -> "AnchorGrid":
+    def build(cls, shapes: torch.Tensor, map_sizes: Sequence[Sequence[int]], strides: Sequence[int]) -> "AnchorGrid":
         per_cell = len(shapes) // len(strides)
-        indices, centers, reach = [], [], []
+        indices, centers, sides = [], [], []
         for level, ((height, width), stride) in enumerate(zip(map_sizes, strides, strict=True)):
-            y, x, anchor = torch.cartesian_prod(
-                *(torch.arange(n, device=shapes.device) for n in (height, width, per_cell))
-            ).T
+            ranges = (torch.arange(count, device=shapes.device) for count in (height, width, per_cell))
+            y, x, anchor = torch.cartesian_prod(*ranges).T
             indices.append(anchor + level * per_cell)
             centers.append((torch.stack([x, y], dim=1) + 0.5) * stride)
-            reach.append(shapes.new_full((len(x), 1), stride * center_range))
-        return cls(shapes, torch.cat(indices), torch.cat(centers), torch.cat(reach))
+            sides.append(shapes.new_full((len(x), 1), stride))
+        return cls(shapes, torch.cat(indices), torch.cat(centers), torch.cat(sides))
 
     def decode(self, offsets: torch.Tensor) -> torch.Tensor:
         """Boxes (..., N, 4) as x1, y1, x2, y2, from raw outputs (..., N, 4)."""
-        centers = self.centers + (offsets[..., :2].sigmoid() - 0.5) * self.reach
+        centers = self.centers + (offsets[..., :2].sigmoid() - 0.5) * self.strides
         sizes = self.shapes[self.shape_index] * offsets[..., 2:].clamp(max=_MAX_LOG_SCALE).exp()
         return torch.cat([centers - sizes / 2, centers + sizes / 2], dim=-1)
 
     def encode(self, boxes: torch.Tensor, anchors: torch.Tensor) -> torch.Tensor:
         """What sigmoid(tx), sigmoid(ty), tw and th must be, for each of `anchors` (M,) to give its box (M, 4)."""
         centers, sizes = box_convert(boxes, "xyxy", "cxcywh").split(2, dim=1)
-        shift = (centers - self.centers[anchors]) / self.reach[anchors] + 0.5
+        shift = (centers - self.centers[anchors]) / self.strides[anchors] + 0.5
         return torch.cat([shift, (sizes / self.shapes[self.shape_index[anchors]]).log()], dim=1)
 
-    def assign(self, boxes: torch.Tensor, shape_threshold: float) -> torch.Tensor:
-        """For each anchor the index of its object among `boxes` (M, 4), or -1.
-
-        An object takes the shape that fits it best, and any whose IoU with it is above `shape_threshold`,
-        in every cell that can reach its centre.
-        """
+    def assign(self, boxes: torch.Tensor) -> torch.Tensor:
+        """For each anchor the index of its object among `boxes` (M, 4), or -1. The nearer of two objects wins."""
         if not len(boxes):
             return torch.full_like(self.shape_index, -1)
         centers, sizes = box_convert(boxes, "xyxy", "cxcywh").split(2, dim=1)
-        fit = shape_iou(sizes, self.shapes)
-        chosen = (fit > shape_threshold).scatter_(1, fit.argmax(dim=1, keepdim=True), True)
-        shift = (centers[:, None] - self.centers) / self.reach  # (M, N, 2)
-        eligible = chosen[:, self.shape_index] & ((shift >= -0.5) & (shift < 0.5)).all(dim=2)
-        # An anchor that several objects want goes to the one that is near and alike in shape.
-        claim = torch.where(eligible, fit[:, self.shape_index] * (1 - shift.norm(dim=2)), -1)
-        best, owner = claim.max(dim=0)
-        return torch.where(best >= 0, owner, -1)
+        shift = centers[:, None] - self.centers  # (M, N, 2)
+        distance = (shift / sizes[:, None]).norm(dim=2).where(self._claims(shift, sizes), math.inf)
+        nearest, owner = distance.min(dim=0)
+        return owner.where(nearest < math.inf, -1)
+
+    def _claims(self, shift: torch.Tensor, sizes: torch.Tensor) -> torch.Tensor:
+        """(M, N): an object takes the anchor of most alike shape, in the cell that holds its centre."""
+        in_cell = ((shift >= -self.strides / 2) & (shift < self.strides / 2)).all(dim=2)
+        return in_cell & (self.shape_index == shape_iou(sizes, self.shapes).argmax(dim=1, keepdim=True))
+
+
+class DenseGrid(AnchorGrid):
+    """Every cell in the middle of an object learns it, at every scale, by its distances to the four edges.
+
+    In a short run the paper's one anchor for each object is too few, and a scale that an object never trained
+    answers it with a confident box of the wrong size.
+    """
+
+    def decode(self, offsets: torch.Tensor) -> torch.Tensor:
+        # Less half a cell, so that a cell can give a small box that misses the cell's centre.
+        halves = (self.shapes[self.shape_index] + self.strides).repeat(1, 2) / 2
+        distances = halves * offsets.clamp(max=_MAX_LOG_SCALE).exp() - self.strides / 2
+        first, second = self.centers - distances[..., :2], self.centers + distances[..., 2:]
+        return torch.cat([torch.minimum(first, second), torch.maximum(first, second)], dim=-1)
+
+    def _claims(self, shift: torch.Tensor, sizes: torch.Tensor) -> torch.Tensor:
+        radius = (_MIDDLE / 2 * sizes[:, None]).clamp(self.strides / 2, self.strides * _MOST_CELLS / 2)
+        return (shift.abs() <= radius).all(dim=2)
 
 
 def fit_anchors(sizes: torch.Tensor, count: int = 9, seed: int = 0) -> torch.Tensor:

@@ -45,7 +45,8 @@ def _write_csv(path: Path, results: Sequence[Result], classes: Sequence[str]) ->
 
 
 def _write_coco(path: Path, results: Sequence[Result], classes: Sequence[str]) -> None:
-    images, annotations = [], []
+    images: list[dict[str, object]] = []
+    annotations: list[dict[str, object]] = []
     for image_id, result in enumerate(results, 1):
         images.append({"id": image_id, "file_name": str(result.path), "width": result.width, "height": result.height})
         for (x1, y1, x2, y2), score, category in _rounded(result.found):

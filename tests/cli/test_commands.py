@@ -117,6 +117,7 @@ def test_train_keeps_an_earlier_run_unless_asked(command, synthetic, tmp_path):
     assert "--overwrite" in train()[2]
     assert "after step 1 of 3" in train("--resume", "SOLVER.MAX_ITER", 3)[1]
     assert "Resuming" not in train("--overwrite", "SOLVER.MAX_ITER", 1)[1]
+    assert sorted(path.name for path in tmp_path.glob("*.pth")) == ["model_0000000.pth", "model_final.pth"]
 
 
 def test_inspect_needs_no_torch_and_prints_json_alone(synthetic, tmp_path):

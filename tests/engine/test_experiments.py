@@ -27,7 +27,21 @@ def test_finished_experiments_are_skipped_until_their_settings_change(synthetic,
     assert project(3).result("hard") is None
 
 
-@pytest.mark.parametrize("folder", (ROOT / "projects").iterdir(), ids=lambda folder: folder.name)
-def test_every_listed_experiment_has_a_valid_config(folder, tmp_path):
-    project = Project(folder, tmp_path)
-    assert [project.result(name) for name in project.experiments] == [None] * len(project.experiments)
+def test_variations_multiply_and_later_settings_win(tmp_path):
+    axes = [{"x": {"config": "x.yaml"}, "y": {"opts": {"A": 2}}}, {1: {"opts": {"B": 1}}}]
+    (tmp_path / "list.yaml").write_text(
+        yaml.dump({"experiments": {"run": {"config": "c.yaml", "opts": {"A": 1}, "vary": axes}}})
+    )
+    found = {
+        name: (item.config, item.opts) for name, item in Project(tmp_path / "list.yaml", tmp_path).experiments.items()
+    }
+    assert found == {"run-x-1": ("x.yaml", {"A": 1, "B": 1}), "run-y-1": ("c.yaml", {"A": 2, "B": 1})}
+
+
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("projects/*/*.yaml")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+)
+def test_every_listed_experiment_has_a_valid_config_of_its_own(path, tmp_path):
+    project = Project(path, tmp_path)
+    dumps = {project._config(name).dump().replace(str(tmp_path / name), "") for name in project.experiments}
+    assert len(dumps) == len(project.experiments)

@@ -21,12 +21,20 @@ LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 STAGES = [{"NAME": "head", "SHARE": 1, "FREEZE": ["backbone"]}, {"NAME": "all", "SHARE": 2, "LR_FACTOR": 0.5}]
 
 
-def train(folder, output, *opts, resume=False):
-    return run.train(rsd2.load_config("Fusion/cpu.yaml", folder_opts(folder, output, *opts)), resume=resume)
+ADVERSARIAL_STAGES = [
+    {"FREEZE": ["detector"], "LOSSES": ["loss_content", "loss_edge"], "CROP_SIZE": 32},
+    {"FREEZE": ["generator"]},
+    {"SHARE": 4},
+]
+RECIPES = {"Fusion/cpu.yaml": STAGES, "EESRGAN/cpu.yaml": ADVERSARIAL_STAGES}
 
 
-def train_net(*words):
-    return [sys.executable, ROOT / "tools/train_net.py", "--config-file", ROOT / "configs/Fusion/cpu.yaml", *words]
+def train(folder, output, *opts, resume=False, config="Fusion/cpu.yaml"):
+    return run.train(rsd2.load_config(config, folder_opts(folder, output, *opts)), resume=resume)
+
+
+def train_net(*words, config="Fusion/cpu.yaml"):
+    return [sys.executable, ROOT / "tools/train_net.py", "--config-file", ROOT / "configs" / config, *words]
 
 
 def weights(path):
@@ -50,8 +58,9 @@ def test_a_run_leaves_detectron2s_outputs_and_the_best_model(synthetic, tmp_path
     )
 
 
-def test_a_killed_run_resumes_to_the_very_same_model(synthetic, tmp_path):
-    opts = ["SOLVER.MAX_ITER", 24, "SOLVER.CHECKPOINT_PERIOD", 1, "SOLVER.STAGES", STAGES]
+@pytest.mark.parametrize("config", RECIPES)
+def test_a_killed_run_resumes_to_the_very_same_model(synthetic, tmp_path, config):
+    opts = ["SOLVER.MAX_ITER", 24, "SOLVER.CHECKPOINT_PERIOD", 1, "SOLVER.STAGES", RECIPES[config]]
     opts += [
         "SOLVER.LR_SCHEDULER_NAME",
         "WarmupPlateauLR",
@@ -60,14 +69,16 @@ def test_a_killed_run_resumes_to_the_very_same_model(synthetic, tmp_path):
         "SOLVER.PLATEAU.PATIENCE",
         1,
     ]
-    train(synthetic, tmp_path / "unbroken", *opts)
+    train(synthetic, tmp_path / "unbroken", *opts, config=config)
     killed = tmp_path / "killed"
-    with subprocess.Popen(train_net(*folder_opts(synthetic, killed, *opts)), stdout=subprocess.DEVNULL) as process:
+    with subprocess.Popen(
+        train_net(*folder_opts(synthetic, killed, *opts), config=config), stdout=subprocess.DEVNULL
+    ) as process:
         while process.poll() is None and not list(killed.glob(".model_000001*.partial-*")):  # in the middle of a write
             time.sleep(0.001)
         process.kill()
     assert process.returncode == -signal.SIGKILL
-    train(synthetic, killed, *opts, resume=True)
+    train(synthetic, killed, *opts, resume=True, config=config)
     assert "Resuming from" in (killed / "log.txt").read_text()
     assert_close(weights(killed / "model_final.pth"), weights(tmp_path / "unbroken/model_final.pth"), rtol=0, atol=0)
     assert not list(killed.glob(".*"))
@@ -130,7 +141,8 @@ def test_a_wrong_setting_fails_before_the_first_step(synthetic, tmp_path, monkey
         train(synthetic, tmp_path, *opts)
 
 
-def test_two_ranks_stay_in_step_across_stages_and_score_every_image(synthetic, tmp_path):
+@pytest.mark.parametrize("config", RECIPES)
+def test_two_ranks_stay_in_step_across_stages_and_score_every_image(synthetic, tmp_path, config):
     script = tmp_path / "ranks.py"
     script.write_text(
         "import sys, torch\n"
@@ -142,18 +154,16 @@ def test_two_ranks_stay_in_step_across_stages_and_score_every_image(synthetic, t
         "if __name__ == '__main__':\n"
         "    sys.exit(main())\n"
     )
-    opts = ["SOLVER.MAX_ITER", 6, "SOLVER.IMS_PER_BATCH", 4, "SOLVER.STAGES", STAGES, "DATASETS.TEST", "['folder_val']"]
+    opts = ["SOLVER.MAX_ITER", 6, "SOLVER.IMS_PER_BATCH", 4, "SOLVER.STAGES", RECIPES[config]]
+    opts += ["DATASETS.TEST", "['folder_val']", "TEST.EVAL_PERIOD", 3]
     command = train_net(
-        "--num-gpus", "2", "--dist-url", "auto", *folder_opts(synthetic, tmp_path, *opts, "TEST.EVAL_PERIOD", 3)
+        "--num-gpus", "2", "--dist-url", "auto", *folder_opts(synthetic, tmp_path, *opts), config=config
     )
-    subprocess.run(
-        [command[0], script, *command[2:]],
-        check=True,
-        env=os.environ | {"CUDA_VISIBLE_DEVICES": "", "GLOO_SOCKET_IFNAME": LOOPBACK},
-    )
+    environment = os.environ | {"CUDA_VISIBLE_DEVICES": "", "GLOO_SOCKET_IFNAME": LOOPBACK}
+    subprocess.run([command[0], script, *command[2:]], check=True, env=environment)
     first, second = (torch.load(tmp_path / f"rank{rank}.pth") for rank in (0, 1))
     assert_close(first["model"], second["model"], rtol=0, atol=0)
-    statistic = "head.towers.0.1.running_mean"
+    statistic = [name for name in first["buffers"] if name.endswith("running_mean") and "perceptual" not in name][-1]
     assert not torch.equal(first["buffers"][statistic], second["buffers"][statistic])  # they saw different crops
     assert json.loads((tmp_path / "inference/folder_val/scores.json").read_text())["images"] == 3
 
@@ -170,3 +180,10 @@ def test_eval_only_scores_a_model_and_bad_input_has_no_traceback(synthetic, trai
         1,
         "error: there is no model to evaluate: set MODEL.WEIGHTS to a model file\n",
     )
+
+
+def test_smaller_training_sets_lie_within_larger_ones():
+    records = [{"id": number, "annotations": [{}] * (number % 4)} for number in range(60)]
+    small, large = ({record["id"] for record in run._take_objects(records, most)} for most in (10, 40))
+    assert small < large
+    assert 10 <= sum(number % 4 for number in small) <= 12

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import rsd2
-from rsd2.modeling.anchors import AnchorGrid, fit_anchors, mean_iou
+from rsd2.modeling.anchors import AnchorGrid, DenseGrid, fit_anchors, mean_iou
 from rsd2.modeling.meta_arch.fusion import Predictions
 
 SHAPES = torch.tensor([[11, 26], [19, 21], [21, 36], [30, 63], [41, 28], [50, 59], [55, 105], [98, 58], [117, 182.0]])
-PAPER_LOSS = ["MODEL.FUSION.LOSS", "paper", "MODEL.FUSION.SHAPE_THRESHOLD", 1, "MODEL.FUSION.CENTER_RANGE", 1]
+PAPER_LOSS = ["MODEL.FUSION.LOSS", "paper", "MODEL.FUSION.ANCHORS", SHAPES.tolist()]
 
 
 def model_for(config="Fusion/cpu.yaml", *opts):
@@ -28,8 +28,8 @@ def sample(*boxes, size=64):
     return {"image": torch.rand(3, size, size) * 255, "instances": objects}
 
 
-def grid(side=256, center_range=1.0):
-    return AnchorGrid.build(SHAPES, [(side // stride,) * 2 for stride in (8, 16, 32)], (8, 16, 32), center_range)
+def grid(side=256, kind=AnchorGrid, shapes=SHAPES):
+    return kind.build(shapes, [(side // stride,) * 2 for stride in (8, 16, 32)], (8, 16, 32))
 
 
 @pytest.mark.parametrize(("config", "classes"), [("Fusion/nwpu.yaml", 10), ("Fusion/rsd_god.yaml", 5)])
@@ -67,20 +67,30 @@ boxes = st.tuples(st.integers(0, 255), st.integers(0, 255), st.integers(1, 400),
 
 
 @given(box=boxes)
-def test_the_paper_gives_an_object_one_anchor_of_the_best_shape(box):
-    (anchor,) = (grid().assign(box, 1) == 0).nonzero()[:, 0]
-    size = box[:, 2:] - box[:, :2]
-    assert mean_iou(size, SHAPES[grid().shape_index[anchor]][None]) == mean_iou(size, SHAPES)
-
-
-@given(box=boxes, setting=st.sampled_from([(1, 1.0), (0.33, 1.0), (0.33, 2.0)]))
-def test_every_object_gets_anchors_that_can_express_it(box, setting):
-    anchors = grid(center_range=setting[1])
-    (chosen,) = (anchors.assign(box, setting[0]) == 0).nonzero(as_tuple=True)
-    wanted, offsets = anchors.encode(box.expand(len(chosen), 4), chosen), torch.zeros(len(anchors.centers), 4)
+def test_the_paper_gives_an_object_one_anchor_of_the_best_shape_that_can_express_it(box):
+    anchors, size = grid(), box[:, 2:] - box[:, :2]
+    (chosen,) = (anchors.assign(box) == 0).nonzero()
+    assert mean_iou(size, SHAPES[anchors.shape_index[chosen]]) == mean_iou(size, SHAPES)
+    wanted, offsets = anchors.encode(box, chosen), torch.zeros(len(anchors.centers), 4)
     offsets[chosen] = torch.cat([wanted[:, :2].logit(), wanted[:, 2:]], dim=1)
-    assert len(chosen)
-    assert_close(anchors.decode(offsets)[chosen], box.expand(len(chosen), 4), atol=1e-3, rtol=0)
+    assert_close(anchors.decode(offsets)[chosen], box, atol=1e-3, rtol=0)
+
+
+@given(box=boxes)
+def test_dense_assignment_gives_an_object_cells_at_every_scale_that_can_express_it(box):
+    anchors = grid(kind=DenseGrid, shapes=SHAPES[::3])
+    chosen = anchors.assign(box) == 0
+    assert all(1 <= count <= 36 for count in anchors.shape_index[chosen].bincount(minlength=3))
+    distances = torch.cat([anchors.centers - box[:, :2], box[:, 2:] - anchors.centers], dim=1)
+    offsets = (
+        (2 * distances + anchors.strides) / (anchors.shapes[anchors.shape_index] + anchors.strides).repeat(1, 2)
+    ).log()
+    assert_close(anchors.decode(offsets)[chosen], box.expand(int(chosen.sum()), 4), atol=1e-3, rtol=0)
+
+
+def test_a_small_object_within_a_large_one_keeps_its_cells():
+    owner = grid(kind=DenseGrid, shapes=SHAPES[::3]).assign(torch.tensor([[0, 0, 250, 250], [104, 104, 128, 128.0]]))
+    assert set(owner.tolist()) == {-1, 0, 1}
 
 
 def test_the_papers_loss_is_equations_6_to_9():

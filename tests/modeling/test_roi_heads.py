@@ -23,6 +23,9 @@ def detect(changes):
     model = build_model(
         rsd2.load_config("Base.yaml", [word for pair in (FASTER_RCNN | changes).items() for word in pair])
     )
+    torch.manual_seed(1)  # the two kinds of head draw their initial weights differently
+    for parameter in model.roi_heads.box_predictor.parameters():
+        torch.nn.init.normal_(parameter, std=0.01)
     model.train()  # batch statistics, or an untrained network's features all but vanish
     model.training = model.roi_heads.training = model.proposal_generator.training = False
     with torch.no_grad():

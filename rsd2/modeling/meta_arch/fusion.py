@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import torch
 from detectron2.config import CfgNode, configurable
 from detectron2.modeling import META_ARCH_REGISTRY
-from detectron2.structures import Boxes, pairwise_ioa
+from detectron2.structures import Boxes
 from detectron2.structures.boxes import matched_pairwise_iou
 from torch.nn import functional as F
 from torchvision.ops import box_iou, generalized_box_iou_loss
 
 from rsd2.errors import Rsd2Error, require_choice
-from rsd2.modeling.anchors import AnchorGrid
+from rsd2.modeling.anchors import AnchorGrid, DenseGrid
 from rsd2.modeling.fusion_head import FusionHead
-from rsd2.modeling.meta_arch.single_stage import SingleStageDetector
+from rsd2.modeling.meta_arch.single_stage import SingleStageDetector, flatten_maps
 
 _OBJECT_WEIGHT = 5.0  # the paper's lambda_obj; its other three weights are 1
 _IGNORE_IOU = 0.5
@@ -51,8 +51,6 @@ class FusionDetector(SingleStageDetector):
         expansion: int = 2,
         num_convs: int = 7,
         loss: str = "paper",
-        shape_threshold: float = 1.0,
-        center_range: float = 1.0,
         **kwargs: Any,
     ) -> None:
         """The arguments are the keys of MODEL.FUSION, which `rsd2.config` explains."""
@@ -67,7 +65,6 @@ class FusionDetector(SingleStageDetector):
             raise Rsd2Error(f"MODEL.FUSION.NUM_CONVS must be odd and at least 3, but is {num_convs}")
 
         self.in_features, self.num_classes, self.loss = in_features, num_classes, loss
-        self.shape_threshold, self.center_range = shape_threshold, center_range
         self.strides = [shapes[name].stride for name in in_features]
         self.size_divisibility = max(*self.strides, self.backbone.size_divisibility)
         # Saved with the weights, which mean nothing with other anchors.
@@ -93,8 +90,10 @@ class FusionDetector(SingleStageDetector):
     def predict(self, images: torch.Tensor) -> Predictions:
         features = self.backbone(images)
         maps = self.head([features[name] for name in self.in_features])
-        grid = AnchorGrid.build(self.anchors, [x.shape[2:] for x in maps], self.strides, self.center_range)
-        flat = torch.cat([x.permute(0, 2, 3, 1).reshape(len(x), -1, 5 + self.num_classes) for x in maps], dim=1).float()
+        grid = (AnchorGrid if self.loss == "paper" else DenseGrid).build(
+            self.anchors, [x.shape[2:] for x in maps], self.strides
+        )
+        flat = flatten_maps(maps, 5 + self.num_classes)
         return Predictions(grid, flat[..., :4], flat[..., 4], flat[..., 5:])
 
     def decode(self, predictions: Predictions) -> tuple[torch.Tensor, torch.Tensor]:
@@ -117,12 +116,10 @@ class FusionDetector(SingleStageDetector):
         positives, negatives, boxes, classes = [], [], [], []
         for item, image_boxes in zip(inputs, predicted, strict=True):
             objects = item["instances"].to(self.device)
-            owner = grid.assign(objects.gt_boxes.tensor, self.shape_threshold)
-            positive, negative = owner >= 0, owner < 0
+            owner = grid.assign(objects.gt_boxes.tensor)
+            positive, negative = owner >= 0, (owner < 0) & ~self.ignored(item, image_boxes)
             if self.loss == "paper":
                 negative &= ~(box_iou(image_boxes, objects.gt_boxes.tensor) >= _IGNORE_IOU).any(dim=1)
-            if "ignore_boxes" in item:
-                negative &= ~(pairwise_ioa(item["ignore_boxes"].to(self.device), Boxes(image_boxes)) >= 0.5).any(dim=0)
             positives.append(positive)
             negatives.append(negative)
             boxes.append(objects.gt_boxes.tensor[owner[positive]])

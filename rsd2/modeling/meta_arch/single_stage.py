@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from detectron2.config import CfgNode
 from detectron2.modeling import Backbone, build_backbone, detector_postprocess
-from detectron2.structures import ImageList
+from detectron2.structures import Boxes, ImageList, pairwise_ioa
 from torch import nn
 from torch.nn import functional as F
 
@@ -85,6 +85,11 @@ class SingleStageDetector(nn.Module):
             )
         return results
 
+    def ignored(self, item: dict[str, Any], boxes: torch.Tensor) -> torch.Tensor:
+        """Which of `boxes` (N, 4) lie mostly within one of the sample's "ignore_boxes"."""
+        regions = item.get("ignore_boxes", Boxes(torch.zeros(0, 4)))
+        return (pairwise_ioa(regions.to(self.device), Boxes(boxes)) >= 0.5).any(dim=0)
+
     def _prepare(self, image: torch.Tensor) -> torch.Tensor:
         if len(image) != len(self.pixel_mean):
             raise Rsd2Error(f"the model takes {len(self.pixel_mean)} channels, but the image is {tuple(image.shape)}")
@@ -93,3 +98,8 @@ class SingleStageDetector(nn.Module):
             return image
         size = [max(1, round(side * self.scale)) for side in image.shape[1:]]
         return F.interpolate(image[None], size, mode="bilinear", antialias=self.scale < 0.5)[0]
+
+
+def flatten_maps(maps: Sequence[torch.Tensor], per_anchor: int) -> torch.Tensor:
+    """Maps (B, A * per_anchor, H, W) as float (B, N, per_anchor), ordered by map, row, column and anchor."""
+    return torch.cat([x.permute(0, 2, 3, 1).reshape(len(x), -1, per_anchor) for x in maps], dim=1).float()

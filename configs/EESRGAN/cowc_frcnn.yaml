@@ -1,0 +1,30 @@
+_BASE_: Base-EESRGAN.yaml
+MODEL:
+  SR:
+    DETECTOR: GeneralizedRCNN
+  BACKBONE:
+    NAME: build_resnet_fpn_backbone
+  RESNETS:
+    OUT_FEATURES: [res2, res3, res4, res5]
+    STRIDE_IN_1X1: False  # as torchvision's weights expect
+  FPN:
+    IN_FEATURES: [res2, res3, res4, res5]
+  ANCHOR_GENERATOR:
+    SIZES: [[8, 16, 32], [16, 32, 64], [32, 64, 128], [64, 128, 256], [128, 256, 512]]  # cars are 8 px in the raw input
+  RPN:
+    IN_FEATURES: [p2, p3, p4, p5, p6]
+    PRE_NMS_TOPK_TRAIN: 2000
+    PRE_NMS_TOPK_TEST: 1000
+    POST_NMS_TOPK_TRAIN: 1000
+  ROI_HEADS:
+    NAME: StandardROIHeads
+    IN_FEATURES: [p2, p3, p4, p5]
+  ROI_BOX_HEAD:
+    NAME: FastRCNNConvFCHead
+    NUM_FC: 2
+    POOLER_RESOLUTION: 7
+DATASETS:
+  TRAIN: [cowc_train]
+  VAL: [cowc_val]
+  TEST: [cowc_test]
+OUTPUT_DIR: output/EESRGAN/cowc_frcnn

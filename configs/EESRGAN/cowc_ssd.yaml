@@ -1,0 +1,13 @@
+_BASE_: Base-EESRGAN.yaml
+MODEL:
+  SR:
+    DETECTOR: SSD
+  BACKBONE:
+    NAME: build_vgg16_backbone
+  ROI_HEADS:
+    NMS_THRESH_TEST: 0.45
+DATASETS:
+  TRAIN: [cowc_train]
+  VAL: [cowc_val]
+  TEST: [cowc_test]
+OUTPUT_DIR: output/EESRGAN/cowc_ssd

@@ -1,0 +1,130 @@
+"""A super-resolution network before any detector (Rabbi et al., Remote Sensing 12(9) 1432, 2020)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from detectron2.config import CfgNode, configurable
+from detectron2.modeling import META_ARCH_REGISTRY, build_model
+from detectron2.structures import Boxes, Instances
+from torch import nn
+
+from rsd2.errors import Rsd2Error, require_choice
+from rsd2.modeling.super_resolution.networks import FACTOR, Generator, build_generator
+from rsd2.modeling.super_resolution.objective import Objective
+
+
+@META_ARCH_REGISTRY.register()
+class SuperResolutionDetector(nn.Module):
+    wanted_losses: tuple[str, ...] = ()  # set by each stage, so that the others need not be computed
+
+    @configurable
+    def __init__(
+        self,
+        *,
+        generator: nn.Module,
+        detector: nn.Module,
+        build_objective: Callable[[], Objective] | None = None,
+        detector_input: str = "end_to_end",
+        detection_weight: float = 1.0,
+    ) -> None:
+        """
+        Args:
+            build_objective: called by `start_training` alone, so that prediction builds no discriminator.
+            detector_input: what the detector trains on. "end_to_end": the generator's image, with the gradient
+                flowing back (equation 18). "separate": the same, detached. "high_resolution": the true image.
+            detection_weight: equation 17's eta.
+        """
+        super().__init__()
+        require_choice("MODEL.SR.DETECTOR_INPUT", detector_input, ("end_to_end", "separate", "high_resolution"))
+        self.generator, self.detector, self._build_objective = generator, detector, build_objective
+        self.detector_input, self.detection_weight = detector_input, detection_weight
+        self.training_only: Objective | None = None
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    @classmethod
+    def from_config(cls, cfg: CfgNode) -> dict[str, Any]:
+        inner = cfg.clone()
+        inner.defrost()
+        inner.MODEL.META_ARCHITECTURE = cfg.MODEL.SR.DETECTOR
+        require_choice(
+            "MODEL.SR.DETECTOR", cfg.MODEL.SR.DETECTOR, [n for n, arch in META_ARCH_REGISTRY if arch is not cls]
+        )
+        generator = build_generator(cfg)
+        return {
+            "generator": generator,
+            "detector": build_model(inner),
+            "build_objective": (lambda: Objective(inner)) if isinstance(generator, Generator) else None,
+            "detector_input": cfg.MODEL.SR.DETECTOR_INPUT,
+            "detection_weight": cfg.MODEL.SR.DETECTION_WEIGHT,
+        }
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.detector.parameters()).device
+
+    @property
+    def enlargement(self) -> int:
+        return FACTOR if getattr(self.generator, "enlarge", True) else 1
+
+    def start_training(self) -> None:
+        if self._build_objective:
+            self.training_only = self._build_objective().to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def forward(self, inputs: list[dict[str, Any]]) -> Any:
+        """
+        Args:
+            inputs: as for any detector, with a low-resolution "image" and boxes in its frame. Training also needs
+                "hr_image" (C, 4H, 4W), and images of one size.
+
+        Returns:
+            In training, a dict of losses. Otherwise "instances" for each image, in the frame of "height" and
+            "width" or else of the input, and "sr_image" (C, 4H, 4W) in [0, 255].
+        """
+        if self.training:
+            return self._losses(inputs)
+        enlarged = [self.generator(self._stack([item], "image")).final[0] * 255 for item in inputs]
+        frames = [
+            {"height": item.get("height", item["image"].shape[1]), "width": item.get("width", item["image"].shape[2])}
+            for item in inputs
+        ]
+        results = self.detector([frame | {"image": image} for frame, image in zip(frames, enlarged, strict=True)])
+        return [result | {"sr_image": image.clamp(0, 255)} for result, image in zip(results, enlarged, strict=True)]
+
+    def _losses(self, inputs: list[dict[str, Any]]) -> dict[str, torch.Tensor]:
+        losses: dict[str, torch.Tensor] = {}
+        trains_generator, sees_truth = _is_trainable(self.generator), self.detector_input == "high_resolution"
+        if trains_generator or not sees_truth:
+            enlarged = self.generator(self._stack(inputs, "image"))
+        if trains_generator:
+            if self.training_only is None:
+                raise Rsd2Error("call start_training() first: it builds the discriminator and the perceptual network")
+            losses |= self.training_only(enlarged, self._stack(inputs, "hr_image"), self.wanted_losses)
+        if _is_trainable(self.detector):
+            images = self._stack(inputs, "hr_image") if sees_truth else enlarged.final
+            images = images if self.detector_input == "end_to_end" else images.detach()
+            found = self.detector([_with_image(item, image * 255) for item, image in zip(inputs, images, strict=True)])
+            losses |= {name: self.detection_weight * loss for name, loss in found.items()}
+        return losses
+
+    def _stack(self, inputs: list[dict[str, Any]], key: str) -> torch.Tensor:
+        if key not in inputs[0]:
+            raise Rsd2Error(f"the samples have no {key}: training for super-resolution needs INPUT.LOW_RES.FACTOR 4")
+        return (torch.stack([item[key] for item in inputs]).to(self.device) / 255).contiguous(
+            memory_format=torch.channels_last
+        )
+
+
+def _is_trainable(module: nn.Module) -> bool:
+    return any(parameter.requires_grad for parameter in module.parameters())
+
+
+def _with_image(item: dict[str, Any], image: torch.Tensor) -> dict[str, Any]:
+    """A training sample in the frame of a larger `image`."""
+    factor, objects = image.shape[2] / item["image"].shape[2], item["instances"]
+    boxes = Boxes(objects.gt_boxes.tensor * factor)
+    sample = {
+        "image": image,
+        "instances": Instances(tuple(image.shape[1:]), gt_boxes=boxes, gt_classes=objects.gt_classes),
+    }
+    return sample | ({"ignore_boxes": Boxes(item["ignore_boxes"].tensor * factor)} if "ignore_boxes" in item else {})

@@ -1,0 +1,47 @@
+"""VGG-16 as SSD uses it (Liu et al. 2016)."""
+
+import torch
+import torchvision
+from detectron2.config import CfgNode
+from detectron2.layers import ShapeSpec
+from detectron2.modeling import BACKBONE_REGISTRY, Backbone
+from torch import nn
+from torch.nn import functional as F
+
+_CONV4_3_END = 23
+
+
+class VGG16(Backbone):
+    """Gives "s8", conv4_3 normalised to a learned length, and "s16", from fc6 and fc7 as convolutions."""
+
+    def __init__(self, in_channels: int = 3) -> None:
+        super().__init__()
+        self.features = torchvision.models.vgg.make_layers(torchvision.models.vgg.cfgs["D"])
+        self.features[0] = nn.Conv2d(in_channels, 64, 3, padding=1)
+        self.features[-1] = nn.MaxPool2d(3, 1, 1)
+        self.fc6, self.fc7 = nn.Conv2d(512, 1024, 3, padding=6, dilation=6), nn.Conv2d(1024, 1024, 1)
+        self.length = nn.Parameter(torch.full((512,), 20.0))
+        for module in self.modules():
+            if isinstance(module, nn.Conv2d):
+                nn.init.kaiming_normal_(module.weight)
+        self._out_features = ["s8", "s16"]
+        self._out_feature_strides, self._out_feature_channels = {"s8": 8, "s16": 16}, {"s8": 512, "s16": 1024}
+
+    def forward(self, images: torch.Tensor) -> dict[str, torch.Tensor]:
+        fine = self.features[:_CONV4_3_END](images)
+        coarse = self.fc7(self.fc6(self.features[_CONV4_3_END:](fine)).relu()).relu()
+        return {"s8": F.normalize(fine, dim=1) * self.length.view(-1, 1, 1), "s16": coarse}
+
+    def translate(self, tensors: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+        """From torchvision's classifier. Every fourth unit of fc6 and fc7 is kept, and every third tap."""
+        result = tensors | {"length": self.length.detach()}
+        if "classifier.3.bias" in result:
+            result["fc6.weight"] = result.pop("classifier.0.weight").view(4096, 512, 7, 7)[::4, :, ::3, ::3]
+            result["fc7.weight"] = result.pop("classifier.3.weight")[::4, ::4, None, None]
+            result["fc6.bias"], result["fc7.bias"] = (result.pop(f"classifier.{n}.bias")[::4] for n in (0, 3))
+        return result
+
+
+@BACKBONE_REGISTRY.register()
+def build_vgg16_backbone(cfg: CfgNode, input_shape: ShapeSpec) -> Backbone:
+    return VGG16(input_shape.channels)

@@ -1,0 +1,175 @@
+import pytest
+import torch
+import torchvision
+from detectron2.modeling import build_model
+from detectron2.structures import Boxes, Instances
+from detectron2.utils.events import EventStorage
+from torch.testing import assert_close
+
+import rsd2
+from rsd2 import Rsd2Error
+from rsd2.engine.weights import load_backbone, load_initial_weights
+from rsd2.modeling.super_resolution.networks import Enlarged, Generator, bicubic
+from rsd2.modeling.super_resolution.objective import Discriminator, PerceptualFeatures, relativistic_loss
+from rsd2.ops import reference
+
+SSD = ["MODEL.SR.DETECTOR", "SSD", "MODEL.SSD.IN_FEATURES", ["s8", "s16", "s32"], "MODEL.SSD.EXTRA_WIDTHS", [32] * 3]
+DETECTORS = {
+    "fusion": ["EESRGAN/cpu_fusion.yaml"],
+    "faster r-cnn": ["EESRGAN/cpu.yaml"],
+    "ssd": ["EESRGAN/cpu_fusion.yaml", *SSD],
+}
+
+
+def training_model(config, *opts):
+    torch.manual_seed(0)
+    cfg = rsd2.load_config(config, ["MODEL.DEVICE", "cpu", "INPUT.SAMPLER.SIZE", 64, *opts])
+    model = build_model(cfg)
+    model.start_training()
+    load_initial_weights(model, cfg)
+    return model.train()
+
+
+def losses_of(model):
+    objects = Instances((16, 16), gt_boxes=Boxes(torch.tensor([[2, 2, 10, 9.0]])), gt_classes=torch.tensor([0]))
+    batch = [
+        {"image": torch.rand(3, 16, 16) * 255, "hr_image": torch.rand(3, 64, 64) * 255, "instances": objects[:n]}
+        for n in (1, 0)
+    ]
+    with EventStorage():
+        return model(batch)
+
+
+def moved_by(model, loss):
+    """The parts of the model that a step on `loss` would change."""
+    model.zero_grad()
+    loss.backward(retain_graph=True)
+    names = [
+        name for name, parameter in model.named_parameters() if parameter.grad is not None and parameter.grad.any()
+    ]
+    return {name.removeprefix("training_only.").split(".")[0] for name in names}
+
+
+def count(module):
+    return sum(parameter.numel() for parameter in module.parameters())
+
+
+def test_full_size_networks_have_the_authors_parameter_counts():
+    generator = Generator(prelu=False)
+    assert (count(generator) - count(generator.edges), count(generator.edges)) == (16_697_987, 5_482_563)
+    assert count(Generator()) == count(generator) + (23 + 5) * 3 * 4  # one slope for each PReLU
+    assert Discriminator(3, 64, 256)[-3].in_features == 512 * 8 * 8
+
+
+@pytest.mark.parametrize("detector", DETECTORS)
+@pytest.mark.parametrize("mode", ["end_to_end", "separate", "high_resolution"])
+def test_the_detection_loss_moves_the_generator_only_end_to_end(detector, mode):
+    model = training_model(*DETECTORS[detector], "MODEL.SR.DETECTOR_INPUT", mode)
+    detection = sum(loss for name, loss in losses_of(model).items() if name not in model.training_only.weights)
+    assert moved_by(model, detection) == ({"detector", "generator"} if mode == "end_to_end" else {"detector"})
+
+
+def test_neither_adversary_moves_the_other():
+    model = training_model("EESRGAN/cpu_fusion.yaml")
+    losses = losses_of(model)
+    moved = {name: moved_by(model, losses[name]) for name in model.training_only.weights}
+    assert moved.pop("loss_discriminator") == {"discriminator"}
+    assert list(moved.values()) == [{"generator"}] * 5
+
+
+def test_the_losses_are_equations_3_to_10():
+    real, fake = torch.randn(5, 1), torch.randn(5, 1)
+    on_real, on_fake = (real - fake.mean()).sigmoid(), (fake - real.mean()).sigmoid()
+    assert_close(relativistic_loss(fake, real), -(1 - on_real).log().mean() - on_fake.log().mean())
+    assert_close(relativistic_loss(real, fake), -on_real.log().mean() - (1 - on_fake).log().mean())
+
+    objective = training_model(
+        "EESRGAN/cpu_fusion.yaml", "MODEL.SR.LOSS.PERCEPTUAL", 1, "MODEL.SR.LOSS.CONTENT", 0.01
+    ).training_only
+    intermediate, final, truth = torch.rand(3, 2, 3, 64, 64)
+    image, edge = reference.consistency_loss(final, truth)
+    logits = objective.discriminator(truth), objective.discriminator(intermediate)
+    expected = {
+        "loss_perceptual": (objective.perceptual(intermediate) - objective.perceptual(truth)).abs().mean(),
+        "loss_adversarial": 0.001 * relativistic_loss(*logits[::-1]),
+        "loss_content": 0.01 * (intermediate - truth).abs().mean(),
+        "loss_image": 5 * image,
+        "loss_edge": 5 * edge,
+        "loss_discriminator": relativistic_loss(*logits),
+    }
+    assert_close(objective(Enlarged(intermediate, final), truth), expected)
+
+
+@pytest.mark.parametrize(
+    ("network", "terms"), [("eesrgan", ["edge", "image"]), ("eegan", ["image"]), ("esrgan", []), ("bicubic", [])]
+)
+def test_each_comparison_has_its_own_consistency_terms(network, terms):
+    losses = losses_of(training_model("EESRGAN/cpu_fusion.yaml", "MODEL.SR.NETWORK", network))
+    assert [term for term in ("edge", "image") if f"loss_{term}" in losses] == terms
+
+
+def test_the_final_image_swaps_the_laplacian_for_the_learned_edges():
+    generator = Generator(width=4, groups=1, edge_width=4, edge_groups=1)
+    intermediate, final = generator(torch.rand(1, 3, 5, 7))
+    edges = reference.laplacian(intermediate)
+    assert_close(final, intermediate - edges + generator.edges(edges))
+
+
+def test_a_residual_generator_starts_at_bicubic():
+    torch.manual_seed(0)
+    image = torch.rand(1, 3, 9, 6)
+    assert_close(
+        Generator(width=8, groups=1, edge_width=4, edge_groups=1, residual=True)(image).final,
+        bicubic(image),
+        atol=0.05,
+        rtol=0,
+    )
+
+
+def test_perceptual_features_are_never_random(tmp_path):
+    with pytest.raises(Rsd2Error, match=r"MODEL\.SR\.PERCEPTUAL\.WEIGHTS"):
+        training_model("EESRGAN/cpu_fusion.yaml", "MODEL.SR.PERCEPTUAL.WEIGHTS", "")
+    with pytest.raises(Rsd2Error, match="no pretrained weights"):
+        PerceptualFeatures("lite0", 3)(torch.rand(1, 3, 32, 32))
+
+
+def test_perceptual_features_are_vgg19s_conv5_4_before_its_relu(tmp_path):
+    theirs, ours = torchvision.models.vgg.make_layers(torchvision.models.vgg.cfgs["E"]), PerceptualFeatures("vgg19", 3)
+    torch.save(theirs.state_dict(prefix="features."), tmp_path / "vgg19.pth")
+    load_backbone(ours.network, str(tmp_path / "vgg19.pth"))
+    ours.is_pretrained.fill_(True)
+    image = torch.rand(1, 3, 32, 32)
+    normalised = torchvision.transforms.functional.normalize(image, [0.485, 0.456, 0.406], [0.229, 0.224, 0.225])
+    assert_close(ours(image).relu(), theirs[:-1](normalised))
+    assert ours(image).min() < 0
+
+
+@pytest.mark.parametrize("detector", DETECTORS)
+def test_prediction_builds_no_discriminator_and_answers_in_the_callers_frame(detector):
+    config, *opts = DETECTORS[detector]
+    model = build_model(
+        rsd2.load_config(config, [*opts, "MODEL.DEVICE", "cpu", "MODEL.ROI_HEADS.SCORE_THRESH_TEST", 5e-4])
+    ).eval()
+    assert not any(isinstance(module, Discriminator | PerceptualFeatures) for module in model.modules())
+    image = torch.rand(3, 13, 18) * 255
+    with torch.no_grad():
+        (own,), (large,) = model([{"image": image}]), model([{"image": image, "height": 52, "width": 72}])
+    assert (own["instances"].image_size, own["sr_image"].shape, len(own["instances"]) > 0) == (
+        (13, 18),
+        (3, 52, 72),
+        True,
+    )
+    assert_close(large["instances"].pred_boxes.tensor, 4 * own["instances"].pred_boxes.tensor)
+
+
+@pytest.mark.parametrize("config", ["EESRGAN/cowc_frcnn.yaml", "EESRGAN/ogst_ssd.yaml"])
+def test_full_size_recipes_take_a_step_with_every_loss(config, tmp_path):
+    features = torchvision.models.vgg.make_layers(torchvision.models.vgg.cfgs["E"])
+    torch.save(features.state_dict(prefix="features."), tmp_path / "vgg19.pth")
+    # With no pretrained weights, a ResNet's frozen norms would let its activations overflow.
+    model = training_model(config, "MODEL.SR.PERCEPTUAL.WEIGHTS", tmp_path / "vgg19.pth", "MODEL.RESNETS.NORM", "GN")
+    assert count(model.generator) == 16_697_987 + 5_482_563 + 336
+    optimizer = torch.optim.Adam(model.parameters(), 1e-4)
+    assert moved_by(model, sum(losses_of(model).values())) == {"generator", "detector", "discriminator"}
+    optimizer.step()
+    assert sum(losses_of(model).values()).isfinite()
