@@ -8,16 +8,17 @@ from rsd2.errors import Rsd2Error
 if TYPE_CHECKING:
     from rsd2 import data, ops
     from rsd2.config import add_rsd2_config, load_config
+    from rsd2.scene.prediction import predict
 
 __version__ = "0.1.0"
-__all__ = ["Rsd2Error", "add_rsd2_config", "data", "load_config", "ops"]
+__all__ = ["Rsd2Error", "add_rsd2_config", "data", "load_config", "ops", "predict"]
 
 
 def __getattr__(name: str) -> Any:
     # Lazy, so that `rsd2 inspect` starts without torch and `rsd2 doctor` without Detectron2.
     if name in ("data", "ops"):
         return import_module(f"rsd2.{name}")
-    if name in ("add_rsd2_config", "load_config"):
+    if name in ("add_rsd2_config", "load_config", "predict"):
         import_module("rsd2.install").require_detectron2()
-        return getattr(import_module("rsd2.config"), name)
+        return getattr(import_module("rsd2.scene.prediction" if name == "predict" else "rsd2.config"), name)
     raise AttributeError(f"module 'rsd2' has no attribute {name!r}")

@@ -16,7 +16,7 @@ from rsd2.errors import FileError, Rsd2Error, require_choice
 from rsd2.model_file import read_model_file
 
 CONFIG_VERSION = 1
-_CANNOT_RESCALE = ("GeneralizedRCNN", "RetinaNet", "SuperResolutionDetector")
+_CANNOT_RESCALE = ("GeneralizedRCNN", "RetinaNet", "S2Net", "SuperResolutionDetector")
 
 
 def add_rsd2_config(cfg: CfgNode) -> None:
@@ -64,6 +64,16 @@ def add_rsd2_config(cfg: CfgNode) -> None:
     cfg.INPUT.SAMPLER.FLIP = True
     cfg.INPUT.SAMPLER.ROTATION_STEP = 90.0  # degrees; 0 is any angle, and 360 none
     cfg.INPUT.SAMPLER.COLOR_JITTER = 0.0  # brightness, contrast and saturation vary by up to this share
+    cfg.INPUT.SAMPLER.HUE_JITTER = 0.0  # degrees, for three bands
+
+    # Random Covering: each object's chance of it; then ranges for the rectangle's share of the box, its height over
+    # its width, and the share of noise in its pixels.
+    cfg.INPUT.COVERING = CfgNode({"PROBABILITY": 0.0, "AREA": [0.02, 0.4], "ASPECT": [0.3, 3.3], "WEIGHT": [0.5, 1.0]})
+
+    # A target for each pixel, as RECNN and S2Net need. SOURCE is "none"; "saliency", computed from each image;
+    # "boxes", drawn from the labels; "folder", your own maps in FOLDER, named as the images and of any size; or
+    # "labels", each record's sem_seg_file_name.
+    cfg.INPUT.MASKS = CfgNode({"SOURCE": "none", "FOLDER": ""})
 
     # In the order of the model's outputs. Training fills them in.
     cfg.MODEL.CLASS_NAMES = []
@@ -75,15 +85,22 @@ def add_rsd2_config(cfg: CfgNode) -> None:
     cfg.MODEL.TIMM.OUT_FEATURES = ["s8", "s16", "s32"]  # named by stride
     cfg.MODEL.TIMM.FREEZE_STRIDE = 0  # layers up to this stride stay as they were loaded
 
+    # For build_deformable_backbone: another backbone's builder, and how many of its last stages are deformable.
+    cfg.MODEL.DEFORMABLE = CfgNode({"BACKBONE": "build_resnet_backbone", "STAGES": 1})
+    # Its transfer connection blocks: their inputs, fine to coarse (empty: no blocks), and whether they have batch norm.
+    cfg.MODEL.TCB = CfgNode({"IN_FEATURES": [], "WIDTH": 256, "NORM": False})
+
     cfg.MODEL.NMS = CfgNode()
     cfg.MODEL.NMS.METHOD = "hard"  # or "gaussian" or "linear"; MODEL.ROI_HEADS.NMS_THRESH_TEST is the IoU gate
     cfg.MODEL.NMS.SIGMA = 0.5
+    cfg.MODEL.NMS.VOTE_IOU = 0.0  # each box becomes the weighted mean of the candidates with this IoU or more. 0: off
 
     cfg.MODEL.FUSION = CfgNode()
     cfg.MODEL.FUSION.IN_FEATURES = ["s8", "s16", "s32"]  # fine to coarse
     cfg.MODEL.FUSION.WIDTHS = [128, 256, 512]  # of each scale's 1x1 convolutions
     cfg.MODEL.FUSION.EXPANSION = 2  # the 3x3 convolutions are this many times as wide
     cfg.MODEL.FUSION.NUM_CONVS = 7  # per scale, the predictor included; odd
+    cfg.MODEL.FUSION.DILATION = 1  # of the finest scale's 3x3 convolutions, but the last
     # [width, height] in network pixels, small to large, shared out evenly among the scales. These are the paper's.
     cfg.MODEL.FUSION.ANCHORS = [
         [11, 26], [19, 21], [21, 36], [30, 63], [41, 28], [50, 59], [55, 105], [98, 58], [117, 182]
@@ -97,6 +114,16 @@ def add_rsd2_config(cfg: CfgNode) -> None:
     cfg.MODEL.SSD.EXTRA_WIDTHS = [512, 256, 256, 256]  # further maps, each half the size of the last
     cfg.MODEL.SSD.SIZES = [21.0, 45.0, 99.0, 153.0, 207.0, 261.0, 315.0]  # of each map's default boxes, and one more
     cfg.MODEL.SSD.ASPECT_RATIOS = [[2], [2, 3], [2, 3], [2, 3], [2], [2]]  # each counts both ways
+
+    # For the meta-architecture RECNN, which also reads MODEL.SSD.
+    cfg.MODEL.RECNN = CfgNode()
+    cfg.MODEL.RECNN.FUSION = True
+    cfg.MODEL.RECNN.FUSION_WIDTH = 512  # of the deconvolution modules
+    cfg.MODEL.RECNN.PREDICTION_WIDTH = 1024
+    cfg.MODEL.RECNN.SALIENCY_WEIGHT = 0.01  # the paper's alpha. 0: no branch
+    # The branch's stages, coarse to fine. Each doubles the map's size, and has a convolution for each width.
+    cfg.MODEL.RECNN.DECODER_WIDTHS = [[512, 512, 512], [512, 512, 256], [256, 256, 128], [128, 64], [64]]
+    cfg.MODEL.RECNN.RETURN_SALIENCY = False  # run the branch in eval mode too, and return "sem_seg"
 
     # For the meta-architecture SuperResolutionDetector. The defaults are those of Rabbi et al. 2020.
     cfg.MODEL.SR = CfgNode()
@@ -117,6 +144,14 @@ def add_rsd2_config(cfg: CfgNode) -> None:
     cfg.MODEL.SR.PERCEPTUAL = CfgNode({"NETWORK": "vgg19", "WEIGHTS": ""})
     cfg.MODEL.SR.DISCRIMINATOR_WIDTH = 64
 
+    # For the meta-architecture S2Net. The defaults are those of Lei et al. 2019.
+    cfg.MODEL.S2NET = CfgNode()
+    cfg.MODEL.S2NET.NETWORK = "s2net"  # or its baselines: "sr9", "srcnn", "seg8" or "bicubic"
+    cfg.MODEL.S2NET.WIDTH = 64
+    cfg.MODEL.S2NET.SEGMENTER_WIDTH = 64
+    cfg.MODEL.S2NET.RESIDUAL = False  # learn corrections to bicubic
+    cfg.MODEL.S2NET.LOSS = CfgNode({"VIEWING": 1.0, "FEEDING": 1.0, "SEGMENTATION": 0.01})
+
     cfg.SOLVER.OPTIMIZER = "SGD"  # or "Adam" or "AdamW"
     cfg.SOLVER.BACKBONE_LR_FACTOR = 1.0
     cfg.SOLVER.GENERATOR_LR_FACTOR = 1.0  # for the discriminator too
@@ -125,6 +160,8 @@ def add_rsd2_config(cfg: CfgNode) -> None:
     cfg.SOLVER.PLATEAU = CfgNode({"EPOCH_STEPS": 100, "PATIENCE": 5})
     # Stages, each a mapping with NAME, SHARE, FREEZE, LOSSES, LR_FACTOR and CROP_SIZE (docs/training.md).
     cfg.SOLVER.STAGES = []
+
+    cfg.TEST.OCCLUSION = False  # also score DATASETS.TEST under synthetic occlusion (docs/evaluation.md)
 
 
 def load_config(path: str | Path, opts: Sequence[Any] = ()) -> CfgNode:

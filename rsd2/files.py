@@ -1,6 +1,7 @@
-"""Atomic writes."""
+"""Atomic writes, and digests."""
 
 import glob
+import hashlib
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,7 +28,16 @@ def write_text(path: Path, text: str) -> None:
         scratch.write_text(text, encoding="utf-8", newline="")
 
 
-def remove_partial_files(folder: Path) -> None:
-    """Delete what killed writers left in `folder`."""
-    for leftover in glob.glob(".*.partial-*", root_dir=folder):
+def remove_partial_files(folder: Path, of: Path | None = None) -> None:
+    """Delete what killed writers left in `folder`: of one file, or of all."""
+    pattern = f".{glob.escape(of.stem)}.partial-*{glob.escape(of.suffix)}*" if of else ".*.partial-*"
+    for leftover in glob.glob(pattern, root_dir=folder):
         (folder / leftover).unlink(missing_ok=True)
+
+
+def file_digest(path: Path) -> str:
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        while block := file.read(2**20):
+            digest.update(block)
+    return digest.hexdigest()[:16]

@@ -16,6 +16,13 @@ def pytest_addoption(parser):
     parser.addoption("--cpu-library", help="test this build of the CPU kernels, in place of the installed one")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """The folder with NWPU VHR-10 and the samples of users' files."""

@@ -13,13 +13,13 @@ from tests.helpers import ROOT
 def test_packaged_configs_load_from_any_folder_and_survive_a_dump(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "again.yaml").write_text((cfg := rsd2.load_config(name)).dump())
-    assert rsd2.load_config("again.yaml") == cfg
+    assert rsd2.load_config("again.yaml").dump() == cfg.dump()
 
 
 def test_users_can_build_their_own_cfg():
     cfg = get_cfg()
     rsd2.add_rsd2_config(cfg)
-    assert get_cfg().TEST == cfg.TEST
+    assert all(cfg.TEST[key] == value for key, value in get_cfg().TEST.items())
     cfg.merge_from_file(str(ROOT / "configs/Fusion/cpu.yaml"))
     cfg.MODEL.DEVICE = "cpu"
     assert type(build_model(cfg)).__name__ == "FusionDetector"

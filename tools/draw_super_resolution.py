@@ -10,7 +10,7 @@ import torch
 from PIL import Image
 
 from rsd2.cli.guard import guarded
-from rsd2.data.pictures import add_boxes, save_picture, side_by_side
+from rsd2.data.pictures import add_detections, save_picture, side_by_side
 from rsd2.data.raster import Raster, Window
 from rsd2.errors import FileError
 from rsd2.install import require_detectron2
@@ -54,14 +54,12 @@ def main() -> None:
         array = (bands.clamp(0, 1) * 255).round().permute(1, 2, 0).cpu().numpy().astype(np.uint8)
         return Image.fromarray(array).resize((width, height), Image.Resampling.NEAREST)
 
-    classes = found.pred_classes.tolist()
-    captions = [f"{detector.classes[number]} {score:.2f}" for number, score in zip(classes, found.scores, strict=True)]
     panels = {
         "low resolution": picture(image[None] / 255),
         "intermediate": picture(intermediate),
         "enhanced edges (x8)": picture(0.5 + 8 * (final - intermediate + laplacian(intermediate))),
         "final": picture(final),
-        "detections": add_boxes(picture(final), found.pred_boxes.tensor.numpy(), classes, captions),
+        "detections": add_detections(picture(final), found, detector.classes),
     }
     save_picture(side_by_side(panels), args.output)
 

@@ -7,10 +7,12 @@ MODEL:
     WIDTHS: [64, 96, 128]
     EXPANSION: 1
     NUM_CONVS: 5
+    DILATION: 2
     ANCHORS: [[27, 27], [43, 43], [75, 75]]
     LOSS: quality
   NMS:
     METHOD: gaussian
+    VOTE_IOU: 0.6
   ROI_HEADS:
     NMS_THRESH_TEST: 0.45
 SOLVER:

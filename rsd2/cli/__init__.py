@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 
 import rsd2
-from rsd2.cli import anchors, doctor, evaluate, inspect, install_detectron2, predict, train
+from rsd2.cli import anchors, doctor, evaluate, export, inspect, install_detectron2, predict, train
 from rsd2.cli.guard import guarded
 
 _COMMANDS = {
@@ -12,6 +12,7 @@ _COMMANDS = {
     "train": train,
     "evaluate": evaluate,
     "predict": predict,
+    "export": export,
     "anchors": anchors,
     "doctor": doctor,
     "install-detectron2": install_detectron2,

@@ -4,11 +4,13 @@ import json
 import logging
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
 from rsd2.cli import options
+from rsd2.data.dataset import Dataset
 from rsd2.data.dicts import to_dicts
 from rsd2.data.records import LabelledImage
 from rsd2.data.text import TextReader
@@ -28,6 +30,15 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--split", metavar="S", help="train, val, trainval, test or all (default: the folder's test, or val, or all)"
     )
+    parser.add_argument("--occlusion", action="store_true", help="also score the model under synthetic occlusion")
+    parser.add_argument(
+        "--rename",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("OLD", "NEW"),
+        help="a class of the labels",
+    )
     parser.add_argument("--json", action="store_true", help="print JSON alone")
     options.add_overrides(parser)
 
@@ -36,13 +47,20 @@ def run(args: Namespace) -> None:
     from rsd2.evaluation.saved import read_detections
     from rsd2.evaluation.scores import format_scores, score_detections
 
-    dataset = options.read_data(args)
+    if args.occlusion and not args.model:
+        raise Rsd2Error("--occlusion needs --model, since it changes the images")
+    dataset = options.read_data(args).renamed(dict(args.rename))
     dataset.log_problems()
     split = args.split or next((name for name in ("test", "val") if name in dataset.given_splits), "all")
     images = dataset.split(split)
-    quality: dict[str, float] = {}
+    extras: dict[str, Any] = {}
     if args.model:
-        detections, names, quality = _detect(args, images, dataset.classes)
+        detect = _load(args)
+        if not detect.finds_objects:
+            _evaluate_chips(args, detect, dataset, split)
+            return
+        names = detect.classes
+        detections, extras = _detect(args, detect, images, dataset.classes)
     else:
         detections, names = read_detections(args.detections, dataset, images, TextReader(args.encoding))
         _compare_classes(names, dataset.classes)
@@ -51,27 +69,46 @@ def run(args: Namespace) -> None:
     classes = list(dict.fromkeys([*dataset.classes, *names]))
     renumber = np.array([classes.index(name) for name in names], np.int64)
     detections = [found._replace(classes=renumber[found.classes]) for found in detections]
-    scores = {"split": split, **score_detections(to_dicts(images, classes), detections, classes), **quality}
+    scores = {"split": split, **score_detections(to_dicts(images, classes), detections, classes), **extras}
     print(json.dumps(scores) if args.json else f"Split: {split}\n\n{format_scores(scores)}")
 
 
-def _detect(
-    args: Namespace, images: list[LabelledImage], labelled: list[str]
-) -> tuple[list[Detections], list[str], dict[str, float]]:
-    """The detections, the names of their classes, and a super-resolving model's PSNR and SSIM."""
+def _load(args: Namespace) -> Any:
     require_detectron2()
     from rsd2.scene.detector import load_detector
 
     keep_freed_memory()
-    detect = load_detector(args.model, args.set, labelled=True)
+    return load_detector(args.model, args.set, labelled=True)
+
+
+def _evaluate_chips(args: Namespace, detect: Any, dataset: Dataset, split: str) -> None:
+    from rsd2.data.chips import cut_chips
+    from rsd2.evaluation.image_quality import format_chip_scores
+    from rsd2.scene.chips import score_chips
+
+    chips = cut_chips(dataset)
+    scores = score_chips(detect, to_dicts(chips.split(split), chips.classes), chips.classes)
+    print(json.dumps({"split": split, **scores}) if args.json else f"Split: {split}\n\n{format_chip_scores(scores)}")
+
+
+def _detect(
+    args: Namespace, detect: Any, images: list[LabelledImage], labelled: list[str]
+) -> tuple[list[Detections], dict[str, Any]]:
+    """The detections, and any scores of image quality and of occlusion."""
+    from rsd2.evaluation.occlusion import score_occlusion
+
     _compare_classes(detect.classes, labelled)
     detections = [Detections.from_instances(detect(image.path)) for image in tqdm(images, unit="image", delay=2)]
-    return detections, detect.classes, detect.quality.evaluate().get("sr", {})
+    extras: dict[str, Any] = detect.quality.evaluate().get("sr", {})
+    if args.occlusion:
+        classes = list(dict.fromkeys([*detect.classes, *labelled]))
+        extras["occlusion"] = score_occlusion(detect, to_dicts(images, classes), len(classes))
+    return detections, extras
 
 
 def _compare_classes(detected: list[str], labelled: list[str]) -> None:
     others = [name for name in detected if name not in labelled]
     if others and others == detected:
-        raise Rsd2Error(f"the detected classes, {detected}, share no name with the labels' classes, {labelled}")
+        raise Rsd2Error(f"the detected classes, {detected}, share no name with the labels' {labelled}; see --rename")
     if others:
         logger.warning("These classes have no labels, and are not scored: %s", ", ".join(others))

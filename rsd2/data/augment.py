@@ -25,10 +25,16 @@ class AffineTransform(T.Transform):
             small = max(1, round(width * scale)), max(1, round(height * scale))
             groups = [cv2.resize(group, small, interpolation=cv2.INTER_AREA) for group in groups]
             linear = linear * [width / small[0], height / small[1]]
-        # OpenCV puts whole coordinates at the centres of pixels.
-        matrix = np.column_stack([linear, self.matrix[:, 2] + linear.sum(axis=1) / 2 - 0.5])
-        size = (self.size, self.size)
+        matrix, size = _for_opencv(linear, self.matrix[:, 2]), (self.size, self.size)
         return np.dstack([cv2.warpAffine(group, matrix, size, borderValue=(127,) * 4) for group in groups])
+
+    def apply_segmentation(self, segmentation: np.ndarray) -> np.ndarray:
+        """A mask (H, W) of 0 and 1, with 255 beyond its edges. Interpolation keeps a coarse mask's outline smooth."""
+        size, values = (self.size, self.size), segmentation.astype(np.uint8) * np.uint8(255)
+        matrix = _for_opencv(self.matrix[:, :2], self.matrix[:, 2])
+        mask = cv2.warpAffine(values, matrix, size, borderMode=cv2.BORDER_REPLICATE) > 127
+        inside = cv2.warpAffine(np.ones_like(values), matrix, size, flags=cv2.INTER_NEAREST)
+        return np.where(inside, mask, np.uint8(255))
 
     def apply_box(self, box: np.ndarray) -> np.ndarray:
         """Turn the ellipse within each box (N, 4). Turning the corners would grow a box by up to 41%."""
@@ -37,18 +43,25 @@ class AffineTransform(T.Transform):
         return np.hstack([centers - radii, centers + radii])
 
 
-class ColorJitter(T.Augmentation):
-    """Change brightness, contrast and saturation by up to `strength` each."""
+def _for_opencv(linear: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """OpenCV puts whole coordinates at the centres of pixels."""
+    return np.column_stack([linear, shift + linear.sum(axis=1) / 2 - 0.5])
 
-    def __init__(self, strength: float) -> None:
+
+class ColorJitter(T.Augmentation):
+    """Change brightness, contrast and saturation by up to `strength` each, and hue by up to `hue` degrees."""
+
+    def __init__(self, strength: float, hue: float = 0.0) -> None:
         super().__init__()
-        self.strength = strength
+        self.strength, self.hue = strength, hue
 
     def get_transform(self, image: np.ndarray) -> T.Transform:
         brightness, contrast, saturation = np.random.uniform(1 - self.strength, 1 + self.strength, 3).tolist()
 
         channels = image.shape[2]
         mix = brightness * contrast * (saturation * np.eye(channels) + (1 - saturation) / channels)
+        if self.hue and channels == 3:  # a turn about the grey axis
+            mix = mix @ cv2.Rodrigues(np.full(3, np.radians(np.random.uniform(-self.hue, self.hue)) / 3**0.5))[0]
         # Taken once, so that a low-resolution partner changes alike.
         offset = brightness * (1 - contrast) * float(image[::4, ::4].mean())
         matrix = np.column_stack([mix, np.full(channels, offset)])

@@ -46,10 +46,9 @@ class Benchmark:
         images = [image for image in dataset.images if self.keep(image)]
         if not images:
             raise FileError(folder, f"has no usable images. The expected layout is {self.layout}.")
-        for image in images:
-            image.labels = [label._replace(name=str(renamed[label.name])) for label in image.labels]
+        dataset = replace(dataset, images=images).renamed({old: str(new) for old, new in renamed.items()})
         problems = [problem for problem in dataset.problems if problem.kind not in ("unused class", "no class names")]
-        return replace(dataset, classes=list(self.classes), images=images, problems=problems, shares=self.shares)
+        return replace(dataset, classes=list(self.classes), problems=problems, shares=self.shares)
 
 
 def _plain(name: str) -> str:
@@ -122,3 +121,15 @@ def nwpu_negatives() -> Dataset:
         raise FileError(folder, "has no `negative image set/`")
     images = [LabelledImage(path, *read_header(path).upright_size) for path in paths]
     return Dataset(folder, "nwpu", list(nwpu.CLASSES), images, [])
+
+
+def nwpu_masks() -> Dataset:
+    """NWPU VHR-10 with the instance masks of Su, Wei and co-authors (IGARSS 2019), in the splits of its boxes."""
+    benchmark = BENCHMARKS["nwpu_vhr10"]
+    boxes, file = benchmark.read(), benchmark.find().parent / "nwpu_masks/annotations.json"
+    if not file.is_file():
+        raise Rsd2Error(f"expected the COCO file of NWPU VHR-10's instance masks at {file}")
+    masks, names = read_dataset(file, ReadOptions("coco"), boxes.root), {_plain(name): name for name in boxes.classes}
+    masks = masks.renamed({name: names.get(_plain(name), name) for name in masks.classes})
+    splits = {image.path: {name} for name, images in boxes.splits.items() for image in images}
+    return replace(masks, images=[replace(image, splits=splits.get(image.path, set())) for image in masks.images])

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from rsd2.data.benchmarks import BENCHMARKS, nwpu_negatives
+from rsd2.data.benchmarks import BENCHMARKS, nwpu_masks, nwpu_negatives
+from rsd2.data.chips import cut_chips
 from rsd2.data.dataset import Dataset, read_dataset
 from rsd2.data.dicts import to_dicts
 from rsd2.data.halved import halve
@@ -28,19 +29,22 @@ def register_folder(
     """Read a folder of images and labels now, and register it with Detectron2, replacing any set of the same name.
 
     `name` is the whole folder. `name_train`, `name_val`, `name_trainval` and `name_test` are its splits; the first
-    three are made with a seed if the folder has none. The keywords are the options of `rsd2 inspect`.
+    three are made with a seed if the folder has none. `name_chips` has the same splits, of squares cut around
+    the objects that have masks. The keywords are the options of `rsd2 inspect`.
 
     Returns:
         The class names, in the order of their ids.
     """
     dataset = read_dataset(path, ReadOptions(format, encoding, label_field))
     _register(name, lambda: dataset, _SUFFIXES, dataset.classes)
+    _register(f"{name}_chips", lambda: cut_chips(dataset), _SUFFIXES, dataset.classes)
     return list(dataset.classes)
 
 
 def register_lazily(name: str, path: str, options: ReadOptions) -> None:
     """As `register_folder`, but read on first use: a model's config must load where its data is not."""
     _register(name, lambda: read_dataset(path, options), _SUFFIXES)
+    _register(f"{name}_chips", lambda: cut_chips(read_dataset(path, options)), _SUFFIXES)
 
 
 def register_benchmarks() -> None:
@@ -51,6 +55,8 @@ def register_benchmarks() -> None:
     nwpu = BENCHMARKS["nwpu_vhr10"]
     _register("nwpu_vhr10_negative", nwpu_negatives, (), nwpu.classes, replace=False)
     _register("nwpu_vhr10_half", lambda: halve(nwpu.read()), _SUFFIXES, nwpu.classes, replace=False)
+    chipped = nwpu.classes[:3]  # airplanes, ships and storage tanks, as in Lei et al. 2019
+    _register("nwpu_vhr10_chips", lambda: cut_chips(nwpu_masks(), chipped), _SUFFIXES, chipped, replace=False)
 
 
 def load_registered(name: str) -> tuple[list[dict[str, Any]], list[str]]:

@@ -14,8 +14,10 @@ from detectron2.utils import comm
 from torch.utils.data import DataLoader, Dataset
 
 from rsd2.data.augment import AffineTransform, ColorJitter
+from rsd2.data.covering import RandomCovering
 from rsd2.data.dicts import annotation_boxes
 from rsd2.data.low_resolution import LowResolution
+from rsd2.data.masks import Masks, mask_of_boxes
 from rsd2.data.raster import PixelSettings, Window
 from rsd2.data.settings import pixel_settings, to_model_input
 from rsd2.data.windows import WindowReader
@@ -66,6 +68,7 @@ class CropSampler(Dataset[dict[str, Any]]):
         augmentations: Sequence[T.Augmentation] = (),
         pixels: PixelSettings | None = None,
         low_res: LowResolution | None = None,
+        masks: Masks | None = None,
         image_format: str = "RGB",
         seed: int = 0,
     ) -> None:
@@ -75,7 +78,8 @@ class CropSampler(Dataset[dict[str, Any]]):
         self.size, self.scale, self.scale_jitter, self.background = size, scale, scale_jitter, background
         self.flip, self.rotation_step, self.augmentations = flip, rotation_step, T.AugmentationList(augmentations)
         self.reader, self.image_format, self.seed = WindowReader(pixels or PixelSettings()), image_format, seed
-        self.low_res = low_res or LowResolution()
+        self.low_res, self.masks = low_res or LowResolution(), masks or Masks()
+        self.masks.prepare(records)
         self.images = [_Image.from_record(record) for record in records]
         self._objects: dict[int, list[tuple[int, int]]] = {}
         for number, image in enumerate(self.images):
@@ -85,13 +89,17 @@ class CropSampler(Dataset[dict[str, Any]]):
     @classmethod
     def from_config(cls, cfg: CfgNode, records: Sequence[dict[str, Any]]) -> dict[str, Any]:
         settings = {key.lower(): value for key, value in cfg.INPUT.SAMPLER.items()}
-        jitter = settings.pop("color_jitter")
+        jitter = settings.pop("color_jitter"), settings.pop("hue_jitter")
+        augmentations: list[T.Augmentation] = [ColorJitter(*jitter)] if any(jitter) else []
+        if cfg.INPUT.COVERING.PROBABILITY:
+            augmentations.append(RandomCovering(**{key.lower(): value for key, value in cfg.INPUT.COVERING.items()}))
         return settings | {
             "records": records,
             "scale": cfg.INPUT.SCALE,
-            "augmentations": [ColorJitter(jitter)] if jitter else [],
+            "augmentations": augmentations,
             "pixels": pixel_settings(cfg),
             "low_res": LowResolution.from_config(cfg),
+            "masks": Masks.from_config(cfg),
             "image_format": cfg.INPUT.FORMAT,
             "seed": cfg.SEED,
         }
@@ -122,6 +130,9 @@ class CropSampler(Dataset[dict[str, Any]]):
             "instances": Instances((self.size // factor,) * 2, **objects),
             "ignore_boxes": Boxes(boxes[~kept & (visible > 0)] / factor),
         }
+        if self.masks.source != "none":
+            mask = self._cut_mask(image.record, transform) if self.masks.from_files else mask_of_boxes(boxes, self.size)
+            item["sem_seg"] = torch.from_numpy(changes.apply_segmentation(mask).astype(np.int64))
         if factor == 1:
             return item
         if self.low_res.folder:
@@ -172,6 +183,11 @@ class CropSampler(Dataset[dict[str, Any]]):
         high = (np.ceil(corners.max(axis=0)).astype(int) + 1).clip(low + 1, extent)
         pixels = self.reader.read(record["file_name"], Window(*low.tolist(), *(high - low).tolist()))
         return AffineTransform(np.column_stack([linear, shift + linear @ low]), transform.size).apply_image(pixels)
+
+    def _cut_mask(self, record: dict[str, Any], transform: AffineTransform) -> np.ndarray:
+        mask = self.masks.read(record)
+        stretch = [record["width"] / mask.shape[1], record["height"] / mask.shape[0], 1]
+        return AffineTransform(transform.matrix * stretch, self.size).apply_segmentation(mask)
 
     def _cut_partner(self, record: dict[str, Any], transform: AffineTransform) -> np.ndarray:
         factor, width, height = self.low_res.factor, record["width"], record["height"]

@@ -6,7 +6,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from rsd2.data.folder import is_image, walk
@@ -14,7 +14,7 @@ from rsd2.data.formats import FORMATS, choose_format
 from rsd2.data.reading import Reading, ReadOptions
 from rsd2.data.records import LabelledImage, Problem
 from rsd2.data.splits import SPLITS, find_splits, scene_of, seeded_split, splits_in_name
-from rsd2.errors import FileError, Rsd2Error
+from rsd2.errors import FileError, Rsd2Error, require_choice
 
 logger = logging.getLogger(__name__)
 
@@ -59,18 +59,36 @@ class Dataset:
             raise Rsd2Error(f"{self.root} has no split {name!r}; choose from {', '.join([*present, 'all'])}")
         return [image for image in self.images if image.path in chosen]
 
+    def renamed(self, names: Mapping[str, str]) -> "Dataset":
+        """With some classes under new names. Classes that get one name become one."""
+        if not names:
+            return self
+        for name in names:
+            require_choice("a class to rename", name, self.classes)
+        images = [
+            replace(
+                image,
+                labels=[label._replace(name=names.get(label.name, label.name)) for label in image.labels],
+                source_classes={number: names.get(name, name) for number, name in image.source_classes.items()},
+            )
+            for image in self.images
+        ]
+        return replace(self, images=images, classes=list(dict.fromkeys(names.get(name, name) for name in self.classes)))
+
     def log_problems(self) -> None:
         if self.problems:
             counts = ", ".join(f"{kind}: {count}" for kind, count in Counter(p.kind for p in self.problems).items())
             logger.warning("%s has problems (%s). `rsd2 inspect` lists them.", self.root, counts)
 
 
-def read_dataset(path: str | Path, options: ReadOptions | None = None) -> Dataset:
-    """Read a folder, or one label file with the images around it."""
+def read_dataset(path: str | Path, options: ReadOptions | None = None, root: Path | None = None) -> Dataset:
+    """Read a folder, or one label file with the images around it, or a COCO file with those under `root`."""
     path = Path(os.path.abspath(Path(path).expanduser()))
     if not path.exists():
         raise FileError(path, "no such folder")
-    reading = Reading(path if path.is_dir() else _root_of(path), options or ReadOptions())
+    reading = Reading(root or (path if path.is_dir() else _root_of(path)), options or ReadOptions())
+    if root:
+        reading.files.append(path)
     if not reading.index.paths:
         raise FileError(reading.root, "holds no images")
     name, files = choose_format(reading, None if path.is_dir() or path.suffix.lower() in (".yaml", ".yml") else path)

@@ -22,6 +22,7 @@ def to_dicts(
             "image_id": number,
             "width": image.width,
             "height": image.height,
+            **({"sem_seg_file_name": str(image.mask)} if image.mask else {}),
             "annotations": [
                 {
                     "bbox": list(label.box),

@@ -1,5 +1,6 @@
 """The files of a data folder, and which image a label file means."""
 
+import functools
 import operator
 import os
 import re
@@ -84,6 +85,19 @@ class ImageIndex:
         if fit(first) == fit(second):
             raise FileError(near, f"{reference} could be {first} or {second}; move or rename one of them")
         return first
+
+
+def find_partner(folder: str, image: Path, what: str) -> Path:
+    """The image in `folder` that has the name of `image`."""
+    found = _index(folder).find(image.name, image)
+    if found is None:
+        raise FileError(folder, f"has no {what} named {image.stem}")
+    return found
+
+
+@functools.cache
+def _index(folder: str) -> ImageIndex:
+    return ImageIndex(filter(is_image, walk(Path(folder).absolute())))
 
 
 def shared_start(first: Sequence[str], second: Sequence[str]) -> int:

@@ -1,23 +1,17 @@
 """A data set at half its size, kept in a cache. NWPU VHR-10's objects are then about as small as COWC's cars."""
 
-import hashlib
-import os
 from dataclasses import replace
-from pathlib import Path
 
 from PIL import Image
 from tqdm import tqdm
 
+from rsd2.data.cache import cached_path
 from rsd2.data.dataset import Dataset
 from rsd2.data.raster import Raster
 from rsd2.data.records import LabelledImage
 from rsd2.files import atomic_path
 
 _MULTIPLE = 4  # of the halved sides, so that a quarter of them is whole
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rsd2"
 
 
 def halve(dataset: Dataset) -> Dataset:
@@ -29,13 +23,7 @@ def _halve(image: LabelledImage) -> LabelledImage:
     from rsd2.data.low_resolution import downscale  # needs torch
 
     width, height = (side // 2 // _MULTIPLE * _MULTIPLE for side in (image.width, image.height))
-    # The name stays, since seeded splits go by it.
-    path = (
-        cache_folder()
-        / "halved-1"
-        / hashlib.sha256(image.path.read_bytes()).hexdigest()[:16]
-        / f"{image.path.stem}.png"
-    )
+    path = cached_path("halved-1", image.path, f"{image.path.stem}.png")  # seeded splits go by the name
     if not path.exists():
         with Raster(image.path) as raster, atomic_path(path) as scratch:
             Image.fromarray(downscale(raster.read(), 2)[:height, :width]).save(scratch, compress_level=1)

@@ -76,6 +76,8 @@ def read_header(path: Path) -> Header:
             warnings.simplefilter("ignore")  # odd EXIF tags and missing georeference are both normal
             magic = file.read(8)
             driver = next((name for start, name in _DRIVERS.items() if magic.startswith(start)), None)
+            if path.suffix.lower() == ".vrt":  # only by name, and never found in a folder, for the reason above
+                driver = "VRT"
             if driver is None:
                 raise FileError(path, "not a JPEG, PNG, TIFF, JPEG 2000, BMP or WebP image")
             if driver in _PILLOW_READERS:  # ten times as fast as opening it with GDAL
@@ -88,7 +90,7 @@ def read_header(path: Path) -> Header:
         raise
     except (OSError, SyntaxError, ValueError) as error:
         raise unreadable(path, error) from error
-    most = limits.SCENE_PIXELS if driver in ("GTiff", "JP2OpenJPEG") else limits.STREAM_PIXELS
+    most = limits.SCENE_PIXELS if driver in ("GTiff", "JP2OpenJPEG", "VRT") else limits.STREAM_PIXELS
     if header.width * header.height > most:
         raise FileError(path, f"{header.width} x {header.height} px is over the limit of {most:,} for {driver}")
     return header

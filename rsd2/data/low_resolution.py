@@ -12,7 +12,7 @@ from detectron2.config import CfgNode
 from PIL import Image
 from torch.nn import functional as F
 
-from rsd2.data.folder import ImageIndex, is_image, walk
+from rsd2.data.folder import find_partner
 from rsd2.data.header import read_header
 from rsd2.errors import FileError, Rsd2Error
 
@@ -68,18 +68,11 @@ class LowResolution:
 
 @functools.lru_cache(maxsize=2**16)
 def _partner(folder: str, path: Path, width: int, height: int) -> Path:
-    found = _index(folder).find(path.name, path)
-    if found is None:
-        raise FileError(folder, f"has no low-resolution image named {path.stem}")
+    found = find_partner(folder, path, "low-resolution image")
     size = read_header(found).upright_size
     if not (0 <= size[0] - width <= 1 and 0 <= size[1] - height <= 1):  # tools round either way
         raise FileError(found, f"is {size[0]} x {size[1]} px, but {path} needs a partner of {width} x {height}")
     return found
-
-
-@functools.cache
-def _index(folder: str) -> ImageIndex:
-    return ImageIndex(filter(is_image, walk(Path(folder).absolute())))
 
 
 def _through_jpeg(pixels: np.ndarray, quality: int) -> np.ndarray:

@@ -4,6 +4,7 @@ import colorsys
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import font_manager
@@ -11,6 +12,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from rsd2.data.dataset import Dataset
 from rsd2.data.raster import Raster, Window
+from rsd2.detections import Detections
 from rsd2.errors import FileError
 from rsd2.files import atomic_path
 
@@ -43,6 +45,12 @@ def add_boxes(
         if captions:
             pen.text((box[0], box[1] - 13), captions[number], colour, font, stroke_width=1, stroke_fill="black")
     return picture
+
+
+def add_detections(picture: Image.Image, instances: Any, names: Sequence[str]) -> Image.Image:
+    boxes, scores, classes = Detections.from_instances(instances)
+    captions = [f"{names[number]} {score:.2f}" for number, score in zip(classes, scores, strict=True)]
+    return add_boxes(picture, boxes, classes.tolist(), captions)
 
 
 def side_by_side(panels: dict[str, Image.Image]) -> Image.Image:

@@ -5,13 +5,15 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import rasterio
+from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
-from rasterio.enums import ColorInterp
+from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.windows import Window as RasterioWindow
 
 from rsd2.data import limits
@@ -22,7 +24,8 @@ _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
 _ORDINARY_JPEG_PIXELS = 2**26
 _GDAL_OPTIONS = {
-    "GDAL_CACHEMAX": 128 * 2**20,  # the default, 5% of the machine's memory, fills up on a large scene
+    "GDAL_TIFF_INTERNAL_MASK": "YES",
+    "GDAL_CACHEMAX": 64 * 2**20,  # the default, 5% of the machine's memory, fills up on a large scene
     "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE",  # listing a folder of many tiles on each open is quadratic
     "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",  # or a truncated JPEG reads as grey
     "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",  # that shortcut does not notice a truncated file
@@ -57,6 +60,8 @@ class Raster:
             self._file = rasterio.open(self.path.absolute(), driver=self._header.driver)
         self.dtype: str = self._file.dtypes[0]
         self.crs, self.transform = self._file.crs, self._file.transform
+        if self._header.orientation != 1:  # a georeference would be that of the stored frame
+            self.crs, self.transform = None, rasterio.Affine.identity()
         self._has_palette = self._file.colorinterp[0] == ColorInterp.palette
 
     def __enter__(self) -> "Raster":
@@ -69,9 +74,15 @@ class Raster:
         self._file.close()
 
     @property
+    def files(self) -> list[Path]:
+        """The file itself, and those that it draws on."""
+        with self._gdal():
+            return [Path(name) for name in self._file.files]
+
+    @property
     def is_tiled(self) -> bool:
         """Whether a window costs little more than its own pixels."""
-        return self._header.driver == "GTiff" and max(self._file.block_shapes[0]) <= 1024
+        return self._header.driver in ("GTiff", "JP2OpenJPEG", "VRT") and max(self._file.block_shapes[0]) <= 1024
 
     @property
     def is_deep(self) -> bool:
@@ -111,6 +122,40 @@ class Raster:
         if len(self._bands) > self.settings.channels:
             pixels = np.rint(pixels @ _LUMA).astype(np.uint8)[..., None]
         return np.ascontiguousarray(self._header.turn_upright(pixels))
+
+    def is_empty(self, window: Window, pixels: np.ndarray) -> bool:
+        """Whether `pixels`, read from `window`, are all nodata or black."""
+        first = pixels[0, 0]
+        if not all((part == first).all() for part in (pixels[::64, ::64], pixels)):
+            return False
+        if not first.any() or (not self.is_deep and (first == self._file.nodata).all()):
+            return True
+        valid = self.validity(window) if self.is_tiled else None  # other files would be decoded from their start
+        return valid is not None and not valid.any()
+
+    def validity(self, window: Window) -> np.ndarray | None:
+        """Which pixels (height, width) hold data; None if the file has no way to say that some do not."""
+        with self._gdal():
+            flags = self._file.mask_flag_enums[0]
+            if MaskFlags.all_valid in flags or (MaskFlags.alpha in flags and not self._alpha_bands):
+                return None
+            mask = self._file.dataset_mask(window=RasterioWindow(*self._header.stored_window(*window)))
+        return self._header.turn_upright(mask > 0)
+
+    def overview(self, side: int) -> np.ndarray:
+        """The whole image as uint8 (h, w, channels), reduced to at most `side` px along its longer edge."""
+        scale = min(1, side / max(self.width, self.height))
+        width, height = (max(1, round(length * scale)) for length in (self.width, self.height))
+        rows = np.linspace(0, height, min(height, self.width * self.height // 2**24 + 1) + 1).astype(int)
+        strips: list[np.ndarray] = []
+        for top, bottom in pairwise(rows.tolist()):
+            first, last = (row * self.height // height for row in (top, bottom))
+            bands = np.moveaxis(self.read(Window(0, first, self.width, last - first)), 2, 0)
+            size = width, bottom - top
+            strips.append(
+                np.dstack([np.asarray(Image.fromarray(band).resize(size, Image.Resampling.BOX)) for band in bands])
+            )
+        return np.concatenate(strips)
 
     def sample(self, side: int = 1024) -> np.ndarray:
         """About side² values from all over the scene, as float (bands, values) with NaN for nodata."""
@@ -208,12 +253,18 @@ class Raster:
     @contextmanager
     def _gdal(self) -> Iterator[None]:
         try:
-            with rasterio.Env(**_GDAL_OPTIONS), warnings.catch_warnings():
-                warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-                warnings.simplefilter("ignore", rasterio.errors.NodataShadowWarning)
+            with gdal_settings():
                 yield
         except rasterio.errors.RasterioError as error:
             raise unreadable(self.path, error) from error
+
+
+@contextmanager
+def gdal_settings() -> Iterator[None]:
+    with rasterio.Env(**_GDAL_OPTIONS), warnings.catch_warnings():
+        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        warnings.simplefilter("ignore", rasterio.errors.NodataShadowWarning)
+        yield
 
 
 def fit_limits(paths: Iterable[str | Path], settings: PixelSettings) -> PixelSettings:

@@ -24,6 +24,7 @@ class LabelledImage:
     height: int
     labels: list[Label] = field(default_factory=list)
     splits: set[str] = field(default_factory=set)  # those that the folder puts it in
+    mask: Path | None = None  # an image that is not 0 on the objects
     # What the label file calls this image and its classes, for detections that refer to them by number.
     source_id: int | str | None = None
     source_classes: Mapping[int, str] = field(default_factory=dict)

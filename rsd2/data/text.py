@@ -54,6 +54,8 @@ class TextReader:
                 text = data.decode(encoding)
             except UnicodeDecodeError as error:
                 line = data.count(b"\n", 0, error.start) + 1
+                if encoding == "utf-8" and not (declared or self.encoding) and _is_mostly_utf8(data):
+                    raise FileError(path, "mixes UTF-8 with another encoding", line) from error
                 continue
             if encoding == "cp1252" and not (declared or self.encoding):
                 self.report(Problem("encoding", "not UTF-8, so read as Windows-1252; --encoding names another", path))
@@ -159,6 +161,12 @@ def _is_encoding(name: str) -> bool:
     except (LookupError, ValueError):
         return False
     return True
+
+
+def _is_mostly_utf8(data: bytes) -> bool:
+    """Text in a code page forms few valid sequences by chance."""
+    wide = re.sub(r"[\x00-\x7f]+", "", data.decode(errors="replace"))
+    return len(wide) >= 2 * wide.count("\N{REPLACEMENT CHARACTER}")
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -20,7 +20,7 @@ class _Place(NamedTuple):
 
 
 class WindowReader:
-    """A large tiled TIFF is read in place. In any other file one window costs much of a whole decode, so it is
+    """A large tiled file is read in place. In any other file one window costs much of a whole decode, so it is
     decoded once into a nameless scratch file, which the system caches as memory allows and removes at exit."""
 
     def __init__(self, settings: PixelSettings) -> None:

@@ -17,7 +17,7 @@ from rsd2.errors import FileError, require_choice
 from rsd2.files import write_text
 
 RESULT_VERSION = 1
-_FORMATS = {"PSNR": ".2f", "SSIM": ".3f", "ms_per_image": ".0f"}
+_FORMATS = {"PSNR": ".2f", "SSIM": ".3f", "IoU": ".3f", "ms_per_image": ".0f"}
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Project:
         columns = {name: scores for name in self.experiments if (scores := self.result(name))} | self.published
         if self.columns:
             lines = [[name, *map(scores.get, self.columns)] for name, scores in columns.items()]
-            formats = ["", *(_FORMATS.get(key, ".1f") for key in self.columns)]
+            formats = ["", *(_FORMATS.get(key.split("-")[0], ".1f") for key in self.columns)]
             return tabulate(lines, ["", *self.columns], "github", floatfmt=formats, missingval="")
         classes = dict.fromkeys(key for scores in columns.values() for key in scores if key.startswith("voc_AP-"))
         rows = [

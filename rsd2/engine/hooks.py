@@ -52,7 +52,7 @@ class Checkpoints(HookBase):
 
 
 class Validation(HookBase):
-    """Scores the model every `period` steps and at the end, and keeps the best by VOC mAP as model_best.pth."""
+    """Scores the model every `period` steps and at the end, and keeps the best as model_best.pth."""
 
     def __init__(self, period: int, datasets: tuple[str, ...]) -> None:
         self.period, self.datasets = period, datasets
@@ -68,11 +68,12 @@ class Validation(HookBase):
             for name, scores in results.items():
                 scalars = {f"{name}/{key}": value for key, value in scores.items()}
                 trainer.storage.put_scalars(**scalars, smoothing_hint=False)
-            score = sum(scores["voc_mAP"] for scores in results.values()) / len(results)
+            key = next(key for key in ("voc_mAP", "IoU", "PSNR") if key in results[self.datasets[0]])
+            score = sum(scores[key] for scores in results.values()) / len(results)
             if score > self.best:
                 self.best = score
                 write_model_file(trainer.folder / "model_best.pth", trainer.model, trainer.cfg)
-                logger.info("Best so far: VOC mAP %.1f after step %d, saved as model_best.pth", score, trainer.iter + 1)
+                logger.info("Best so far: %s %.2f after step %d, saved as model_best.pth", key, score, trainer.iter + 1)
         comm.synchronize()
 
     def state_dict(self) -> dict[str, Any]:

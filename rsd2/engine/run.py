@@ -19,13 +19,13 @@ from rsd2.data.catalog import load_registered
 from rsd2.data.raster import Raster, fit_limits
 from rsd2.data.settings import pixel_settings
 from rsd2.engine.hooks import POINTER, last_checkpoint
-from rsd2.engine.testing import evaluate_model
+from rsd2.engine.testing import evaluate_model, evaluate_occlusion
 from rsd2.engine.trainer import Trainer
 from rsd2.engine.weights import load_initial_weights, load_weights
 from rsd2.errors import Rsd2Error
 from rsd2.files import remove_partial_files, write_text
 from rsd2.memory import keep_freed_memory
-from rsd2.model_file import read_model_file, read_tensors
+from rsd2.model_file import read_model_file, read_tensors, write_model_file
 
 logger = logging.getLogger(__name__)
 
@@ -52,14 +52,17 @@ def train(cfg: CfgNode, *, resume: bool = False) -> dict[str, dict[str, float]]:
     trainer = Trainer(cfg, records)
     if path and checkpoint:
         trainer.resume(checkpoint, path)
-    else:
+    elif trainer.trainable:
         load_initial_weights(trainer.model, cfg)
     if comm.is_main_process():
         remove_partial_files(folder)
         if not checkpoint:
             (folder / POINTER).unlink(missing_ok=True)  # or a later --resume could pick up an earlier run
         write_text(folder / "config.yaml", cfg.dump())
-    trainer.run()
+    if trainer.trainable:
+        trainer.run()
+    elif comm.is_main_process():  # a baseline such as bicubic
+        write_model_file(folder / "model_final.pth", trainer.model, cfg)
     return _test(cfg, trainer.model)
 
 
@@ -140,4 +143,7 @@ def _describe_imagery(cfg: CfgNode, records: list[dict[str, Any]]) -> None:
 
 
 def _test(cfg: CfgNode, model: torch.nn.Module) -> dict[str, dict[str, float]]:
-    return {name: evaluate_model(cfg, model, name) for name in cfg.DATASETS.TEST}
+    results = {name: evaluate_model(cfg, model, name) for name in cfg.DATASETS.TEST}
+    if cfg.TEST.OCCLUSION and comm.is_main_process():
+        return {name: scores | evaluate_occlusion(cfg, model, name) for name, scores in results.items()}
+    return results

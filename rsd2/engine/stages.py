@@ -23,7 +23,8 @@ class Stage:
 
     def frozen_modules(self, model: torch.nn.Module) -> list[torch.nn.Module]:
         try:
-            return [model.get_submodule(name) for name in self.freeze]
+            # A part that a setting has left out is None.
+            return [model.get_submodule(name) for name in self.freeze if getattr(model, name, True) is not None]
         except AttributeError as error:
             raise Rsd2Error(f"stage {self.name} cannot freeze {list(self.freeze)}: {error}") from error
 

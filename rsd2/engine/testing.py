@@ -11,6 +11,10 @@ from tqdm import tqdm
 
 from rsd2.data.catalog import load_registered
 from rsd2.evaluation.evaluator import DetectionEvaluator
+from rsd2.evaluation.image_quality import format_chip_scores
+from rsd2.evaluation.occlusion import score_occlusion
+from rsd2.evaluation.scores import format_occlusion
+from rsd2.scene.chips import score_chips
 from rsd2.scene.detector import Detector
 
 logger = logging.getLogger(__name__)
@@ -21,6 +25,11 @@ def evaluate_model(cfg: CfgNode, model: torch.nn.Module, dataset: str) -> dict[s
     records = load_registered(dataset)[0][comm.get_rank() :: comm.get_world_size()]
     evaluator = DetectionEvaluator(dataset, Path(cfg.OUTPUT_DIR) / "inference" / dataset)
     detect = Detector(cfg, model, labelled=True)
+    if not detect.finds_objects:
+        with inference_context(model):
+            scores = score_chips(detect, records, load_registered(dataset)[1])
+        logger.info("Scores on %s:\n%s", dataset, format_chip_scores(scores))
+        return scores
     with inference_context(model):
         for record in tqdm(records, dataset, unit="image", mininterval=5, delay=2, disable=not comm.is_main_process()):
             evaluator.process([record], [{"instances": detect(record["file_name"])}])
@@ -28,3 +37,12 @@ def evaluate_model(cfg: CfgNode, model: torch.nn.Module, dataset: str) -> dict[s
     if quality:
         logger.info("PSNR %.2f dB, SSIM %.4f", quality["PSNR"], quality["SSIM"])
     return scores | quality | {"ms_per_image": 1000 * detect.model_seconds / max(1, len(records))}
+
+
+def evaluate_occlusion(cfg: CfgNode, model: torch.nn.Module, dataset: str) -> dict[str, float]:
+    """The occlusion benchmark's scores, as "haze-20/voc_mAP" and so on."""
+    records, classes = load_registered(dataset)
+    with inference_context(model):
+        scores = score_occlusion(Detector(cfg, model, labelled=True), records, len(classes))
+    logger.info("Scores on the hidden objects of %s:\n%s", dataset, format_occlusion(scores))
+    return {f"{case}/{key}": value for case, values in scores.items() for key, value in values.items()}

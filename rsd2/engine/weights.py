@@ -29,7 +29,7 @@ def load_initial_weights(model: torch.nn.Module, cfg: CfgNode) -> None:
     elif cfg.MODEL.BACKBONE.WEIGHTS:
         backbone = getattr(model, "detector", model).get_submodule("backbone")
         load_backbone(getattr(backbone, "bottom_up", backbone), cfg.MODEL.BACKBONE.WEIGHTS)
-    else:
+    elif any(name.endswith("backbone") for name, _ in model.named_modules()):
         logger.warning("MODEL.WEIGHTS and MODEL.BACKBONE.WEIGHTS are empty: the backbone starts from random weights")
     if not isinstance(model, SuperResolutionDetector):
         return
@@ -62,8 +62,11 @@ def load_weights(model: torch.nn.Module, source: str, *, strict: bool) -> None:
 
 def load_backbone(backbone: torch.nn.Module, source: str) -> None:
     """Load a classifier's tensors by name or, where the names are another library's, in order."""
+    own = {name: value for name, value in _without_counters(backbone.state_dict()).items() if ".offset." not in name}
+    if source.endswith(".pkl"):
+        _load_pickled_backbone(backbone, own, source)
+        return
     tensors = _without_counters(read_state_dict(_packaged_file(source) if source in _PACKAGED else Path(source)))
-    own = _without_counters(backbone.state_dict())
     if isinstance(backbone, VGG16):
         tensors = backbone.translate(tensors)
     elif isinstance(backbone, ResNet):
@@ -87,6 +90,19 @@ def load_backbone(backbone: torch.nn.Module, source: str) -> None:
     backbone.load_state_dict(loaded, strict=False)
     unused = [name for name in tensors if name not in set(names)]
     logger.info("Loaded all %d backbone tensors from %s. Unused: %s", len(loaded), source, ", ".join(unused) or "none")
+
+
+def _load_pickled_backbone(backbone: torch.nn.Module, own: Tensors, source: str) -> None:
+    """Detectron2 translates Caffe2's names, and logs what it leaves unused, but goes on when a tensor is missing."""
+    if "://" not in source and not Path(source).is_file():
+        raise FileError(source, "no such file")
+    needed = {name: tensor for name, tensor in own.items() if "running_" not in name}  # Caffe2's norms have none
+    for tensor in needed.values():
+        tensor.fill_(torch.nan)
+    DetectionCheckpointer(backbone).load(source)
+    if missing := [name for name, tensor in needed.items() if tensor.isnan().any()]:
+        raise FileError(source, f"lacks {len(missing)} of the backbone's tensors, such as {missing[0]}")
+    logger.info("Loaded all %d backbone tensors from %s", len(needed), source)
 
 
 def adapt_first_layer(weight: torch.Tensor, channels: int) -> torch.Tensor:

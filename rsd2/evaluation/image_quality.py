@@ -1,4 +1,4 @@
-"""PSNR and SSIM of super-resolved images."""
+"""PSNR and SSIM of super-resolved images, and the IoU of their masks."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 from detectron2.evaluation import DatasetEvaluator
 from detectron2.utils import comm
+from tabulate import tabulate
 
 _RADIUS = 5  # of SSIM's Gaussian window, whose sigma is 1.5
 _BEST_PSNR = 100.0  # for an exact image, which would otherwise make a mean infinite
@@ -32,18 +33,26 @@ def ssim(image: np.ndarray, truth: np.ndarray) -> float:
     return float(np.mean(scores))
 
 
+def mask_iou(mask: np.ndarray, truth: np.ndarray) -> float:
+    """Of two boolean masks. Two empty ones agree."""
+    union = np.count_nonzero(mask | truth)
+    return np.count_nonzero(mask & truth) / union if union else 1.0
+
+
 class ImageQualityEvaluator(DatasetEvaluator):
-    """Compares each output's "sr_image", rounded to 8 bits, with its input's "hr_image" of the same size."""
+    """Compares each output's "sr_image", rounded to 8 bits, with its input's "hr_image" of the same size, and its
+    "sem_seg" with the input's. Scores are means over images; where inputs have a "class_name", over each class's
+    images and then over the classes."""
 
     def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
-        self._scores: list[tuple[float, float]] = []
+        self._scores: list[tuple[str, str, float]] = []
 
     def process(self, inputs: list[dict[str, Any]], outputs: list[dict[str, Any]]) -> None:
         for item, output in zip(inputs, outputs, strict=True):
-            image, truth = output.get("sr_image"), item.get("hr_image")
+            image, truth, scores = output.get("sr_image"), item.get("hr_image"), {}
             if (
                 image is not None
                 and truth is not None
@@ -51,8 +60,27 @@ class ImageQualityEvaluator(DatasetEvaluator):
                 and min(truth.shape[1:]) > 2 * _RADIUS
             ):
                 pair = image.round().cpu().numpy(), truth.numpy()
-                self._scores.append((psnr(*pair), ssim(*pair)))
+                scores = {"PSNR": psnr(*pair), "SSIM": ssim(*pair)}
+            if "sem_seg" in output and "sem_seg" in item:
+                scores["IoU"] = mask_iou(
+                    output["sem_seg"].argmax(dim=0).cpu().numpy() == 1, item["sem_seg"].numpy() == 1
+                )
+            self._scores += [(key, item.get("class_name", ""), value) for key, value in scores.items()]
 
     def evaluate(self) -> dict[str, dict[str, float]]:
-        scores = [pair for part in comm.gather(self._scores) for pair in part]
-        return {"sr": dict(zip(("PSNR", "SSIM"), np.mean(scores, axis=0).tolist(), strict=True))} if scores else {}
+        grouped: dict[str, dict[str, list[float]]] = {}
+        for key, name, value in (score for part in comm.gather(self._scores) for score in part):
+            grouped.setdefault(key, {}).setdefault(name, []).append(value)
+        results = {}
+        for key, classes in grouped.items():
+            means = {name: float(np.mean(values)) for name, values in sorted(classes.items())}
+            results[key] = float(np.mean(list(means.values())))
+            results |= {f"{key}-{name}": mean for name, mean in means.items() if name}
+        return {"sr": results} if results else {}
+
+
+def format_chip_scores(scores: dict[str, float]) -> str:
+    keys = [key for key in ("PSNR", "SSIM", "IoU") if key in scores]
+    names = [key.removeprefix("PSNR") for key in scores if key.startswith("PSNR-")]
+    rows = [[name[1:] or "mean", *(scores[key + name] for key in keys)] for name in (*names, "")]
+    return tabulate(rows, ["class", *keys], floatfmt=".3f")

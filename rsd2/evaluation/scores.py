@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from tabulate import tabulate
 
-from rsd2.data.dicts import annotation_boxes
 from rsd2.detections import Detections
 from rsd2.errors import Rsd2Error
 from rsd2.evaluation.coco import coco_scores
@@ -39,7 +38,7 @@ def score_detections(
     records: Sequence[dict[str, Any]], detections: Sequence[Detections], classes: Sequence[str]
 ) -> dict[str, Any]:
     """Score one `Detections` for each of Detectron2's data set dicts. docs/evaluation.md lists the keys."""
-    truths = [_truth(record.get("annotations", [])) for record in records]
+    truths = [Truth.from_record(record) for record in records]
     if not any((~truth.difficult & ~truth.crowd).any() for truth in truths):
         raise Rsd2Error(f"the {len(records)} images to evaluate have no labelled objects")
     matches = {name: ClassMatches(truths, detections, number) for number, name in enumerate(classes)}
@@ -79,15 +78,14 @@ def format_scores(scores: dict[str, Any]) -> str:
     tables.append(_table(["images", *HEADLINE], [[scores["images"], *(scores[key] for key in HEADLINE)]]))
     if "PSNR" in scores:
         tables.append(f"PSNR {scores['PSNR']:.2f} dB, SSIM {scores['SSIM']:.4f}")
+    if "occlusion" in scores:
+        tables.append(format_occlusion(scores["occlusion"]))
     return "\n\n".join(tables)
 
 
-def _truth(annotations: Sequence[dict[str, Any]]) -> Truth:
-    def column(key: str, dtype: type) -> np.ndarray:
-        return np.array([item.get(key, 0) for item in annotations], dtype)
-
-    boxes = annotation_boxes(annotations)
-    return Truth(boxes, column("category_id", int), column("difficult", bool), column("iscrowd", bool))
+def format_occlusion(scores: dict[str, dict[str, float]]) -> str:
+    rows = [[name, *values.values()] for name, values in scores.items()]
+    return _table(["synthetic occlusion", "VOC mAP", "true positives", "objects"], rows)
 
 
 def _class_scores(matches: ClassMatches) -> dict[str, Any]:

@@ -1,10 +1,11 @@
 """Pascal VOC's matching and average precision, on continuous coordinates."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from rsd2.data.dicts import annotation_boxes
 from rsd2.detections import Detections
 
 Subset = Callable[[np.ndarray], np.ndarray]  # boxes (N, 4) to a mask (N,)
@@ -17,6 +18,15 @@ class Truth(NamedTuple):
     classes: np.ndarray  # (M,)
     difficult: np.ndarray  # (M,) bool: finding it, or not, changes no score
     crowd: np.ndarray  # (M,) bool: likewise for any number of detections within it
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Truth":
+        objects = record.get("annotations", [])
+        columns = ("category_id", int), ("difficult", bool), ("iscrowd", bool)
+        return cls(
+            annotation_boxes(objects),
+            *(np.array([item.get(key, 0) for item in objects], kind) for key, kind in columns),
+        )
 
 
 class Curve(NamedTuple):

@@ -10,7 +10,8 @@ from torchvision.ops import box_convert
 from rsd2.errors import Rsd2Error
 
 _MAX_LOG_SCALE = math.log(1000 / 16)  # Detectron2's guard against overflow in exp
-_MIDDLE, _MOST_CELLS = 0.6, 5  # an object's middle is this share of each side, and from one to so many cells
+_MIDDLE, _MOST_CELLS = 0.6, 4  # an object's middle is this share of each side, and from one to so many cells
+_FEWEST_CELLS = 3  # a coarse scale leaves objects narrower than this to the finer ones
 
 
 def shape_iou(first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
@@ -34,10 +35,10 @@ class AnchorGrid:
         indices, centers, sides = [], [], []
         for level, ((height, width), stride) in enumerate(zip(map_sizes, strides, strict=True)):
             ranges = (torch.arange(count, device=shapes.device) for count in (height, width, per_cell))
-            y, x, anchor = torch.cartesian_prod(*ranges).T
+            y, x, anchor = (grid.flatten() for grid in torch.meshgrid(*ranges, indexing="ij"))
             indices.append(anchor + level * per_cell)
             centers.append((torch.stack([x, y], dim=1) + 0.5) * stride)
-            sides.append(shapes.new_full((len(x), 1), stride))
+            sides.append(torch.full_like(centers[-1][:, :1], stride))
         return cls(shapes, torch.cat(indices), torch.cat(centers), torch.cat(sides))
 
     def decode(self, offsets: torch.Tensor) -> torch.Tensor:
@@ -69,10 +70,9 @@ class AnchorGrid:
 
 
 class DenseGrid(AnchorGrid):
-    """Every cell in the middle of an object learns it, at every scale, by its distances to the four edges.
+    """Every cell in the middle of an object learns its distances to the edges, at each scale fine enough.
 
-    In a short run the paper's one anchor for each object is too few, and a scale that an object never trained
-    answers it with a confident box of the wrong size.
+    In a short run the paper's one anchor for each object is too few.
     """
 
     def decode(self, offsets: torch.Tensor) -> torch.Tensor:
@@ -84,7 +84,8 @@ class DenseGrid(AnchorGrid):
 
     def _claims(self, shift: torch.Tensor, sizes: torch.Tensor) -> torch.Tensor:
         radius = (_MIDDLE / 2 * sizes[:, None]).clamp(self.strides / 2, self.strides * _MOST_CELLS / 2)
-        return (shift.abs() <= radius).all(dim=2)
+        large_enough = sizes.prod(dim=1, keepdim=True).sqrt() >= _FEWEST_CELLS * self.strides.T
+        return (shift.abs() <= radius).all(dim=2) & (large_enough | (self.strides[0] == self.strides.T))
 
 
 def fit_anchors(sizes: torch.Tensor, count: int = 9, seed: int = 0) -> torch.Tensor:

@@ -8,9 +8,9 @@ from torch import nn
 from torch.nn import functional as F
 
 
-def conv_block(in_channels: int, out_channels: int, size: int) -> nn.Sequential:
+def conv_block(in_channels: int, out_channels: int, size: int, dilation: int = 1) -> nn.Sequential:
     return nn.Sequential(
-        nn.Conv2d(in_channels, out_channels, size, padding=size // 2, bias=False),
+        nn.Conv2d(in_channels, out_channels, size, padding=size // 2 * dilation, dilation=dilation, bias=False),
         nn.BatchNorm2d(out_channels),
         nn.LeakyReLU(0.1, inplace=True),
     )
@@ -20,7 +20,14 @@ class FusionHead(nn.Module):
     """From coarse to fine, each scale is reduced, enlarged and concatenated with the next. Lists are fine to coarse."""
 
     def __init__(
-        self, *, in_channels: Sequence[int], widths: Sequence[int], expansion: int, num_convs: int, out_channels: int
+        self,
+        *,
+        in_channels: Sequence[int],
+        widths: Sequence[int],
+        expansion: int,
+        num_convs: int,
+        out_channels: int,
+        dilation: int = 1,
     ) -> None:
         super().__init__()
         self.reducers = nn.ModuleList(conv_block(coarse, fine, 1) for fine, coarse in pairwise(widths))
@@ -29,7 +36,7 @@ class FusionHead(nn.Module):
             wide = width * expansion
             layers = [conv_block(channels + (width if level < len(self.reducers) else 0), width, 1)]
             for _ in range((num_convs - 3) // 2):
-                layers += [conv_block(width, wide, 3), conv_block(wide, width, 1)]
+                layers += [conv_block(width, wide, 3, dilation if level == 0 else 1), conv_block(wide, width, 1)]
             self.trunks.append(nn.Sequential(*layers))
             self.towers.append(conv_block(width, wide, 3))
             self.predictors.append(nn.Conv2d(wide, out_channels, 1))

@@ -21,19 +21,22 @@ class FusedInvertedResidual(nn.Module):
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         wide = self.conv_pw(x)
-        if native.runs_eagerly(wide) and type(self.bn1) is BatchNormAct2d:  # users may convert their norms
-            wide = normed_depthwise(wide, self.bn1, self.conv_dw, self.bn2, self._corner(wide))
+        unchanged = type(self.bn1) is BatchNormAct2d and isinstance(self.conv_dw, nn.Conv2d)  # either may be swapped
+        if unchanged and native.runs_eagerly(wide):
+            wide = normed_depthwise(wide, self.bn1, self.conv_dw, self.bn2, conv_corner(self.conv_dw, wide))
         else:
             wide = self.bn2(self.conv_dw(self.bn1(wide)))
         narrow = self.bn3(self.conv_pwl(wide))
         return narrow + x if self.has_skip else narrow
 
-    def _corner(self, x: torch.Tensor) -> tuple[int, int]:
-        if not isinstance(self.conv_dw, Conv2dSame):
-            return self.conv_dw.padding
-        size, stride = self.conv_dw.kernel_size[0], self.conv_dw.stride[0]
-        top, left = ((size - 1 - (side - 1) % stride) // 2 for side in x.shape[2:])  # TensorFlow's rule
-        return top, left
+
+def conv_corner(conv: Any, x: torch.Tensor) -> tuple[int, int]:
+    """The padding that `conv` puts above and to the left of x."""
+    if not isinstance(conv, Conv2dSame):
+        return conv.padding
+    reach = conv.dilation[0] * (conv.kernel_size[0] - 1)
+    top, left = ((reach - (side - 1) % conv.stride[0]) // 2 for side in x.shape[2:])  # TensorFlow's rule
+    return top, left
 
 
 def fuse_blocks(network: nn.Module) -> None:

@@ -7,9 +7,10 @@ from torch.nn import functional as F
 
 
 def laplacian(x: torch.Tensor) -> torch.Tensor:
-    kernel = x.new_tensor([[1, 1, 1], [1, -8, 1], [1, 1, 1]]) / 16
+    channels = int(x.shape[1])  # a constant, even when traced for export
+    kernel = torch.tensor([[[[1, 1, 1], [1, -8, 1], [1, 1, 1]]]] * channels, dtype=x.dtype, device=x.device) / 16
     with torch.autocast(x.device.type, enabled=False):
-        return F.conv2d(F.pad(x, (1, 1, 1, 1), mode="reflect"), kernel.expand(x.shape[1], 1, 3, 3), groups=x.shape[1])
+        return F.conv2d(F.pad(x, (1, 1, 1, 1), mode="reflect"), kernel, groups=channels)
 
 
 def consistency_loss(sr: torch.Tensor, hr: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:

@@ -20,7 +20,7 @@ def laplacian(x: torch.Tensor) -> torch.Tensor:
         The edges, of the same shape and type.
     """
     dtype = _check(x=x)
-    if native.use_kernels(x.device.type):
+    if native.use_kernels(x.device.type) and not torch.jit.is_tracing():  # an exported graph has no such operator
         return torch.ops.rsd2.laplacian(x.to(dtype), False).to(x.dtype)
     return reference.laplacian(x.to(dtype)).to(x.dtype)
 

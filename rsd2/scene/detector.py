@@ -1,12 +1,13 @@
-"""Run a model over an image file: whole where it fits, and otherwise window by window."""
+"""Run a model over an image file: whole where it fits, and otherwise tile by tile."""
 
-import math
 import os
 import time
-from collections.abc import Sequence
-from itertools import pairwise, product
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,93 +15,122 @@ from detectron2.config import CfgNode
 from detectron2.data import transforms as T
 from detectron2.modeling import build_model
 from detectron2.structures import Boxes, Instances
+from torch.nn import functional as F
 from tqdm import tqdm
 
 from rsd2.config import load_config
 from rsd2.data.low_resolution import LowResolution
 from rsd2.data.raster import Raster, Window
 from rsd2.data.settings import pixel_settings, to_model_input
+from rsd2.detections import Detections
 from rsd2.errors import FileError
 from rsd2.evaluation.image_quality import ImageQualityEvaluator
 from rsd2.model_file import read_model_file
-from rsd2.ops import soft_nms
+from rsd2.scene.merging import merge_tiles
+from rsd2.scene.reading import read_ahead, row_by_row
+from rsd2.scene.tiling import Tiling
 
-# In network pixels. The side bounds the memory; objects up to the overlap are whole in some window.
-_WINDOW_SIDE = 1536
-_OVERLAP = 256
-_SEAM_MARGIN = 16
+_TILE, _OVERLAP = 1536, 160  # network pixels
+_LARGEST_TILE = 6144  # scene pixels
+_GPU_BATCH = 4
+_ZOOMS = 1 / 32, 8  # beyond these, a difference in pixel size is taken for a mistake
+_SAME_SIZE = 0.05
+
+Alter = Callable[[np.ndarray, Window], np.ndarray]
 
 
-class _Span(NamedTuple):
-    """A window along one axis. It answers for the objects centred between `low` and `high`."""
+@dataclass(frozen=True)
+class TileOptions:
+    """None leaves the choice to rsd2."""
 
-    start: int
-    size: int
-    low: float
-    high: float
+    tile: int | None = None  # scene pixels
+    overlap: int | None = None
+    scale: float | None = None  # the scene is resampled by this factor before the model sees it
 
 
 class Detector:
     """Gives what Detectron2's `DefaultPredictor` gives for the same pixels. The model is in eval mode."""
 
-    def __init__(self, cfg: CfgNode, model: torch.nn.Module, *, labelled: bool = False) -> None:
+    def __init__(self, cfg: CfgNode, model: Any, *, labelled: bool = False, options: TileOptions | None = None) -> None:
         """`labelled` images are reduced by INPUT.LOW_RES first, as in training. Boxes stay in the file's own frame."""
-        self.model, self.classes = model, list(cfg.MODEL.CLASS_NAMES)
-        self.pixels, self.image_format = pixel_settings(cfg), cfg.INPUT.FORMAT
+        self.model, self.classes, self.options = model, list(cfg.MODEL.CLASS_NAMES), options or TileOptions()
+        self.pixels, self.image_format, self.pixel_size = pixel_settings(cfg), cfg.INPUT.FORMAT, cfg.INPUT.PIXEL_SIZE
         self.low_res = LowResolution.from_config(cfg) if labelled else LowResolution()
         self.scale = cfg.INPUT.SCALE * getattr(model, "enlargement", 1) / self.low_res.factor
         self.resize = T.ResizeShortestEdge(cfg.INPUT.MIN_SIZE_TEST, cfg.INPUT.MAX_SIZE_TEST, "choice")
+        self.batch_size = 1 if cfg.MODEL.DEVICE == "cpu" else _GPU_BATCH
+        self.finds_objects = cfg.MODEL.META_ARCHITECTURE != "S2Net"
         self.quality = ImageQualityEvaluator()
         self.model_seconds = 0.0
 
-    @torch.no_grad()
-    def __call__(self, path: str | Path) -> Instances:
+    def __call__(self, path: str | Path, alter: Alter | None = None) -> Instances:
+        """`alter` may change each tile's pixels before the model sees them."""
         with Raster(path, self.pixels) as raster:
-            if min(raster.width, raster.height) < self.low_res.factor:
-                raise FileError(path, f"is too small to reduce by {self.low_res.factor}")
-            columns, rows = self._spans(raster.width), self._spans(raster.height)
-            if len(columns) == len(rows) == 1:
-                return self._detect(raster, Window(0, 0, columns[0].size, rows[0].size))
-            tiles = tqdm(list(product(rows, columns)), raster.path.name, unit="window", leave=False, delay=2)
-            found = Instances.cat([self._detect_in_window(raster, column, row) for row, column in tiles])
-        # An object right on a seam is claimed from both sides, with nearly the same box.
-        kept, _ = soft_nms(found.pred_boxes.tensor, found.scores, found.pred_classes, method="hard", iou_threshold=0.7)
-        return found[kept]
+            tiling = self.tiling(raster)
+            parts = self.detect_tiles(raster, range(len(tiling)), alter)
+            parts = tqdm(parts, raster.path.name, len(tiling), unit="tile", leave=False, delay=2)
+            boxes, scores, classes = map(torch.from_numpy, merge_tiles(tiling, list(parts)))
+        return Instances((raster.height, raster.width), pred_boxes=Boxes(boxes), scores=scores, pred_classes=classes)
 
-    def _detect_in_window(self, raster: Raster, column: _Span, row: _Span) -> Instances:
-        found = self._detect(raster, Window(column.start, row.start, column.size, row.size))
-        boxes = Boxes(found.pred_boxes.tensor + torch.tensor([column.start, row.start] * 2))
-        x, y = boxes.get_centers().T
-        margin = _SEAM_MARGIN / self.scale
-        own = (x > column.low - margin) & (x < column.high + margin) & (y > row.low - margin) & (y < row.high + margin)
-        size = raster.height, raster.width
-        return Instances(size, pred_boxes=boxes, scores=found.scores, pred_classes=found.pred_classes)[own]
+    def zoom(self, raster: Raster) -> float:
+        """The factor that brings the scene to the pixel size that the model was trained on."""
+        if self.options.scale:
+            return self.options.scale
+        if self.low_res.factor > 1 or not (self.pixel_size and raster.pixel_size):
+            return 1.0
+        zoom = raster.pixel_size / self.pixel_size
+        if not _ZOOMS[0] <= zoom <= _ZOOMS[1]:
+            sizes = f"its pixels are {raster.pixel_size:.3g} m, but the model's are {self.pixel_size:.3g} m"
+            raise FileError(raster.path, f"{sizes}; to run it all the same, give --scale")
+        return 1.0 if abs(zoom - 1) < _SAME_SIZE else zoom
 
-    def _spans(self, length: int) -> list[_Span]:
-        step = self.low_res.factor  # windows are made of whole low-resolution pixels
-        length, side, overlap = (
-            length // step * step,
-            round(_WINDOW_SIDE / self.scale / step) * step,
-            _OVERLAP / self.scale,
-        )
-        if length <= side:
-            return [_Span(0, length, 0, length)]
-        starts = np.linspace(0, length - side, math.ceil((length - overlap) / (side - overlap))) // step * step
-        seams = [0, *((first + side + second) / 2 for first, second in pairwise(starts)), length]
-        return [_Span(int(start), side, *own) for start, own in zip(starts, pairwise(seams), strict=True)]
+    def tiling(self, raster: Raster) -> Tiling:
+        step, scale = self.low_res.factor, self.scale * self.zoom(raster)
+        if min(raster.width, raster.height) < step:
+            raise FileError(raster.path, f"is too small to reduce by {step}")
+        side = self.options.tile or min(round(_TILE / scale), _LARGEST_TILE)
+        overlap = min(round(_OVERLAP / scale), side // 4) if self.options.overlap is None else self.options.overlap
+        # Tiles are made of whole low-resolution pixels.
+        return Tiling(*(length // step * step for length in (raster.width, raster.height, side, overlap)))
 
-    def _detect(self, raster: Raster, window: Window) -> Instances:
-        pixels = raster.read(window)
+    def detect_tiles(self, raster: Raster, numbers: Sequence[int], alter: Alter | None = None) -> Iterator[Detections]:
+        """The detections of each of the tiles, whose `numbers` rise, in the scene's frame."""
+        tiling, zoom = self.tiling(raster), self.zoom(raster)
+        with row_by_row(raster, tiling.side) as read:
+
+            def load(number: int) -> tuple[Window, dict[str, Any] | None]:
+                pixels = read(window := tiling.window(number))
+                if len(tiling) > 1 and raster.is_empty(window, pixels):
+                    return window, None
+                return window, self.sample(raster, window, alter(pixels, window) if alter else pixels, zoom)
+
+            with closing(read_ahead(load, numbers, self.batch_size)) as tiles:
+                while batch := list(islice(tiles, self.batch_size)):
+                    outputs = iter(self.run([item for _, item in batch if item]))
+                    for window, item in batch:
+                        found = Detections.from_instances(next(outputs)["instances"]) if item else Detections.empty()
+                        yield found._replace(boxes=found.boxes + window[:2] * 2)
+
+    def sample(self, raster: Raster, window: Window, pixels: np.ndarray, zoom: float = 1.0) -> dict[str, Any]:
+        """The model's input for the pixels of a window."""
         item: dict[str, Any] = {"height": window.height, "width": window.width}
         if self.low_res.factor > 1:
             item["hr_image"], pixels = to_model_input(pixels, self.image_format), self._reduce(raster, window, pixels)
-        item["image"] = to_model_input(self.resize.get_transform(pixels).apply_image(pixels), self.image_format)
+        image = to_model_input(self.resize.get_transform(pixels).apply_image(pixels), self.image_format)
+        if zoom != 1:
+            size = [max(1, round(side * zoom)) for side in image.shape[1:]]
+            image = F.interpolate(image[None], size, mode="bilinear", antialias=True)[0]
+        return item | {"image": image}
+
+    @torch.no_grad()
+    def run(self, inputs: list[dict[str, Any]]) -> list[dict[str, Any]]:
         started = time.perf_counter()
-        outputs = self.model([item])
-        found = outputs[0]["instances"].to("cpu")
+        outputs = self.model(inputs) if inputs else []
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
         self.model_seconds += time.perf_counter() - started
-        self.quality.process([item], outputs)
-        return found
+        self.quality.process(inputs, outputs)
+        return outputs
 
     def _reduce(self, raster: Raster, window: Window, pixels: np.ndarray) -> np.ndarray:
         if not self.low_res.folder:  # seeded by the name, so that every model is scored on the same degradation
@@ -109,7 +139,9 @@ class Detector:
             return partner.read(Window(*(value // self.low_res.factor for value in window)))
 
 
-def load_detector(path: Path, opts: Sequence[Any] = (), *, labelled: bool = False) -> Detector:
+def load_detector(
+    path: Path, opts: Sequence[Any] = (), *, labelled: bool = False, options: TileOptions | None = None
+) -> Detector:
     """The detector in a model file, with config overrides as KEY, value, KEY, value..."""
     content = read_model_file(path)
     cfg = load_config(path, opts)
@@ -118,4 +150,4 @@ def load_detector(path: Path, opts: Sequence[Any] = (), *, labelled: bool = Fals
         model.load_state_dict(content["model"])
     except RuntimeError as error:
         raise FileError(path, f"its weights do not fit its config: {error}") from error
-    return Detector(cfg, model, labelled=labelled)
+    return Detector(cfg, model, labelled=labelled, options=options)

@@ -261,6 +261,8 @@ def test_every_unusable_box_is_counted(tmp_path):
         ({"a.csv": "image,x1,y1,x2,y2\na.png,1,5,2,3,4"}, r"a.csv, line 2: has 6 values under 5 columns"),
         ({"a.csv": "image;x1;y1;x2;y2\na.png;1;2;1.234;4"}, r"a.csv, line 2: 1.234 could have thousands or decimals"),
         ({"a.csv": "image,x1,y1,x2,y2\na.png,.1,.1,.5,.5"}, "must be in pixels"),
+        ({"a.csv": "image,x1,y1,x2,y2,label\na.png,1,2,3,4,café\na.png,1,2,3,4,".encode() + b"\xe9"}, "line 3: mixes"),
+        ({"a.txt": "1 10 20 30 40"}, "could be `class x1"),
         ({"a.csv": "a.png,1,2,3,4,car"}, "a.csv needs a header"),
         ({"a.txt": "0 .5 .5 .1 .1", "a.jpg": (9, 9)}, "could be .*a.jpg or .*a.png"),
         ({"a.txt": "0 .5 .5 .1 .1", "a.xml": voc()}, "several formats.*--format"),
@@ -322,3 +324,16 @@ def test_labels_meet_their_object_in_an_exif_rotated_photo(tmp_path, size, box):
 def test_real_exports(real_data, folder, name, images, objects):
     dataset = read_dataset(real_data / folder)
     assert (dataset.format, len(dataset.images), sum(len(i.labels) for i in dataset.images)) == (name, images, objects)
+
+
+def test_a_repeating_first_column_is_the_class(tmp_path):
+    write_files(tmp_path, {"a.png": (99, 99), "a.txt": "1 10 20 30 40\n1 50 60 70 80"})
+    assert contents(read_dataset(tmp_path)) == {"a.png": [("1", 10, 20, 30, 40), ("1", 50, 60, 70, 80)]}
+
+
+@pytest.mark.parametrize("name", [None, " "])
+def test_a_coco_class_with_no_name_goes_by_its_id(tmp_path, name):
+    content = json.loads(coco([{"bbox": [1, 2, 3, 4]}]))
+    content["categories"] = [category | {"name": name} for category in content["categories"]]
+    dataset = read_dataset(write_files(tmp_path, {"a.png": (99, 99), "a.json": json.dumps(content)}))
+    assert dataset.classes == [str(content["annotations"][0]["category_id"])]

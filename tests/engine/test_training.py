@@ -26,7 +26,12 @@ ADVERSARIAL_STAGES = [
     {"FREEZE": ["generator"]},
     {"SHARE": 4},
 ]
-RECIPES = {"Fusion/cpu.yaml": STAGES, "EESRGAN/cpu.yaml": ADVERSARIAL_STAGES}
+PHASES = [
+    {"FREEZE": ["fusion"], "LOSSES": ["loss_loc", "loss_cls", "loss_saliency"]},
+    {"SHARE": 4, "FREEZE": ["backbone", "extras", "branch"], "LOSSES": ["loss_fused_loc", "loss_fused_cls"]},
+    {},
+]
+RECIPES = {"Fusion/cpu.yaml": STAGES, "EESRGAN/cpu.yaml": ADVERSARIAL_STAGES, "RECNN/cpu.yaml": PHASES}
 
 
 def train(folder, output, *opts, resume=False, config="Fusion/cpu.yaml"):

@@ -77,10 +77,11 @@ def test_the_paper_gives_an_object_one_anchor_of_the_best_shape_that_can_express
 
 
 @given(box=boxes)
-def test_dense_assignment_gives_an_object_cells_at_every_scale_that_can_express_it(box):
+def test_dense_assignment_gives_an_object_cells_that_can_express_it_at_each_scale_that_it_spans(box):
     anchors = grid(kind=DenseGrid, shapes=SHAPES[::3])
     chosen = anchors.assign(box) == 0
-    assert all(1 <= count <= 36 for count in anchors.shape_index[chosen].bincount(minlength=3))
+    counts, side = anchors.shape_index[chosen].bincount(minlength=3), (box[0, 2:] - box[0, :2]).prod().sqrt()
+    assert (counts > 0).tolist() == [True, side >= 48, side >= 96] and counts.max() <= 25
     distances = torch.cat([anchors.centers - box[:, :2], box[:, 2:] - anchors.centers], dim=1)
     offsets = (
         (2 * distances + anchors.strides) / (anchors.shapes[anchors.shape_index] + anchors.strides).repeat(1, 2)

@@ -78,6 +78,7 @@ def test_many_boxes_with_far_outliers_match_the_reference(gate, extent, sizes, c
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_hard_nms_is_torchvisions(dtype):
     boxes, scores, labels = scatter(5000, 600, classes=5, dtype=dtype)
+    scores = scores.argsort().argsort().to(dtype) / len(scores)  # torchvision leaves the order of ties open
     kept, new_scores = soft_nms(boxes, scores - 0.5, labels, method="hard", score_threshold=-math.inf)
     assert_close(kept, batched_nms(boxes, scores, labels, 0.45))
     assert_close(new_scores, scores[kept] - 0.5)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from rsd2.data.formats import coco, dota, lines, nwpu, pixel, table, vector, voc, yolo
 from rsd2.data.reading import Reading
+from rsd2.data.text import split_fields
 from rsd2.errors import FileError, require_choice
 
 
@@ -81,8 +82,14 @@ def _text_format(reading: Reading, files: list[Path], *, is_last_resort: bool) -
             path, number, line = sample[0]
             raise FileError(path, f"{line[:60]!r} is in no known label format", number)
         return None
-    if best == "pixel" and votes["pixel"] == votes["hrrs"]:
+    if best == "pixel" and votes["pixel"] == votes["hrrs"] and not _first_column_repeats(sample):
         path, number, line = sample[0]
         layouts = "`class x1 y1 x2 y2` (--format pixel) or `x1 y1 x2 y2 r` (--format hrrs)"
         raise FileError(path, f"{line[:60]!r} could be {layouts}", number)
     return best
+
+
+def _first_column_repeats(sample: list[tuple[Path, int, str]]) -> bool:
+    """A column of classes has fewer values than one of coordinates."""
+    rows = [split_fields(line) for _, _, line in sample]
+    return len({row[0] for row in rows if row}) < len({row[-1] for row in rows if row})

@@ -1,5 +1,6 @@
 """COCO JSON. Classes are matched by name, so ids may start anywhere and differ between files."""
 
+import os
 import re
 from collections import defaultdict
 from pathlib import Path
@@ -50,7 +51,7 @@ def read(reading: Reading, files: list[Path]) -> None:
         for image_id, entry in entries.items():
             if image := reading.find_image(entry["file_name"], path, len(labels[image_id])):
                 image.source_id, image.source_classes = image_id, names
-                image.splits |= splits_in_name(path.relative_to(reading.root))
+                image.splits |= splits_in_name(Path(os.path.relpath(path, reading.root)))
                 width, height = as_id(entry.get("width")), as_id(entry.get("height"))
                 size = (width, height) if isinstance(width, int) and isinstance(height, int) else None
                 reading.add(image, labels[image_id], path, size)
@@ -75,7 +76,7 @@ def category_names(content: Any, path: Path) -> dict[Any, str]:
     names: dict[Any, str] = {}
     for category in section(content, "categories", path):
         key = as_id(category.get("id"))
-        name = str(category.get("name", key)).strip()
+        name = str("" if category.get("name") is None else category["name"]).strip() or str(key)
         if names.setdefault(key, name) != name:
             raise FileError(path, f"category id {key} is both {names[key]} and {name}")
     return names

@@ -34,6 +34,7 @@ class Targets(NamedTuple):
     negative: torch.Tensor  # (B, N) bool
     boxes: torch.Tensor  # (M, 4)
     classes: torch.Tensor  # (M,)
+    weights: torch.Tensor  # (M,) with a mean of 1
 
 
 @META_ARCH_REGISTRY.register()
@@ -50,6 +51,7 @@ class FusionDetector(SingleStageDetector):
         widths: Sequence[int] = (128, 256, 512),
         expansion: int = 2,
         num_convs: int = 7,
+        dilation: int = 1,
         loss: str = "paper",
         **kwargs: Any,
     ) -> None:
@@ -74,6 +76,7 @@ class FusionDetector(SingleStageDetector):
             widths=widths,
             expansion=expansion,
             num_convs=num_convs,
+            dilation=dilation,
             out_channels=len(anchors) // len(in_features) * (5 + num_classes),
         )
         for predictor in self.head.predictors:
@@ -87,12 +90,13 @@ class FusionDetector(SingleStageDetector):
         settings = {key.lower(): value for key, value in cfg.MODEL.FUSION.items()}
         return {**super().from_config(cfg), **settings, "num_classes": cfg.MODEL.ROI_HEADS.NUM_CLASSES}
 
-    def predict(self, images: torch.Tensor) -> Predictions:
+    def network(self, images: torch.Tensor) -> list[torch.Tensor]:
         features = self.backbone(images)
-        maps = self.head([features[name] for name in self.in_features])
-        grid = (AnchorGrid if self.loss == "paper" else DenseGrid).build(
-            self.anchors, [x.shape[2:] for x in maps], self.strides
-        )
+        return self.head([features[name] for name in self.in_features])
+
+    def interpret(self, maps: list[torch.Tensor]) -> Predictions:
+        kind = AnchorGrid if self.loss == "paper" else DenseGrid
+        grid = kind.build(self.anchors, [x.shape[2:] for x in maps], self.strides)
         flat = flatten_maps(maps, 5 + self.num_classes)
         return Predictions(grid, flat[..., :4], flat[..., 4], flat[..., 5:])
 
@@ -103,7 +107,8 @@ class FusionDetector(SingleStageDetector):
     def losses(self, predictions: Predictions, inputs: list[dict[str, Any]]) -> dict[str, torch.Tensor]:
         boxes = predictions.grid.decode(predictions.offsets)
         targets = self._targets(predictions.grid, boxes.detach(), inputs)
-        loss_cls = F.cross_entropy(predictions.classes[targets.positive], targets.classes, reduction="sum")
+        entropy = F.cross_entropy(predictions.classes[targets.positive], targets.classes, reduction="none")
+        loss_cls = (targets.weights * entropy).sum()
         if self.loss == "paper":
             loss_loc, loss_conf = _squared_errors(predictions, targets)
             count = len(inputs)
@@ -113,7 +118,7 @@ class FusionDetector(SingleStageDetector):
         return {"loss_loc": loss_loc / count, "loss_conf": loss_conf / count, "loss_cls": loss_cls / count}
 
     def _targets(self, grid: AnchorGrid, predicted: torch.Tensor, inputs: list[dict[str, Any]]) -> Targets:
-        positives, negatives, boxes, classes = [], [], [], []
+        positives, negatives, boxes, classes, siblings = [], [], [], [], []
         for item, image_boxes in zip(inputs, predicted, strict=True):
             objects = item["instances"].to(self.device)
             owner = grid.assign(objects.gt_boxes.tensor)
@@ -124,7 +129,10 @@ class FusionDetector(SingleStageDetector):
             negatives.append(negative)
             boxes.append(objects.gt_boxes.tensor[owner[positive]])
             classes.append(objects.gt_classes[owner[positive]])
-        return Targets(torch.stack(positives), torch.stack(negatives), torch.cat(boxes), torch.cat(classes))
+            siblings.append(owner[positive].bincount()[owner[positive]])
+        weights = torch.cat(siblings).rsqrt()  # a small object has few cells, so each of them counts for more
+        masks = torch.stack(positives), torch.stack(negatives)
+        return Targets(*masks, torch.cat(boxes), torch.cat(classes), weights / weights.mean())
 
 
 def _squared_errors(predictions: Predictions, targets: Targets) -> tuple[torch.Tensor, torch.Tensor]:
@@ -141,9 +149,9 @@ def _quality_losses(
     predictions: Predictions, boxes: torch.Tensor, targets: Targets
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """GIoU loss, and quality focal loss (Li et al. 2020): objectness learns the IoU of its own box."""
-    location = generalized_box_iou_loss(boxes, targets.boxes, reduction="sum")
+    location = (targets.weights * generalized_box_iou_loss(boxes, targets.boxes)).sum()
     quality = torch.zeros_like(predictions.objectness)
     quality[targets.positive] = matched_pairwise_iou(Boxes(boxes.detach()), Boxes(targets.boxes))
     entropy = F.binary_cross_entropy_with_logits(predictions.objectness, quality, reduction="none")
     focal = entropy * (predictions.objectness.sigmoid() - quality).square()
-    return 2 * location, 2 * focal[targets.positive | targets.negative].sum()
+    return 2 * location, 2 * ((targets.weights * focal[targets.positive]).sum() + focal[targets.negative].sum())

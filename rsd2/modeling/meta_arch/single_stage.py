@@ -15,11 +15,12 @@ from rsd2.modeling.nms import Suppression
 
 
 class SingleStageDetector(nn.Module):
-    """Subclasses give `predict`, `losses` and `decode`, and set `size_divisibility`."""
+    """Subclasses give `network`, `interpret`, `losses` and `decode`, and set `size_divisibility`."""
 
     size_divisibility: int
     pixel_mean: torch.Tensor
     pixel_std: torch.Tensor
+    runtime: Any = None  # stands in for `infer`
 
     def __init__(
         self,
@@ -50,9 +51,16 @@ class SingleStageDetector(nn.Module):
     def device(self) -> torch.device:
         return self.pixel_mean.device
 
-    def predict(self, images: torch.Tensor) -> Any:
-        """Raw predictions for normalised images (B, C, H, W)."""
+    def network(self, images: torch.Tensor) -> list[torch.Tensor]:
+        """The maps of raw outputs, for normalised images (B, C, H, W)."""
         raise NotImplementedError
+
+    def interpret(self, maps: list[torch.Tensor]) -> Any:
+        """The raw outputs as predictions, one for each anchor."""
+        raise NotImplementedError
+
+    def predict(self, images: torch.Tensor) -> Any:
+        return self.interpret(self.network(images))
 
     def losses(self, predictions: Any, inputs: list[dict[str, Any]]) -> dict[str, torch.Tensor]:
         raise NotImplementedError
@@ -60,6 +68,10 @@ class SingleStageDetector(nn.Module):
     def decode(self, predictions: Any) -> tuple[torch.Tensor, torch.Tensor]:
         """Boxes (B, N, 4) as x1, y1, x2, y2, and scores (B, N, K) in [0, 1]."""
         raise NotImplementedError
+
+    def infer(self, images: torch.Tensor) -> dict[str, torch.Tensor]:
+        """The "boxes" and "scores" of `decode`, for normalised images."""
+        return dict(zip(("boxes", "scores"), self.decode(self.predict(images)), strict=True))
 
     def forward(self, inputs: list[dict[str, Any]]) -> Any:
         """
@@ -71,19 +83,24 @@ class SingleStageDetector(nn.Module):
         Returns:
             In training, a dict of losses. Otherwise a dict with "instances" for each image.
         """
-        images = ImageList.from_tensors([self._prepare(item["image"]) for item in inputs], self.size_divisibility)
-        predictions = self.predict(images.tensor.contiguous(memory_format=torch.channels_last))
+        images = self.preprocess(inputs)
         if self.training:
+            predictions = self.predict(images.tensor)
             with torch.autocast(self.device.type, enabled=False):
                 return self.losses(predictions, inputs)
-        results = []
-        for item, size, boxes, scores in zip(inputs, images.image_sizes, *self.decode(predictions), strict=True):
+        found, results = (self.runtime or self.infer)(images.tensor), []
+        for item, size, boxes, scores in zip(inputs, images.image_sizes, found["boxes"], found["scores"], strict=True):
             instances, _ = self.suppression(boxes[:, None], scores, size)
             height, width = item["image"].shape[1:]
             results.append(
                 {"instances": detector_postprocess(instances, item.get("height", height), item.get("width", width))}
             )
         return results
+
+    def preprocess(self, inputs: list[dict[str, Any]]) -> ImageList:
+        images = ImageList.from_tensors([self._prepare(item["image"]) for item in inputs], self.size_divisibility)
+        layout = torch.contiguous_format if self.runtime else torch.channels_last
+        return ImageList(images.tensor.contiguous(memory_format=layout), images.image_sizes)
 
     def ignored(self, item: dict[str, Any], boxes: torch.Tensor) -> torch.Tensor:
         """Which of `boxes` (N, 4) lie mostly within one of the sample's "ignore_boxes"."""
@@ -93,13 +110,13 @@ class SingleStageDetector(nn.Module):
     def _prepare(self, image: torch.Tensor) -> torch.Tensor:
         if len(image) != len(self.pixel_mean):
             raise Rsd2Error(f"the model takes {len(self.pixel_mean)} channels, but the image is {tuple(image.shape)}")
-        image = (image.to(self.device).float() - self.pixel_mean) / self.pixel_std
-        if self.training or self.scale == 1:
-            return image
-        size = [max(1, round(side * self.scale)) for side in image.shape[1:]]
-        return F.interpolate(image[None], size, mode="bilinear", antialias=self.scale < 0.5)[0]
+        image = image.to(self.device).float()
+        if not self.training and self.scale != 1:
+            size = [max(1, round(side * self.scale)) for side in image.shape[1:]]
+            image = F.interpolate(image[None], size, mode="bilinear", antialias=self.scale < 0.5)[0]
+        return torch.addcmul(-self.pixel_mean / self.pixel_std, image, 1 / self.pixel_std)
 
 
 def flatten_maps(maps: Sequence[torch.Tensor], per_anchor: int) -> torch.Tensor:
     """Maps (B, A * per_anchor, H, W) as float (B, N, per_anchor), ordered by map, row, column and anchor."""
-    return torch.cat([x.permute(0, 2, 3, 1).reshape(len(x), -1, per_anchor) for x in maps], dim=1).float()
+    return torch.cat([x.permute(0, 2, 3, 1).reshape(x.shape[0], -1, per_anchor) for x in maps], dim=1).float()

@@ -69,14 +69,7 @@ class SSD(SingleStageDetector):
             sizes=list(pairwise(sizes)), aspect_ratios=aspect_ratios, strides=strides, offset=0.5
         )
         self.box_coding = Box2BoxTransform(weights=(10, 10, 5, 5))
-        self.predictors = nn.ModuleList()
-        for width, count in zip(widths, self.default_boxes.num_anchors, strict=True):
-            predictor = nn.Conv2d(width, count * (5 + num_classes), 3, padding=1)
-            nn.init.normal_(predictor.weight, std=0.001)
-            predictor.get_parameter("bias").data.zero_().view(count, -1)[:, -1] = math.log(
-                20 * num_classes
-            )  # 95% background
-            self.predictors.append(predictor)
+        self.widths, self.predictors = widths, self.build_predictors(widths)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     @classmethod
@@ -84,19 +77,36 @@ class SSD(SingleStageDetector):
         settings = {key.lower(): value for key, value in cfg.MODEL.SSD.items()}
         return {**super().from_config(cfg), **settings, "num_classes": cfg.MODEL.ROI_HEADS.NUM_CLASSES}
 
-    def predict(self, images: torch.Tensor) -> Predictions:
-        features = self.backbone(images)
+    def build_predictors(self, widths: Sequence[int]) -> nn.ModuleList:
+        predictors = nn.ModuleList()
+        for width, count in zip(widths, self.default_boxes.num_anchors, strict=True):
+            predictor = nn.Conv2d(width, count * (5 + self.num_classes), 3, padding=1)
+            nn.init.normal_(predictor.weight, std=0.001)
+            bias = predictor.get_parameter("bias").data.zero_().view(count, -1)
+            bias[:, -1] = math.log(20 * self.num_classes)  # 95% background
+            predictors.append(predictor)
+        return predictors
+
+    def pyramid(self, features: dict[str, torch.Tensor]) -> list[torch.Tensor]:
         maps = [features[name] for name in self.in_features]
         for layer in self.extras:
             maps.append(layer(maps[-1]))
-        flat = flatten_maps(
-            [predictor(x) for predictor, x in zip(self.predictors, maps, strict=True)], 5 + self.num_classes
-        )
+        return maps
+
+    def apply_predictors(self, maps: list[torch.Tensor]) -> list[torch.Tensor]:
+        return [predictor(x) for predictor, x in zip(self.predictors, maps, strict=True)]
+
+    def network(self, images: torch.Tensor) -> list[torch.Tensor]:
+        return self.apply_predictors(self.pyramid(self.backbone(images)))
+
+    def interpret(self, maps: list[torch.Tensor]) -> Predictions:
+        flat = flatten_maps(maps, 5 + self.num_classes)
         return Predictions(Boxes.cat(self.default_boxes(maps)), flat[..., :4], flat[..., 4:])
 
     def decode(self, predictions: Predictions) -> tuple[torch.Tensor, torch.Tensor]:
-        boxes = [self.box_coding.apply_deltas(deltas, predictions.anchors.tensor) for deltas in predictions.deltas]
-        return torch.stack(boxes), predictions.logits.softmax(dim=2)[..., :-1]
+        # Detectron2 takes the images of a batch as it would the classes of one box.
+        boxes = self.box_coding.apply_deltas(predictions.deltas.transpose(0, 1).flatten(1), predictions.anchors.tensor)
+        return boxes.reshape(boxes.shape[0], -1, 4).transpose(0, 1), predictions.logits.softmax(dim=2)[..., :-1]
 
     def losses(self, predictions: Predictions, inputs: list[dict[str, Any]]) -> dict[str, torch.Tensor]:
         """Smooth L1 on the positives, and cross-entropy on them and on the hardest negatives."""

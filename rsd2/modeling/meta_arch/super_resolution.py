@@ -10,12 +10,12 @@ from detectron2.structures import Boxes, Instances
 from torch import nn
 
 from rsd2.errors import Rsd2Error, require_choice
-from rsd2.modeling.super_resolution.networks import FACTOR, Generator, build_generator
+from rsd2.modeling.super_resolution.networks import FACTOR, Enlarger, Generator, build_generator, stack_images
 from rsd2.modeling.super_resolution.objective import Objective
 
 
 @META_ARCH_REGISTRY.register()
-class SuperResolutionDetector(nn.Module):
+class SuperResolutionDetector(Enlarger):
     wanted_losses: tuple[str, ...] = ()  # set by each stage, so that the others need not be computed
 
     @configurable
@@ -83,7 +83,7 @@ class SuperResolutionDetector(nn.Module):
         """
         if self.training:
             return self._losses(inputs)
-        enlarged = [self.generator(self._stack([item], "image")).final[0] * 255 for item in inputs]
+        enlarged = [self.enlarge(item["image"])["sr_image"] for item in inputs]
         frames = [
             {"height": item.get("height", item["image"].shape[1]), "width": item.get("width", item["image"].shape[2])}
             for item in inputs
@@ -91,28 +91,25 @@ class SuperResolutionDetector(nn.Module):
         results = self.detector([frame | {"image": image} for frame, image in zip(frames, enlarged, strict=True)])
         return [result | {"sr_image": image.clamp(0, 255)} for result, image in zip(results, enlarged, strict=True)]
 
+    def infer(self, images: torch.Tensor) -> dict[str, torch.Tensor]:
+        """The generator's "sr_image", not yet clamped, for a batch (B, C, H, W) in [0, 255]."""
+        return {"sr_image": self.generator(images / 255).final * 255}
+
     def _losses(self, inputs: list[dict[str, Any]]) -> dict[str, torch.Tensor]:
         losses: dict[str, torch.Tensor] = {}
         trains_generator, sees_truth = _is_trainable(self.generator), self.detector_input == "high_resolution"
         if trains_generator or not sees_truth:
-            enlarged = self.generator(self._stack(inputs, "image"))
+            enlarged = self.generator(stack_images(inputs, "image", self.device))
         if trains_generator:
             if self.training_only is None:
                 raise Rsd2Error("call start_training() first: it builds the discriminator and the perceptual network")
-            losses |= self.training_only(enlarged, self._stack(inputs, "hr_image"), self.wanted_losses)
+            losses |= self.training_only(enlarged, stack_images(inputs, "hr_image", self.device), self.wanted_losses)
         if _is_trainable(self.detector):
-            images = self._stack(inputs, "hr_image") if sees_truth else enlarged.final
+            images = stack_images(inputs, "hr_image", self.device) if sees_truth else enlarged.final
             images = images if self.detector_input == "end_to_end" else images.detach()
             found = self.detector([_with_image(item, image * 255) for item, image in zip(inputs, images, strict=True)])
             losses |= {name: self.detection_weight * loss for name, loss in found.items()}
         return losses
-
-    def _stack(self, inputs: list[dict[str, Any]], key: str) -> torch.Tensor:
-        if key not in inputs[0]:
-            raise Rsd2Error(f"the samples have no {key}: training for super-resolution needs INPUT.LOW_RES.FACTOR 4")
-        return (torch.stack([item[key] for item in inputs]).to(self.device) / 255).contiguous(
-            memory_format=torch.channels_last
-        )
 
 
 def _is_trainable(module: nn.Module) -> bool:

@@ -21,6 +21,20 @@ class Enlarged(NamedTuple):
     final: torch.Tensor  # its SR
 
 
+class Enlarger(nn.Module):
+    """A meta-architecture that super-resolves. Subclasses give `infer` and `device`."""
+
+    runtime: Any = None  # stands in for `infer`
+
+    def infer(self, images: torch.Tensor) -> dict[str, torch.Tensor]:
+        raise NotImplementedError
+
+    def enlarge(self, image: torch.Tensor) -> dict[str, torch.Tensor]:
+        """`infer` for one image (C, H, W)."""
+        results = (self.runtime or self.infer)(image[None].to(self.device).float())  # type: ignore[arg-type]
+        return {key: value[0] for key, value in results.items()}
+
+
 def conv(in_channels: int, out_channels: int, stride: int = 1) -> nn.Conv2d:
     return nn.Conv2d(in_channels, out_channels, 3, stride, 1)
 
@@ -30,8 +44,23 @@ def activate(x: torch.Tensor) -> torch.Tensor:
 
 
 def bicubic(images: torch.Tensor) -> torch.Tensor:
-    # Only with `antialias` does PyTorch use MATLAB's kernel, a = -0.5.
-    return F.interpolate(images.float(), scale_factor=FACTOR, mode="bicubic", antialias=True)
+    """MATLAB's kernel (a = -0.5), as a convolution for each of the 16 phases, which ONNX can express."""
+    distance = ((torch.arange(FACTOR)[:, None] + 0.5) / FACTOR - 0.5 - torch.arange(-2, 3)).abs().to(images.device)
+    near, far = (1.5 * distance - 2.5) * distance**2 + 1, ((2.5 - 0.5 * distance) * distance - 4) * distance + 2
+    taps = near.where(distance <= 1, far * (distance < 2))
+    kernels = (taps[:, None, :, None] * taps[None, :, None, :]).reshape(FACTOR**2, 1, 5, 5)
+    planes = images.float().flatten(0, 1)[:, None]
+    with torch.autocast(images.device.type, enabled=False):
+        phases = F.conv2d(planes, kernels, padding=2) / F.conv2d(torch.ones_like(planes[:1]), kernels, padding=2)
+    return F.pixel_shuffle(phases.reshape(images.shape[0], -1, images.shape[2], images.shape[3]), FACTOR)
+
+
+def stack_images(inputs: list[dict[str, Any]], key: str, device: torch.device) -> torch.Tensor:
+    """The samples' images under `key`, as (B, C, H, W) in [0, 1]."""
+    if key not in inputs[0]:
+        raise Rsd2Error(f"the samples have no {key}: training for super-resolution needs INPUT.LOW_RES.FACTOR 4")
+    images = torch.stack([item[key] for item in inputs]).to(device) / 255
+    return images.contiguous(memory_format=torch.channels_last)
 
 
 class Chain(nn.ModuleList):

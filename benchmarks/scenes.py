@@ -1,0 +1,179 @@
+"""Whole scenes: against SAHI (pip install sahi), against scoring image by image, and as the scene grows.
+
+The scenes are mosaics of NWPU VHR-10's test images, under $DETECTRON2_DATASETS. The model must have its classes.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from itertools import cycle
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+from PIL import Image
+from timing import median_seconds
+
+import rsd2
+from rsd2.data.benchmarks import BENCHMARKS
+from rsd2.data.dicts import to_dicts
+from rsd2.data.raster import Raster
+from rsd2.data.records import LabelledImage
+from rsd2.detections import Detections
+from rsd2.evaluation.scores import score_detections
+from rsd2.memory import keep_freed_memory
+from rsd2.scene.merging import merge_tiles
+from rsd2.scene.runtime import Session
+from rsd2.scene.tiling import Tiling
+
+CLASSES = BENCHMARKS["nwpu_vhr10"].classes
+THRESHOLD = 0.05
+# Linux's own count of the peak. getrusage would start from this process's, which a child inherits.
+PREDICT = """
+import time, rsd2
+from rsd2.cli import main
+rsd2.predict
+started = time.perf_counter()
+assert main() == 0
+print(time.perf_counter() - started, next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1])
+"""
+
+
+def mosaic(side: int) -> tuple[np.ndarray, list[LabelledImage], LabelledImage]:
+    """The pixels (3, side, side), the images in them, edge to edge on shelves, and the labels of the whole."""
+    pixels, used, whole = np.full((3, side, side), 127, np.uint8), [], LabelledImage(Path("mosaic"), side, side)
+    x = y = bottom = 0
+    for image in cycle(BENCHMARKS["nwpu_vhr10"].read().split("test")):
+        x, y = (0, bottom) if x + image.width > side else (x, y)
+        if y + image.height > side:
+            break
+        with Raster(image.path) as raster:
+            pixels[:, y : y + image.height, x : x + image.width] = raster.read().transpose(2, 0, 1)
+        whole.labels += [label._replace(box=tuple(np.add(label.box, (x, y, x, y)))) for label in image.labels]
+        x, bottom = x + image.width, max(bottom, y + image.height)
+        used.append(image)
+    return pixels, used, whole
+
+
+def write_scene(path: Path, pixels: np.ndarray, side: int, **layout: Any) -> Path:
+    """`pixels`, repeated to fill the scene."""
+    place = {"crs": "EPSG:32633", "transform": rasterio.Affine(0.5, 0, 5e5, 0, -0.5, 5e6)}
+    with (
+        rasterio.Env(GDAL_CACHEMAX=2**29),
+        rasterio.open(path, "w", "GTiff", side, side, 3, dtype="uint8", **place, **layout) as file,
+    ):
+        for y in range(0, side, 512):
+            rows = np.arange(y, min(y + 512, side)) % pixels.shape[1]
+            strip = np.tile(pixels[:, rows], -(-side // pixels.shape[2]))[..., :side]
+            file.write(strip, window=((y, y + len(rows)), (0, side)))
+    return path
+
+
+def voc_map(images: list[LabelledImage], found: list[Detections]) -> float:
+    return float(score_detections(to_dicts(images, CLASSES), found, CLASSES)["voc_mAP"])
+
+
+def timed(job: Callable[[], Any]) -> tuple[float, Any]:
+    started = time.perf_counter()
+    result = job()
+    return time.perf_counter() - started, result
+
+
+def against_sahi(args: argparse.Namespace, folder: Path) -> None:
+    from detectron2.engine import DefaultPredictor
+    from sahi.models.detectron2 import Detectron2DetectionModel
+    from sahi.predict import get_sliced_prediction
+
+    pixels, images, whole = mosaic(10_000)
+    scene = write_scene(folder / "scene.tif", pixels, 10_000, tiled=True)
+    tile, overlap, Image.MAX_IMAGE_PIXELS = args.tile, args.overlap, None
+
+    def theirs() -> Detections:
+        cfg = rsd2.load_config(args.model, ["MODEL.ROI_HEADS.SCORE_THRESH_TEST", THRESHOLD])
+        names = {str(number): name for number, name in enumerate(CLASSES)}
+        model = Detectron2DetectionModel(confidence_threshold=THRESHOLD, category_mapping=names, load_at_init=False)
+        model.model, infer = DefaultPredictor(cfg), model.perform_inference
+        model.perform_inference = lambda image: infer(image[..., ::-1])  # it would give this predictor RGB for BGR
+        ratios = {"overlap_height_ratio": overlap / tile, "overlap_width_ratio": overlap / tile}
+        result = get_sliced_prediction(str(scene), model, tile, tile, perform_standard_pred=False, verbose=0, **ratios)
+        rows = np.array([[*p.bbox.to_xyxy(), p.score.value, p.category.id] for p in result.object_prediction_list])
+        return Detections(rows[:, :4], rows[:, 4], rows[:, 5].astype(int))
+
+    sahi_seconds, sahi_found = timed(theirs)  # first, since the allocator's setting below is rsd2's own
+    keep_freed_memory()
+    settings = {"model": args.model, "score_threshold": THRESHOLD}
+    results = {result.path: result.found for result in rsd2.predict([image.path for image in images], **settings)}
+    network, run = [], Session.__call__
+
+    def run_timed(session: Session, images: Any) -> Any:
+        seconds, outputs = timed(lambda: run(session, images))
+        network.append(seconds)
+        return outputs
+
+    Session.__call__ = run_timed  # type: ignore[method-assign, assignment]
+    seconds, (ours,) = timed(lambda: rsd2.predict(scene, folder / "found.gpkg", tile=tile, overlap=overlap, **settings))
+    print(
+        f"10,000 px, tile {tile}, overlap {overlap}: {seconds:.1f} s, SAHI {sahi_seconds:.1f} s: {sahi_seconds / seconds:.1f}x"
+    )
+    print(f"outside the network: {1 - sum(network) / seconds:.1%}")
+    scores = (
+        voc_map([whole], [ours.found]),
+        voc_map([whole], [sahi_found]),
+        voc_map(images, [results[i.path] for i in images]),
+    )
+    print("VOC mAP: {:.1f}, SAHI {:.1f}, image by image {:.1f}".format(*scores))
+
+
+def growth(args: argparse.Namespace, folder: Path) -> None:
+    pixels, measured = mosaic(10_000)[0], []
+    for side in (round(args.side / 10**0.5), args.side):
+        scene = write_scene(folder / "scene.tif", pixels, side, tiled=not args.striped, bigtiff="yes")
+        words = ["predict", scene, "-o", folder / "found.gpkg", "--model", args.model]
+        seconds, kilobytes = map(float, subprocess.check_output([sys.executable, "-c", PREDICT, *words]).split())
+        measured.append(np.array([seconds, kilobytes]))
+        print(f"{side:,} px: {seconds:.0f} s, {side**2 / seconds / 1e6:.1f} Mpx/s, {kilobytes * 1024 / 1e9:.2f} GB")
+    print("ten times the area: {:.1f}x the time, {:.2f}x the memory".format(*measured[1] / measured[0]))
+
+
+def merging(args: argparse.Namespace, folder: Path) -> None:
+    from sahi.postprocess.combine import GreedyNMMPostprocess
+    from sahi.prediction import ObjectPrediction
+
+    tiling, random, parts = Tiling(20_000, 20_000, 1024, 128), np.random.default_rng(0), []
+    corners = random.uniform(0, 19_940, (73_000, 2))
+    objects, classes = (
+        np.hstack([corners, corners + random.uniform(15, 60, corners.shape)]),
+        random.integers(0, 10, len(corners)),
+    )
+    for bounds in tiling.bounds:
+        boxes = (objects + random.normal(0, 0.5, objects.shape)).clip(np.tile(bounds[:2], 2), np.tile(bounds[2:], 2))
+        seen = (boxes[:, 2:] - boxes[:, :2]).min(axis=1) > 2
+        parts.append(Detections(boxes[seen], random.uniform(0.3, 1, seen.sum()), classes[seen]))
+    rows = [row for part in parts for row in zip(*(values.tolist() for values in part), strict=True)]
+    theirs = [ObjectPrediction(box, number, str(number), score=score) for box, score, number in rows]
+    merge = GreedyNMMPostprocess(match_threshold=0.5, match_metric="IOS", class_agnostic=False)
+    times = median_seconds({"ours": lambda: merge_tiles(tiling, parts), "SAHI": lambda: merge(theirs)}, rounds=1)
+    print(f"merging {len(rows):,} boxes of {len(objects):,} objects into {len(merge_tiles(tiling, parts).scores):,}:")
+    print(f"{times['ours']:.3f} s, SAHI {times['SAHI']:.1f} s: {times['SAHI'] / times['ours']:.0f}x")
+
+
+def main() -> None:
+    parts = {"sahi": against_sahi, "growth": growth, "merging": merging}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("--model", type=Path, default=Path("output/Fusion/cpu/model_final.pth"))
+    parser.add_argument("--tile", type=int, default=1024)
+    parser.add_argument("--overlap", type=int, default=128)
+    parser.add_argument("--side", type=int, default=40_000)
+    parser.add_argument("--striped", action="store_true")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        parts[args.part](args, Path(folder))
+
+
+if __name__ == "__main__":
+    main()

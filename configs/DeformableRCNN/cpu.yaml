@@ -1,0 +1,54 @@
+# The paper's design at a size for two cores: EfficientNet-Lite0, narrow blocks, and few proposals.
+_BASE_: Base-DeformableRCNN.yaml
+MODEL:
+  PIXEL_MEAN: [127.0, 127.0, 127.0]
+  PIXEL_STD: [128.0, 128.0, 128.0]
+  BACKBONE:
+    WEIGHTS: efficientnet-lite0
+  DEFORMABLE:
+    BACKBONE: build_timm_backbone
+  TIMM:
+    FREEZE_STRIDE: 4
+  TCB:
+    IN_FEATURES: [s8, s16, s32]
+    WIDTH: 64
+    NORM: True
+  ANCHOR_GENERATOR:
+    SIZES: [[32, 64, 140]]
+  RPN:
+    IOU_THRESHOLDS: [0.3, 0.5]
+    BATCH_SIZE_PER_IMAGE: 128
+    PRE_NMS_TOPK_TRAIN: 400
+    POST_NMS_TOPK_TRAIN: 96
+    PRE_NMS_TOPK_TEST: 2000
+  ROI_HEADS:
+    NUM_CLASSES: 10
+    BATCH_SIZE_PER_IMAGE: 48
+  ROI_BOX_HEAD:
+    NUM_FC: 1
+    FC_DIM: 256
+    POOLER_RESOLUTION: 5
+    CLS_AGNOSTIC_BBOX_REG: True
+DATASETS:
+  TRAIN: [nwpu_vhr10_trainval]
+  TEST: [nwpu_vhr10_test]
+INPUT:
+  SAMPLER:
+    SIZE: 288
+    SCALE_JITTER: 1.4
+    COLOR_JITTER: 0.2
+SOLVER:
+  OPTIMIZER: AdamW
+  BASE_LR: 0.002
+  BACKBONE_LR_FACTOR: 0.4
+  WEIGHT_DECAY: 0.05
+  IMS_PER_BATCH: 6
+  LR_SCHEDULER_NAME: WarmupCosineLR
+  WARMUP_ITERS: 50
+  MAX_ITER: 2000
+  CHECKPOINT_PERIOD: 200
+  CLIP_GRADIENTS:
+    ENABLED: True
+    CLIP_TYPE: norm
+    CLIP_VALUE: 10.0
+OUTPUT_DIR: output/DeformableRCNN/cpu

@@ -1,0 +1,15 @@
+# To score on HRRS: rsd2 evaluate datasets/HRRS --format hrrs --model M --rename object plane
+_BASE_: Base-DeformableRCNN.yaml
+MODEL:
+  ROI_HEADS:
+    NUM_CLASSES: 2
+DATASETS:
+  TRAIN: [sorsi_trainval]
+  TEST: [sorsi_test]
+INPUT:
+  COVERING:
+    PROBABILITY: 0.5
+SOLVER:
+  MAX_ITER: 40000
+  STEPS: [30000]
+OUTPUT_DIR: output/DeformableRCNN/sorsi

@@ -1,0 +1,2 @@
+_BASE_: Base-RECNN.yaml
+OUTPUT_DIR: output/RECNN/nwpu

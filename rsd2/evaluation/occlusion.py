@@ -1,0 +1,44 @@
+"""The synthetic occlusion benchmark, for any data set with boxes."""
+
+from collections.abc import Callable, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from rsd2.data.occlusion import KINDS, Occluders
+from rsd2.detections import Detections
+from rsd2.errors import Rsd2Error
+from rsd2.evaluation.voc import ClassMatches, Truth
+
+LEVELS = (20, 40, 60)  # percent
+_LEAST_SCORE = 0.3  # of a true positive, as `rsd2 predict` has it by default
+
+Scores = dict[str, dict[str, float]]
+
+
+def score_occlusion(
+    detect: Callable[[str, Occluders], Any], records: Sequence[dict[str, Any]], class_count: int
+) -> Scores:
+    """For "haze-20" and so on, the "voc_mAP", "true_positives" and "objects" of the hidden objects alone.
+
+    `detect` takes a file and what to draw on its pixels, and returns `Instances`.
+    """
+    results = {}
+    for kind, level in product(KINDS, LEVELS):
+        truths, detections = [], []
+        for record in tqdm(records, f"{kind} {level}%", unit="image", leave=False, delay=2):
+            truth, size = Truth.from_record(record), (record["width"], record["height"])
+            occluders = Occluders(record["file_name"], size, truth.boxes, kind, level / 100)
+            truths.append(truth._replace(difficult=truth.difficult | ~occluders.hidden))
+            detections.append(Detections.from_instances(detect(record["file_name"], occluders)))
+        curves = [ClassMatches(truths, detections, number).curve() for number in range(class_count)]
+        if not (curves := [curve for curve in curves if curve.objects]):
+            raise Rsd2Error("there are too few objects for the occlusion benchmark")
+        results[f"{kind}-{level}"] = {
+            "voc_mAP": 100 * float(np.mean([curve.all_point_ap() for curve in curves])),
+            "true_positives": sum(round(c.objects * c.recall[c.scores >= _LEAST_SCORE].max(initial=0)) for c in curves),
+            "objects": sum(curve.objects for curve in curves),
+        }
+    return results

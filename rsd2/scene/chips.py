@@ -1,0 +1,25 @@
+"""Score a model that enlarges and segments, on chips."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from rsd2.data.masks import Masks
+from rsd2.data.raster import Raster, Window
+from rsd2.scene.detector import Detector
+
+
+def score_chips(detector: Detector, records: Sequence[dict[str, Any]], classes: Sequence[str]) -> dict[str, float]:
+    """PSNR, SSIM and IoU, overall and as "PSNR-ship" and so on. A chip's class is that of its first object."""
+    masks, step = Masks("labels"), detector.low_res.factor
+    for record in tqdm(records, unit="chip", delay=2):
+        with Raster(record["file_name"], detector.pixels) as raster:
+            window = Window(0, 0, raster.width // step * step, raster.height // step * step)
+            item = detector.sample(raster, window, raster.read(window))
+        if "sem_seg_file_name" in record:
+            item["sem_seg"] = torch.from_numpy(masks.read(record)[: window.height, : window.width])
+            item["class_name"] = classes[record["annotations"][0]["category_id"]] if record.get("annotations") else ""
+        detector.run([item])
+    return detector.quality.evaluate().get("sr", {})

@@ -1,0 +1,62 @@
+"""Spread jobs over a Ray cluster. Every node must see the scenes at the same paths; the model is sent to them."""
+
+import logging
+import os
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+
+import torch
+
+from rsd2.errors import Rsd2Error
+from rsd2.memory import keep_freed_memory
+from rsd2.scene.detector import Detector
+from rsd2.scene.jobs import Job, Outcome, Setup, digest, run_job
+
+_TILES_PER_TASK = 8  # what a dead worker costs
+_loaded: dict[str, Detector] = {}  # a worker's detector, kept between its tasks
+
+
+def run_on_ray(address: str, setup: Setup, jobs: Sequence[Job]) -> Iterator[Outcome]:
+    """The outcomes in any order. Ray runs a task again if its worker dies. An `address` of "local" starts Ray here."""
+    os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+    try:
+        import ray
+    except ImportError as error:
+        raise Rsd2Error('--ray needs Ray. Run: pip install "ray>=2.40"') from error
+    connects = not ray.is_initialized()
+    try:
+        if connects:
+            ray.init(address, include_dashboard=False, log_to_driver=False, logging_level=logging.ERROR)
+        resources, content = ray.cluster_resources(), setup.model.read_bytes()
+        task = ray.remote(num_gpus=int("GPU" in resources), max_retries=5)(_run_task)
+        shared = digest(setup, content), setup, ray.put(content)
+        names = {job.path.absolute(): job.path for job in jobs}
+        waiting = (
+            Job(job.path.absolute(), job.numbers[start : start + _TILES_PER_TASK])
+            for job in jobs
+            for start in range(0, len(job.numbers), _TILES_PER_TASK)
+        )
+        running = [task.remote(*shared, job) for job in islice(waiting, max(64, 4 * int(resources.get("CPU", 0))))]
+        while running:
+            (done,), running = ray.wait(running)
+            running += [task.remote(*shared, job) for job in islice(waiting, 1)]
+            yield from (outcome._replace(path=names[outcome.path]) for outcome in ray.get(done))
+    except (ConnectionError, ray.exceptions.RayError) as error:
+        raise Rsd2Error(f"Ray at {address} failed: {error}") from error
+    finally:
+        if connects:
+            ray.shutdown()
+
+
+def _run_task(key: str, setup: Setup, model: bytes, job: Job) -> list[Outcome]:
+    if key not in _loaded:
+        _loaded.clear()
+        torch.set_num_threads(1)  # Ray gives each task one core
+        keep_freed_memory()
+        with tempfile.TemporaryDirectory() as folder:
+            (path := Path(folder, "model.pth")).write_bytes(model)
+            _loaded[key] = replace(setup, model=path).load()
+    return list(run_job(_loaded[key], job))

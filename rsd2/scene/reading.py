@@ -1,0 +1,60 @@
+"""Read a scene's tiles in order, ahead of the model, in memory that does not grow with the scene."""
+
+import tempfile
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import IO, TypeVar
+
+import numpy as np
+
+from rsd2.data.raster import Raster, Window
+
+_STRIP_VALUES = 2**23
+_SMALL_PIXELS = 2**23
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+
+@contextmanager
+def row_by_row(raster: Raster, height: int) -> Iterator[Callable[[Window], np.ndarray]]:
+    """A reader for windows of up to `height` rows that come from top to bottom."""
+    if raster.is_tiled or raster.width * raster.height <= _SMALL_PIXELS:
+        yield raster.read
+    else:
+        with tempfile.TemporaryFile() as file:
+            yield _RecentRows(raster, height, file).read
+
+
+class _RecentRows:
+    """A PNG, JPEG or striped TIFF decodes whole rows only. Each is decoded once, into a ring in a scratch file."""
+
+    def __init__(self, raster: Raster, height: int, file: IO[bytes]) -> None:
+        self.raster, self.height, self.file, self.next_row = raster, height, file, 0
+        self.channels = raster.settings.channels
+
+    def read(self, window: Window) -> np.ndarray:
+        end, step = window.y + window.height, max(1, _STRIP_VALUES // (self.raster.width * self.channels))
+        for top in range(max(self.next_row, window.y), end, step):
+            for y, row in enumerate(self.raster.read(Window(0, top, self.raster.width, min(step, end - top))), top):
+                self._seek(0, y).write(row.data)
+        self.next_row = max(self.next_row, end)
+        rows = (self._seek(window.x, y).read(window.width * self.channels) for y in range(window.y, end))
+        return np.frombuffer(bytearray().join(rows), np.uint8).reshape(window.height, window.width, self.channels)
+
+    def _seek(self, x: int, y: int) -> IO[bytes]:
+        self.file.seek((y % self.height * self.raster.width + x) * self.channels)
+        return self.file
+
+
+def read_ahead(read: Callable[[Item], Value], items: Iterable[Item], depth: int) -> Generator[Value, None, None]:
+    """`read` of each item in order, on another thread that stays up to `depth` items ahead."""
+    with ThreadPoolExecutor(1) as thread:
+        pending: deque[Future[Value]] = deque()
+        for item in items:
+            pending.append(thread.submit(read, item))
+            if len(pending) > depth:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

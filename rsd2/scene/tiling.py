@@ -1,0 +1,45 @@
+"""Cover a scene with overlapping windows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rsd2.data.raster import Window
+from rsd2.errors import Rsd2Error
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """Tiles are numbered row by row. The last of a row or column is cut short, so only neighbours overlap."""
+
+    width: int
+    height: int
+    side: int
+    overlap: int
+
+    def __post_init__(self) -> None:
+        if self.side < 1 or not 0 <= 2 * self.overlap <= self.side:
+            raise Rsd2Error(
+                f"the overlap must be within 0 and half of the tile, but they are {self.overlap} and {self.side}"
+            )
+
+    @property
+    def columns(self) -> int:
+        return len(self._starts(self.width))
+
+    def __len__(self) -> int:
+        return len(self.bounds)
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """(tiles, 4) as x1, y1, x2, y2."""
+        corners = np.stack(np.meshgrid(self._starts(self.width), self._starts(self.height)), axis=2).reshape(-1, 2)
+        return np.hstack([corners, np.minimum(corners + self.side, (self.width, self.height))])
+
+    def window(self, number: int) -> Window:
+        x1, y1, x2, y2 = self.bounds[number].tolist()
+        return Window(x1, y1, x2 - x1, y2 - y1)
+
+    def _starts(self, length: int) -> np.ndarray:
+        return np.arange(0, max(1, length - self.overlap), self.side - self.overlap)

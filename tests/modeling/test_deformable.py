@@ -1,0 +1,111 @@
+import pickle
+import re
+
+import pytest
+import torch
+import torchvision
+from detectron2.modeling import build_backbone, build_model
+from detectron2.structures import Boxes, Instances
+from detectron2.utils.events import EventStorage
+from torch.testing import assert_close
+
+import rsd2
+from rsd2 import Rsd2Error
+from rsd2.engine import run
+from rsd2.engine.weights import load_backbone
+from rsd2.modeling.deformable import DeformableConv
+from tests.helpers import folder_opts
+
+
+def backbone(config, *opts):
+    return build_backbone(rsd2.load_config(f"DeformableRCNN/{config}.yaml", opts))
+
+
+def deformable_names(network):
+    return [name for name, layer in network.named_modules() if isinstance(layer, DeformableConv)]
+
+
+@pytest.fixture(scope="module")
+def resnet(tmp_path_factory):
+    """torchvision's ResNet-50 with random weights, and a folder with them in its format and in Caffe2's."""
+    torch.manual_seed(0)
+    network, folder = torchvision.models.resnet50(), tmp_path_factory.mktemp("resnet")
+    blobs = {}
+    for name, tensor in network.state_dict().items():
+        if name.endswith("bn3.weight"):
+            tensor.uniform_(0.1, 0.3)
+        if name.endswith(("weight", "bias")):
+            name = re.sub(r"layer(\d)\.", lambda match: f"res{int(match[1]) + 1}_", name)
+            name = re.sub(r"\.(conv|bn)(\d)", lambda m: f"_branch2{'abc'[int(m[2]) - 1]}{'_bn' * (m[1] == 'bn')}", name)
+            for old, new in ((".downsample.0", "_branch1"), (".downsample.1", "_branch1_bn"), ("bn1", "res_conv1_bn")):
+                name = name.replace(old, new)
+            name = name.replace("bn.weight", "bn_s").replace(".weight", "_w").replace(".bias", "_b")
+            blobs[name.replace("fc_", "fc1000_")] = tensor.numpy()
+    torch.save(network.state_dict(), folder / "resnet50.pth")
+    (folder / "R-50.pkl").write_bytes(pickle.dumps(blobs))
+    (folder / "short.pkl").write_bytes(pickle.dumps({k: v for k, v in blobs.items() if k != "res5_1_branch2b_w"}))
+    return network.eval(), folder
+
+
+@pytest.mark.parametrize(("stages", "count", "file"), [(1, 3, "resnet50.pth"), (3, 13, "R-50.pkl")])
+def test_a_pretrained_resnet_gives_unchanged_features_at_first(resnet, stages, count, file):
+    ours = backbone("nwpu", "MODEL.DEFORMABLE.STAGES", stages).bottom_up
+    assert len(deformable_names(ours)) == count
+    load_backbone(ours, str(resnet[1] / file))
+    x = torch.randn(1, 3, 96, 64)
+    wanted = torch.nn.Sequential(*list(resnet[0].children())[:-2])(x)
+    assert_close(ours(x)["res5"], wanted, atol=1e-3, rtol=1e-3)
+
+
+def test_a_pickled_file_that_lacks_a_tensor_is_refused(resnet):
+    with pytest.raises(Rsd2Error, match=r"lacks 1 .* res5\.1\.conv2\.weight"):
+        load_backbone(backbone("nwpu").bottom_up, str(resnet[1] / "short.pkl"))
+
+
+def test_lite0_gives_unchanged_features_at_first_and_its_offsets_learn():
+    plain, ours = (backbone("cpu", "MODEL.DEFORMABLE.STAGES", stages).bottom_up.eval() for stages in (0, 3))
+    for network in (plain, ours):
+        load_backbone(network, "efficientnet-lite0")
+    x = torch.randn(1, 3, 96, 75)
+    assert_close(ours(x), plain(x), atol=1e-3, rtol=1e-3)
+    ours(x)["s32"].square().sum().backward()
+    assert [ours.get_submodule(name).offset.weight.grad.any() for name in deformable_names(ours)] == [True] * 4
+
+
+def test_the_blocks_end_in_one_map_at_stride_8_that_every_level_reaches():
+    network = backbone("cpu")
+    (name, result), *others = network(torch.randn(2, 3, 64, 96)).items()
+    assert (name, result.shape, others) == ("p3", (2, 64, 8, 12), [])
+    result.square().sum().backward()
+    assert all(parameter.grad.any() for parameter in network.laterals.parameters())
+
+
+def test_ohem_takes_the_hardest_and_drops_near_duplicates(monkeypatch):
+    opts = ["MODEL.ROI_HEADS.BATCH_SIZE_PER_IMAGE", 3, "MODEL.ROI_HEADS.NUM_CLASSES", 1]
+    heads = build_model(rsd2.load_config("DeformableRCNN/cpu.yaml", opts)).roi_heads
+    boxes = Boxes(torch.tensor([[x, 0.0, x + 20, 20] for x in (0, 1, 30, 60, 90, 120)]))
+    proposals = Instances((200, 200), proposal_boxes=boxes, gt_boxes=boxes, gt_classes=torch.tensor([1, 1, 1, 1, 0, 0]))
+    wrong_by = torch.tensor([4.0, 5, -3, 1, -9, -9])  # the logit of the wrong class
+    logits = torch.stack([wrong_by * (proposals.gt_classes == 1), wrong_by * (proposals.gt_classes == 0)], dim=1)
+    deltas = torch.zeros(6, 4)
+    deltas[[2, 5]] = 0.8  # counts for the object alone
+    monkeypatch.setattr(heads, "_predict", lambda *_: (logits, deltas))
+    assert heads.hardest({}, [proposals])[0].proposal_boxes.tensor[:, 0].tolist() == [1, 120, 60]
+
+
+def test_a_batch_with_no_objects_trains():
+    model = build_model(rsd2.load_config("DeformableRCNN/cpu.yaml"))
+    nothing = Instances((64, 64), gt_boxes=Boxes(torch.zeros(0, 4)), gt_classes=torch.zeros(0, dtype=torch.int64))
+    with EventStorage():
+        losses = model([{"image": torch.rand(3, 64, 64) * 255, "instances": nothing}] * 2)
+    assert losses["loss_cls"] > 0 and losses["loss_box_reg"] == 0
+
+
+def test_the_full_size_recipe_steps_through_alternating_training(resnet, synthetic, tmp_path):
+    opts = ["MODEL.BACKBONE.WEIGHTS", resnet[1] / "resnet50.pth", "SOLVER.MAX_ITER", 4, "SOLVER.CHECKPOINT_PERIOD", 1]
+    opts += ["INPUT.COVERING.PROBABILITY", 1]
+    run.train(rsd2.load_config("DeformableRCNN/nwpu_alternating.yaml", folder_opts(synthetic, tmp_path, *opts)))
+    before, after = (torch.load(tmp_path / f"model_000000{step}.pth")["model"] for step in (2, 3))
+    assert {name.split(".")[0] for name in after if not torch.equal(before[name], after[name])} == {"roi_heads"}
+    assert "Loaded all 265 backbone tensors" in (log := (tmp_path / "log.txt").read_text())
+    assert "Unused: fc.weight, fc.bias\n" in log
