@@ -116,9 +116,8 @@ def against_sahi(args: argparse.Namespace, folder: Path) -> None:
 
     Session.__call__ = run_timed  # type: ignore[method-assign, assignment]
     seconds, (ours,) = timed(lambda: rsd2.predict(scene, folder / "found.gpkg", tile=tile, overlap=overlap, **settings))
-    print(
-        f"10,000 px, tile {tile}, overlap {overlap}: {seconds:.1f} s, SAHI {sahi_seconds:.1f} s: {sahi_seconds / seconds:.1f}x"
-    )
+    print(f"10,000 px, tile {tile}, overlap {overlap}: {seconds:.1f} s, SAHI {sahi_seconds:.1f} s")
+    print(f"speed against SAHI: {sahi_seconds / seconds:.1f}x")
     print(f"outside the network: {1 - sum(network) / seconds:.1%}")
     scores = (
         voc_map([whole], [ours.found]),

@@ -108,6 +108,7 @@ def add_rsd2_config(cfg: CfgNode) -> None:
     # "paper": its box coding, one anchor for each object, and equations 6 to 9. "quality": every cell in an object's
     # middle gives its distances to the edges, under quality focal and GIoU losses; it needs just one anchor a scale.
     cfg.MODEL.FUSION.LOSS = "paper"
+    cfg.MODEL.FUSION.TEST_FLIPS = False  # in eval mode, average over the image's four flips, at four times the cost
 
     cfg.MODEL.SSD = CfgNode()
     cfg.MODEL.SSD.IN_FEATURES = ["s8", "s16"]
@@ -155,6 +156,7 @@ def add_rsd2_config(cfg: CfgNode) -> None:
     cfg.SOLVER.OPTIMIZER = "SGD"  # or "Adam" or "AdamW"
     cfg.SOLVER.BACKBONE_LR_FACTOR = 1.0
     cfg.SOLVER.GENERATOR_LR_FACTOR = 1.0  # for the discriminator too
+    cfg.SOLVER.AVERAGE_SHARE = 0.0  # the final model is the mean of the weights over this last share of the steps
     # With LR_SCHEDULER_NAME "WarmupPlateauLR", the rate falls by SOLVER.GAMMA when the mean training loss
     # of PATIENCE epochs in a row has set no record.
     cfg.SOLVER.PLATEAU = CfgNode({"EPOCH_STEPS": 100, "PATIENCE": 5})

@@ -26,7 +26,7 @@ def own_cache(tmp_path_factory):
 @pytest.fixture(scope="session")
 def real_data():
     """The folder with NWPU VHR-10 and the samples of users' files."""
-    root = Path(os.environ.get("DETECTRON2_DATASETS", "datasets"))
+    root = Path(os.environ.get("DETECTRON2_DATASETS", "datasets")).absolute()
     if not (root / "samples").is_dir():
         pytest.skip("DETECTRON2_DATASETS does not point at the real data")
     return root
@@ -49,8 +49,9 @@ def trained(synthetic, tmp_path_factory):
 
 
 @pytest.fixture
-def command(capsys):
-    """Runs `rsd2`, and returns its status, output and errors."""
+def command(capsys, tmp_path, monkeypatch):
+    """Runs `rsd2` in the test's own folder, and returns its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
 
     def run(*words):
         capsys.readouterr()

@@ -9,10 +9,7 @@ from pathlib import Path
 from rsd2 import cli
 from rsd2.cli.guard import guarded
 from rsd2.data.dataset import read_dataset
-from rsd2.data.pictures import draw_boxes, save_picture
 from rsd2.data.synthetic import write_synthetic
-from rsd2.data.text import TextReader
-from rsd2.evaluation.saved import read_detections
 
 
 def rsd2(*words: object) -> None:
@@ -42,14 +39,11 @@ def main() -> None:
 
     rsd2("inspect", data)
     rsd2("train", data, "-o", output, "--overwrite", "SOLVER.MAX_ITER", args.steps, "DATASETS.TEST", "()")
-    rsd2("evaluate", data, "--model", model, "--split", unseen)
-    rsd2("predict", *(image.path for image in images), "-o", table, "--model", model)
-
-    detections, classes = read_detections(table, dataset, images, TextReader())
-    image, found = max(zip(images, detections, strict=True), key=lambda pair: len(pair[1].scores))
-    captions = [f"{classes[number]} {score:.2f}" for number, score in zip(found.classes, found.scores, strict=True)]
-    save_picture(draw_boxes(image.path, found.boxes, found.classes.tolist(), 900, captions), output / "detections.png")
-    print(f"\nLook at {output / 'detections.png'}" + ("" if args.data else " (a synthetic scene)"))
+    rsd2("evaluate", data, "--model", model, "--split", unseen, "--report", output / "report.html")
+    rsd2("predict", *(image.path for image in images), "-o", table, "--model", model, "--draw", output / "pictures")
+    print(
+        f"\nLook at {output / 'pictures'} and {output / 'report.html'}" + ("" if args.data else " (synthetic scenes)")
+    )
 
 
 if __name__ == "__main__":

@@ -2,12 +2,12 @@
 
 import json
 import logging
+import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from rsd2.cli import options
 from rsd2.data.dataset import Dataset
@@ -15,9 +15,10 @@ from rsd2.data.dicts import to_dicts
 from rsd2.data.records import LabelledImage
 from rsd2.data.text import TextReader
 from rsd2.detections import Detections
-from rsd2.errors import Rsd2Error
+from rsd2.errors import FileError, Rsd2Error
 from rsd2.install import require_detectron2
 from rsd2.memory import keep_freed_memory
+from rsd2.progress_bar import progress_bar
 
 logger = logging.getLogger(__name__)
 
@@ -39,25 +40,35 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar=("OLD", "NEW"),
         help="a class of the labels",
     )
+    parser.add_argument(
+        "--report", type=Path, default=Path("rsd2-report.html"), metavar="FILE.html", help="default: %(default)s"
+    )
     parser.add_argument("--json", action="store_true", help="print JSON alone")
     options.add_overrides(parser)
 
 
 def run(args: Namespace) -> None:
+    from rsd2.evaluation.report import Report
     from rsd2.evaluation.saved import read_detections
     from rsd2.evaluation.scores import format_scores, score_detections
 
     if args.occlusion and not args.model:
         raise Rsd2Error("--occlusion needs --model, since it changes the images")
+    if args.report.suffix.lower() != ".html":
+        raise FileError(args.report, "the report's name must end in .html")
     dataset = options.read_data(args).renamed(dict(args.rename))
     dataset.log_problems()
     split = args.split or next((name for name in ("test", "val") if name in dataset.given_splits), "all")
     images = dataset.split(split)
     extras: dict[str, Any] = {}
+    report, section = Report(str(args.model or args.detections)), f"{args.data}: {split}"
     if args.model:
         detect = _load(args)
+        report.pixels = detect.pixels
+        report.add_losses(args.model.with_name("metrics.json"))
         if not detect.finds_objects:
-            _evaluate_chips(args, detect, dataset, split)
+            report.add_summary(section, _evaluate_chips(args, detect, dataset, split))
+            _write(report, args.report)
             return
         names = detect.classes
         detections, extras = _detect(args, detect, images, dataset.classes)
@@ -69,8 +80,19 @@ def run(args: Namespace) -> None:
     classes = list(dict.fromkeys([*dataset.classes, *names]))
     renumber = np.array([classes.index(name) for name in names], np.int64)
     detections = [found._replace(classes=renumber[found.classes]) for found in detections]
-    scores = {"split": split, **score_detections(to_dicts(images, classes), detections, classes), **extras}
+    records = to_dicts(images, classes)
+    scores = {"split": split, **score_detections(records, detections, classes), **extras}
     print(json.dumps(scores) if args.json else f"Split: {split}\n\n{format_scores(scores)}")
+    report.add_detections(section, scores, records, detections)
+    _write(report, args.report)
+
+
+def _write(report: Any, path: Path) -> None:
+    try:
+        report.write(path)
+        print(f"The report is {path}", file=sys.stderr)
+    except OSError as error:  # the scores are out, and a folder may be read-only
+        logger.warning("Could not write %s (%s); choose another place with --report", path, error.strerror)
 
 
 def _load(args: Namespace) -> Any:
@@ -81,7 +103,7 @@ def _load(args: Namespace) -> Any:
     return load_detector(args.model, args.set, labelled=True)
 
 
-def _evaluate_chips(args: Namespace, detect: Any, dataset: Dataset, split: str) -> None:
+def _evaluate_chips(args: Namespace, detect: Any, dataset: Dataset, split: str) -> dict[str, float]:
     from rsd2.data.chips import cut_chips
     from rsd2.evaluation.image_quality import format_chip_scores
     from rsd2.scene.chips import score_chips
@@ -89,6 +111,7 @@ def _evaluate_chips(args: Namespace, detect: Any, dataset: Dataset, split: str) 
     chips = cut_chips(dataset)
     scores = score_chips(detect, to_dicts(chips.split(split), chips.classes), chips.classes)
     print(json.dumps({"split": split, **scores}) if args.json else f"Split: {split}\n\n{format_chip_scores(scores)}")
+    return scores
 
 
 def _detect(
@@ -98,7 +121,7 @@ def _detect(
     from rsd2.evaluation.occlusion import score_occlusion
 
     _compare_classes(detect.classes, labelled)
-    detections = [Detections.from_instances(detect(image.path)) for image in tqdm(images, unit="image", delay=2)]
+    detections = [Detections.from_instances(detect(image.path)) for image in progress_bar(images, unit="image")]
     extras: dict[str, Any] = detect.quality.evaluate().get("sr", {})
     if args.occlusion:
         classes = list(dict.fromkeys([*detect.classes, *labelled]))

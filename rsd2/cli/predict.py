@@ -26,6 +26,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     add(
         "--scale", type=options.positive, metavar="S", help="enlarge by this first (default: to the model's pixel size)"
     )
+    add(
+        "--draw", type=Path, nargs="?", const=True, metavar="DIR", help="save pictures with boxes (default: OUT_drawn/)"
+    )
     add("--save-sr", type=Path, metavar="FILE.tif", help="also write a super-resolving model's enlarged scene")
     add("--runtime", choices=("auto", "torch"), default="auto", help="auto uses ONNX Runtime on a CPU where it can")
     add("--ray", metavar="ADDRESS", help="spread the tiles over a Ray cluster: auto, local or HOST:PORT")
@@ -43,6 +46,7 @@ def run(args: Namespace) -> int:
     logging.getLogger("rsd2.scene").setLevel(logging.INFO)
     names = "model", "score_threshold", "tile", "overlap", "scale", "save_sr", "runtime", "ray"
     settings = {name: getattr(args, name) for name in names}
+    settings["draw"] = args.output.with_name(f"{args.output.stem}_drawn") if args.draw is True else args.draw
     if results := rsd2.predict(args.inputs, args.output, opts=args.set, on_error=report, **settings):
         counts = Counter(result.classes[number] for result in results for number in result.found.classes)
         summary = ", ".join(f"{name}: {count}" for name, count in counts.most_common()) or "no objects"

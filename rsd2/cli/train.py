@@ -27,7 +27,7 @@ def run(args: Namespace) -> None:
     require_detectron2()
     from rsd2.engine.run import train
 
-    saved = args.output / "config.yaml"
+    saved, deadline = args.output / "config.yaml", None
     if args.resume and saved.exists():
         cfg = rsd2.load_config(
             saved, ["OUTPUT_DIR", args.output, "DATASETS.FOLDER.PATH", args.data.absolute(), *args.opts]
@@ -35,16 +35,17 @@ def run(args: Namespace) -> None:
     elif any(args.output.glob("model_*.pth")) and not args.overwrite:
         raise FileError(args.output, "holds an earlier run; add --resume or --overwrite, or choose another folder")
     else:
-        cfg = _new_config(args, started)
+        cfg, deadline = _new_config(args, started)
     earlier = {path: path.stat().st_mtime_ns for path in args.output.glob("model_*.pth")} if args.overwrite else {}
-    train(cfg, resume=args.resume)
+    train(cfg, resume=args.resume, deadline=deadline)
     for path, written in earlier.items():  # only now, so that a run that fails loses nothing
         if path.exists() and path.stat().st_mtime_ns == written:
             path.unlink()
-    print(f"The model is {args.output / 'model_final.pth'}")
+    print(f"The model is {args.output / 'model_final.pth'}. Look at {args.output / 'report.html'}")
 
 
-def _new_config(args: Namespace, started: float) -> Any:
+def _new_config(args: Namespace, started: float) -> tuple[Any, float | None]:
+    """The config, and when its steps must end."""
     from rsd2.engine import recipe
 
     dataset = options.read_data(args)
@@ -62,9 +63,8 @@ def _new_config(args: Namespace, started: float) -> Any:
     }
     cfg = rsd2.load_config(args.config_file, [*(word for pair in settings.items() for word in pair), *args.opts])
     recipe.fit_to_data(cfg, dataset, fixed=args.opts[::2])
-    if args.minutes:
-        cfg.SOLVER.MAX_ITER = recipe.steps_within(cfg, dataset, started + 60 * args.minutes)
+    deadline = recipe.fit_to_time(cfg, dataset, started + 60 * args.minutes) if args.minutes else None
     validation = f"{len(dataset.splits['val'])} to validate on" if has_val else "none with objects to validate on"
     print(f"Images: {len(dataset.splits['train'])} to train on, {validation}. Classes: {', '.join(dataset.classes)}")
     print(f"Bands: {len(cfg.MODEL.PIXEL_MEAN)}. Scale: {cfg.INPUT.SCALE}. Steps: {cfg.SOLVER.MAX_ITER}", flush=True)
-    return cfg
+    return cfg, deadline

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from PIL import Image
 from pycocotools import mask as coco_mask
-from tqdm import tqdm
 
 from rsd2.data.cache import cached_path
 from rsd2.data.dataset import Dataset
@@ -16,6 +15,7 @@ from rsd2.data.raster import Raster, Window
 from rsd2.data.records import Label, LabelledImage
 from rsd2.errors import Rsd2Error
 from rsd2.files import atomic_path
+from rsd2.progress_bar import progress_bar
 
 SIDE = 96
 
@@ -25,7 +25,7 @@ def cut_chips(dataset: Dataset, classes: Sequence[str] = ()) -> Dataset:
     classes = list(classes or dataset.classes)
     splits = {name: {image.path for image in images} for name, images in dataset.splits.items()}
     chips = []
-    for image in tqdm(dataset.images, "cutting chips", unit="image", delay=2):
+    for image in progress_bar(dataset.images, "cutting chips", unit="image"):
         own = {name for name, paths in splits.items() if image.path in paths}
         chips += [replace(chip, splits=own) for chip in _cut(image, classes)]
     if not chips:

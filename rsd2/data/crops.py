@@ -200,12 +200,12 @@ def _areas(boxes: np.ndarray) -> np.ndarray:
     return (boxes[:, 2:] - boxes[:, :2]).prod(axis=1)
 
 
-def build_batches(cfg: CfgNode, samples: Dataset[dict[str, Any]], steps: range) -> Iterator[list[dict[str, Any]]]:
-    """This rank's share of each batch, for the given steps."""
+def build_batches(cfg: CfgNode, samples: Dataset[dict[str, Any]], first_step: int) -> Iterator[list[dict[str, Any]]]:
+    """This rank's share of each batch, from the given step on."""
     size, ranks = cfg.SOLVER.IMS_PER_BATCH, comm.get_world_size()
     if size % ranks:
         raise Rsd2Error(f"SOLVER.IMS_PER_BATCH is {size}, which {ranks} processes cannot share evenly")
-    indices = range(steps.start * size + comm.get_rank(), steps.stop * size, ranks)
+    indices = range(first_step * size + comm.get_rank(), 2**32, ranks)
     # On a CPU, workers would only take cores from the network.
     workers = 0 if cfg.MODEL.DEVICE == "cpu" else cfg.DATALOADER.NUM_WORKERS
     # Its own generator, or starting the loader would move the model's random state.

@@ -3,19 +3,19 @@
 from dataclasses import replace
 
 from PIL import Image
-from tqdm import tqdm
 
 from rsd2.data.cache import cached_path
 from rsd2.data.dataset import Dataset
 from rsd2.data.raster import Raster
 from rsd2.data.records import LabelledImage
 from rsd2.files import atomic_path
+from rsd2.progress_bar import progress_bar
 
 _MULTIPLE = 4  # of the halved sides, so that a quarter of them is whole
 
 
 def halve(dataset: Dataset) -> Dataset:
-    images = tqdm(dataset.images, "halving", unit="image", delay=2)
+    images = progress_bar(dataset.images, "halving", unit="image")
     return replace(dataset, images=[_halve(image) for image in images])
 
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from detectron2.config import CfgNode
 from PIL import Image
-from tqdm import tqdm
 
 from rsd2.data.cache import cached_path
 from rsd2.data.folder import find_partner
@@ -17,6 +16,7 @@ from rsd2.data.raster import PixelSettings, Raster
 from rsd2.data.settings import pixel_settings
 from rsd2.errors import Rsd2Error, require_choice
 from rsd2.files import atomic_path
+from rsd2.progress_bar import progress_bar
 
 
 @dataclass
@@ -43,7 +43,7 @@ class Masks:
     def prepare(self, records: Sequence[dict[str, Any]]) -> None:
         """Find or compute every map now, so that a missing one fails before the first step."""
         if self.from_files:
-            for record in tqdm(records, "masks", unit="image", delay=2):
+            for record in progress_bar(records, "masks", unit="image"):
                 self._path(record)
 
     def read(self, record: dict[str, Any]) -> np.ndarray:

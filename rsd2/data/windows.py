@@ -5,9 +5,9 @@ import tempfile
 from typing import IO, NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from rsd2.data.raster import PixelSettings, Raster, Window
+from rsd2.progress_bar import progress_bar
 
 _STRIP_VALUES = 2**24
 _SMALL_VALUES = 2**24
@@ -50,7 +50,7 @@ class WindowReader:
         self._scratch = self._scratch or tempfile.TemporaryFile()  # noqa: SIM115 - it lives as long as the reader
         offset, rows = self._scratch.seek(0, 2), max(1, _STRIP_VALUES // (shape[1] * shape[2]))
         with raster:
-            for y in tqdm(range(0, raster.height, rows), f"decoding {raster.path.name}", leave=False, delay=2):
+            for y in progress_bar(range(0, raster.height, rows), f"decoding {raster.path.name}", leave=False):
                 self._scratch.write(raster.read(Window(0, y, raster.width, min(rows, raster.height - y))).data)
         self._scratch.flush()
         self._decoded[path] = _Place(offset, shape)

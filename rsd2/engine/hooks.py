@@ -1,9 +1,12 @@
-"""Checkpoints and validation, as Detectron2 hooks."""
+"""What happens between steps, as Detectron2 hooks."""
 
 import logging
+import time
+from collections import deque
 from pathlib import Path
 from typing import Any
 
+import torch
 from detectron2.engine import HookBase
 from detectron2.utils import comm
 
@@ -30,7 +33,7 @@ class Checkpoints(HookBase):
 
     def after_step(self) -> None:
         trainer = self.trainer
-        finished = trainer.iter + 1 == trainer.max_iter
+        finished = trainer.iter + 1 == trainer.max_iter or trainer.stopping
         if not (finished or (trainer.iter + 1) % self.period == 0):
             return
         name = f"model_{trainer.iter:07d}.pth"
@@ -43,6 +46,9 @@ class Checkpoints(HookBase):
             write_text(trainer.folder / POINTER, name)
             for old in stale:
                 (trainer.folder / old).unlink(missing_ok=True)
+        if trainer.stopping:
+            done = f"Stopped after step {trainer.iter + 1} of {trainer.max_iter}"
+            logger.warning("%s. The model so far is %s; --resume carries on", done, trainer.folder / "model_final.pth")
 
     def state_dict(self) -> dict[str, Any]:
         return {"written": self._written}
@@ -60,7 +66,7 @@ class Validation(HookBase):
 
     def after_step(self) -> None:
         trainer = self.trainer
-        if (trainer.iter + 1) % self.period and trainer.iter + 1 < trainer.max_iter:
+        if trainer.stopping or ((trainer.iter + 1) % self.period and trainer.iter + 1 < trainer.max_iter):
             return
         results = {name: evaluate_model(trainer.cfg, trainer.model, name) for name in self.datasets}
         trainer.stage.prepare(trainer.model, trainer.trainable)
@@ -81,3 +87,51 @@ class Validation(HookBase):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.best = state["best"]
+
+
+class WeightAveraging(HookBase):
+    """Ends the run with the mean of the weights, and of the norms' statistics, over its last `share` of steps."""
+
+    def __init__(self, share: float) -> None:
+        self.share, self._count = share, 0
+        self._mean: list[torch.Tensor] = []
+
+    def after_step(self) -> None:
+        trainer = self.trainer
+        if not self._count and trainer.iter + 1 < (1 - self.share) * trainer.max_iter:
+            return
+        current = [tensor for tensor in trainer.model.state_dict().values() if tensor.is_floating_point()]
+        self._count += 1
+        pairs = zip(self._mean or current, current, strict=True)
+        self._mean = [mean.to(now.device).lerp(now, 1 / self._count) for mean, now in pairs]
+        if trainer.iter + 1 == trainer.max_iter:
+            for mean, now in zip(self._mean, current, strict=True):
+                now.copy_(mean)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"count": self._count, "mean": self._mean}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._count, self._mean = state["count"], state["mean"]
+
+
+class Deadline(HookBase):
+    """Keeps the number of steps to what the recent pace allows, since a machine's speed varies."""
+
+    _PERIOD, _REMEMBERED = 20, 5
+
+    def __init__(self, deadline: float) -> None:
+        self.deadline = deadline
+        self._times: deque[float] = deque(maxlen=self._REMEMBERED)
+
+    def after_step(self) -> None:
+        trainer, done, now = self.trainer, self.trainer.iter + 1, time.monotonic()
+        if done % self._PERIOD or done == trainer.max_iter:
+            return
+        self._times.append(now)
+        left = max(0.0, self.deadline - now)
+        if len(self._times) > 1 and trainer.iter in trainer.stages[-1].steps:
+            pace = (now - self._times[0]) / (self._PERIOD * (len(self._times) - 1))
+            trainer.end_at(done + max(1, round(left / pace)))
+            write_text(trainer.folder / "config.yaml", trainer.cfg.dump())
+        logger.info("Step %d of about %d, with %d:%02d left", done, trainer.max_iter, *divmod(left, 60))

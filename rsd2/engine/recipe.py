@@ -21,6 +21,8 @@ from rsd2.modeling.anchors import fit_anchors, mean_iou
 # In network pixels: the typical object should span a few cells at stride 8, and fit a crop with room to spare.
 _OBJECT_SIDES = 24, 48
 _SCALES = 0.125, 3.0
+_PREDICTION_COST = 0.45  # against training, pixel for pixel
+_REPORT_SECONDS = 3
 
 
 def anchors_for(images: Sequence[LabelledImage], scale: float, count: int) -> tuple[list[list[int]], float]:
@@ -48,8 +50,8 @@ def fit_to_data(cfg: CfgNode, dataset: Dataset, fixed: Collection[str]) -> None:
             cfg.MODEL.FUSION.ANCHORS = anchors_for(images, cfg.INPUT.SCALE, len(cfg.MODEL.FUSION.ANCHORS))[0]
 
 
-def steps_within(cfg: CfgNode, dataset: Dataset, deadline: float) -> int:
-    """How many steps end by `deadline` on `time.monotonic`, with scoring after them, judged by a few trial steps."""
+def fit_to_time(cfg: CfgNode, dataset: Dataset, deadline: float) -> float:
+    """Set the steps by timing a few. Returns when they must end, for scoring to end by `deadline` (monotonic)."""
     keep_freed_memory()
     trial = cfg.clone()
     trial.SEED, trial.SOLVER.MAX_ITER, trial.TEST.EVAL_PERIOD = 0, 8, 0
@@ -60,10 +62,12 @@ def steps_within(cfg: CfgNode, dataset: Dataset, deadline: float) -> int:
             trainer.run_step()
             times.append(time.monotonic() - started)
     step_time = float(np.median(times[2:]))
-    # Prediction costs about half of what training does, pixel for pixel.
     pixels = sum(image.width * image.height for image in dataset.splits["val"]) * cfg.INPUT.SCALE**2
-    scoring = pixels / (cfg.SOLVER.IMS_PER_BATCH * cfg.INPUT.SAMPLER.SIZE**2) / 2
-    return max(1, math.floor((deadline - time.monotonic()) / step_time - scoring))
+    passes = 4 if cfg.MODEL.FUSION.TEST_FLIPS else 1
+    batches = passes * pixels / (cfg.SOLVER.IMS_PER_BATCH * cfg.INPUT.SAMPLER.SIZE**2)
+    deadline -= _PREDICTION_COST * batches * step_time + _REPORT_SECONDS
+    cfg.SOLVER.MAX_ITER = max(1, math.floor((deadline - time.monotonic()) / step_time))
+    return deadline
 
 
 def _sizes(images: Sequence[LabelledImage]) -> np.ndarray:

@@ -23,6 +23,7 @@ from rsd2.engine.testing import evaluate_model, evaluate_occlusion
 from rsd2.engine.trainer import Trainer
 from rsd2.engine.weights import load_initial_weights, load_weights
 from rsd2.errors import Rsd2Error
+from rsd2.evaluation.report import Report
 from rsd2.files import remove_partial_files, write_text
 from rsd2.memory import keep_freed_memory
 from rsd2.model_file import read_model_file, read_tensors, write_model_file
@@ -30,8 +31,8 @@ from rsd2.model_file import read_model_file, read_tensors, write_model_file
 logger = logging.getLogger(__name__)
 
 
-def train(cfg: CfgNode, *, resume: bool = False) -> dict[str, dict[str, float]]:
-    """Train, then score on each of DATASETS.TEST."""
+def train(cfg: CfgNode, *, resume: bool = False, deadline: float | None = None) -> dict[str, dict[str, float]]:
+    """Train, then score on each of DATASETS.TEST. The last stage is fitted to any `deadline`, on `time.monotonic`."""
     cfg, folder = _start(cfg), Path(cfg.OUTPUT_DIR)
     if not cfg.DATASETS.TRAIN:
         raise Rsd2Error("DATASETS.TRAIN is empty")
@@ -49,7 +50,7 @@ def train(cfg: CfgNode, *, resume: bool = False) -> dict[str, dict[str, float]]:
     records = _take_objects(records, cfg.DATASETS.MAX_OBJECTS)
     _describe_imagery(cfg, records)
 
-    trainer = Trainer(cfg, records)
+    trainer = Trainer(cfg, records, deadline)
     if path and checkpoint:
         trainer.resume(checkpoint, path)
     elif trainer.trainable:
@@ -143,7 +144,12 @@ def _describe_imagery(cfg: CfgNode, records: list[dict[str, Any]]) -> None:
 
 
 def _test(cfg: CfgNode, model: torch.nn.Module) -> dict[str, dict[str, float]]:
-    results = {name: evaluate_model(cfg, model, name) for name in cfg.DATASETS.TEST}
+    folder = Path(cfg.OUTPUT_DIR)
+    report = Report(folder.resolve().name, pixel_settings(cfg))
+    results = {name: evaluate_model(cfg, model, name, report) for name in cfg.DATASETS.TEST}
+    if comm.is_main_process():
+        report.add_losses(folder / "metrics.json")
+        report.write(folder / "report.html")
     if cfg.TEST.OCCLUSION and comm.is_main_process():
         return {name: scores | evaluate_occlusion(cfg, model, name) for name, scores in results.items()}
     return results

@@ -7,35 +7,42 @@ import torch
 from detectron2.config import CfgNode
 from detectron2.evaluation import inference_context
 from detectron2.utils import comm
-from tqdm import tqdm
 
 from rsd2.data.catalog import load_registered
 from rsd2.evaluation.evaluator import DetectionEvaluator
 from rsd2.evaluation.image_quality import format_chip_scores
 from rsd2.evaluation.occlusion import score_occlusion
+from rsd2.evaluation.report import Report
 from rsd2.evaluation.scores import format_occlusion
+from rsd2.progress_bar import progress_bar
 from rsd2.scene.chips import score_chips
 from rsd2.scene.detector import Detector
 
 logger = logging.getLogger(__name__)
 
 
-def evaluate_model(cfg: CfgNode, model: torch.nn.Module, dataset: str) -> dict[str, float]:
+def evaluate_model(
+    cfg: CfgNode, model: torch.nn.Module, dataset: str, report: Report | None = None
+) -> dict[str, float]:
     """The scalar scores, on the main rank. Every rank takes a share of the images."""
     records = load_registered(dataset)[0][comm.get_rank() :: comm.get_world_size()]
-    evaluator = DetectionEvaluator(dataset, Path(cfg.OUTPUT_DIR) / "inference" / dataset)
+    evaluator = DetectionEvaluator(dataset, Path(cfg.OUTPUT_DIR) / "inference" / dataset, _report=report)
     detect = Detector(cfg, model, labelled=True)
     if not detect.finds_objects:
         with inference_context(model):
             scores = score_chips(detect, records, load_registered(dataset)[1])
         logger.info("Scores on %s:\n%s", dataset, format_chip_scores(scores))
+        if report:
+            report.add_summary(dataset, scores)
         return scores
     with inference_context(model):
-        for record in tqdm(records, dataset, unit="image", mininterval=5, delay=2, disable=not comm.is_main_process()):
+        for record in progress_bar(records, dataset, unit="image", disable=not comm.is_main_process()):
             evaluator.process([record], [{"instances": detect(record["file_name"])}])
     scores, quality = evaluator.evaluate().get("bbox", {}), detect.quality.evaluate().get("sr", {})
     if quality:
         logger.info("PSNR %.2f dB, SSIM %.4f", quality["PSNR"], quality["SSIM"])
+        if report:
+            report.add_summary(dataset, quality)
     return scores | quality | {"ms_per_image": 1000 * detect.model_seconds / max(1, len(records))}
 
 

@@ -2,8 +2,13 @@
 
 import logging
 import math
+import signal
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+from threading import current_thread, main_thread
 from typing import Any
 
 import torch
@@ -15,7 +20,7 @@ from detectron2.utils.events import EventStorage
 from torch.nn.parallel import DistributedDataParallel
 
 from rsd2.data.crops import CropSampler, build_batches
-from rsd2.engine.hooks import Checkpoints, Validation
+from rsd2.engine.hooks import Checkpoints, Deadline, Validation, WeightAveraging
 from rsd2.engine.solver import LearningRate, build_optimizers
 from rsd2.engine.stages import Stage, build_stages
 from rsd2.errors import FileError, Rsd2Error
@@ -27,7 +32,7 @@ logger = logging.getLogger(__name__)
 class Trainer(TrainerBase):
     """Trains any model that keeps Detectron2's contract, on one process or several."""
 
-    def __init__(self, cfg: CfgNode, records: list[dict[str, Any]]) -> None:
+    def __init__(self, cfg: CfgNode, records: list[dict[str, Any]], deadline: float | None = None) -> None:
         super().__init__()
         self.cfg, self.folder, self.device = cfg, Path(cfg.OUTPUT_DIR), torch.device(cfg.MODEL.DEVICE)
         self.start_iter, self.max_iter = 0, cfg.SOLVER.MAX_ITER
@@ -46,7 +51,11 @@ class Trainer(TrainerBase):
         if validate_on and not cfg.DATASETS.VAL:
             logger.warning("DATASETS.VAL is empty, so model_best.pth is chosen on DATASETS.TEST: its score is biased")
         validation = Validation(cfg.TEST.EVAL_PERIOD, validate_on) if validate_on else None
-        self.register_hooks([hooks.IterationTimer(), validation, Checkpoints(cfg.SOLVER.CHECKPOINT_PERIOD)])
+        averaging = WeightAveraging(cfg.SOLVER.AVERAGE_SHARE) if cfg.SOLVER.AVERAGE_SHARE else None
+        self.deadline, self._entered = deadline, -1
+        self._interrupted = self.stopping = False
+        self.register_hooks([hooks.IterationTimer(), averaging, validation, Checkpoints(cfg.SOLVER.CHECKPOINT_PERIOD)])
+        self.register_hooks([Deadline(deadline) if deadline else None])
 
     @property
     def stage(self) -> Stage:
@@ -55,21 +64,31 @@ class Trainer(TrainerBase):
     def run(self) -> None:
         """Train to the end of the schedule. Unlike `TrainerBase.train`, it logs no traceback for bad input."""
         if comm.is_main_process():
-            self.register_hooks([hooks.PeriodicWriter(default_writers(str(self.folder), self.max_iter))])
-        with EventStorage(self.start_iter) as self.storage:
+            steps = None if self.deadline else self.max_iter  # a deadline reports the time left by itself
+            self.register_hooks([hooks.PeriodicWriter(default_writers(str(self.folder), steps))])
+        with EventStorage(self.start_iter) as self.storage, self._deferring_interrupts():
             self.before_train()
             try:
-                for self.iter in range(self.start_iter, self.max_iter):  # noqa: B020 - hooks read trainer.iter
+                self.iter = self.start_iter
+                while self.iter < self.max_iter:
                     self.before_step()
                     self.run_step()
+                    self.stopping = self._interrupted
                     self.after_step()
-                self.iter = self.max_iter
+                    if self.stopping:
+                        raise KeyboardInterrupt
+                    self.iter += 1
             finally:
                 self.after_train()
 
+    def end_at(self, steps: int) -> None:
+        """Stretch or shrink the last stage, so that the run has this many steps."""
+        self.max_iter = self.cfg.SOLVER.MAX_ITER = steps
+        self.stages[-1] = replace(self.stages[-1], steps=range(self.stages[-1].steps.start, steps))
+
     def run_step(self) -> None:
         stage = self.stage
-        if self.iter in (self.start_iter, stage.steps.start):
+        if self._entered != stage.steps.start:
             self._enter(stage)
         started = time.perf_counter()
         batch = next(self._batches)
@@ -127,11 +146,30 @@ class Trainer(TrainerBase):
         self.start_iter = state["iteration"] + 1
         logger.info("Resuming from %s, after step %d of %d", path, self.start_iter, self.max_iter)
 
+    @contextmanager
+    def _deferring_interrupts(self) -> Iterator[None]:
+        """The first Ctrl-C lets the step finish, so that what is saved is whole. Several ranks just stop."""
+        usual = signal.getsignal(signal.SIGINT)
+        if comm.get_world_size() > 1 or current_thread() is not main_thread() or not callable(usual):
+            yield
+            return
+
+        def defer(*_: object) -> None:
+            self._interrupted = True
+            signal.signal(signal.SIGINT, usual)
+
+        signal.signal(signal.SIGINT, defer)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, usual)
+
     def _enter(self, stage: Stage) -> None:
+        self._entered = stage.steps.start
         logger.info("Stage %s: steps %d to %d", stage.name, stage.steps.start + 1, stage.steps.stop)
         stage.prepare(self.model, self.trainable)
         self.samples.size = stage.crop_size or self.cfg.INPUT.SAMPLER.SIZE
-        self._batches = build_batches(self.cfg, self.samples, range(self.iter, stage.steps.stop))
+        self._batches = build_batches(self.cfg, self.samples, self.iter)
         self._parallel_model = self.model
         if comm.get_world_size() > 1:
             # Wrapped anew, since DDP fixes its set of parameters. Detectron2's own helper fails on a CPU.

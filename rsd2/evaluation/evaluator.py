@@ -10,6 +10,7 @@ from detectron2.evaluation import DatasetEvaluator
 from detectron2.utils import comm
 
 from rsd2.detections import Detections
+from rsd2.evaluation.report import Report
 from rsd2.evaluation.scores import flat_scores, format_scores, score_detections
 from rsd2.files import write_text
 
@@ -22,8 +23,10 @@ class DetectionEvaluator(DatasetEvaluator):
     `evaluate` returns the scalars under "bbox". Curves and tables go to scores.json in `output_dir`.
     """
 
-    def __init__(self, dataset_name: str, output_dir: str | Path | None = None) -> None:
-        self.dataset_name, self.output_dir = dataset_name, output_dir
+    def __init__(
+        self, dataset_name: str, output_dir: str | Path | None = None, *, _report: Report | None = None
+    ) -> None:
+        self.dataset_name, self.output_dir, self._report = dataset_name, output_dir, _report
         self.reset()
 
     def reset(self) -> None:
@@ -44,4 +47,6 @@ class DetectionEvaluator(DatasetEvaluator):
         logger.info("Scores on %s:\n%s", self.dataset_name, format_scores(scores))
         if self.output_dir:
             write_text(Path(self.output_dir) / "scores.json", json.dumps(scores))
+        if self._report:
+            self._report.add_detections(self.dataset_name, scores, records, detections)
         return {"bbox": flat_scores(scores)}

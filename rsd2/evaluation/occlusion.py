@@ -5,12 +5,12 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from rsd2.data.occlusion import KINDS, Occluders
 from rsd2.detections import Detections
 from rsd2.errors import Rsd2Error
 from rsd2.evaluation.voc import ClassMatches, Truth
+from rsd2.progress_bar import progress_bar
 
 LEVELS = (20, 40, 60)  # percent
 _LEAST_SCORE = 0.3  # of a true positive, as `rsd2 predict` has it by default
@@ -28,7 +28,7 @@ def score_occlusion(
     results = {}
     for kind, level in product(KINDS, LEVELS):
         truths, detections = [], []
-        for record in tqdm(records, f"{kind} {level}%", unit="image", leave=False, delay=2):
+        for record in progress_bar(records, f"{kind} {level}%", unit="image", leave=False):
             truth, size = Truth.from_record(record), (record["width"], record["height"])
             occluders = Occluders(record["file_name"], size, truth.boxes, kind, level / 100)
             truths.append(truth._replace(difficult=truth.difficult | ~occluders.hidden))

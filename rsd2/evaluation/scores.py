@@ -9,7 +9,7 @@ from tabulate import tabulate
 from rsd2.detections import Detections
 from rsd2.errors import Rsd2Error
 from rsd2.evaluation.coco import coco_scores
-from rsd2.evaluation.voc import ClassMatches, Curve, Subset, Truth, areas
+from rsd2.evaluation.voc import ClassMatches, Curve, Subset, Truth, areas, best_threshold
 
 SCORES_VERSION = 1
 HEADLINE = ("voc_mAP", "voc_mAP_11pt", "AP", "AP50", "AP75", "APs", "APm", "APl", "AR")
@@ -53,6 +53,7 @@ def score_detections(
         "voc_mAP_by_iou": {
             f"{iou:.2f}": _mean(_ap(match.curve(iou)) for match in matches.values()) for iou in thresholds
         },
+        "best_threshold": best_threshold([match.curve() for match in matches.values() if match.curve().objects]),
         "per_class": per_class,
     }
 
@@ -76,6 +77,9 @@ def format_scores(scores: dict[str, Any]) -> str:
         tables.append(_table([f"VOC AP (objects) {grouping.replace('_', ' ')}", *levels], rows))
     tables.append(_table(["IoU", *scores["voc_mAP_by_iou"]], [["VOC mAP", *scores["voc_mAP_by_iou"].values()]]))
     tables.append(_table(["images", *HEADLINE], [[scores["images"], *(scores[key] for key in HEADLINE)]]))
+    if best := scores["best_threshold"]:
+        shares = f"precision {best['precision']:.1f}, recall {best['recall']:.1f}, F1 {best['F1']:.1f}"
+        tables.append(f"Best score threshold {best['score']:.2f}: {shares}")
     if "PSNR" in scores:
         tables.append(f"PSNR {scores['PSNR']:.2f} dB, SSIM {scores['SSIM']:.4f}")
     if "occlusion" in scores:

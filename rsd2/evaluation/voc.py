@@ -60,8 +60,8 @@ class ClassMatches:
             found = found.select(np.argsort(-found.scores, kind="stable"))
             own = truth.classes == category
             single = own & ~truth.crowd
-            index, iou = _nearest(found.boxes, truth.boxes[single])
-            inside = _intersections(found.boxes, truth.boxes[own & truth.crowd]).max(axis=1, initial=0)
+            index, iou = nearest_objects(found.boxes, truth.boxes[single])
+            inside = intersections(found.boxes, truth.boxes[own & truth.crowd]).max(axis=1, initial=0)
             objects.append(truth.boxes[single])
             counted.append(~truth.difficult[single])
             boxes.append(found.boxes)
@@ -90,16 +90,30 @@ class ClassMatches:
         return Curve(hits / np.arange(1, len(hits) + 1), hits / max(objects, 1), self._scores[~ignored], objects)
 
 
+def best_threshold(curves: Sequence[Curve]) -> dict[str, float] | None:
+    """The score threshold that gives the best F1 over all classes' objects together. None if nothing was found."""
+    scores = np.concatenate([curve.scores for curve in curves])
+    order = np.argsort(-scores, kind="stable")
+    hits = np.concatenate([np.diff(curve.recall, prepend=0) > 0 for curve in curves])[order].cumsum()
+    if not hits.any():
+        return None
+    objects, scores, kept = sum(curve.objects for curve in curves), scores[order], np.arange(1, len(hits) + 1)
+    f1 = 2 * hits / (kept + objects) * (np.diff(scores, append=-np.inf) < 0)  # no threshold parts equal scores
+    best = f1.argmax()
+    shares = {"F1": f1[best], "precision": hits[best] / kept[best], "recall": hits[best] / objects}
+    return {"score": float(scores[best])} | {key: float(100 * share) for key, share in shares.items()}
+
+
 def areas(boxes: np.ndarray) -> np.ndarray:
     return (boxes[:, 2:] - boxes[:, :2]).prod(axis=1)
 
 
-def _intersections(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def intersections(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     sides = np.minimum(first[:, None, 2:], second[:, 2:]) - np.maximum(first[:, None, :2], second[:, :2])
     return sides.clip(min=0).prod(axis=2)
 
 
-def _nearest(boxes: np.ndarray, objects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def nearest_objects(boxes: np.ndarray, objects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each box, the object of highest IoU and that IoU."""
     index, best = np.zeros(len(boxes), np.int64), np.zeros(len(boxes))
     if not len(objects):
@@ -108,7 +122,7 @@ def _nearest(boxes: np.ndarray, objects: np.ndarray) -> tuple[np.ndarray, np.nda
     rows = max(1, 2**21 // len(objects))  # bounds the memory on a scene of many objects
     for start in range(0, len(boxes), rows):
         part = boxes[start : start + rows]
-        shared = _intersections(part, objects)
+        shared = intersections(part, objects)
         iou = shared / np.maximum(areas(part)[:, None] + areas(objects) - shared, 1e-12)
         highest = iou.max(axis=1)
         index[start : start + rows], best[start : start + rows] = iou.argmax(axis=1), highest

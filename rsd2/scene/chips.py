@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from tqdm import tqdm
 
 from rsd2.data.masks import Masks
 from rsd2.data.raster import Raster, Window
+from rsd2.progress_bar import progress_bar
 from rsd2.scene.detector import Detector
 
 
 def score_chips(detector: Detector, records: Sequence[dict[str, Any]], classes: Sequence[str]) -> dict[str, float]:
     """PSNR, SSIM and IoU, overall and as "PSNR-ship" and so on. A chip's class is that of its first object."""
     masks, step = Masks("labels"), detector.low_res.factor
-    for record in tqdm(records, unit="chip", delay=2):
+    for record in progress_bar(records, unit="chip"):
         with Raster(record["file_name"], detector.pixels) as raster:
             window = Window(0, 0, raster.width // step * step, raster.height // step * step)
             item = detector.sample(raster, window, raster.read(window))

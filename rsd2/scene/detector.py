@@ -16,7 +16,6 @@ from detectron2.data import transforms as T
 from detectron2.modeling import build_model
 from detectron2.structures import Boxes, Instances
 from torch.nn import functional as F
-from tqdm import tqdm
 
 from rsd2.config import load_config
 from rsd2.data.low_resolution import LowResolution
@@ -26,6 +25,7 @@ from rsd2.detections import Detections
 from rsd2.errors import FileError
 from rsd2.evaluation.image_quality import ImageQualityEvaluator
 from rsd2.model_file import read_model_file
+from rsd2.progress_bar import progress_bar
 from rsd2.scene.merging import merge_tiles
 from rsd2.scene.reading import read_ahead, row_by_row
 from rsd2.scene.tiling import Tiling
@@ -68,7 +68,7 @@ class Detector:
         with Raster(path, self.pixels) as raster:
             tiling = self.tiling(raster)
             parts = self.detect_tiles(raster, range(len(tiling)), alter)
-            parts = tqdm(parts, raster.path.name, len(tiling), unit="tile", leave=False, delay=2)
+            parts = progress_bar(parts, raster.path.name, len(tiling), unit="tile", leave=False)
             boxes, scores, classes = map(torch.from_numpy, merge_tiles(tiling, list(parts)))
         return Instances((raster.height, raster.width), pred_boxes=Boxes(boxes), scores=scores, pred_classes=classes)
 

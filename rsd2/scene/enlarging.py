@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import rasterio
 from rasterio.windows import Window as RasterioWindow
-from tqdm import tqdm
 
 from rsd2.data.raster import Raster, Window, gdal_settings
 from rsd2.data.settings import to_model_input
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.files import atomic_path
+from rsd2.progress_bar import progress_bar
 from rsd2.scene.detector import Detector
 from rsd2.scene.reading import row_by_row
 from rsd2.scene.tiling import Tiling
@@ -40,7 +40,7 @@ def enlarge_scene(detector: Detector, path: Path, output: Path) -> list[Path]:
                 stack.enter_context(row_by_row(raster, _BLOCK + 2 * _HALO)),
                 Tiling(raster.width, raster.height, _BLOCK, 0),
             )
-            for bounds in tqdm(blocks.bounds, "enlarging", unit="block", delay=2):
+            for bounds in progress_bar(blocks.bounds, "enlarging", unit="block"):
                 low, high = (
                     np.maximum(bounds[:2] - _HALO, 0),
                     np.minimum(bounds[2:] + _HALO, (raster.width, raster.height)),

@@ -3,18 +3,20 @@
 import logging
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
+from itertools import chain, count
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from tqdm import tqdm
 
 import rsd2
 from rsd2.data.folder import is_image, walk
+from rsd2.data.pictures import draw_scene, save_picture
 from rsd2.data.raster import Raster
 from rsd2.detections import Detections
 from rsd2.errors import FileError, Rsd2Error, require_choice
 from rsd2.files import file_digest, remove_partial_files
+from rsd2.progress_bar import progress_bar
 from rsd2.scene.cluster import run_on_ray
 from rsd2.scene.detector import Detector, TileOptions
 from rsd2.scene.enlarging import check_enlarging, enlarge_scene
@@ -44,6 +46,7 @@ def predict(
     tile: int | None = None,
     overlap: int | None = None,
     scale: float | None = None,
+    draw: PathLike | None = None,
     save_sr: PathLike | None = None,
     runtime: str = "auto",
     ray: str | None = None,
@@ -54,6 +57,7 @@ def predict(
 
     Args:
         output: a file to write. With one, an interrupted call carries on where it stopped.
+        draw: a folder for a picture of each image with its boxes.
         opts: overrides of the model's config, as KEY, value, KEY, value...
         on_error: called for each unreadable image. With none, the first is raised once the rest are written.
 
@@ -87,14 +91,15 @@ def predict(
     for error in errors:
         fail(error)
     results = _detect(detector, setup, paths, target, ray, fail) if detector.finds_objects else []
+    if draw and results:
+        _draw(detector, results, Path(draw))
     if enlarged:
         readable = [result.path for result in results] if detector.finds_objects else paths
-        for number, path in enumerate(readable):
-            repeated = sum(other.stem == path.stem for other in readable[:number])
-            name = f"{enlarged.stem}_{path.stem}{f'_{repeated + 1}' if repeated else ''}"
+        for path, stem in _distinct_stems(readable).items():
             try:
                 with torch.no_grad():
-                    written = enlarge_scene(detector, path, enlarged.with_stem(name) if len(paths) > 1 else enlarged)
+                    name = f"{enlarged.stem}_{stem}" if len(paths) > 1 else enlarged.stem
+                    written = enlarge_scene(detector, path, enlarged.with_stem(name))
                 logger.info("Wrote %s", " and ".join(map(str, written)))
             except FileError as error:
                 fail(error)
@@ -115,7 +120,7 @@ def _detect(
         check_output(output)
     settings = PROGRESS_VERSION, rsd2.__version__, file_digest(setup.model), *list(vars(setup).values())[1:]
     scenes: dict[Path, _Scene] = {}
-    for path in tqdm(paths, "opening", unit="image", delay=2):
+    for path in progress_bar(paths, "opening", unit="image"):
         try:
             scenes[path] = _open(detector, path, settings, output)
         except FileError as error:
@@ -131,7 +136,7 @@ def _detect(
         outcomes: Iterable[Outcome] = (
             run_on_ray(ray, setup, jobs) if ray else (o for job in jobs for o in run_job(detector, job))
         )
-        for path, number, found in tqdm(outcomes, "detecting", total, initial=total - left, unit="tile", delay=2):
+        for path, number, found in progress_bar(outcomes, "detecting", total, initial=total - left, unit="tile"):
             if path not in scenes:
                 continue
             if isinstance(found, FileError):
@@ -147,6 +152,24 @@ def _detect(
             write_results(output, results)
         progress.discard()
     return results
+
+
+def _draw(detector: Detector, results: list[Result], folder: Path) -> None:
+    stems = _distinct_stems([result.path for result in results])
+    for result in progress_bar(results, "drawing", unit="image"):
+        picture = draw_scene(result.path, detector.pixels, result.found, result.classes)
+        save_picture(picture, folder / f"{stems[result.path]}_boxes.jpg")  # a name that no input is likely to have
+    logger.info("The pictures are in %s", folder)
+
+
+def _distinct_stems(paths: list[Path]) -> dict[Path, str]:
+    """A name for each path's outputs: its stem, with a number where that is taken."""
+    stems, taken = {}, set()
+    for path in paths:
+        names = chain([path.stem], (f"{path.stem}_{number}" for number in count(2)))
+        stems[path] = next(name for name in names if name.casefold() not in taken)
+        taken.add(stems[path].casefold())
+    return stems
 
 
 def _open(detector: Detector, path: Path, settings: object, output: Path | None) -> _Scene:

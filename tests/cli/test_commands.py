@@ -181,3 +181,15 @@ def test_bad_input_is_one_line_that_names_the_cause(command, synthetic, trained,
     )
     assert (status, output, errors.count("\n")) == (1, "", 1)
     assert cause in errors
+
+
+def test_draw_saves_a_picture_of_each_image_with_its_boxes(command, synthetic, trained, tmp_path):
+    for folder in ("a", "b"):
+        (tmp_path / folder).mkdir()
+        shutil.copy(synthetic / "test/test001.png", tmp_path / folder)
+    assert command("predict", "a", "b", "-o", "found.csv", "--model", trained, "--draw")[0] == 0
+    pictures = sorted((tmp_path / "found_drawn").iterdir())
+    assert [path.name for path in pictures] == ["test001_2_boxes.jpg", "test001_boxes.jpg"]
+    change = np.abs(cv2.imread(str(pictures[0])).astype(int) - cv2.imread("a/test001.png")).max(axis=2)
+    x1, y1, x2, y2 = (int(float(value)) for value in rows_of(tmp_path / "found.csv")[1][1:5])
+    assert change[(y1 + y2) // 2, [x1, x2]].min() > 40 > np.median(change)

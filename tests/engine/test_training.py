@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -192,3 +193,39 @@ def test_smaller_training_sets_lie_within_larger_ones():
     small, large = ({record["id"] for record in run._take_objects(records, most)} for most in (10, 40))
     assert small < large
     assert 10 <= sum(number % 4 for number in small) <= 12
+
+
+def test_ctrl_c_leaves_a_model_and_a_run_that_resumes_to_the_same_end(synthetic, tmp_path, monkeypatch):
+    opts = ["SOLVER.MAX_ITER", 5, "SOLVER.AVERAGE_SHARE", 0.7]
+    train(synthetic, tmp_path / "unbroken", *opts)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Trainer, "after_backward", lambda self: self.iter == 2 and signal.raise_signal(signal.SIGINT))
+        train(synthetic, tmp_path, *opts)
+    assert_close(weights(tmp_path / "model_final.pth"), weights(tmp_path / "model_0000002.pth"))
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    train(synthetic, tmp_path, *opts, resume=True)
+    assert_close(weights(tmp_path / "model_final.pth"), weights(tmp_path / "unbroken/model_final.pth"), rtol=0, atol=0)
+
+
+def test_the_averaged_model_is_the_mean_of_the_last_steps(synthetic, tmp_path):
+    train(synthetic, tmp_path / "plain", "SOLVER.MAX_ITER", 4, "SOLVER.CHECKPOINT_PERIOD", 1)
+    train(synthetic, tmp_path, "SOLVER.MAX_ITER", 4, "SOLVER.AVERAGE_SHARE", 0.4)
+    third, fourth = (weights(tmp_path / f"plain/model_000000{step}.pth") for step in (2, 3))
+    means = {name: (value + third[name]) / 2 if value.is_floating_point() else value for name, value in fourth.items()}
+    assert_close(weights(tmp_path / "model_final.pth"), means)
+
+
+@pytest.mark.parametrize("planned", [10, 100])
+def test_a_deadline_sets_the_steps_by_the_pace(synthetic, tmp_path, monkeypatch, planned):
+    clock = [0]
+    monkeypatch.setattr(hooks, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr(hooks.Deadline, "_PERIOD", 4)
+    monkeypatch.setattr(Trainer, "after_backward", lambda _: clock.insert(0, clock[0] + 2))
+    run.train(
+        rsd2.load_config("Fusion/cpu.yaml", folder_opts(synthetic, tmp_path, "SOLVER.MAX_ITER", planned)), deadline=30
+    )
+    assert clock[0] == 30
+    assert [rsd2.load_config(tmp_path / name).SOLVER.MAX_ITER for name in ("config.yaml", "model_final.pth")] == [
+        15,
+        15,
+    ]

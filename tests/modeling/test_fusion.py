@@ -11,6 +11,7 @@ from torch.testing import assert_close
 import rsd2
 from rsd2.modeling.anchors import AnchorGrid, DenseGrid, fit_anchors, mean_iou
 from rsd2.modeling.meta_arch.fusion import Predictions
+from rsd2.modeling.nms import Suppression
 
 SHAPES = torch.tensor([[11, 26], [19, 21], [21, 36], [30, 63], [41, 28], [50, 59], [55, 105], [98, 58], [117, 182.0]])
 PAPER_LOSS = ["MODEL.FUSION.LOSS", "paper", "MODEL.FUSION.ANCHORS", SHAPES.tolist()]
@@ -164,3 +165,24 @@ def test_k_means_finds_planted_sizes_and_copes_with_few_boxes():
     sizes = SHAPES.repeat(40, 1) * (1 + 0.02 * torch.randn(360, 2, generator=torch.Generator().manual_seed(0)))
     assert mean_iou(SHAPES, fit_anchors(sizes)) > 0.98
     assert fit_anchors(torch.full((2, 2), 32)).tolist() == [[32, 32]] * 9
+
+
+@pytest.mark.parametrize("opts", [[], PAPER_LOSS], ids=["quality", "paper"])
+@pytest.mark.parametrize("axis", [2, 3])
+def test_with_test_flips_a_flipped_image_gives_the_flipped_boxes(opts, axis):
+    model, images = model_for("Fusion/cpu.yaml", "MODEL.FUSION.TEST_FLIPS", True, *opts), torch.randn(2, 3, 64, 64)
+    with torch.no_grad():
+        for _ in range(30):  # untrained statistics would leave the outputs all alike
+            model.predict(images)
+        plain, flipped = (model.eval().infer(x[:1]) for x in (images, images.flip(axis)))
+    low, high = 3 - axis, 5 - axis
+    flipped["boxes"][..., [low, high]] = 64 - flipped["boxes"][..., [high, low]]
+    rows = [torch.cat([found["boxes"][0], 1000 * found["scores"][0]], dim=1) for found in (plain, flipped)]
+    assert torch.cdist(*(row.double() for row in rows)).amin(dim=1).max() < 0.01
+
+
+def test_a_box_is_the_vote_of_its_classs_near_candidates():
+    boxes = torch.tensor([[0, 0, 20, 20], [2, 0, 22, 20], [1, 1, 21, 21], [12, 0, 32, 20.0]])
+    scores = torch.tensor([[0.8, 0], [0.4, 0], [0, 0.7], [0.6, 0]])
+    found, _ = Suppression(method="hard", vote_iou=0.6)(boxes[:, None], scores, (50, 50))
+    assert_close(found.pred_boxes.tensor, torch.stack([0.8 * boxes[0] + 0.2 * boxes[1], boxes[2], boxes[3]]))

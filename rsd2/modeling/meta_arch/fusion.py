@@ -53,6 +53,7 @@ class FusionDetector(SingleStageDetector):
         num_convs: int = 7,
         dilation: int = 1,
         loss: str = "paper",
+        test_flips: bool = False,
         **kwargs: Any,
     ) -> None:
         """The arguments are the keys of MODEL.FUSION, which `rsd2.config` explains."""
@@ -66,7 +67,7 @@ class FusionDetector(SingleStageDetector):
         if num_convs < 3 or num_convs % 2 == 0:
             raise Rsd2Error(f"MODEL.FUSION.NUM_CONVS must be odd and at least 3, but is {num_convs}")
 
-        self.in_features, self.num_classes, self.loss = in_features, num_classes, loss
+        self.in_features, self.num_classes, self.loss, self.test_flips = in_features, num_classes, loss, test_flips
         self.strides = [shapes[name].stride for name in in_features]
         self.size_divisibility = max(*self.strides, self.backbone.size_divisibility)
         # Saved with the weights, which mean nothing with other anchors.
@@ -94,6 +95,13 @@ class FusionDetector(SingleStageDetector):
         features = self.backbone(images)
         return self.head([features[name] for name in self.in_features])
 
+    def predict(self, images: torch.Tensor) -> Predictions:
+        maps = self.network(images)
+        if self.test_flips and not self.training:
+            views = [[self._mirror(x, axes) for x in self.network(images.flip(axes))] for axes in ([2], [3], [2, 3])]
+            maps = [torch.stack(level).mean(dim=0) for level in zip(maps, *views, strict=True)]
+        return self.interpret(maps)
+
     def interpret(self, maps: list[torch.Tensor]) -> Predictions:
         kind = AnchorGrid if self.loss == "paper" else DenseGrid
         grid = kind.build(self.anchors, [x.shape[2:] for x in maps], self.strides)
@@ -116,6 +124,17 @@ class FusionDetector(SingleStageDetector):
             loss_loc, loss_conf = _quality_losses(predictions, boxes[targets.positive], targets)
             count = max(len(targets.boxes), len(inputs))  # the floor keeps an empty batch from a huge step
         return {"loss_loc": loss_loc / count, "loss_conf": loss_conf / count, "loss_cls": loss_cls / count}
+
+    def _mirror(self, x: torch.Tensor, axes: list[int]) -> torch.Tensor:
+        """A map of raw outputs, changed so that its boxes are flipped along `axes` of the image."""
+        order = torch.arange(int(x.shape[1])).view(-1, 5 + self.num_classes)
+        signs = torch.ones(order.shape)
+        for side in (3 - axis for axis in axes):
+            if self.loss == "paper":
+                signs[:, side] = -1  # the centre's place in its cell
+            else:
+                order[:, [side, side + 2]] = order[:, [side + 2, side]]  # distances to opposite edges
+        return x.flip(axes)[:, order.flatten().tolist()] * signs.view(-1, 1, 1).to(x)
 
     def _targets(self, grid: AnchorGrid, predicted: torch.Tensor, inputs: list[dict[str, Any]]) -> Targets:
         positives, negatives, boxes, classes, siblings = [], [], [], [], []

@@ -7,8 +7,8 @@
 
 #if defined(__CUDACC__)
 #define RSD2_INLINE __host__ __device__ __forceinline__
-#elif defined(__GNUC__)
-// Inlined code takes its caller's instruction set.
+#elif defined(__GNUC__) && !defined(__SANITIZE_ADDRESS__)
+// Inlined code takes its caller's instruction set. With a sanitizer's checks in it, it would take too long to compile.
 #define RSD2_INLINE inline __attribute__((always_inline))
 #else
 #define RSD2_INLINE inline
