@@ -131,7 +131,7 @@ def growth(args: argparse.Namespace, folder: Path) -> None:
     pixels, measured = mosaic(10_000)[0], []
     for side in (round(args.side / 10**0.5), args.side):
         scene = write_scene(folder / "scene.tif", pixels, side, tiled=not args.striped, bigtiff="yes")
-        words = ["predict", scene, "-o", folder / "found.gpkg", "--model", args.model]
+        words = ["predict", str(scene), "-o", str(folder / "found.gpkg"), "--model", str(args.model)]
         seconds, kilobytes = map(float, subprocess.check_output([sys.executable, "-c", PREDICT, *words]).split())
         measured.append(np.array([seconds, kilobytes]))
         print(f"{side:,} px: {seconds:.0f} s, {side**2 / seconds / 1e6:.1f} Mpx/s, {kilobytes * 1024 / 1e9:.2f} GB")

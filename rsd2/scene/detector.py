@@ -67,8 +67,8 @@ class Detector:
         """`alter` may change each tile's pixels before the model sees them."""
         with Raster(path, self.pixels) as raster:
             tiling = self.tiling(raster)
-            parts = self.detect_tiles(raster, range(len(tiling)), alter)
-            parts = progress_bar(parts, raster.path.name, len(tiling), unit="tile", leave=False)
+            tiles = self.detect_tiles(raster, range(len(tiling)), alter)
+            parts = progress_bar(tiles, raster.path.name, len(tiling), unit="tile", leave=False)
             boxes, scores, classes = map(torch.from_numpy, merge_tiles(tiling, list(parts)))
         return Instances((raster.height, raster.width), pred_boxes=Boxes(boxes), scores=scores, pred_classes=classes)
 
