@@ -1,5 +1,6 @@
 import pytest
 import torch
+import yaml
 from detectron2.config import get_cfg
 from detectron2.modeling import build_model
 
@@ -13,7 +14,7 @@ from tests.helpers import ROOT
 def test_packaged_configs_load_from_any_folder_and_survive_a_dump(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "again.yaml").write_text((cfg := rsd2.load_config(name)).dump())
-    assert rsd2.load_config("again.yaml").dump() == cfg.dump()
+    assert yaml.safe_load(rsd2.load_config("again.yaml").dump()) == yaml.safe_load(cfg.dump())
 
 
 def test_users_can_build_their_own_cfg():

@@ -98,9 +98,10 @@ class Project:
         opts |= {key: self.output / source / "model_final.pth" for key, source in experiment.sources.items()}
         return load_config(experiment.config, [word for pair in opts.items() for word in pair])
 
-    def _settings(self, name: str) -> list[str]:
-        sources = self.experiments[name].sources.values()
-        return [self._config(name).dump(), *(dump for source in sources for dump in self._settings(source))]
+    def _settings(self, name: str) -> list[dict[str, Any]]:
+        """Its config and its sources'. Parsed, since equal configs may be dumped with other YAML aliases."""
+        own, sources = yaml.safe_load(self._config(name).dump()), self.experiments[name].sources.values()
+        return [own, *(settings for source in sources for settings in self._settings(source))]
 
     def _record(self, name: str) -> dict[str, Any]:
         path = self.output / name / "result.json"

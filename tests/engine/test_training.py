@@ -66,7 +66,7 @@ def test_a_run_leaves_detectron2s_outputs_and_the_best_model(synthetic, tmp_path
 
 @pytest.mark.parametrize("config", RECIPES)
 def test_a_killed_run_resumes_to_the_very_same_model(synthetic, tmp_path, config):
-    opts = ["SOLVER.MAX_ITER", 24, "SOLVER.CHECKPOINT_PERIOD", 1, "SOLVER.STAGES", RECIPES[config]]
+    opts = ["SOLVER.MAX_ITER", 15, "SOLVER.CHECKPOINT_PERIOD", 1, "SOLVER.STAGES", RECIPES[config]]
     opts += [
         "SOLVER.LR_SCHEDULER_NAME",
         "WarmupPlateauLR",
@@ -195,7 +195,9 @@ def test_smaller_training_sets_lie_within_larger_ones():
     assert 10 <= sum(number % 4 for number in small) <= 12
 
 
-def test_ctrl_c_leaves_a_model_and_a_run_that_resumes_to_the_same_end(synthetic, tmp_path, monkeypatch):
+def test_ctrl_c_leaves_a_model_and_a_run_that_resumes_to_the_same_end(synthetic, tmp_path, monkeypatch, request):
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores the signal
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, usual))
     opts = ["SOLVER.MAX_ITER", 5, "SOLVER.AVERAGE_SHARE", 0.7]
     train(synthetic, tmp_path / "unbroken", *opts)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

@@ -8,7 +8,7 @@
 
 #include "../arithmetic.h"
 
-#if defined(__GNUC__)
+#if defined(__GNUC__) && !defined(__SANITIZE_ADDRESS__)
 #define RSD2_LAMBDA __attribute__((always_inline))
 #else
 #define RSD2_LAMBDA
