@@ -28,7 +28,7 @@ DATASETS:
   TEST: [nwpu_vhr10_half_test]
 INPUT:
   SAMPLER:
-    SIZE: 160
+    SIZE: 128
 SOLVER:
   OPTIMIZER: AdamW
   BASE_LR: 0.002

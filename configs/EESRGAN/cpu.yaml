@@ -17,7 +17,7 @@ MODEL:
     PRE_NMS_TOPK_TEST: 300
     POST_NMS_TOPK_TEST: 150
   ROI_HEADS:
-    NAME: StandardROIHeads
+    NAME: SoftNMSROIHeads  # for its quicker pooling
     IN_FEATURES: [p3]
     BATCH_SIZE_PER_IMAGE: 32
     POSITIVE_FRACTION: 0.5

@@ -13,10 +13,10 @@ experiments:
   # What the rows start from: one detector, and a generator of each kind.
   detector:
     config: EESRGAN/cpu_fusion.yaml
-    opts: {<<: [*data, *high_resolution], SOLVER.STAGES: [], SOLVER.MAX_ITER: 1000, DATASETS.TEST: []}
+    opts: {<<: [*data, *high_resolution], SOLVER.STAGES: [], SOLVER.MAX_ITER: 1200, DATASETS.TEST: []}
   generator:
     config: EESRGAN/cpu_fusion.yaml
-    opts: {<<: *data, SOLVER.STAGES: [*pixels], SOLVER.MAX_ITER: 2000, DATASETS.TEST: []}
+    opts: {<<: *data, SOLVER.STAGES: [*pixels], SOLVER.MAX_ITER: 1500, DATASETS.TEST: []}
     vary:
       - eesrgan: {}
         no-edge: {opts: {MODEL.SR.LOSS.EDGE: 0}}
