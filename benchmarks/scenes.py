@@ -9,12 +9,12 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import rasterio
+import torch
 from PIL import Image
 from timing import median_seconds
 
@@ -47,7 +47,7 @@ def mosaic(side: int) -> tuple[np.ndarray, list[LabelledImage], LabelledImage]:
     """The pixels (3, side, side), the images in them, edge to edge on shelves, and the labels of the whole."""
     pixels, used, whole = np.full((3, side, side), 127, np.uint8), [], LabelledImage(Path("mosaic"), side, side)
     x = y = bottom = 0
-    for image in cycle(BENCHMARKS["nwpu_vhr10"].read().split("test")):
+    for image in BENCHMARKS["nwpu_vhr10"].read().split("test"):
         x, y = (0, bottom) if x + image.width > side else (x, y)
         if y + image.height > side:
             break
@@ -107,11 +107,11 @@ def against_sahi(args: argparse.Namespace, folder: Path) -> None:
     keep_freed_memory()
     settings = {"model": args.model, "score_threshold": THRESHOLD}
     results = {result.path: result.found for result in rsd2.predict([image.path for image in images], **settings)}
-    network, run = [], Session.__call__
+    network, run, threads = [], Session.__call__, torch.get_num_threads()
 
     def run_timed(session: Session, images: Any) -> Any:
         seconds, outputs = timed(lambda: run(session, images))
-        network.append(seconds)
+        network.append(seconds * torch.get_num_threads() / threads)  # tiles run side by side, each on its share
         return outputs
 
     Session.__call__ = run_timed  # type: ignore[method-assign, assignment]
@@ -125,6 +125,15 @@ def against_sahi(args: argparse.Namespace, folder: Path) -> None:
         voc_map(images, [results[i.path] for i in images]),
     )
     print("VOC mAP: {:.1f}, SAHI {:.1f}, image by image {:.1f}".format(*scores))
+
+
+def seams(args: argparse.Namespace, folder: Path) -> None:
+    """Every test image in one scene, with the default tiles."""
+    pixels, images, whole = mosaic(15_000)
+    scene = write_scene(folder / "scene.tif", pixels, 15_000, tiled=True)
+    paths = [scene, *(image.path for image in images)]
+    found, *each = (result.found for result in rsd2.predict(paths, model=args.model, score_threshold=THRESHOLD))
+    print(f"VOC mAP of {len(images)} images: {voc_map([whole], [found]):.1f} as one, {voc_map(images, each):.1f} apart")
 
 
 def growth(args: argparse.Namespace, folder: Path) -> None:
@@ -155,13 +164,13 @@ def merging(args: argparse.Namespace, folder: Path) -> None:
     rows = [row for part in parts for row in zip(*(values.tolist() for values in part), strict=True)]
     theirs = [ObjectPrediction(box, number, str(number), score=score) for box, score, number in rows]
     merge = GreedyNMMPostprocess(match_threshold=0.5, match_metric="IOS", class_agnostic=False)
-    times = median_seconds({"ours": lambda: merge_tiles(tiling, parts), "SAHI": lambda: merge(theirs)}, rounds=1)
+    times = median_seconds({"ours": lambda: merge_tiles(tiling, parts), "SAHI": lambda: merge(theirs)}, rounds=3)
     print(f"merging {len(rows):,} boxes of {len(objects):,} objects into {len(merge_tiles(tiling, parts).scores):,}:")
     print(f"{times['ours']:.3f} s, SAHI {times['SAHI']:.1f} s: {times['SAHI'] / times['ours']:.0f}x")
 
 
 def main() -> None:
-    parts = {"sahi": against_sahi, "growth": growth, "merging": merging}
+    parts = {"sahi": against_sahi, "seams": seams, "growth": growth, "merging": merging}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--model", type=Path, default=Path("output/Fusion/cpu/model_final.pth"))

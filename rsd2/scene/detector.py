@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +27,7 @@ from rsd2.evaluation.image_quality import ImageQualityEvaluator
 from rsd2.model_file import read_model_file
 from rsd2.progress_bar import progress_bar
 from rsd2.scene.merging import merge_tiles
-from rsd2.scene.reading import read_ahead, row_by_row
+from rsd2.scene.reading import row_by_row, work_ahead
 from rsd2.scene.tiling import Tiling
 
 _TILE, _OVERLAP = 1536, 160  # network pixels
@@ -37,6 +37,7 @@ _ZOOMS = 1 / 32, 8  # beyond these, a difference in pixel size is taken for a mi
 _SAME_SIZE = 0.05
 
 Alter = Callable[[np.ndarray, Window], np.ndarray]
+Tile = tuple[Window, dict[str, Any] | None]  # the model's input, or None if it is empty
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ class Detector:
         self.scale = cfg.INPUT.SCALE * getattr(model, "enlargement", 1) / self.low_res.factor
         self.resize = T.ResizeShortestEdge(cfg.INPUT.MIN_SIZE_TEST, cfg.INPUT.MAX_SIZE_TEST, "choice")
         self.batch_size = 1 if cfg.MODEL.DEVICE == "cpu" else _GPU_BATCH
+        self.lanes = 1  # how many batches run at once
         self.finds_objects = cfg.MODEL.META_ARCHITECTURE != "S2Net"
         self.quality = ImageQualityEvaluator()
         self.model_seconds = 0.0
@@ -98,18 +100,18 @@ class Detector:
         tiling, zoom = self.tiling(raster), self.zoom(raster)
         with row_by_row(raster, tiling.side) as read:
 
-            def load(number: int) -> tuple[Window, dict[str, Any] | None]:
+            def load(number: int) -> Tile:
                 pixels = read(window := tiling.window(number))
                 if len(tiling) > 1 and raster.is_empty(window, pixels):
                     return window, None
                 return window, self.sample(raster, window, alter(pixels, window) if alter else pixels, zoom)
 
-            with closing(read_ahead(load, numbers, self.batch_size)) as tiles:
-                while batch := list(islice(tiles, self.batch_size)):
-                    outputs = iter(self.run([item for _, item in batch if item]))
-                    for window, item in batch:
-                        found = Detections.from_instances(next(outputs)["instances"]) if item else Detections.empty()
-                        yield found._replace(boxes=found.boxes + window[:2] * 2)
+            with closing(work_ahead(load, numbers, self.batch_size)) as tiles:
+                batches = iter(lambda: list(islice(tiles, self.batch_size)), [])
+                if self.lanes > 1 and len(numbers) > 1:
+                    yield from self._detect_in_lanes(batches)
+                else:
+                    yield from chain.from_iterable(map(self._detect, batches))
 
     def sample(self, raster: Raster, window: Window, pixels: np.ndarray, zoom: float = 1.0) -> dict[str, Any]:
         """The model's input for the pixels of a window."""
@@ -131,6 +133,27 @@ class Detector:
         self.model_seconds += time.perf_counter() - started
         self.quality.process(inputs, outputs)
         return outputs
+
+    def _detect(self, batch: list[Tile]) -> list[Detections]:
+        outputs, results = iter(self.run([item for _, item in batch if item])), []
+        for window, item in batch:
+            found = Detections.from_instances(next(outputs)["instances"]) if item else Detections.empty()
+            results.append(found._replace(boxes=found.boxes + window[:2] * 2))
+        return results
+
+    def _detect_in_lanes(self, batches: Iterator[list[Tile]]) -> Iterator[Detections]:
+        """Each lane has its share of the threads. That is quicker than all of them on one small network."""
+        threads = torch.get_num_threads()
+
+        def detect(batch: list[Tile]) -> list[Detections]:
+            torch.set_num_threads(-(-threads // self.lanes))  # for this thread, and as the default of new ones
+            return self._detect(batch)
+
+        try:
+            with closing(work_ahead(detect, batches, self.lanes + 1, self.lanes)) as results:
+                yield from chain.from_iterable(results)
+        finally:
+            torch.set_num_threads(threads)
 
     def _reduce(self, raster: Raster, window: Window, pixels: np.ndarray) -> np.ndarray:
         if not self.low_res.folder:  # seeded by the name, so that every model is scored on the same degradation

@@ -48,12 +48,14 @@ class _RecentRows:
         return self.file
 
 
-def read_ahead(read: Callable[[Item], Value], items: Iterable[Item], depth: int) -> Generator[Value, None, None]:
-    """`read` of each item in order, on another thread that stays up to `depth` items ahead."""
-    with ThreadPoolExecutor(1) as thread:
+def work_ahead(
+    work: Callable[[Item], Value], items: Iterable[Item], depth: int, threads: int = 1
+) -> Generator[Value, None, None]:
+    """`work` on each item, in order, from other threads that stay up to `depth` items ahead."""
+    with ThreadPoolExecutor(threads) as pool:
         pending: deque[Future[Value]] = deque()
         for item in items:
-            pending.append(thread.submit(read, item))
+            pending.append(pool.submit(work, item))
             if len(pending) > depth:
                 yield pending.popleft().result()
         while pending:

@@ -1,6 +1,7 @@
 """ONNX Runtime in place of PyTorch, for the parts of a model that allow it."""
 
 import logging
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -13,20 +14,32 @@ from rsd2.scene.export import EXPORT_VERSION, write_graph
 
 logger = logging.getLogger(__name__)
 
+_LANES = 2  # each more would cost a tile's memory
+
 
 class Session:
-    def __init__(self, path: Path) -> None:
-        import onnxruntime
+    """Runs a graph within the caller's `torch.get_num_threads()`."""
 
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 3
-        options.enable_mem_pattern = False  # it would keep a plan, and its memory, for each size of image
-        self._session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
+    def __init__(self, path: Path) -> None:
+        self._graph, self._sessions, self._lock = path.read_bytes(), dict[int, Any](), threading.Lock()
+        self._session()  # a bad graph fails now
 
     def __call__(self, images: torch.Tensor) -> dict[str, torch.Tensor]:
-        names = [output.name for output in self._session.get_outputs()]
-        values = self._session.run(names, {"images": images.contiguous().numpy()})
+        session = self._session()
+        names = [output.name for output in session.get_outputs()]
+        values = session.run(names, {"images": images.contiguous().numpy()})
         return dict(zip(names, map(torch.from_numpy, values), strict=True))
+
+    def _session(self) -> Any:
+        import onnxruntime
+
+        with self._lock:
+            if (threads := torch.get_num_threads()) not in self._sessions:
+                options = onnxruntime.SessionOptions()
+                options.intra_op_num_threads, options.log_severity_level = threads, 3
+                options.enable_mem_pattern = False  # it would keep a plan, and its memory, for each size of image
+                self._sessions[threads] = onnxruntime.InferenceSession(self._graph, options, ["CPUExecutionProvider"])
+            return self._sessions[threads]
 
 
 def use_onnx_runtime(detector: Detector, model_file: Path, overrides: str) -> None:
@@ -38,6 +51,7 @@ def use_onnx_runtime(detector: Detector, model_file: Path, overrides: str) -> No
             )
             try:
                 part.runtime = _open(path, part, detector.pixels.channels)
+                detector.lanes = min(_LANES, torch.get_num_threads())
             except Exception as error:  # the exporter and the runtime have many types, and PyTorch always works
                 logger.warning("Running in PyTorch, which is slower, since ONNX failed: %s", str(error)[:300])
 

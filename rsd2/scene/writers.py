@@ -101,7 +101,9 @@ def _write_geopackage(path: Path, results: Sequence[Result]) -> None:
     for number, crs in enumerate(systems, 1):
         code = crs.to_epsg(confidence_threshold=100)
         layer = "detections" if len(systems) == 1 else f"detections_epsg_{code}" if code else f"detections_{number}"
-        _write_layer(path, [result for result in results if result.crs == crs], crs, driver="GPKG", layer=layer)
+        own = [result for result in results if result.crs == crs]
+        # GDAL 3.6 warns of the default, version 1.4.
+        _write_layer(path, own, crs, driver="GPKG", layer=layer, dataset_options={"VERSION": "1.3"})
 
 
 def _write_layer(path: Path, results: Sequence[Result], crs: CRS, **options: Any) -> None:

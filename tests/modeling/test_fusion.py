@@ -11,6 +11,7 @@ from torch.testing import assert_close
 import rsd2
 from rsd2.modeling.anchors import AnchorGrid, DenseGrid, fit_anchors, mean_iou
 from rsd2.modeling.meta_arch.fusion import Predictions
+from rsd2.modeling.meta_arch.single_stage import _rescale
 from rsd2.modeling.nms import Suppression
 
 SHAPES = torch.tensor([[11, 26], [19, 21], [21, 36], [30, 63], [41, 28], [50, 59], [55, 105], [98, 58], [117, 182.0]])
@@ -186,3 +187,11 @@ def test_a_box_is_the_vote_of_its_classs_near_candidates():
     scores = torch.tensor([[0.8, 0], [0.4, 0], [0, 0.7], [0.6, 0]])
     found, _ = Suppression(method="hard", vote_iou=0.6)(boxes[:, None], scores, (50, 50))
     assert_close(found.pred_boxes.tensor, torch.stack([0.8 * boxes[0] + 0.2 * boxes[1], boxes[2], boxes[3]]))
+
+
+@pytest.mark.parametrize("scale", [0.5, 0.75, 1.7])
+@pytest.mark.parametrize("size", [(1, 1), (37, 50), (64, 64)])
+def test_rescaling_is_pytorchs_bilinear(size, scale):
+    image = torch.rand(*size, 5, generator=torch.Generator().manual_seed(0)).permute(2, 0, 1) * 255
+    wanted = torch.nn.functional.interpolate(image[None], [max(1, round(n * scale)) for n in size], mode="bilinear")
+    assert_close(_rescale(image, scale), wanted[0], atol=0.01, rtol=0)

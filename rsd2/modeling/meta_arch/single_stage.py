@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import cv2
 import torch
 from detectron2.config import CfgNode
 from detectron2.modeling import Backbone, build_backbone, detector_postprocess
@@ -112,9 +113,16 @@ class SingleStageDetector(nn.Module):
             raise Rsd2Error(f"the model takes {len(self.pixel_mean)} channels, but the image is {tuple(image.shape)}")
         image = image.to(self.device).float()
         if not self.training and self.scale != 1:
-            size = [max(1, round(side * self.scale)) for side in image.shape[1:]]
-            image = F.interpolate(image[None], size, mode="bilinear", antialias=self.scale < 0.5)[0]
+            image = _rescale(image, self.scale)
         return torch.addcmul(-self.pixel_mean / self.pixel_std, image, 1 / self.pixel_std)
+
+
+def _rescale(image: torch.Tensor, scale: float) -> torch.Tensor:
+    """Bilinear, for float (C, H, W). OpenCV gives PyTorch's result several times sooner."""
+    height, width = (max(1, round(side * scale)) for side in image.shape[1:])
+    if scale < 0.5 or not image.is_cpu or image.requires_grad:
+        return F.interpolate(image[None], (height, width), mode="bilinear", antialias=scale < 0.5)[0]
+    return torch.stack([torch.from_numpy(cv2.resize(band, (width, height))) for band in image.contiguous().numpy()])
 
 
 def flatten_maps(maps: Sequence[torch.Tensor], per_anchor: int) -> torch.Tensor:
