@@ -17,8 +17,9 @@ $(READY): pyproject.toml setup.py $(wildcard rsd2/ops/csrc/*.h rsd2/ops/csrc/*/*
 demo: setup
 	$(BIN)/python tools/demo.py $(if $(DATA),"$(DATA)")
 
+# The tests' networks are too small for threads to pay, so two processes share them.
 test: setup
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
 
 lint: setup
 	$(BIN)/ruff check .

@@ -97,7 +97,8 @@ def against_sahi(args: argparse.Namespace, folder: Path) -> None:
         names = {str(number): name for number, name in enumerate(CLASSES)}
         model = Detectron2DetectionModel(confidence_threshold=THRESHOLD, category_mapping=names, load_at_init=False)
         model.model, infer = DefaultPredictor(cfg), model.perform_inference
-        model.perform_inference = lambda image: infer(image[..., ::-1])  # it would give this predictor RGB for BGR
+        # It would give this predictor RGB for BGR.
+        model.perform_inference = lambda image: infer(image[..., ::-1])  # type: ignore[method-assign]
         ratios = {"overlap_height_ratio": overlap / tile, "overlap_width_ratio": overlap / tile}
         result = get_sliced_prediction(str(scene), model, tile, tile, perform_standard_pred=False, verbose=0, **ratios)
         rows = np.array([[*p.bbox.to_xyxy(), p.score.value, p.category.id] for p in result.object_prediction_list])

@@ -121,7 +121,9 @@ class Raster:
         pixels = (self._stretch(values) if self.is_deep else values).transpose(1, 2, 0)
         if len(self._bands) > self.settings.channels:
             pixels = np.rint(pixels @ _LUMA).astype(np.uint8)[..., None]
-        return np.ascontiguousarray(self._header.turn_upright(pixels))
+        shape = window.height, window.width, pixels.shape[2]
+        # Band by band, which is several times as quick as NumPy's own transposed copy.
+        return np.stack(list(self._header.turn_upright(pixels).transpose(2, 0, 1)), 2, np.empty(shape, np.uint8))
 
     def is_empty(self, window: Window, pixels: np.ndarray) -> bool:
         """Whether `pixels`, read from `window`, are all nodata or black."""

@@ -12,6 +12,7 @@ import numpy as np
 import pyogrio
 import pytest
 import shapely
+import torch
 from rasterio import Affine, features, warp
 
 import rsd2
@@ -122,6 +123,18 @@ def mosaic(synthetic, tmp_path_factory):
     return write_raster(
         tmp_path_factory.mktemp("mosaic") / "a.tif", np.tile(pixels, (2, 1)), crs="EPSG:32633", transform=UTM
     )
+
+
+def test_tiles_side_by_side_give_what_one_thread_does(trained, mosaic):
+    threads, results = torch.get_num_threads(), []
+    try:
+        for count in (1, 2, 4):
+            torch.set_num_threads(count)
+            results.append(rsd2.predict(mosaic, model=trained, tile=320, overlap=40)[0].found)
+    finally:
+        torch.set_num_threads(threads)
+    assert len(results[0].scores) > 50
+    np.testing.assert_equal(results[1:], [results[0]] * 2)
 
 
 def finished_tiles(path):

@@ -114,7 +114,7 @@ class SingleStageDetector(nn.Module):
         image = image.to(self.device).float()
         if not self.training and self.scale != 1:
             image = _rescale(image, self.scale)
-        return torch.addcmul(-self.pixel_mean / self.pixel_std, image, 1 / self.pixel_std)
+        return (image - self.pixel_mean).mul_(1 / self.pixel_std)
 
 
 def _rescale(image: torch.Tensor, scale: float) -> torch.Tensor:
