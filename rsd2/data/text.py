@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element, ParseError
+from xml.etree.ElementTree import Element, ParseError, TreeBuilder
 
 import numpy as np
 import yaml
@@ -83,21 +83,21 @@ class TextReader:
         """The root. Tags are in lower case with no namespace, and each element's "line" attribute is its line."""
         text = self.text(path)
         skipped = text[: len(text) - len(text.lstrip())].count("\n")  # XML allows nothing before its declaration
-        parser = ElementTree.XMLParser()
-        expat, depth = parser.parser, 0
-        start, end = expat.StartElementHandler, expat.EndElementHandler
+        builder = TreeBuilder()
+        parser = ElementTree.XMLParser(target=builder)
+        expat, depth, start, end = parser.parser, 0, builder.start, builder.end
 
         def on_start(tag: str, _: object) -> None:
             nonlocal depth
             depth += 1
             if depth > limits.NESTING:
                 raise FileError(path, _TOO_DEEP, expat.CurrentLineNumber + skipped)
-            start(tag.rpartition("}")[2].lower(), ["line", str(expat.CurrentLineNumber + skipped)])
+            start(tag.rpartition("}")[2].lower(), {"line": str(expat.CurrentLineNumber + skipped)})
 
         def on_end(tag: str) -> None:
             nonlocal depth
             depth -= 1
-            end(tag.rpartition("}")[2].lower())
+            end(tag)
 
         expat.StartElementHandler, expat.EndElementHandler = on_start, on_end
         try:

@@ -30,7 +30,7 @@ from rsd2.scene.merging import merge_tiles
 from rsd2.scene.reading import row_by_row, work_ahead
 from rsd2.scene.tiling import Tiling
 
-_TILE, _OVERLAP = 1536, 160  # network pixels
+_WHOLE, _TILE, _OVERLAP = 1536, 1024, 160  # network pixels. Tiles are smaller, since two run at once
 _LARGEST_TILE = 6144  # scene pixels
 _GPU_BATCH = 4
 _ZOOMS = 1 / 32, 8  # beyond these, a difference in pixel size is taken for a mistake
@@ -90,7 +90,8 @@ class Detector:
         step, scale = self.low_res.factor, self.scale * self.zoom(raster)
         if min(raster.width, raster.height) < step:
             raise FileError(raster.path, f"is too small to reduce by {step}")
-        side = self.options.tile or min(round(_TILE / scale), _LARGEST_TILE)
+        fits = max(raster.width, raster.height) <= round(_WHOLE / scale)
+        side = self.options.tile or min(round((_WHOLE if fits else _TILE) / scale), _LARGEST_TILE)
         overlap = min(round(_OVERLAP / scale), side // 4) if self.options.overlap is None else self.options.overlap
         # Tiles are made of whole low-resolution pixels.
         return Tiling(*(length // step * step for length in (raster.width, raster.height, side, overlap)))

@@ -4,6 +4,7 @@ import json
 import re
 import warnings
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -234,11 +235,15 @@ def _labels(layer: _Layer, shapes: np.ndarray, indices: list[int], grid: _Grid) 
     """The polygons at `indices` in the raster's pixels, by index. Those that only touch its edge are left."""
     to_pixels = np.reshape(~grid.transform, (3, 3))[:2]
     in_pixels = shapely.transform(shapes[indices], lambda points: points @ to_pixels[:, :2].T + to_pixels[:, 2])
-    labels = {}
-    for index, shape, (x1, y1, x2, y2) in zip(indices, in_pixels, shapely.bounds(in_pixels).tolist(), strict=True):
-        if min(x2, y2, grid.image.width - x1, grid.image.height - y1) > 1e-3:
-            parts = [shape] if isinstance(shape, shapely.Polygon) else shapely.get_parts(shape)
-            rings = [part.exterior for part in parts if isinstance(part, shapely.Polygon)]
-            outline = [shapely.get_coordinates(ring)[:-1].ravel().tolist() for ring in rings]
-            labels[index] = Label(layer.names[index], (x1, y1, x2, y2), outline, where=layer.places[index])
-    return labels
+    parts, owners = shapely.get_parts(in_pixels, return_index=True)
+    points, rings = shapely.get_coordinates(shapely.get_exterior_ring(parts), return_index=True)
+    values, ends = points.ravel().tolist(), (2 * np.bincount(rings, minlength=len(parts)).cumsum()).tolist()
+    outlines: list[list[list[float]]] = [[] for _ in indices]
+    for owner, (start, end) in zip(owners.tolist(), pairwise([0, *ends]), strict=True):
+        if end > start:  # a part that is no polygon has no ring
+            outlines[owner].append(values[start : end - 2])  # less the point that closes it
+    return {
+        index: Label(layer.names[index], (x1, y1, x2, y2), outline, where=layer.places[index])
+        for index, outline, (x1, y1, x2, y2) in zip(indices, outlines, shapely.bounds(in_pixels).tolist(), strict=True)
+        if min(x2, y2, grid.image.width - x1, grid.image.height - y1) > 1e-3
+    }
