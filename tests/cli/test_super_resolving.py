@@ -47,6 +47,7 @@ def test_labelled_images_are_reduced_for_scoring_and_predict_takes_them_as_they_
     wanted = output["instances"].pred_boxes.tensor[:, :2].cpu()
     # Sorted, since this model's scores are so close that the runtime's rounding changes their order.
     np.testing.assert_allclose(np.sort(corners, axis=0), np.sort(wanted, axis=0), atol=2e-3)
+    assert np.abs(np.array(corners)[:, None] - wanted.numpy()).max(axis=2).min(axis=1).max() <= 2e-3  # x with its y
 
 
 def test_the_panels_show_the_input_and_its_enlargement(synthetic, model, tmp_path, monkeypatch):
