@@ -1,6 +1,10 @@
 # The small EESRGAN before Faster R-CNN, trained end to end on two cores.
 _BASE_: Base-CPU.yaml
 MODEL:
+  SR:  # these weights, and the generator's rate, were chosen on val: see projects/EESRGAN
+    DETECTION_WEIGHT: 0.05
+    LOSS:
+      PERCEPTUAL: 0.1
   BACKBONE:
     NAME: build_timm_fpn_backbone
   FPN:
@@ -30,9 +34,10 @@ MODEL:
     POOLER_SAMPLING_RATIO: 2
     CLS_AGNOSTIC_BBOX_REG: True
 SOLVER:
+  GENERATOR_LR_FACTOR: 1.0
   MAX_ITER: 3000
   STAGES:
-    - {NAME: pixels, SHARE: 2000, FREEZE: [detector], LOSSES: [loss_content, loss_image, loss_edge], CROP_SIZE: 64, LR_FACTOR: 5}
-    - {NAME: detector, SHARE: 700, FREEZE: [generator]}
+    - {NAME: pixels, SHARE: 1500, FREEZE: [detector], LOSSES: [loss_content, loss_image, loss_edge], CROP_SIZE: 64}
+    - {NAME: detector, SHARE: 1200, FREEZE: [generator]}
     - {NAME: joint, SHARE: 300, LR_FACTOR: 0.5}
 OUTPUT_DIR: output/EESRGAN/cpu

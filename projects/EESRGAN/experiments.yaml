@@ -4,16 +4,26 @@ columns: [AP, AP50, PSNR, ms_per_image, minutes]
 definitions:
   - &data {DATASETS.TRAIN: [nwpu_vhr10_half_train], DATASETS.TEST: [nwpu_vhr10_half_test]}
   - &high_resolution {MODEL.SR.NETWORK: none, INPUT.LOW_RES.FACTOR: 1}
+  - &bicubic {MODEL.SR.NETWORK: bicubic}
+  - &wide {MODEL.SR.WIDTH: 32}
   - &pixels {FREEZE: [detector], LOSSES: [loss_content, loss_image, loss_edge], CROP_SIZE: 64, LR_FACTOR: 5}
+  - &alone {<<: [*data, *high_resolution], SOLVER.STAGES: [], SOLVER.MAX_ITER: 1200, DATASETS.TEST: []}
+  - &together {<<: *data, SOLVER.MAX_ITER: 300, SOLVER.STAGES: [{LR_FACTOR: 0.5}]}
+  - &chosen {MODEL.SR.DETECTION_WEIGHT: 0.05, MODEL.SR.LOSS.PERCEPTUAL: 0.1, SOLVER.GENERATOR_LR_FACTOR: 1}
+  - &start {MODEL.WEIGHTS: detector}
+  - &eesrgan {<<: *start, MODEL.SR.WEIGHTS: generator-eesrgan}
 
 experiments:
   cpu:
     config: EESRGAN/cpu.yaml
 
-  # What the rows start from: one detector, and a generator of each kind.
+  # What the rows start from: a detector, and a generator of each kind.
   detector:
     config: EESRGAN/cpu_fusion.yaml
-    opts: {<<: [*data, *high_resolution], SOLVER.STAGES: [], SOLVER.MAX_ITER: 1200, DATASETS.TEST: []}
+    opts: *alone
+  detector-ssd:
+    config: EESRGAN/cpu_ssd.yaml
+    opts: *alone
   generator:
     config: EESRGAN/cpu_fusion.yaml
     opts: {<<: *data, SOLVER.STAGES: [*pixels], SOLVER.MAX_ITER: 1500, DATASETS.TEST: []}
@@ -22,26 +32,40 @@ experiments:
         no-edge: {opts: {MODEL.SR.LOSS.EDGE: 0}}
         esrgan: {opts: {MODEL.SR.NETWORK: esrgan}}
         eegan: {opts: {MODEL.SR.NETWORK: eegan}}
+        wide: {opts: *wide}
 
+  # The search, on val.
+  trial:
+    config: EESRGAN/cpu_fusion.yaml
+    opts: {<<: *together, DATASETS.TEST: [nwpu_vhr10_half_val]}
+    weights_of: *eesrgan
+    vary:
+      - bicubic: {opts: *bicubic, weights_of: *start}
+        high-resolution: {opts: *high_resolution, weights_of: *start}
+        weight-1: {}
+        weight-0.05: {opts: {MODEL.SR.DETECTION_WEIGHT: 0.05}}
+        features: {opts: *chosen}
+        wide: {opts: {<<: [*chosen, *wide]}, weights_of: {<<: *start, MODEL.SR.WEIGHTS: generator-wide}}
+        longer: {opts: {<<: *chosen, SEED: 1}, weights_of: {MODEL.WEIGHTS: trial-features}}
+        longer-bicubic: {opts: {<<: *bicubic, SEED: 1}, weights_of: {MODEL.WEIGHTS: trial-bicubic}}
+
+  # The comparison, on test.
   row:
     config: EESRGAN/cpu_fusion.yaml
-    opts: {<<: *data, SOLVER.MAX_ITER: 300, SOLVER.STAGES: [{LR_FACTOR: 0.5}]}
-    weights_of: &start {MODEL.WEIGHTS: detector}
+    opts: *together
     vary:
-      - raw: {opts: {MODEL.SR.NETWORK: none}}
-        bicubic: {opts: {MODEL.SR.NETWORK: bicubic}}
+      - raw: {opts: {MODEL.SR.NETWORK: none}, weights_of: *start}
+        bicubic: {opts: *bicubic, model_of: trial-bicubic}
         esrgan:
-          opts: {MODEL.SR.NETWORK: esrgan}
+          opts: {<<: *chosen, MODEL.SR.NETWORK: esrgan}
           weights_of: {<<: *start, MODEL.SR.WEIGHTS: generator-esrgan}
         eegan:
-          opts: {MODEL.SR.NETWORK: eegan}
+          opts: {<<: *chosen, MODEL.SR.NETWORK: eegan}
           weights_of: {<<: *start, MODEL.SR.WEIGHTS: generator-eegan}
-        separate:
-          opts: {MODEL.SR.DETECTOR_INPUT: separate}
-          weights_of: {<<: *start, MODEL.SR.WEIGHTS: generator-eesrgan}
-        end-to-end:
-          weights_of: {<<: *start, MODEL.SR.WEIGHTS: generator-eesrgan}
+        separate: {opts: {<<: *chosen, MODEL.SR.DETECTOR_INPUT: separate}, weights_of: *eesrgan}
+        end-to-end: {model_of: trial-features}
         no-edge:
-          opts: {MODEL.SR.LOSS.EDGE: 0}
+          opts: {<<: *chosen, MODEL.SR.LOSS.EDGE: 0}
           weights_of: {<<: *start, MODEL.SR.WEIGHTS: generator-no-edge}
-        high-resolution: {opts: *high_resolution}
+        high-resolution: {opts: *high_resolution, model_of: trial-high-resolution}
+        ssd: {config: EESRGAN/cpu_ssd.yaml, opts: *chosen, weights_of: {<<: *eesrgan, MODEL.WEIGHTS: detector-ssd}}
