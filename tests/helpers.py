@@ -1,3 +1,4 @@
+import csv
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +44,11 @@ def write_raster(path, values, colours=None, driver="GTiff", **profile):
             file.colorinterp = [rasterio.enums.ColorInterp[name] for name in colours]
         file.write(values)
     return path
+
+
+def rows_of(path):
+    with path.open(encoding="utf-8", newline="") as file:
+        return list(csv.reader(file))
 
 
 def contents(dataset):
