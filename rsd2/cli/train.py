@@ -14,7 +14,9 @@ from rsd2.install import require_detectron2
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_data(parser)
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="for the model and the logs")
-    parser.add_argument("--config-file", default="Fusion/cpu.yaml", metavar="F", help="default: %(default)s")
+    start = parser.add_mutually_exclusive_group()
+    start.add_argument("--config-file", default="Fusion/cpu.yaml", metavar="F", help="default: %(default)s")
+    start.add_argument("--start-from", type=Path, metavar="M", help="a trained model, of any classes and bands")
     parser.add_argument("--minutes", type=options.positive, metavar="N", help="fit the schedule to about this time")
     again = parser.add_mutually_exclusive_group()
     again.add_argument("--resume", action="store_true", help="carry on with the run in DIR")
@@ -61,7 +63,8 @@ def _new_config(args: Namespace, started: float) -> tuple[Any, float | None]:
         "DATASETS.VAL": val,
         "DATASETS.TEST": val,
     }
-    cfg = rsd2.load_config(args.config_file, [*(word for pair in settings.items() for word in pair), *args.opts])
+    opts = [*(word for pair in settings.items() for word in pair), *args.opts]
+    cfg = rsd2.load_config(args.start_from or args.config_file, opts)
     recipe.fit_to_data(cfg, dataset, fixed=args.opts[::2])
     deadline = recipe.fit_to_time(cfg, dataset, started + 60 * args.minutes) if args.minutes else None
     validation = f"{len(dataset.splits['val'])} to validate on" if has_val else "none with objects to validate on"

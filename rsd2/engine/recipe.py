@@ -38,15 +38,20 @@ def fit_to_data(cfg: CfgNode, dataset: Dataset, fixed: Collection[str]) -> None:
     images = dataset.split("train")
     if not len(sizes := _sizes(images)):
         raise Rsd2Error(f"the {len(images)} training images of {dataset.root} have no labelled objects")
+    # A config from an earlier run holds what that run measured on its own imagery.
+    if "INPUT.PIXEL_SIZE" not in fixed and cfg.MODEL.CLASS_NAMES:
+        cfg.INPUT.PIXEL_SIZE = 0.0
+    if "INPUT.STRETCH.LIMITS" not in fixed and cfg.MODEL.CLASS_NAMES and cfg.INPUT.STRETCH.FIT:
+        cfg.INPUT.STRETCH.LIMITS = []
     if "MODEL.ROI_HEADS.NUM_CLASSES" not in fixed:
         cfg.MODEL.ROI_HEADS.NUM_CLASSES = len(dataset.classes)
     if "MODEL.PIXEL_MEAN" not in fixed:
         _set_channels(cfg, len(cfg.INPUT.BANDS) or _channels(images))
-    if cfg.MODEL.META_ARCHITECTURE == "FusionDetector" and not cfg.MODEL.WEIGHTS:  # a trained model keeps its own
+    if cfg.MODEL.META_ARCHITECTURE == "FusionDetector":
         if "INPUT.SCALE" not in fixed:
             side = np.median(sizes.prod(axis=1)) ** 0.5
             cfg.INPUT.SCALE = round(float(np.clip(side.clip(*_OBJECT_SIDES) / side, *_SCALES)), 2)
-        if "MODEL.FUSION.ANCHORS" not in fixed:
+        if "MODEL.FUSION.ANCHORS" not in fixed and not cfg.MODEL.WEIGHTS:  # a trained model keeps its own
             cfg.MODEL.FUSION.ANCHORS = anchors_for(images, cfg.INPUT.SCALE, len(cfg.MODEL.FUSION.ANCHORS))[0]
 
 

@@ -3,6 +3,7 @@
 import importlib.util
 import logging
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
@@ -10,9 +11,11 @@ from detectron2.checkpoint import DetectionCheckpointer
 from detectron2.config import CfgNode
 from detectron2.modeling import ResNet
 
+from rsd2.config import stored_config
 from rsd2.engine.generator_weights import load_generator
 from rsd2.errors import FileError, Rsd2Error
-from rsd2.model_file import TRAINING_ONLY, read_state_dict
+from rsd2.model_file import TRAINING_ONLY, read_state_dict, read_tensors
+from rsd2.modeling.meta_arch.fusion import FusionDetector
 from rsd2.modeling.meta_arch.super_resolution import SuperResolutionDetector
 from rsd2.modeling.vgg import VGG16
 
@@ -25,7 +28,7 @@ Tensors = dict[str, torch.Tensor]
 def load_initial_weights(model: torch.nn.Module, cfg: CfgNode) -> None:
     """Start from MODEL.WEIGHTS, or else from MODEL.BACKBONE.WEIGHTS; then load the parts for super-resolution."""
     if cfg.MODEL.WEIGHTS:
-        load_weights(model, cfg.MODEL.WEIGHTS, strict=False)
+        load_weights(model, cfg.MODEL.WEIGHTS, strict=False, classes=cfg.MODEL.CLASS_NAMES)
     elif cfg.MODEL.BACKBONE.WEIGHTS:
         backbone = getattr(model, "detector", model).get_submodule("backbone")
         load_backbone(getattr(backbone, "bottom_up", backbone), cfg.MODEL.BACKBONE.WEIGHTS)
@@ -45,19 +48,46 @@ def load_initial_weights(model: torch.nn.Module, cfg: CfgNode) -> None:
         perceptual.get_buffer("is_pretrained").fill_(True)
 
 
-def load_weights(model: torch.nn.Module, source: str, *, strict: bool) -> None:
-    """Load a whole model. Unless `strict`, tensors that are absent or of another shape keep their values."""
+def load_weights(model: torch.nn.Module, source: str, *, strict: bool, classes: Sequence[str] = ()) -> None:
+    """Load a whole model. Unless `strict`, it is fitted to this one's bands and `classes` as far as can be, and
+    tensors that are absent or still of another shape keep their values."""
     if "://" in source or source.endswith(".pkl"):  # Detectron2's model zoo, whose names it must translate
         DetectionCheckpointer(model).load(source)
         return
     tensors, own = read_state_dict(Path(source)), model.state_dict()
     own = {name: tensor for name, tensor in own.items() if not name.startswith(TRAINING_ONLY)}
+    if not strict:
+        tensors |= _for_other_bands(own, tensors)
+    if classes and isinstance(model, FusionDetector) and "rsd2" in (content := read_tensors(Path(source))):
+        tensors |= _for_other_classes(own, tensors, list(classes), stored_config(content).MODEL.CLASS_NAMES)
     fitting = {name: tensors[name] for name in own if name in tensors and tensors[name].shape == own[name].shape}
     left = [name for name in own if name not in fitting]
     if left and (strict or not fitting):
         raise FileError(source, f"does not fit the config: {len(left)} tensors are absent or differ, such as {left[0]}")
     model.load_state_dict(fitting, strict=False)
     logger.info("Loaded %d tensors from %s. Left as initialised: %s", len(fitting), source, ", ".join(left) or "none")
+
+
+def _for_other_bands(own: Tensors, tensors: Tensors) -> Tensors:
+    name = _first_layer(own)
+    if name in tensors and tensors[name].ndim == 4:
+        return {name: adapt_first_layer(tensors[name], own[name].shape[1])}
+    return {}
+
+
+def _for_other_classes(own: Tensors, tensors: Tensors, ours: list[str], theirs: list[str]) -> Tensors:
+    """The fusion detector's predictors, with the stored rows for boxes, objectness and classes of the same name."""
+    shared = [name for name in ours if name in theirs]
+    own_rows, their_rows = ([*range(5), *(5 + names.index(name) for name in shared)] for names in (ours, theirs))
+    result = {}
+    for name in own.keys() & tensors.keys():
+        if name.startswith("head.predictors.") and theirs:
+            merged = own[name].to("cpu", copy=True).unflatten(0, (-1, 5 + len(ours)))
+            stored = tensors[name].unflatten(0, (-1, 5 + len(theirs)))[:, their_rows]
+            if stored.shape == merged[:, own_rows].shape:
+                merged[:, own_rows] = stored
+                result[name] = merged.flatten(0, 1)
+    return result
 
 
 def load_backbone(backbone: torch.nn.Module, source: str) -> None:
@@ -78,8 +108,7 @@ def load_backbone(backbone: torch.nn.Module, source: str) -> None:
     if len(names) < len(own):
         raise FileError(source, f"has {len(tensors)} tensors, but the backbone needs {len(own)}")
 
-    loaded = {}
-    first_layer = next(name for name, tensor in own.items() if tensor.ndim == 4)
+    loaded, first_layer = {}, _first_layer(own)
     for (name, target), theirs in zip(own.items(), names, strict=True):
         tensor = tensors[theirs]
         if name == first_layer and tensor.ndim == 4:
@@ -106,13 +135,17 @@ def _load_pickled_backbone(backbone: torch.nn.Module, own: Tensors, source: str)
 
 
 def adapt_first_layer(weight: torch.Tensor, channels: int) -> torch.Tensor:
-    """Fit RGB filters (O, 3, k, k) to another number of bands, with the same response to a grey image."""
+    """Fit filters (O, C, k, k) to another number of bands, with the same response to a grey image."""
     if channels == weight.shape[1]:
         return weight
     grey = weight.sum(dim=1, keepdim=True)
-    if channels < 3:
+    if channels < 3 or weight.shape[1] != 3:
         return grey.expand(-1, channels, -1, -1) / channels
     return torch.cat([weight * 3, grey.expand(-1, channels - 3, -1, -1)], dim=1) / channels
+
+
+def _first_layer(tensors: Tensors) -> str:
+    return next((name for name, tensor in tensors.items() if tensor.ndim == 4), "")
 
 
 def _plain(name: str) -> str:

@@ -1,4 +1,3 @@
-import csv
 import json
 import shutil
 import subprocess
@@ -18,12 +17,7 @@ from rasterio import Affine
 import rsd2
 from rsd2 import install
 from rsd2.evaluation import DetectionEvaluator
-from tests.helpers import TINY, write_files, write_raster
-
-
-def rows_of(path):
-    with path.open(encoding="utf-8", newline="") as file:
-        return list(csv.reader(file))
+from tests.helpers import TINY, rows_of, write_files, write_raster
 
 
 def test_predict_evaluate_and_detectron2s_predictor_agree(command, synthetic, trained, tmp_path):
@@ -107,6 +101,24 @@ def test_deep_multi_band_scenes_train_and_the_model_remembers_how_to_read_them(c
     assert (["hut"], pytest.approx(0.3)) == (cfg.MODEL.CLASS_NAMES, cfg.INPUT.PIXEL_SIZE)
     np.testing.assert_allclose(cfg.INPUT.STRETCH.LIMITS, [[1020, 1980]] * bands, atol=5)
     assert json.loads(command("evaluate", tmp_path / "data", "--model", model, "--json")[1])["images"] == 1
+
+
+def test_a_run_starts_from_a_model_of_other_classes_and_bands(command, trained, tmp_path):
+    content = torch.load(trained, weights_only=True)
+    stale = rsd2.load_config(trained, ["INPUT.PIXEL_SIZE", 9, "INPUT.STRETCH.LIMITS", [[0, 9]] * 3])
+    torch.save(content | {"rsd2": content["rsd2"] | {"config": stale.dump()}}, "old.pth")
+    write_files(tmp_path, {"data/a.csv": "image,x1,y1,x2,y2,label\na.tif,20,20,32,32,hut\na.tif,60,60,72,72,tank"})
+    write_raster(tmp_path / "data/a.tif", np.random.default_rng(0).integers(1000, 2000, (1, 150, 150), np.uint16))
+    unmoved = "SOLVER.MAX_ITER", 1, "SOLVER.BASE_LR", 0
+    assert command("train", "data", "-o", "run", "--start-from", "old.pth", *unmoved)[0] == 0
+
+    cfg = rsd2.load_config("run/model_final.pth")
+    assert (cfg.MODEL.CLASS_NAMES, cfg.INPUT.SCALE, cfg.INPUT.PIXEL_SIZE) == (["hut", "tank"], 2, 0)
+    np.testing.assert_allclose(cfg.INPUT.STRETCH.LIMITS, [[1020, 1980]], atol=5)
+    old, new = content["model"], torch.load("run/model_final.pth", weights_only=True)["model"]
+    stem, predictor = "backbone.body.conv_stem.weight", "head.predictors.0.weight"
+    torch.testing.assert_close(new[stem], old[stem].sum(dim=1, keepdim=True))
+    assert torch.equal(new[predictor][[0, 1, 2, 3, 4, 6]], old[predictor][[0, 1, 2, 3, 4, 7]])  # tank was the third
 
 
 def test_train_keeps_an_earlier_run_unless_asked(command, synthetic, tmp_path):

@@ -22,11 +22,11 @@ def test_a_timm_classifier_loads_by_name(tmp_path, name, suffix):
     assert_close(list(backbone.parameters()), list(classifier.parameters())[:-2])
 
 
-@pytest.mark.parametrize("channels", [1, 2, 4, 8])
-def test_an_adapted_first_layer_answers_a_grey_image_as_before(channels):
-    weight, grey = torch.randn(5, 3, 3, 3), torch.rand(1, 1, 8, 8)
+@pytest.mark.parametrize(("before", "channels"), [(3, 1), (3, 2), (3, 4), (3, 8), (1, 3), (4, 3), (4, 6)])
+def test_an_adapted_first_layer_answers_a_grey_image_as_before(before, channels):
+    weight, grey = torch.randn(5, before, 3, 3), torch.rand(1, 1, 8, 8)
     adapted = F.conv2d(grey.expand(1, channels, 8, 8), adapt_first_layer(weight, channels))
-    assert_close(adapted, F.conv2d(grey.expand(1, 3, 8, 8), weight))
+    assert_close(adapted, F.conv2d(grey.expand(1, before, 8, 8), weight))
 
 
 def test_torchvisions_resnet_gives_detectron2s_the_same_features(tmp_path):
