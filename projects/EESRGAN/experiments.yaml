@@ -5,6 +5,8 @@ definitions:
   - &data {DATASETS.TRAIN: [nwpu_vhr10_half_train], DATASETS.TEST: [nwpu_vhr10_half_test]}
   - &high_resolution {MODEL.SR.NETWORK: none, INPUT.LOW_RES.FACTOR: 1}
   - &bicubic {MODEL.SR.NETWORK: bicubic}
+  # Objects are 7 px here. A crop of the usual size would be 32 px, and its coarsest map one cell.
+  - &raw {MODEL.SR.NETWORK: none, INPUT.SAMPLER.SIZE: 384, MODEL.FUSION.ANCHORS: [[7, 7], [43, 43], [75, 75]]}
   - &wide {MODEL.SR.WIDTH: 32}
   - &pixels {FREEZE: [detector], LOSSES: [loss_content, loss_image, loss_edge], CROP_SIZE: 64, LR_FACTOR: 5}
   - &alone {<<: [*data, *high_resolution], SOLVER.STAGES: [], SOLVER.MAX_ITER: 1200, DATASETS.TEST: []}
@@ -40,21 +42,22 @@ experiments:
     opts: {<<: *together, DATASETS.TEST: [nwpu_vhr10_half_val]}
     weights_of: *eesrgan
     vary:
-      - bicubic: {opts: *bicubic, weights_of: *start}
+      - raw: {opts: *raw, weights_of: *start}
+        bicubic: {opts: *bicubic, weights_of: *start}
         high-resolution: {opts: *high_resolution, weights_of: *start}
         weight-1: {}
         weight-0.05: {opts: {MODEL.SR.DETECTION_WEIGHT: 0.05}}
         features: {opts: *chosen}
         wide: {opts: {<<: [*chosen, *wide]}, weights_of: {<<: *start, MODEL.SR.WEIGHTS: generator-wide}}
-        longer: {opts: {<<: *chosen, SEED: 1}, weights_of: {MODEL.WEIGHTS: trial-features}}
-        longer-bicubic: {opts: {<<: *bicubic, SEED: 1}, weights_of: {MODEL.WEIGHTS: trial-bicubic}}
+        longer: {opts: {<<: *chosen, SOLVER.MAX_ITER: 600}}
+        longer-bicubic: {opts: {<<: *bicubic, SOLVER.MAX_ITER: 600}, weights_of: *start}
 
   # The comparison, on test.
   row:
     config: EESRGAN/cpu_fusion.yaml
     opts: *together
     vary:
-      - raw: {opts: {MODEL.SR.NETWORK: none}, weights_of: *start}
+      - raw: {opts: *raw, model_of: trial-raw}
         bicubic: {opts: *bicubic, model_of: trial-bicubic}
         esrgan:
           opts: {<<: *chosen, MODEL.SR.NETWORK: esrgan}
