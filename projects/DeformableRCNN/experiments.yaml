@@ -1,0 +1,24 @@
+# python tools/run_experiments.py projects/DeformableRCNN
+columns: [voc_mAP, AP, cover-60/voc_mAP, haze-60/voc_mAP, ms_per_image, minutes]
+
+definitions:
+  - &sampled {MODEL.ROI_HEADS.NAME: SoftNMSROIHeads}
+  - &rigid {<<: *sampled, MODEL.DEFORMABLE.STAGES: 0}
+
+experiments:
+  cpu:
+    config: DeformableRCNN/cpu.yaml
+  val:
+    config: DeformableRCNN/cpu.yaml
+    opts: {DATASETS.TRAIN: [nwpu_vhr10_train], DATASETS.TEST: [nwpu_vhr10_val], SOLVER.MAX_ITER: 600}
+    vary:
+      - baseline:
+          opts:
+            <<: *rigid
+            MODEL.TCB.IN_FEATURES: []
+            MODEL.RPN.IN_FEATURES: [s16]
+            MODEL.ROI_HEADS.IN_FEATURES: [s16]
+        tcb: {opts: *rigid}
+        deformable: {opts: *sampled}
+        ohem: {opts: {TEST.OCCLUSION: True}}
+        covering: {opts: {TEST.OCCLUSION: True, INPUT.COVERING.PROBABILITY: 0.5}}
