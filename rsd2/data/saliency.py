@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy import ndimage, sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import cg
 from skimage.color import rgb2lab
 from skimage.segmentation import slic
 
@@ -83,8 +83,9 @@ def _random_walk(lab: np.ndarray, segments: np.ndarray, estimate: np.ndarray) ->
     result[seeds[estimate >= (estimate.mean() + estimate.max()) / 2]] = 1
     free = np.isnan(result)
     pull = _FIT * estimate[segments.ravel()] - system @ np.nan_to_num(result)
-    if free.any():
-        result[free] = spsolve(system[free][:, free].tocsc(), pull[free], permc_spec="MMD_AT_PLUS_A")
+    if free.any():  # _FIT keeps the system well conditioned, so iterating is far quicker than factorising
+        system = system[free][:, free]
+        result[free] = cg(system, pull[free], rtol=1e-5, M=sparse.diags_array(1 / system.diagonal()))[0]
     return result.reshape(segments.shape)
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from PIL import Image
+from scipy.sparse.linalg import spsolve
 
 from rsd2 import Rsd2Error
 from rsd2.data import saliency as saliency_module
@@ -39,6 +40,13 @@ def test_an_object_is_salient_even_on_the_border(box):
     pixels, truth = scene(box)
     values = saliency(pixels)
     assert iou(values > values.mean(), truth) > 0.9
+
+
+def test_the_iterated_walk_is_within_a_grey_level_of_the_exact_one(monkeypatch):
+    pixels = np.random.default_rng(0).integers(0, 255, (12, 16, 3), np.uint8).repeat(5, axis=0).repeat(5, axis=1)
+    iterated = saliency(pixels)
+    monkeypatch.setattr(saliency_module, "cg", lambda system, pull, **_: (spsolve(system, pull), 0))
+    assert 0 < np.abs(iterated - saliency(pixels)).max() < 0.5 / 255
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (2, 2), (40, 3), (50, 50)])

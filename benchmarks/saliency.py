@@ -1,0 +1,25 @@
+"""Time per NWPU image to read it, compute its saliency target and cache it."""
+
+import os
+import statistics
+import tempfile
+import time
+
+from rsd2.data.catalog import load_registered, register_benchmarks
+from rsd2.data.masks import Masks
+
+
+def main() -> None:
+    register_benchmarks()
+    records, masks, times = load_registered("nwpu_vhr10_val")[0], Masks("saliency"), []
+    with tempfile.TemporaryDirectory() as os.environ["XDG_CACHE_HOME"]:
+        for record in records:
+            started = time.perf_counter()
+            masks.read(record)
+            times.append(time.perf_counter() - started)
+    del times[0]  # it imports the libraries
+    print(f"{len(times)} images: {statistics.mean(times):.2f} s on average, and {max(times):.2f} s at most")
+
+
+if __name__ == "__main__":
+    main()
