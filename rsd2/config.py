@@ -112,6 +112,9 @@ def add_rsd2_config(cfg: CfgNode) -> None:
 
     cfg.MODEL.SSD = CfgNode()
     cfg.MODEL.SSD.IN_FEATURES = ["s8", "s16"]
+    # Each cell's features are scaled to this length, as SSD does to conv4_3. 0: as they are. Lite0's are so large
+    # that the predictors would not settle.
+    cfg.MODEL.SSD.FEATURE_LENGTH = 0.0
     cfg.MODEL.SSD.EXTRA_WIDTHS = [512, 256, 256, 256]  # further maps, each half the size of the last
     cfg.MODEL.SSD.SIZES = [21.0, 45.0, 99.0, 153.0, 207.0, 261.0, 315.0]  # of each map's default boxes, and one more
     cfg.MODEL.SSD.ASPECT_RATIOS = [[2], [2, 3], [2, 3], [2, 3], [2], [2]]  # each counts both ways

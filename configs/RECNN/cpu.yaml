@@ -10,6 +10,7 @@ MODEL:
     FREEZE_STRIDE: 4
   SSD:
     IN_FEATURES: [s8, s16, s32]
+    FEATURE_LENGTH: 5.0
     EXTRA_WIDTHS: [128]
     SIZES: [24.0, 46.0, 90.0, 170.0, 280.0]
     ASPECT_RATIOS: [[2], [2], [2], [2]]

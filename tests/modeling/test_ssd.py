@@ -47,3 +47,10 @@ def test_the_loss_is_torchvisions(model):
 def test_a_batch_with_no_objects_trains(model):
     losses = model.train()([sample([], [])] * 2)
     assert (losses["loss_loc"], losses["loss_cls"] > 0) == (0, True)
+
+
+@pytest.mark.parametrize("config", ["EESRGAN/cpu_ssd.yaml", "RECNN/cpu_a.yaml"])
+def test_on_lite0_the_size_of_the_features_does_not_reach_the_predictors(config):
+    model = build_model(rsd2.load_config(config, ["MODEL.META_ARCHITECTURE", "SSD", "MODEL.DEVICE", "cpu"]))
+    features = model.backbone(torch.randn(2, 3, 64, 64))
+    assert_close(model.pyramid({name: 100 * x for name, x in features.items()}), model.pyramid(features))

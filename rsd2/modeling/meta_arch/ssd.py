@@ -46,6 +46,7 @@ class SSD(SingleStageDetector):
         extra_widths: Sequence[int],
         sizes: Sequence[float],
         aspect_ratios: Sequence[Sequence[float]],
+        feature_length: float = 0.0,
         **kwargs: Any,
     ) -> None:
         """The arguments are the keys of MODEL.SSD, which `rsd2.config` explains."""
@@ -54,7 +55,7 @@ class SSD(SingleStageDetector):
         for name in in_features:
             require_choice("an entry of MODEL.SSD.IN_FEATURES", name, shapes)
         widths, strides = [shapes[name].channels for name in in_features], [shapes[name].stride for name in in_features]
-        self.in_features, self.num_classes = in_features, num_classes
+        self.in_features, self.num_classes, self.feature_length = in_features, num_classes, feature_length
         self.size_divisibility = max(*strides, self.backbone.size_divisibility)
         self.extras = nn.ModuleList(
             nn.Sequential(nn.Conv2d(before, width // 2, 1), nn.ReLU(), nn.Conv2d(width // 2, width, 3, 2, 1), nn.ReLU())
@@ -89,6 +90,8 @@ class SSD(SingleStageDetector):
 
     def pyramid(self, features: dict[str, torch.Tensor]) -> list[torch.Tensor]:
         maps = [features[name] for name in self.in_features]
+        if self.feature_length:
+            maps = [self.feature_length * F.normalize(x, dim=1) for x in maps]
         for layer in self.extras:
             maps.append(layer(maps[-1]))
         return maps
