@@ -2,10 +2,10 @@
 
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 
-def median_seconds(jobs: dict[str, Callable[[], object]], rounds: int, repeats: int = 1) -> dict[str, float]:
+def median_seconds(jobs: Mapping[str, Callable[[], object]], rounds: int, repeats: int = 1) -> dict[str, float]:
     """The jobs take turns, so that a change in the machine's speed touches all alike. The first round warms up."""
     times: dict[str, list[float]] = {name: [] for name in jobs}
     for _ in range(rounds + 1):

@@ -15,9 +15,9 @@ experiments:
       - baseline:
           opts:
             <<: *rigid
-            MODEL.TCB.IN_FEATURES: []
-            MODEL.RPN.IN_FEATURES: [s16]
-            MODEL.ROI_HEADS.IN_FEATURES: [s16]
+            MODEL.TCB.IN_FEATURES: [s16]  # one map, so nothing is transferred; the block only normalises it
+            MODEL.RPN.IN_FEATURES: [p4]
+            MODEL.ROI_HEADS.IN_FEATURES: [p4]
         tcb: {opts: *rigid}
         deformable: {opts: *sampled}
         ohem: {opts: {TEST.OCCLUSION: True}}
