@@ -1,6 +1,6 @@
-"""Time per image of each input to the detector in projects/EESRGAN's comparison, on test images.
+"""Time per test image of the rows in projects/EESRGAN's comparison. Give the folder that holds its experiments.
 
-python benchmarks/super_resolution.py output/EESRGAN/detector/model_final.pth
+python benchmarks/super_resolution.py output/EESRGAN
 """
 
 import sys
@@ -22,10 +22,11 @@ from rsd2.model_file import read_model_file
 IMAGES = 10
 
 
-def build(path: str, network: str) -> torch.nn.Module:
-    """The trained detector behind a new generator, whose cost does not depend on its weights."""
-    model = build_model(rsd2.load_config(path, ["MODEL.SR.NETWORK", network]))
-    model.load_state_dict(read_model_file(Path(path))["model"], strict=False)
+def build(folder: Path, network: str, *opts: object) -> torch.nn.Module:
+    """A trained detector behind a new generator, whose cost does not depend on its weights."""
+    path = folder / "model_final.pth"
+    model = build_model(rsd2.load_config(path, ["MODEL.SR.NETWORK", network, *opts]))
+    model.load_state_dict(read_model_file(path)["model"], strict=False)
     return model.eval()
 
 
@@ -35,9 +36,11 @@ def predict(model: torch.nn.Module, images: list[np.ndarray]) -> None:
         model([{"image": torch.from_numpy(image).permute(2, 0, 1)}])
 
 
-def main(path: str) -> None:
+def main(output: Path) -> None:
     keep_freed_memory()
-    models = {network: build(path, network) for network in ("none", "bicubic", "esrgan", "eegan", "eesrgan")}
+    models = {name: build(output / "detector", name) for name in ("none", "bicubic", "esrgan", "eegan", "eesrgan")}
+    models["wide"] = build(output / "detector", "eesrgan", "MODEL.SR.WIDTH", 32)
+    models["ssd"] = build(output / "detector-ssd", "eesrgan")
     truths = []
     for record in load_registered("nwpu_vhr10_half_test")[0][:IMAGES]:
         with Raster(record["file_name"]) as raster:
@@ -50,4 +53,4 @@ def main(path: str) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(Path(sys.argv[1]))

@@ -70,5 +70,6 @@ experiments:
         no-edge:
           opts: {<<: *chosen, MODEL.SR.LOSS.EDGE: 0}
           weights_of: {<<: *start, MODEL.SR.WEIGHTS: generator-no-edge}
+        wide: {opts: *wide, model_of: trial-wide}
         high-resolution: {opts: *high_resolution, model_of: trial-high-resolution}
         ssd: {config: EESRGAN/cpu_ssd.yaml, opts: *chosen, weights_of: {<<: *eesrgan, MODEL.WEIGHTS: detector-ssd}}
