@@ -16,6 +16,7 @@ import rsd2
 from rsd2.data.catalog import load_registered
 from rsd2.data.low_resolution import downscale
 from rsd2.data.raster import Raster
+from rsd2.data.settings import to_model_input
 from rsd2.memory import keep_freed_memory
 from rsd2.model_file import read_model_file
 
@@ -33,7 +34,7 @@ def build(folder: Path, network: str, *opts: object) -> torch.nn.Module:
 @torch.no_grad()
 def predict(model: torch.nn.Module, images: list[np.ndarray]) -> None:
     for image in images:
-        model([{"image": torch.from_numpy(image).permute(2, 0, 1)}])
+        model([{"image": to_model_input(image, "RGB")}])
 
 
 def main(output: Path) -> None:
