@@ -6,7 +6,7 @@ definitions:
   - &high_resolution {MODEL.SR.NETWORK: none, INPUT.LOW_RES.FACTOR: 1}
   - &bicubic {MODEL.SR.NETWORK: bicubic}
   # Objects are 7 px here. A crop of the usual size would be 32 px, and its coarsest map one cell.
-  - &raw {MODEL.SR.NETWORK: none, INPUT.SAMPLER.SIZE: 384, MODEL.FUSION.ANCHORS: [[7, 7], [43, 43], [75, 75]]}
+  - &raw {MODEL.SR.NETWORK: none, INPUT.SAMPLER.SIZE: 384}
   - &wide {MODEL.SR.WIDTH: 32}
   - &pixels {FREEZE: [detector], LOSSES: [loss_content, loss_image, loss_edge], CROP_SIZE: 64, LR_FACTOR: 5}
   - &alone {<<: [*data, *high_resolution], SOLVER.STAGES: [], SOLVER.MAX_ITER: 1200, DATASETS.TEST: []}
