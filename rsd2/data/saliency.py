@@ -84,8 +84,8 @@ def _random_walk(lab: np.ndarray, segments: np.ndarray, estimate: np.ndarray) ->
     free = np.isnan(result)
     pull = _FIT * estimate[segments.ravel()] - system @ np.nan_to_num(result)
     if free.any():  # _FIT keeps the system well conditioned, so iterating is far quicker than factorising
-        system = system[free][:, free]
-        result[free] = cg(system, pull[free], rtol=1e-5, M=sparse.diags_array(1 / system.diagonal()))[0]
+        system, pull = system[free][:, free].astype(np.float32), pull[free].astype(np.float32)
+        result[free] = cg(system, pull, rtol=1e-4, M=sparse.diags_array(1 / system.diagonal()))[0]
     return result.reshape(segments.shape)
 
 
