@@ -64,6 +64,9 @@ def load_weights(model: torch.nn.Module, source: str, *, strict: bool, classes: 
     left = [name for name in own if name not in fitting]
     if left and (strict or not fitting):
         raise FileError(source, f"does not fit the config: {len(left)} tensors are absent or differ, such as {left[0]}")
+    for name in fitting:
+        if name.rpartition(".")[2] == "anchors" and not torch.equal(fitting[name], own[name].cpu()):
+            logger.warning("The anchors of %s replace MODEL.FUSION.ANCHORS: %s", source, fitting[name].tolist())
     model.load_state_dict(fitting, strict=False)
     logger.info("Loaded %d tensors from %s. Left as initialised: %s", len(fitting), source, ", ".join(left) or "none")
 

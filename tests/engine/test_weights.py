@@ -1,14 +1,17 @@
+from unittest.mock import Mock
+
 import pytest
 import timm
 import torch
 import torchvision
-from detectron2.modeling import build_backbone
+from detectron2.modeling import build_backbone, build_model
 from safetensors.torch import save_file
 from torch.nn import functional as F
 from torch.testing import assert_close
 
 import rsd2
-from rsd2.engine.weights import adapt_first_layer, load_backbone
+from rsd2.engine import weights
+from rsd2.engine.weights import adapt_first_layer, load_backbone, load_weights
 from rsd2.modeling.backbone import TimmBackbone
 from rsd2.modeling.vgg import VGG16
 
@@ -54,3 +57,14 @@ def test_torchvisions_vgg16_loads_with_its_classifier_thinned(tmp_path):
     assert_close(list(ours.features.parameters()), list(theirs.parameters()))
     assert ours.fc6.weight[9, 9].tolist() == [[0, 3, 6], [21, 24, 27], [42, 45, 48]]
     assert ours.fc7.weight[9, :3].flatten().tolist() == [0, 4, 8]
+
+
+def test_a_warning_says_when_stored_anchors_replace_the_configs(tmp_path, monkeypatch):
+    model, path = build_model(rsd2.load_config("Fusion/cpu.yaml")), str(tmp_path / "model.pth")
+    monkeypatch.setattr(weights.logger, "warning", warning := Mock())
+    torch.save(model.state_dict(), path)
+    load_weights(model, path, strict=False)
+    warning.assert_not_called()
+    model.anchors += 1
+    load_weights(model, path, strict=False)
+    assert warning.call_args.args[1:] == (path, model.anchors.tolist())
