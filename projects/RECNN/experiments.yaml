@@ -10,6 +10,6 @@ experiments:
         b: {config: RECNN/cpu_b.yaml}
         c: {config: RECNN/cpu_c.yaml}
         whole: {}
-        alpha-0.1: {opts: {MODEL.RECNN.SALIENCY_WEIGHT: 0.1}}
-        alpha-1: {opts: {MODEL.RECNN.SALIENCY_WEIGHT: 1}}
-        alpha-1-boxes: {opts: {MODEL.RECNN.SALIENCY_WEIGHT: 1, INPUT.MASKS.SOURCE: boxes}}
+        alpha-0.1: {config: RECNN/cpu_c.yaml, opts: {MODEL.RECNN.SALIENCY_WEIGHT: 0.1}}
+        alpha-1: {config: RECNN/cpu_c.yaml, opts: {MODEL.RECNN.SALIENCY_WEIGHT: 1}}
+        alpha-1-boxes: {config: RECNN/cpu_c.yaml, opts: {MODEL.RECNN.SALIENCY_WEIGHT: 1, INPUT.MASKS.SOURCE: boxes}}
