@@ -10,6 +10,9 @@ from detectron2.config import CfgNode
 from rsd2.engine.stages import Stage
 from rsd2.errors import require_choice
 
+# Adam moves every weight by about the rate, and an offset sums thousands. At the full rate, samples soon leave the map.
+_ADAM_OFFSET_FACTOR = 0.01
+
 
 def build_optimizers(cfg: CfgNode, model: torch.nn.Module) -> list[torch.optim.Optimizer]:
     """One for the model, and a second for its discriminator if it has one."""
@@ -27,6 +30,8 @@ def _build_optimizer(solver: CfgNode, parameters: dict[str, torch.nn.Parameter])
     grouped = defaultdict(list)
     for name, parameter in parameters.items():
         factor = next((factors[part] for part in name.split(".") if part in factors), 1.0)
+        if ".offset." in name and solver.OPTIMIZER != "SGD":
+            factor *= _ADAM_OFFSET_FACTOR
         grouped[factor, solver.WEIGHT_DECAY if parameter.ndim > 1 else solver.WEIGHT_DECAY_NORM].append(parameter)
     groups = [
         {"params": params, "lr_factor": factor, "weight_decay": decay} for (factor, decay), params in grouped.items()

@@ -12,6 +12,7 @@ from torch.testing import assert_close
 import rsd2
 from rsd2 import Rsd2Error
 from rsd2.engine import run
+from rsd2.engine.solver import build_optimizers
 from rsd2.engine.weights import load_backbone
 from rsd2.modeling.deformable import DeformableConv
 from tests.helpers import folder_opts
@@ -70,6 +71,23 @@ def test_lite0_gives_unchanged_features_at_first_and_its_offsets_learn():
     assert_close(ours(x), plain(x), atol=1e-3, rtol=1e-3)
     ours(x)["s32"].square().sum().backward()
     assert [ours.get_submodule(name).offset.weight.grad.any() for name in deformable_names(ours)] == [True] * 4
+
+
+def test_adam_keeps_the_first_offsets_within_a_cell():
+    torch.manual_seed(0)
+    cfg = rsd2.load_config("DeformableRCNN/cpu.yaml")
+    model = build_model(cfg)
+    network, (optimizer,), largest = model.backbone.bottom_up, build_optimizers(cfg, model), []
+    load_backbone(network, "efficientnet-lite0")
+    for group in optimizer.param_groups:
+        group["lr"] *= group["lr_factor"]
+    layer = network.get_submodule(deformable_names(network)[0])
+    layer.offset.register_forward_hook(lambda _, __, offsets: largest.append(offsets.abs().max().item()))
+    for _ in range(5):
+        optimizer.zero_grad()
+        network(torch.randn(2, 3, 96, 96))["s32"].relu().mean().backward()
+        optimizer.step()
+    assert 0 < largest[-1] < 1
 
 
 def test_the_blocks_end_in_one_map_at_stride_8_that_every_level_reaches():
