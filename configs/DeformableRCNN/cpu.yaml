@@ -14,7 +14,8 @@ MODEL:
     WIDTH: 64
     NORM: True
   ANCHOR_GENERATOR:
-    SIZES: [[32, 64, 140]]
+    SIZES: [[36, 72, 150]]
+    ASPECT_RATIOS: [[0.5, 1.0, 2.0]]
   RPN:
     IOU_THRESHOLDS: [0.3, 0.5]
     BATCH_SIZE_PER_IMAGE: 128

@@ -10,7 +10,7 @@ experiments:
     config: DeformableRCNN/cpu.yaml
   val:
     config: DeformableRCNN/cpu.yaml
-    opts: {DATASETS.TRAIN: [nwpu_vhr10_train], DATASETS.TEST: [nwpu_vhr10_val], SOLVER.MAX_ITER: 600}
+    opts: {DATASETS.TRAIN: [nwpu_vhr10_train], DATASETS.TEST: [nwpu_vhr10_val], SOLVER.MAX_ITER: 400}
     vary:
       - baseline:
           opts:
@@ -21,4 +21,4 @@ experiments:
         tcb: {opts: *rigid}
         deformable: {opts: *sampled}
         ohem: {opts: {TEST.OCCLUSION: True}}
-        covering: {opts: {TEST.OCCLUSION: True, INPUT.COVERING.PROBABILITY: 0.5}}
+        covering: {opts: {TEST.OCCLUSION: True, INPUT.COVERING.PROBABILITY: 0.5, INPUT.COVERING.AREA: [0.1, 1.0]}}
