@@ -260,4 +260,7 @@ def _check(cfg: CfgNode) -> None:
             raise Rsd2Error(f"{key} must be above 0, but is {value}")
     require_choice("MODEL.NMS.METHOD", cfg.MODEL.NMS.METHOD, ("hard", "gaussian", "linear"))
     if cfg.INPUT.SCALE != 1 and cfg.MODEL.META_ARCHITECTURE in _CANNOT_RESCALE:
-        raise Rsd2Error(f"INPUT.SCALE is {cfg.INPUT.SCALE}, but {cfg.MODEL.META_ARCHITECTURE} cannot rescale; use 1.0")
+        way = "1.0, or RescaledRCNN" if cfg.MODEL.META_ARCHITECTURE == "GeneralizedRCNN" else "1.0"
+        raise Rsd2Error(
+            f"INPUT.SCALE is {cfg.INPUT.SCALE}, but {cfg.MODEL.META_ARCHITECTURE} cannot rescale; use {way}"
+        )

@@ -1,6 +1,7 @@
 # The paper's design at a size for two cores: EfficientNet-Lite0, narrow blocks, and few proposals.
 _BASE_: Base-DeformableRCNN.yaml
 MODEL:
+  META_ARCHITECTURE: RescaledRCNN
   PIXEL_MEAN: [127.0, 127.0, 127.0]
   PIXEL_STD: [128.0, 128.0, 128.0]
   BACKBONE:
@@ -14,14 +15,18 @@ MODEL:
     WIDTH: 64
     NORM: True
   ANCHOR_GENERATOR:
-    SIZES: [[36, 72, 150]]
+    SIZES: [[28, 56, 112]]
     ASPECT_RATIOS: [[0.5, 1.0, 2.0]]
   RPN:
+    LOSS_WEIGHT: 3.0
     IOU_THRESHOLDS: [0.3, 0.5]
     BATCH_SIZE_PER_IMAGE: 128
     PRE_NMS_TOPK_TRAIN: 400
     POST_NMS_TOPK_TRAIN: 96
     PRE_NMS_TOPK_TEST: 2000
+  NMS:
+    METHOD: gaussian
+    VOTE_IOU: 0.5
   ROI_HEADS:
     NUM_CLASSES: 10
     BATCH_SIZE_PER_IMAGE: 48
@@ -34,19 +39,21 @@ DATASETS:
   TRAIN: [nwpu_vhr10_trainval]
   TEST: [nwpu_vhr10_test]
 INPUT:
+  SCALE: 0.75
   SAMPLER:
-    SIZE: 288
+    SIZE: 256
+    ROTATION_STEP: 90.0
     SCALE_JITTER: 1.4
     COLOR_JITTER: 0.2
 SOLVER:
   OPTIMIZER: AdamW
-  BASE_LR: 0.002
-  BACKBONE_LR_FACTOR: 0.4
+  BASE_LR: 0.0025
+  BACKBONE_LR_FACTOR: 0.5
   WEIGHT_DECAY: 0.05
-  IMS_PER_BATCH: 6
+  IMS_PER_BATCH: 8
   LR_SCHEDULER_NAME: WarmupCosineLR
   WARMUP_ITERS: 50
-  MAX_ITER: 2000
+  MAX_ITER: 1800
   CHECKPOINT_PERIOD: 200
   CLIP_GRADIENTS:
     ENABLED: True

@@ -47,12 +47,12 @@ def fit_to_data(cfg: CfgNode, dataset: Dataset, fixed: Collection[str]) -> None:
         cfg.MODEL.ROI_HEADS.NUM_CLASSES = len(dataset.classes)
     if "MODEL.PIXEL_MEAN" not in fixed:
         _set_channels(cfg, len(cfg.INPUT.BANDS) or _channels(images))
-    if cfg.MODEL.META_ARCHITECTURE == "FusionDetector":
-        if "INPUT.SCALE" not in fixed:
-            side = np.median(sizes.prod(axis=1)) ** 0.5
-            cfg.INPUT.SCALE = round(float(np.clip(side.clip(*_OBJECT_SIDES) / side, *_SCALES)), 2)
-        if "MODEL.FUSION.ANCHORS" not in fixed and not cfg.MODEL.WEIGHTS:  # a trained model keeps its own
-            cfg.MODEL.FUSION.ANCHORS = anchors_for(images, cfg.INPUT.SCALE, len(cfg.MODEL.FUSION.ANCHORS))[0]
+    kind = cfg.MODEL.META_ARCHITECTURE
+    if kind in ("FusionDetector", "RescaledRCNN") and "INPUT.SCALE" not in fixed:
+        side = np.median(sizes.prod(axis=1)) ** 0.5
+        cfg.INPUT.SCALE = round(float(np.clip(side.clip(*_OBJECT_SIDES) / side, *_SCALES)), 2)
+    if kind == "FusionDetector" and "MODEL.FUSION.ANCHORS" not in fixed and not cfg.MODEL.WEIGHTS:  # else its own
+        cfg.MODEL.FUSION.ANCHORS = anchors_for(images, cfg.INPUT.SCALE, len(cfg.MODEL.FUSION.ANCHORS))[0]
 
 
 def fit_to_time(cfg: CfgNode, dataset: Dataset, deadline: float) -> float:

@@ -71,6 +71,8 @@ class TransferConnections(Backbone):
             return nn.Sequential(layer, nn.BatchNorm2d(width)) if norm else layer
 
         self.bottom_up, self.in_features, self._coarsest = bottom_up, in_features, strides[-1]
+        # With norms, a block has no last ReLU: under Adam, inputs that are all positive kill a head's units.
+        self.centred = norm
         self.laterals = nn.ModuleList(
             nn.Sequential(conv(shapes[name].channels), nn.ReLU(), conv(width)) for name in in_features
         )
@@ -96,7 +98,8 @@ class TransferConnections(Backbone):
         x: Any = None
         for level in reversed(range(len(self.in_features))):
             lateral = self.laterals[level](features[self.in_features[level]])
-            x = F.relu(self.outputs[level](F.relu(lateral if x is None else lateral + self.enlargers[level](x))))
+            x = self.outputs[level](F.relu(lateral if x is None else lateral + self.enlargers[level](x)))
+            x = x if self.centred else F.relu(x)
         return dict.fromkeys(self._out_features, x)
 
 

@@ -111,6 +111,21 @@ def test_ohem_takes_the_hardest_and_drops_near_duplicates(monkeypatch):
     assert heads.hardest({}, [proposals])[0].proposal_boxes.tensor[:, 0].tolist() == [1, 120, 60]
 
 
+@torch.no_grad()
+def test_the_rescaled_detector_is_detectron2s_own_on_a_resized_image():
+    torch.manual_seed(0)
+    plain = ["MODEL.META_ARCHITECTURE", "GeneralizedRCNN", "INPUT.SCALE", 1]
+    ours, theirs = (
+        build_model(rsd2.load_config("DeformableRCNN/cpu.yaml", opts)).eval() for opts in (["INPUT.SCALE", 0.5], plain)
+    )
+    theirs.load_state_dict(ours.state_dict())
+    small = torch.randint(0, 255, (3, 32, 48), dtype=torch.uint8)
+    large = small.repeat_interleave(2, 1).repeat_interleave(2, 2)
+    found, wanted = (model([{"image": image}])[0]["instances"] for model, image in ((ours, large), (theirs, small)))
+    assert found.image_size == (64, 96) and len(found)
+    assert_close(found.pred_boxes.tensor, 2 * wanted.pred_boxes.tensor)
+
+
 def test_a_batch_with_no_objects_trains():
     model = build_model(rsd2.load_config("DeformableRCNN/cpu.yaml"))
     nothing = Instances((64, 64), gt_boxes=Boxes(torch.zeros(0, 4)), gt_classes=torch.zeros(0, dtype=torch.int64))

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 import rsd2
 from rsd2.modeling.anchors import AnchorGrid, DenseGrid, fit_anchors, mean_iou
 from rsd2.modeling.meta_arch.fusion import Predictions
-from rsd2.modeling.meta_arch.single_stage import _rescale
+from rsd2.modeling.meta_arch.single_stage import rescale
 from rsd2.modeling.nms import Suppression
 
 SHAPES = torch.tensor([[11, 26], [19, 21], [21, 36], [30, 63], [41, 28], [50, 59], [55, 105], [98, 58], [117, 182.0]])
@@ -194,4 +194,4 @@ def test_a_box_is_the_vote_of_its_classs_near_candidates():
 def test_rescaling_is_pytorchs_bilinear(size, scale):
     image = torch.rand(*size, 5, generator=torch.Generator().manual_seed(0)).permute(2, 0, 1) * 255
     wanted = torch.nn.functional.interpolate(image[None], [max(1, round(n * scale)) for n in size], mode="bilinear")
-    assert_close(_rescale(image, scale), wanted[0], atol=0.01, rtol=0)
+    assert_close(rescale(image, scale), wanted[0], atol=0.01, rtol=0)

@@ -73,7 +73,7 @@ def test_an_export_equals_the_model_at_another_size(tmp_path, command, config, o
 def test_faster_rcnn_is_not_exported_but_runs_on_scenes(tmp_path, command):
     path = random_model(tmp_path / "model.pth", "DeformableRCNN/cpu.yaml")
     status, _, errors = command("export", "--model", path, "-o", tmp_path / "a.onnx")
-    assert status == 1 and "GeneralizedRCNN cannot be exported" in errors
+    assert status == 1 and "RescaledRCNN cannot be exported" in errors
     scene = write_raster(tmp_path / "a.tif", np.random.default_rng(0).integers(0, 255, (3, 70, 100), np.uint8))
     (result,) = rsd2.predict(scene, model=path, tile=64, score_threshold=0.05)
     assert result.found.boxes[:, 2].max() > 64

@@ -113,11 +113,11 @@ class SingleStageDetector(nn.Module):
             raise Rsd2Error(f"the model takes {len(self.pixel_mean)} channels, but the image is {tuple(image.shape)}")
         image = image.to(self.device).float()
         if not self.training and self.scale != 1:
-            image = _rescale(image, self.scale)
+            image = rescale(image, self.scale)
         return (image - self.pixel_mean).mul_(1 / self.pixel_std)
 
 
-def _rescale(image: torch.Tensor, scale: float) -> torch.Tensor:
+def rescale(image: torch.Tensor, scale: float) -> torch.Tensor:
     """Bilinear, for float (C, H, W). OpenCV gives PyTorch's result several times sooner."""
     height, width = (max(1, round(side * scale)) for side in image.shape[1:])
     if scale < 0.5 or not image.is_cpu or image.requires_grad:
