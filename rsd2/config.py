@@ -69,6 +69,7 @@ def add_rsd2_config(cfg: CfgNode) -> None:
     # Random Covering: each object's chance of it; then ranges for the rectangle's share of the box, its height over
     # its width, and the share of noise in its pixels.
     cfg.INPUT.COVERING = CfgNode({"PROBABILITY": 0.0, "AREA": [0.02, 0.4], "ASPECT": [0.3, 3.3], "WEIGHT": [0.5, 1.0]})
+    cfg.INPUT.COVERING.GRAIN = 1  # pixels to a side of each square of noise. 1: the paper's
 
     # A target for each pixel, as RECNN and S2Net need. SOURCE is "none"; "saliency", computed from each image;
     # "boxes", drawn from the labels; "folder", your own maps in FOLDER, named as the images and of any size; or

@@ -36,6 +36,14 @@ def test_random_covering_blends_noise_into_a_rectangle_of_each_chosen_object(cha
     assert hit.max() == pytest.approx(0.2, abs=0.02) and hit.min() > 0.04  # a quarter is left at a corner
 
 
+@pytest.mark.parametrize(("grain", "colours"), [(1, 1200), (8, 20), (100, 1)])
+def test_random_covering_has_one_colour_for_each_square_of_its_grain(grain, colours):
+    np.random.seed(0)
+    sample = T.AugInput(np.zeros((600, 600, 4), np.uint8), boxes=BOXES[:1])
+    RandomCovering(1, area=(4, 4), aspect=(0.75, 0.75), weight=(1, 1), grain=grain)(sample)
+    assert len(np.unique(within(sample.image, BOXES[0]).reshape(-1, 4), axis=0)) == colours
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("level", [0.2, 0.6])
 def test_hidden_objects_are_hidden_by_the_level_and_others_are_clear(kind, level):
