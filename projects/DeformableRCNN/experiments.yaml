@@ -30,5 +30,4 @@ experiments:
     opts: {<<: *short, SEED: 1, SOLVER.BASE_LR: 0.0015, TEST.OCCLUSION: True}
     vary:
       - plain: {}
-        covering: {opts: *covering}
         coarse: {opts: {<<: *covering, INPUT.COVERING.GRAIN: 8}}
