@@ -78,7 +78,7 @@ def add_rsd2_config(cfg: CfgNode) -> None:
 
     # In the order of the model's outputs. Training fills them in.
     cfg.MODEL.CLASS_NAMES = []
-    # Pretrained weights for the backbone alone, used when MODEL.WEIGHTS is empty: a file, or "efficientnet-lite0".
+    # For the backbone alone, used when MODEL.WEIGHTS is empty: a file, "efficientnet-lite0" or "efficientnet-lite2".
     cfg.MODEL.BACKBONE.WEIGHTS = ""
 
     cfg.MODEL.TIMM = CfgNode()
@@ -157,10 +157,11 @@ def add_rsd2_config(cfg: CfgNode) -> None:
     cfg.MODEL.S2NET.RESIDUAL = False  # learn corrections to bicubic
     cfg.MODEL.S2NET.LOSS = CfgNode({"VIEWING": 1.0, "FEEDING": 1.0, "SEGMENTATION": 0.01})
 
-    cfg.SOLVER.OPTIMIZER = "SGD"  # or "Adam" or "AdamW"
+    cfg.SOLVER.OPTIMIZER = "SGD"  # or "Adam", "AdamW" or "Muon"
     cfg.SOLVER.BACKBONE_LR_FACTOR = 1.0
     cfg.SOLVER.GENERATOR_LR_FACTOR = 1.0  # for the discriminator too
     cfg.SOLVER.AVERAGE_SHARE = 0.0  # the final model is the mean of the weights over this last share of the steps
+    cfg.SOLVER.FIXED_NORM_SHARE = 0.0  # for this last share of the steps, batch norm works as it does in prediction
     # With LR_SCHEDULER_NAME "WarmupPlateauLR", the rate falls by SOLVER.GAMMA when the mean training loss
     # of PATIENCE epochs in a row has set no record.
     cfg.SOLVER.PLATEAU = CfgNode({"EPOCH_STEPS": 100, "PATIENCE": 5})

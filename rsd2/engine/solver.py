@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from detectron2.config import CfgNode
 
+from rsd2.engine.muon import Muon, suits_muon
 from rsd2.engine.stages import Stage
 from rsd2.errors import require_choice
 
@@ -15,30 +16,36 @@ _ADAM_OFFSET_FACTOR = 0.01
 
 
 def build_optimizers(cfg: CfgNode, model: torch.nn.Module) -> list[torch.optim.Optimizer]:
-    """One for the model, and a second for its discriminator if it has one."""
-    trainable = {name: parameter for name, parameter in model.named_parameters() if parameter.requires_grad}
-    adversary = {name: trainable.pop(name) for name in list(trainable) if "discriminator" in name.split(".")}
-    return [_build_optimizer(cfg.SOLVER, parameters) for parameters in (trainable, adversary) if parameters]
+    """A discriminator has its own. With Muon, the layers that do not suit it have AdamW."""
+    kind = cfg.SOLVER.OPTIMIZER
+    require_choice("SOLVER.OPTIMIZER", kind, ("SGD", "Adam", "AdamW", "Muon"))
+    shares: dict[tuple[bool, str], dict[str, torch.nn.Parameter]] = defaultdict(dict)
+    for name, parameter in model.named_parameters():
+        if parameter.requires_grad:
+            own_kind = "AdamW" if kind == "Muon" and not suits_muon(name, parameter) else kind
+            shares["discriminator" in name.split("."), own_kind][name] = parameter
+    return [_build_optimizer(kind, cfg.SOLVER, share) for (_, kind), share in sorted(shares.items())]
 
 
-def _build_optimizer(solver: CfgNode, parameters: dict[str, torch.nn.Parameter]) -> torch.optim.Optimizer:
+def _build_optimizer(kind: str, solver: CfgNode, parameters: dict[str, torch.nn.Parameter]) -> torch.optim.Optimizer:
     """Each group carries an "lr_factor" for the schedule. Biases and norms take SOLVER.WEIGHT_DECAY_NORM."""
-    require_choice("SOLVER.OPTIMIZER", solver.OPTIMIZER, ("SGD", "Adam", "AdamW"))
     factors = {"backbone": solver.BACKBONE_LR_FACTOR} | dict.fromkeys(
         ("generator", "discriminator"), solver.GENERATOR_LR_FACTOR
     )
     grouped = defaultdict(list)
     for name, parameter in parameters.items():
         factor = next((factors[part] for part in name.split(".") if part in factors), 1.0)
-        if ".offset." in name and solver.OPTIMIZER != "SGD":
+        if ".offset." in name and kind != "SGD":
             factor *= _ADAM_OFFSET_FACTOR
         grouped[factor, solver.WEIGHT_DECAY if parameter.ndim > 1 else solver.WEIGHT_DECAY_NORM].append(parameter)
     groups = [
         {"params": params, "lr_factor": factor, "weight_decay": decay} for (factor, decay), params in grouped.items()
     ]
-    if solver.OPTIMIZER == "SGD":
+    if kind == "Muon":
+        return Muon(groups, solver.BASE_LR, solver.MOMENTUM)
+    if kind == "SGD":
         return torch.optim.SGD(groups, solver.BASE_LR, solver.MOMENTUM, nesterov=solver.NESTEROV)
-    adam = torch.optim.AdamW if solver.OPTIMIZER == "AdamW" else torch.optim.Adam
+    adam = torch.optim.AdamW if kind == "AdamW" else torch.optim.Adam
     return adam(groups, solver.BASE_LR, fused=True)
 
 

@@ -37,10 +37,7 @@ class Stage:
             parameter.requires_grad_(True)
         for module in self.frozen_modules(model):
             module.requires_grad_(False)
-            # Not module.eval(): a frozen RPN or head must still return its losses.
-            for layer in module.modules():
-                if getattr(layer, "track_running_stats", False):
-                    layer.training = False
+            hold_norms(module)
 
     def select(self, losses: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
         for name in self.losses:
@@ -48,6 +45,13 @@ class Stage:
         if not any(losses[name].requires_grad for name in self.losses or losses):
             raise Rsd2Error(f"stage {self.name} has nothing to train: check its FREEZE and LOSSES")
         return {name: losses[name] for name in self.losses or losses}
+
+
+def hold_norms(module: torch.nn.Module) -> None:
+    """Make batch norm use its stored statistics. Not `module.eval()`: an RPN or head must still return its losses."""
+    for layer in module.modules():
+        if getattr(layer, "track_running_stats", False):
+            layer.training = False
 
 
 def build_stages(cfg: CfgNode) -> list[Stage]:

@@ -22,7 +22,7 @@ from torch.nn.parallel import DistributedDataParallel
 from rsd2.data.crops import CropSampler, build_batches
 from rsd2.engine.hooks import Checkpoints, Deadline, Validation, WeightAveraging
 from rsd2.engine.solver import LearningRate, build_optimizers
-from rsd2.engine.stages import Stage, build_stages
+from rsd2.engine.stages import Stage, build_stages, hold_norms
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.model_file import TRAINING_ONLY
 
@@ -90,6 +90,9 @@ class Trainer(TrainerBase):
         stage = self.stage
         if self._entered != stage.steps.start:
             self._enter(stage)
+        # A few crops have statistics of their own, which a model learns to lean on, and then lacks in prediction.
+        if self.iter >= (1 - self.cfg.SOLVER.FIXED_NORM_SHARE) * self.max_iter:
+            hold_norms(self.model)
         started = time.perf_counter()
         batch = next(self._batches)
         data_time = time.perf_counter() - started

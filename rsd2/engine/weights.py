@@ -22,6 +22,7 @@ from rsd2.modeling.vgg import VGG16
 logger = logging.getLogger(__name__)
 
 _PACKAGED = ("efficientnet-lite0", "efficientnet-lite1", "efficientnet-lite2")
+_MOST_LISTED = 12
 Tensors = dict[str, torch.Tensor]
 
 
@@ -68,7 +69,7 @@ def load_weights(model: torch.nn.Module, source: str, *, strict: bool, classes: 
         if name.rpartition(".")[2] == "anchors" and not torch.equal(fitting[name], own[name].cpu()):
             logger.warning("The anchors of %s replace MODEL.FUSION.ANCHORS: %s", source, fitting[name].tolist())
     model.load_state_dict(fitting, strict=False)
-    logger.info("Loaded %d tensors from %s. Left as initialised: %s", len(fitting), source, ", ".join(left) or "none")
+    logger.info("Loaded %d tensors from %s. Left as initialised: %s", len(fitting), source, _listed(left))
 
 
 def _for_other_bands(own: Tensors, tensors: Tensors) -> Tensors:
@@ -121,7 +122,7 @@ def load_backbone(backbone: torch.nn.Module, source: str) -> None:
         loaded[name] = tensor
     backbone.load_state_dict(loaded, strict=False)
     unused = [name for name in tensors if name not in set(names)]
-    logger.info("Loaded all %d backbone tensors from %s. Unused: %s", len(loaded), source, ", ".join(unused) or "none")
+    logger.info("Loaded all %d backbone tensors from %s. Unused: %s", len(loaded), source, _listed(unused))
 
 
 def _load_pickled_backbone(backbone: torch.nn.Module, own: Tensors, source: str) -> None:
@@ -145,6 +146,12 @@ def adapt_first_layer(weight: torch.Tensor, channels: int) -> torch.Tensor:
     if channels < 3 or weight.shape[1] != 3:
         return grey.expand(-1, channels, -1, -1) / channels
     return torch.cat([weight * 3, grey.expand(-1, channels - 3, -1, -1)], dim=1) / channels
+
+
+def _listed(names: list[str]) -> str:
+    if len(names) > _MOST_LISTED:
+        return f"{len(names)}, from {names[0]} to {names[-1]}"
+    return ", ".join(names) or "none"
 
 
 def _first_layer(tensors: Tensors) -> str:

@@ -100,6 +100,17 @@ def test_a_stage_freezes_weights_and_statistics_and_picks_its_losses(synthetic, 
     assert "loss_loc" not in (tmp_path / "first/metrics.json").read_text()
 
 
+def test_norms_are_fixed_for_the_last_share_and_a_run_with_muon_resumes_within_it(synthetic, tmp_path):
+    opts = "SOLVER.MAX_ITER", 4, "SOLVER.CHECKPOINT_PERIOD", 1, "SOLVER.FIXED_NORM_SHARE", 0.5
+    train(synthetic, tmp_path, *opts, "SOLVER.OPTIMIZER", "Muon")
+    before, end = (weights(tmp_path / f"model_000000{step}.pth") for step in (2, 3))
+    assert end["head.towers.0.1.num_batches_tracked"] == 2
+    assert {name.rpartition(".")[2] for name in end if not torch.equal(before[name], end[name])} == {"weight", "bias"}
+    (tmp_path / "last_checkpoint").write_text("model_0000002.pth")
+    train(synthetic, tmp_path, *opts, "SOLVER.OPTIMIZER", "Muon", resume=True)
+    assert_close(weights(tmp_path / "model_final.pth"), end, rtol=0, atol=0)
+
+
 @pytest.mark.parametrize(
     ("spoil", "named"),
     [(lambda loss: loss * torch.nan, r"loss_cls \(nan\)"), (lambda loss: (loss * 0).sqrt(), "the gradient")],

@@ -1,0 +1,21 @@
+# What `rsd2 train` starts from: the best detector of projects/Search.
+_BASE_: Fusion/cpu.yaml
+MODEL:
+  BACKBONE:
+    WEIGHTS: efficientnet-lite2
+  TIMM:
+    NAME: tf_efficientnet_lite2
+    OUT_FEATURES: [s8, s16]
+  FUSION:
+    IN_FEATURES: [s8, s16]
+    WIDTHS: [64, 96]
+    DILATION: 2
+    ANCHORS: [[48, 48], [96, 96]]
+INPUT:
+  SCALE: 1.0
+SOLVER:
+  OPTIMIZER: Muon
+  BASE_LR: 0.005
+  FIXED_NORM_SHARE: 0.4
+  MAX_ITER: 1200
+OUTPUT_DIR: output/default
