@@ -8,6 +8,7 @@ import torch
 from detectron2.config import CfgNode, configurable
 from detectron2.layers import ShapeSpec
 from detectron2.modeling import BACKBONE_REGISTRY, FPN, Backbone
+from timm.models import EfficientNetFeatures
 from torch import nn
 
 from rsd2.errors import Rsd2Error, require_choice
@@ -34,9 +35,12 @@ class TimmBackbone(Backbone):
         for feature in out_features:
             require_choice("an entry of MODEL.TIMM.OUT_FEATURES", feature, self._level_names)
         self._out_features = list(out_features)
+        if isinstance(self.body, EfficientNetFeatures):  # or it would run, and store, stages that nothing reads
+            del self.body.blocks[max(levels[self._level_names.index(name)]["stage"] for name in out_features) :]
         self._out_feature_strides = {f"s{level['reduction']}": level["reduction"] for level in levels}
         self._out_feature_channels = {f"s{level['reduction']}": level["num_chs"] for level in levels}
 
+        freeze_stride = min(freeze_stride, max(self._out_feature_strides[name] for name in out_features))
         frozen = [level["module"] for level in levels if level["reduction"] <= freeze_stride]
         self._frozen = self._layers_through(frozen[-1]) if frozen else []
         for layer in self._frozen:

@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 import rsd2
 from rsd2.modeling.anchors import AnchorGrid, DenseGrid, fit_anchors, mean_iou
+from rsd2.modeling.backbone import TimmBackbone
 from rsd2.modeling.meta_arch.fusion import Predictions
 from rsd2.modeling.meta_arch.single_stage import rescale
 from rsd2.modeling.nms import Suppression
@@ -160,6 +161,15 @@ def test_frozen_stages_keep_their_weights_and_statistics(name, last_frozen):
     assert changed.index(True) in range(
         1 + (last := max(i for i, key in enumerate(before) if last_frozen in key)), last + 5
     )
+
+
+def test_a_backbone_ends_at_the_last_map_that_is_read():
+    whole, short = (TimmBackbone(name="tf_efficientnet_lite0", out_features=["s8", last]) for last in ("s32", "s16"))
+    extra = short.load_state_dict(whole.state_dict(), strict=False).unexpected_keys
+    assert {name[:13] for name in extra} == {"body.blocks.5", "body.blocks.6"}
+    images = torch.randn(2, 3, 64, 64)
+    assert_close(short(images)["s8"], whole(images)["s8"])
+    assert short(images)["s16"].shape == (2, short.output_shape()["s16"].channels, 4, 4)
 
 
 def test_k_means_finds_planted_sizes_and_copes_with_few_boxes():
