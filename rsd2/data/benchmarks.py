@@ -5,13 +5,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import shapely
+
 from rsd2.data.dataset import Dataset, read_dataset
 from rsd2.data.folder import fold, is_image, walk
 from rsd2.data.formats import nwpu
 from rsd2.data.header import read_header
 from rsd2.data.reading import ReadOptions
-from rsd2.data.records import LabelledImage
+from rsd2.data.records import Label, LabelledImage
 from rsd2.errors import FileError, Rsd2Error
+
+_SAME_OBJECT_IOU = 0.3  # low, since the masks are tight and the boxes loose
 
 
 @dataclass(frozen=True)
@@ -133,3 +137,22 @@ def nwpu_masks() -> Dataset:
     masks = masks.renamed({name: names.get(_plain(name), name) for name in masks.classes})
     splits = {image.path: {name} for name, images in boxes.splits.items() for image in images}
     return replace(masks, images=[replace(image, splits=splits.get(image.path, set())) for image in masks.images])
+
+
+def nwpu_outlined() -> Dataset:
+    """NWPU VHR-10's own boxes, each with the outline of its mask, so that training can turn them by any angle."""
+    boxes, masks = BENCHMARKS["nwpu_vhr10"].read(), {image.path: image.labels for image in nwpu_masks().images}
+    images = [
+        replace(image, labels=[_outlined(label, masks.get(image.path, [])) for label in image.labels])
+        for image in boxes.images
+    ]
+    return replace(boxes, images=images)
+
+
+def _outlined(label: Label, masks: list[Label]) -> Label:
+    def iou(mask: Label) -> float:
+        ours, theirs = shapely.box(*label.box), shapely.box(*mask.box)
+        return (ours & theirs).area / (ours | theirs).area if mask.name == label.name else 0.0
+
+    best = max(masks, key=iou, default=None)
+    return label._replace(outline=best.outline) if best and iou(best) >= _SAME_OBJECT_IOU else label

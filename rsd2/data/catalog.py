@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from rsd2.data.benchmarks import BENCHMARKS, nwpu_masks, nwpu_negatives
+from rsd2.data.benchmarks import BENCHMARKS, nwpu_masks, nwpu_negatives, nwpu_outlined
 from rsd2.data.chips import cut_chips
 from rsd2.data.dataset import Dataset, read_dataset
 from rsd2.data.dicts import to_dicts
@@ -55,6 +55,7 @@ def register_benchmarks() -> None:
     nwpu = BENCHMARKS["nwpu_vhr10"]
     _register("nwpu_vhr10_negative", nwpu_negatives, (), nwpu.classes, replace=False)
     _register("nwpu_vhr10_half", lambda: halve(nwpu.read()), _SUFFIXES, nwpu.classes, replace=False)
+    _register("nwpu_vhr10_outlined", nwpu_outlined, _SUFFIXES, nwpu.classes, replace=False)
     chipped = nwpu.classes[:3]  # airplanes, ships and storage tanks, as in Lei et al. 2019
     _register("nwpu_vhr10_chips", lambda: cut_chips(nwpu_masks(), chipped), _SUFFIXES, chipped, replace=False)
 

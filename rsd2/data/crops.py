@@ -167,12 +167,13 @@ class CropSampler(Dataset[dict[str, Any]]):
         boxes = transform.apply_box(image.boxes)
         if self.rotation_step and self.rotation_step % 90 == 0:
             return boxes
-        for index, number in enumerate(image.numbers):  # an outline gives the exact box at any angle
+        turn = AffineTransform(transform.matrix * [1, 1, 0], transform.size)
+        for index, number in enumerate(image.numbers):  # an outline gives the box at any angle
             outline = image.record["annotations"][number].get("segmentation")
             if outline and isinstance(outline, list):
                 points = np.concatenate(outline).reshape(-1, 2).clip(*image.boxes[index].reshape(2, 2))
-                turned = transform.apply_coords(points)
-                boxes[index] = [*turned.min(axis=0), *turned.max(axis=0)]
+                margins = image.boxes[index] - _bounds(points)  # a labeller's room around the object turns with it
+                boxes[index] = _bounds(transform.apply_coords(points)) + turn.apply_box(margins[None])[0]
         return boxes
 
     def _cut(self, record: dict[str, Any], transform: AffineTransform) -> np.ndarray:
@@ -194,6 +195,10 @@ class CropSampler(Dataset[dict[str, Any]]):
         path = self.low_res.partner(record["file_name"], width, height)
         partner = {"file_name": str(path), "width": width // factor, "height": height // factor}
         return self._cut(partner, AffineTransform(transform.matrix / [1, 1, factor], self.size // factor))
+
+
+def _bounds(points: np.ndarray) -> np.ndarray:
+    return np.concatenate([points.min(axis=0), points.max(axis=0)])
 
 
 def _areas(boxes: np.ndarray) -> np.ndarray:

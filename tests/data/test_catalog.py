@@ -1,12 +1,13 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from detectron2.data import DatasetCatalog, DatasetMapper, MetadataCatalog
 
 import rsd2
 from rsd2 import Rsd2Error
-from rsd2.data.benchmarks import BENCHMARKS, nwpu_negatives
+from rsd2.data.benchmarks import BENCHMARKS, nwpu_negatives, nwpu_outlined
 from tests.data.test_formats import voc
 from tests.helpers import contents, write_files
 
@@ -56,6 +57,17 @@ def test_real_nwpu_honours_its_splits(real_data):
     splits = BENCHMARKS["nwpu_vhr10"].read().splits
     counts = {name: (len(images), sum(len(image.labels) for image in images)) for name, images in splits.items()}
     assert counts == {"train": (130, 782), "val": (130, 749), "test": (260, 1611)}
+
+
+def test_outlined_nwpu_keeps_its_boxes_and_splits(real_data):
+    plain, outlined = BENCHMARKS["nwpu_vhr10"].read(), nwpu_outlined()
+    assert contents(outlined) == contents(plain)
+    assert [image.path for image in outlined.split("trainval")] == [image.path for image in plain.split("trainval")]
+    labels = [label for image in outlined.split("trainval") for label in image.labels]
+    middles = [
+        (label.box, np.concatenate(label.outline).reshape(-1, 2).mean(axis=0)) for label in labels if label.outline
+    ]
+    assert sum(x1 < x < x2 and y1 < y < y2 for (x1, y1, x2, y2), (x, y) in middles) > 0.99 * len(labels)
 
 
 def test_cowc(datasets):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from detectron2.structures import BoxMode
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from PIL import Image
 
@@ -44,6 +44,17 @@ def test_boxes_follow_their_objects(shapes, index, scale, step):
     rows, columns = np.nonzero(sample["image"][0].numpy() > 128)
     (box,) = sample["instances"].gt_boxes.tensor.tolist()
     assert box == pytest.approx([columns.min(), rows.min(), columns.max() + 1, rows.max() + 1], abs=1.5 + scale)
+
+
+@given(index=st.integers(0, 10**6))
+def test_a_loose_box_keeps_its_margin_around_the_turned_outline(shapes, index):
+    loose = shapes[1] | {"annotations": [shapes[1]["annotations"][0] | {"bbox": [174, 134, 226, 176]}]}
+    sample = CropSampler([loose], size=160, flip=True, rotation_step=0)[index]
+    inner = CropSampler(shapes[1:], size=160, flip=True, rotation_step=0)[index]["instances"].gt_boxes.tensor
+    outer = sample["instances"].gt_boxes.tensor
+    assume(len(inner) == len(outer) == 1 and min(inner.min(), outer.min()) > 0 and max(inner.max(), outer.max()) < 160)
+    sides = [(box[0, 2:] - box[0, :2]).tolist() for box in (outer, inner + torch.tensor([-6, -6, 6, 6]))]
+    assert sides[0] == pytest.approx(sides[1], abs=1e-3)
 
 
 @pytest.mark.parametrize("scale", [0.3, 0.75, 2])
