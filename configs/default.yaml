@@ -11,6 +11,9 @@ MODEL:
     WIDTHS: [64, 96]
     DILATION: 2
     ANCHORS: [[48, 48], [96, 96]]
+    TEST_FLIPS: True
+  ROI_HEADS:
+    NMS_THRESH_TEST: 0.3
 INPUT:
   SCALE: 1.0
 SOLVER:

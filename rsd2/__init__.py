@@ -1,6 +1,7 @@
 """Small-object detection in aerial and satellite imagery, as a Detectron2 plugin."""
 
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rsd2.errors import Rsd2Error
@@ -11,7 +12,9 @@ if TYPE_CHECKING:
     from rsd2.scene.prediction import predict
 
 __version__ = "0.1.0"
-__all__ = ["Rsd2Error", "add_rsd2_config", "data", "load_config", "ops", "predict"]
+__all__ = ["SHIPPED_MODEL", "Rsd2Error", "add_rsd2_config", "data", "load_config", "ops", "predict"]
+
+SHIPPED_MODEL = Path(__file__).parent / "models" / "nwpu.pth"  # its card is the README beside it
 
 
 def __getattr__(name: str) -> Any:

@@ -6,22 +6,14 @@ import rasterio
 from PIL import Image
 
 ROOT = Path(__file__).parent.parent
-TINY = [
-    "INPUT.SAMPLER.SIZE",
-    64,
-    "SOLVER.IMS_PER_BATCH",
-    2,
-    "MODEL.FUSION.WIDTHS",
-    "[32, 32, 32]",
-    "MODEL.DEVICE",
-    "cpu",
-]
+TINY = ["INPUT.SAMPLER.SIZE", 64, "SOLVER.IMS_PER_BATCH", 2, "MODEL.DEVICE", "cpu"]
 
 
 def folder_opts(folder, output, *opts):
     """Overrides that train Fusion/cpu.yaml, tiny, on a folder of three classes."""
     data = ["DATASETS.FOLDER.PATH", folder, "DATASETS.TRAIN", "['folder_train']", "DATASETS.TEST", "[]"]
-    return [str(word) for word in (*TINY, *data, "MODEL.ROI_HEADS.NUM_CLASSES", 3, "OUTPUT_DIR", output, *opts)]
+    model = ["MODEL.FUSION.WIDTHS", "[32, 32, 32]", "MODEL.ROI_HEADS.NUM_CLASSES", 3]
+    return [str(word) for word in (*TINY, *data, *model, "OUTPUT_DIR", output, *opts)]
 
 
 def write_files(root, files):

@@ -1,8 +1,9 @@
 """Options that several commands take."""
 
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace, _ActionsContainer
 from pathlib import Path
 
+from rsd2 import SHIPPED_MODEL
 from rsd2.data.dataset import Dataset, read_dataset
 from rsd2.data.formats import FORMATS
 from rsd2.data.reading import ReadOptions
@@ -17,6 +18,15 @@ def add_data(parser: ArgumentParser) -> None:
 
 def read_data(args: Namespace) -> Dataset:
     return read_dataset(args.data, ReadOptions(args.format, args.encoding, args.label_field))
+
+
+def add_model(parser: _ActionsContainer) -> None:
+    help_text = "a model file, such as model_final.pth (default: the shipped model, of NWPU VHR-10's ten classes)"
+    parser.add_argument("--model", type=model, default=SHIPPED_MODEL, metavar="M", help=help_text)
+
+
+def model(text: str) -> Path:
+    return SHIPPED_MODEL if text == "shipped" else Path(text)
 
 
 def add_overrides(parser: ArgumentParser) -> None:

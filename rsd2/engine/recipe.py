@@ -19,9 +19,12 @@ from rsd2.memory import keep_freed_memory
 from rsd2.modeling.anchors import fit_anchors, mean_iou
 
 # In network pixels: the typical object should span a few cells at stride 8, and fit a crop with room to spare.
-_OBJECT_SIDES = 24, 48
+_OBJECT_SIDES = 32, 64
+_CROP_SIDES, _CROP_STEP, _OBJECTS_ACROSS = (160, 384), 32, 4
+_FEWEST_CROPS = 8  # to a step; four lost 8 points on NWPU VHR-10
 _SCALES = 0.125, 3.0
 _PREDICTION_COST = 0.45  # against training, pixel for pixel
+_MOST_SCORING = 0.125  # of the time; or a large validation split would leave none to train in
 _REPORT_SECONDS = 3
 
 
@@ -34,7 +37,7 @@ def anchors_for(images: Sequence[LabelledImage], scale: float, count: int) -> tu
 
 
 def fit_to_data(cfg: CfgNode, dataset: Dataset, fixed: Collection[str]) -> None:
-    """Take classes, bands, scale and anchors from the training split, but for the keys in `fixed`."""
+    """Take classes, bands, scale, crop size and anchors from the training split, but for the keys in `fixed`."""
     images = dataset.split("train")
     if not len(sizes := _sizes(images)):
         raise Rsd2Error(f"the {len(images)} training images of {dataset.root} have no labelled objects")
@@ -48,15 +51,25 @@ def fit_to_data(cfg: CfgNode, dataset: Dataset, fixed: Collection[str]) -> None:
     if "MODEL.PIXEL_MEAN" not in fixed:
         _set_channels(cfg, len(cfg.INPUT.BANDS) or _channels(images))
     kind = cfg.MODEL.META_ARCHITECTURE
-    if kind in ("FusionDetector", "RescaledRCNN") and "INPUT.SCALE" not in fixed:
-        side = np.median(sizes.prod(axis=1)) ** 0.5
-        cfg.INPUT.SCALE = round(float(np.clip(side.clip(*_OBJECT_SIDES) / side, *_SCALES)), 2)
+    rescales = kind in ("FusionDetector", "RescaledRCNN")
+    if rescales and "INPUT.SCALE" not in fixed:
+        side = _median_side(sizes)
+        cfg.INPUT.SCALE = round(float(np.clip(np.clip(side, *_OBJECT_SIDES) / side, *_SCALES)), 2)
+    if rescales and "INPUT.SAMPLER.SIZE" not in fixed:
+        pixels = cfg.SOLVER.IMS_PER_BATCH * cfg.INPUT.SAMPLER.SIZE**2
+        cfg.INPUT.SAMPLER.SIZE = _crop_size(images, cfg.INPUT.SCALE)
+        if "SOLVER.IMS_PER_BATCH" not in fixed:  # about as many pixels to a step, in a number that processes can share
+            crops = 4 * round(pixels / cfg.INPUT.SAMPLER.SIZE**2 / 4)
+            cfg.SOLVER.IMS_PER_BATCH = max(crops, min(cfg.SOLVER.IMS_PER_BATCH, _FEWEST_CROPS))
     if kind == "FusionDetector" and "MODEL.FUSION.ANCHORS" not in fixed and not cfg.MODEL.WEIGHTS:  # else its own
         cfg.MODEL.FUSION.ANCHORS = anchors_for(images, cfg.INPUT.SCALE, len(cfg.MODEL.FUSION.ANCHORS))[0]
 
 
-def fit_to_time(cfg: CfgNode, dataset: Dataset, deadline: float) -> float:
-    """Set the steps by timing a few. Returns when they must end, for scoring to end by `deadline` (monotonic)."""
+def fit_to_time(cfg: CfgNode, dataset: Dataset, deadline: float) -> dict[str, float]:
+    """Set the steps by timing a few, for a run that ends with its scores by `deadline` (monotonic).
+
+    Returns `run.train`'s arguments: when the steps must end, and the share of validation that there is time for.
+    """
     keep_freed_memory()
     trial = cfg.clone()
     trial.SEED, trial.SOLVER.MAX_ITER, trial.TEST.EVAL_PERIOD = 0, 8, 0
@@ -70,13 +83,29 @@ def fit_to_time(cfg: CfgNode, dataset: Dataset, deadline: float) -> float:
     pixels = sum(image.width * image.height for image in dataset.splits["val"]) * cfg.INPUT.SCALE**2
     passes = 4 if cfg.MODEL.FUSION.TEST_FLIPS else 1
     batches = passes * pixels / (cfg.SOLVER.IMS_PER_BATCH * cfg.INPUT.SAMPLER.SIZE**2)
-    deadline -= _PREDICTION_COST * batches * step_time + _REPORT_SECONDS
+    scoring, most = _PREDICTION_COST * batches * step_time, _MOST_SCORING * max(0.0, deadline - time.monotonic())
+    deadline -= min(scoring, most) + _REPORT_SECONDS
     cfg.SOLVER.MAX_ITER = max(1, math.floor((deadline - time.monotonic()) / step_time))
-    return deadline
+    return {"deadline": deadline, "scored": most / scoring if scoring > most else 1.0}
 
 
-def _sizes(images: Sequence[LabelledImage]) -> np.ndarray:
-    boxes = np.array([label.box for image in images for label in image.labels if not label.crowd]).reshape(-1, 4)
+def _crop_size(images: Sequence[LabelledImage], scale: float) -> int:
+    """Room for several typical objects, and for one of the largest class. More would be mostly background."""
+    names = {label.name for image in images for label in image.labels if not label.crowd}
+    largest = max(_median_side(_sizes(images, name)) for name in names)
+    wanted = max(_OBJECTS_ACROSS * _median_side(_sizes(images)), largest)
+    side = min(wanted, max(max(image.width, image.height) for image in images)) * scale
+    return _CROP_STEP * round(float(np.clip(side, *_CROP_SIDES)) / _CROP_STEP)
+
+
+def _median_side(sizes: np.ndarray) -> float:
+    return float(np.median(sizes.prod(axis=1)) ** 0.5)
+
+
+def _sizes(images: Sequence[LabelledImage], name: str | None = None) -> np.ndarray:
+    """Widths and heights (N, 2), of every class or of one."""
+    labels = (label for image in images for label in image.labels if not label.crowd and name in (None, label.name))
+    boxes = np.array([label.box for label in labels]).reshape(-1, 4)
     return boxes[:, 2:] - boxes[:, :2]
 
 

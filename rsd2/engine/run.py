@@ -31,8 +31,13 @@ from rsd2.model_file import read_model_file, read_tensors, write_model_file
 logger = logging.getLogger(__name__)
 
 
-def train(cfg: CfgNode, *, resume: bool = False, deadline: float | None = None) -> dict[str, dict[str, float]]:
-    """Train, then score on each of DATASETS.TEST. The last stage is fitted to any `deadline`, on `time.monotonic`."""
+def train(
+    cfg: CfgNode, *, resume: bool = False, deadline: float | None = None, scored: float = 1.0
+) -> dict[str, dict[str, float]]:
+    """Train, then score on the `scored` share of each of DATASETS.TEST.
+
+    The last stage is fitted to any `deadline`, on `time.monotonic`.
+    """
     cfg, folder = _start(cfg), Path(cfg.OUTPUT_DIR)
     if not cfg.DATASETS.TRAIN:
         raise Rsd2Error("DATASETS.TRAIN is empty")
@@ -64,7 +69,7 @@ def train(cfg: CfgNode, *, resume: bool = False, deadline: float | None = None) 
         trainer.run()
     elif comm.is_main_process():  # a baseline such as bicubic
         write_model_file(folder / "model_final.pth", trainer.model, cfg)
-    return _test(cfg, trainer.model)
+    return _test(cfg, trainer.model, scored)
 
 
 def evaluate(cfg: CfgNode, *, resume: bool = False) -> dict[str, dict[str, float]]:
@@ -143,10 +148,10 @@ def _describe_imagery(cfg: CfgNode, records: list[dict[str, Any]]) -> None:
         cfg.INPUT.PIXEL_SIZE = float(np.median(sizes)) * cfg.INPUT.LOW_RES.FACTOR
 
 
-def _test(cfg: CfgNode, model: torch.nn.Module) -> dict[str, dict[str, float]]:
+def _test(cfg: CfgNode, model: torch.nn.Module, share: float = 1.0) -> dict[str, dict[str, float]]:
     folder = Path(cfg.OUTPUT_DIR)
     report = Report(folder.resolve().name, pixel_settings(cfg))
-    results = {name: evaluate_model(cfg, model, name, report) for name in cfg.DATASETS.TEST}
+    results = {name: evaluate_model(cfg, model, name, report, share) for name in cfg.DATASETS.TEST}
     if comm.is_main_process():
         report.add_losses(folder / "metrics.json")
         report.write(folder / "report.html")

@@ -20,13 +20,18 @@ from rsd2.scene.detector import Detector
 
 logger = logging.getLogger(__name__)
 
+_FEWEST_IMAGES = 10
+
 
 def evaluate_model(
-    cfg: CfgNode, model: torch.nn.Module, dataset: str, report: Report | None = None
+    cfg: CfgNode, model: torch.nn.Module, dataset: str, report: Report | None = None, share: float = 1.0
 ) -> dict[str, float]:
-    """The scalar scores, on the main rank. Every rank takes a share of the images."""
-    records = load_registered(dataset)[0][comm.get_rank() :: comm.get_world_size()]
-    evaluator = DetectionEvaluator(dataset, Path(cfg.OUTPUT_DIR) / "inference" / dataset, _report=report)
+    """The scalar scores, on the main rank, for an evenly spread `share` of the images. The ranks divide them."""
+    whole = load_registered(dataset)[0]
+    count = min(len(whole), max(_FEWEST_IMAGES, round(share * len(whole))))
+    chosen = [whole[number * len(whole) // count] for number in range(count)]
+    records, folder = chosen[comm.get_rank() :: comm.get_world_size()], Path(cfg.OUTPUT_DIR) / "inference" / dataset
+    evaluator = DetectionEvaluator(dataset, folder, _report=report, _records=chosen)
     detect = Detector(cfg, model, labelled=True)
     if not detect.finds_objects:
         with inference_context(model):

@@ -24,9 +24,14 @@ class DetectionEvaluator(DatasetEvaluator):
     """
 
     def __init__(
-        self, dataset_name: str, output_dir: str | Path | None = None, *, _report: Report | None = None
+        self,
+        dataset_name: str,
+        output_dir: str | Path | None = None,
+        *,
+        _report: Report | None = None,
+        _records: list[dict[str, Any]] | None = None,
     ) -> None:
-        self.dataset_name, self.output_dir, self._report = dataset_name, output_dir, _report
+        self.dataset_name, self.output_dir, self._report, self._records = dataset_name, output_dir, _report, _records
         self.reset()
 
     def reset(self) -> None:
@@ -41,12 +46,16 @@ class DetectionEvaluator(DatasetEvaluator):
         if not comm.is_main_process():
             return {}
         found = {image: detections for part in gathered for image, detections in part.items()}
-        records = DatasetCatalog.get(self.dataset_name)
+        whole = DatasetCatalog.get(self.dataset_name)
+        records = self._records or whole
+        title = self.dataset_name + (
+            f", {len(records)} of its {len(whole)} images" if len(records) < len(whole) else ""
+        )
         detections = [found.get(record["file_name"], Detections.empty()) for record in records]
         scores = score_detections(records, detections, MetadataCatalog.get(self.dataset_name).thing_classes)
-        logger.info("Scores on %s:\n%s", self.dataset_name, format_scores(scores))
+        logger.info("Scores on %s:\n%s", title, format_scores(scores))
         if self.output_dir:
             write_text(Path(self.output_dir) / "scores.json", json.dumps(scores))
         if self._report:
-            self._report.add_detections(self.dataset_name, scores, records, detections)
+            self._report.add_detections(title, scores, records, detections)
         return {"bbox": flat_scores(scores)}

@@ -113,7 +113,7 @@ def test_a_run_starts_from_a_model_of_other_classes_and_bands(command, trained, 
     assert command("train", "data", "-o", "run", "--start-from", "old.pth", *unmoved)[0] == 0
 
     cfg = rsd2.load_config("run/model_final.pth")
-    assert (cfg.MODEL.CLASS_NAMES, cfg.INPUT.SCALE, cfg.INPUT.PIXEL_SIZE) == (["hut", "tank"], 2, 0)
+    assert (cfg.MODEL.CLASS_NAMES, cfg.INPUT.SCALE, cfg.INPUT.PIXEL_SIZE) == (["hut", "tank"], 2.67, 0)
     np.testing.assert_allclose(cfg.INPUT.STRETCH.LIMITS, [[1020, 1980]], atol=5)
     old, new = content["model"], torch.load("run/model_final.pth", weights_only=True)["model"]
     stem, predictor = "backbone.body.conv_stem.weight", "head.predictors.0.weight"
@@ -130,6 +130,15 @@ def test_train_keeps_an_earlier_run_unless_asked(command, synthetic, tmp_path):
     assert "after step 1 of 3" in train("--resume", "SOLVER.MAX_ITER", 3)[1]
     assert "Resuming" not in train("--overwrite", "SOLVER.MAX_ITER", 1)[1]
     assert sorted(path.name for path in tmp_path.glob("*.pth")) == ["model_0000000.pth", "model_final.pth"]
+
+
+def test_too_little_time_to_score_every_image_scores_a_sample_and_says_so(command, tmp_path):
+    files = {f"data/{split}/{n}.png": (40, 40) for split, count in (("train", 2), ("val", 25)) for n in range(count)}
+    write_files(tmp_path, files | {name.replace("png", "txt"): "car 5 5 35 35" for name in files})
+    assert "10 of its 25 images" in command("train", "data", "-o", "run", "--minutes", 0.001, *TINY)[1]
+    assert "10 of its 25 images" in (tmp_path / "run/report.html").read_text(encoding="utf-8")
+    scores = json.loads((tmp_path / "run/inference/folder_val/scores.json").read_text())
+    assert (scores["images"], scores["per_class"]["car"]["objects"]) == (10, 10)
 
 
 def test_inspect_needs_no_torch_and_prints_json_alone(synthetic, tmp_path):

@@ -41,6 +41,7 @@ def random_model(path, config, *opts):
     ("config", "opts", "outputs"),
     [
         ("Fusion/cpu.yaml", SIX_ANCHORS, ["boxes", "scores"]),
+        ("default.yaml", [], ["boxes", "scores"]),
         ("RECNN/cpu.yaml", [], ["boxes", "scores"]),
         ("EESRGAN/cpu_fusion.yaml", [], ["sr_image", "boxes", "scores"]),
         ("EESRGAN/cpu.yaml", [], ["sr_image"]),
