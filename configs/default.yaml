@@ -11,7 +11,7 @@ MODEL:
     WIDTHS: [64, 96]
     DILATION: 2
     ANCHORS: [[48, 48], [96, 96]]
-    TEST_FLIPS: True
+    TEST_SCALES: [1.0, 0.6, 1.3]
   ROI_HEADS:
     NMS_THRESH_TEST: 0.3
 INPUT:

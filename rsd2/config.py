@@ -110,6 +110,8 @@ def add_rsd2_config(cfg: CfgNode) -> None:
     # middle gives its distances to the edges, under quality focal and GIoU losses; it needs just one anchor a scale.
     cfg.MODEL.FUSION.LOSS = "paper"
     cfg.MODEL.FUSION.TEST_FLIPS = False  # in eval mode, average over the image's four flips, at four times the cost
+    # In eval mode, the image is resized by each of these, after INPUT.SCALE, and all their boxes go into one NMS.
+    cfg.MODEL.FUSION.TEST_SCALES = [1.0]
 
     cfg.MODEL.SSD = CfgNode()
     cfg.MODEL.SSD.IN_FEATURES = ["s8", "s16"]

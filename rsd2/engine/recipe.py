@@ -81,7 +81,7 @@ def fit_to_time(cfg: CfgNode, dataset: Dataset, deadline: float) -> dict[str, fl
             times.append(time.monotonic() - started)
     step_time = float(np.median(times[2:]))
     pixels = sum(image.width * image.height for image in dataset.splits["val"]) * cfg.INPUT.SCALE**2
-    passes = 4 if cfg.MODEL.FUSION.TEST_FLIPS else 1
+    passes = (4 if cfg.MODEL.FUSION.TEST_FLIPS else 1) * sum(zoom**2 for zoom in cfg.MODEL.FUSION.TEST_SCALES)
     batches = passes * pixels / (cfg.SOLVER.IMS_PER_BATCH * cfg.INPUT.SAMPLER.SIZE**2)
     scoring, most = _PREDICTION_COST * batches * step_time, _MOST_SCORING * max(0.0, deadline - time.monotonic())
     deadline -= min(scoring, most) + _REPORT_SECONDS

@@ -192,6 +192,29 @@ def test_with_test_flips_a_flipped_image_gives_the_flipped_boxes(opts, axis):
     assert torch.cdist(*(row.double() for row in rows)).amin(dim=1).max() < 0.01
 
 
+def test_test_scales_pool_what_each_scale_finds_alone():
+    sizes = (50, 90), (70, 41)
+    inputs = [{"image": torch.rand(3, *size, generator=torch.Generator().manual_seed(0)) * 255} for size in sizes]
+
+    def rows(*opts):
+        model = model_for("Fusion/cpu.yaml", "MODEL.FUSION.ANCHORS", [[8, 8]] * 3, *opts).eval()
+        model.suppression = Suppression(method="hard", iou_threshold=1.0, score_threshold=0.0)  # keeps every box
+        with torch.no_grad():
+            found = [result["instances"] for result in model(inputs)]
+        return [torch.cat([x.pred_boxes.tensor, 1000 * x.scores[:, None]], dim=1).double() for x in found]
+
+    pooled = rows("INPUT.SCALE", 0.5, "MODEL.FUSION.TEST_SCALES", [0.6, 1.5])
+    for together, *alone in zip(pooled, rows("INPUT.SCALE", 0.3), rows("INPUT.SCALE", 0.75), strict=True):
+        assert all(map(len, alone)) and len(together) == sum(map(len, alone))
+        assert torch.cdist(torch.cat(alone), together).amin(dim=1).max() < 0.01
+
+
+@pytest.mark.parametrize("scales", [[], [1.0, 0], [800], ["large"]])
+def test_bad_test_scales_are_named(scales):
+    with pytest.raises(rsd2.Rsd2Error, match="TEST_SCALES"):
+        model_for("Fusion/cpu.yaml", "MODEL.FUSION.TEST_SCALES", scales)
+
+
 def test_a_box_is_the_vote_of_its_classs_near_candidates():
     boxes = torch.tensor([[0, 0, 20, 20], [2, 0, 22, 20], [1, 1, 21, 21], [12, 0, 32, 20.0]])
     scores = torch.tensor([[0.8, 0], [0.4, 0], [0, 0.7], [0.6, 0]])

@@ -66,6 +66,8 @@ class FusionDetector(SingleStageDetector):
             raise Rsd2Error(f"{len(anchors)} anchors and {len(widths)} widths do not suit {len(in_features)} scales")
         if num_convs < 3 or num_convs % 2 == 0:
             raise Rsd2Error(f"MODEL.FUSION.NUM_CONVS must be odd and at least 3, but is {num_convs}")
+        if not self.test_scales or not all(isinstance(x, int | float) and 0 < x <= 4 for x in self.test_scales):
+            raise Rsd2Error(f"MODEL.FUSION.TEST_SCALES must be factors over 0 and up to 4, but is {self.test_scales}")
 
         self.in_features, self.num_classes, self.loss, self.test_flips = in_features, num_classes, loss, test_flips
         self.strides = [shapes[name].stride for name in in_features]

@@ -31,10 +31,11 @@ class SingleStageDetector(nn.Module):
         pixel_std: Sequence[float],
         suppression: Suppression,
         scale: float = 1.0,
+        test_scales: Sequence[float] = (1.0,),
     ) -> None:
-        """`scale` resizes images in eval mode, to match the crops that the model was trained on."""
+        """In eval mode, `scale` resizes images to match the training crops, and then each of `test_scales` does."""
         super().__init__()
-        self.backbone, self.suppression, self.scale = backbone, suppression, scale
+        self.backbone, self.suppression, self.scale, self.test_scales = backbone, suppression, scale, test_scales
         self.register_buffer("pixel_mean", torch.tensor(pixel_mean).view(-1, 1, 1), persistent=False)
         self.register_buffer("pixel_std", torch.tensor(pixel_std).view(-1, 1, 1), persistent=False)
 
@@ -84,13 +85,12 @@ class SingleStageDetector(nn.Module):
         Returns:
             In training, a dict of losses. Otherwise a dict with "instances" for each image.
         """
-        images = self.preprocess(inputs)
         if self.training:
-            predictions = self.predict(images.tensor)
+            predictions = self.predict(self.preprocess(inputs).tensor)
             with torch.autocast(self.device.type, enabled=False):
                 return self.losses(predictions, inputs)
-        found, results = (self.runtime or self.infer)(images.tensor), []
-        for item, size, boxes, scores in zip(inputs, images.image_sizes, found["boxes"], found["scores"], strict=True):
+        results = []
+        for item, size, boxes, scores in zip(inputs, *self._candidates(inputs), strict=True):
             instances, _ = self.suppression(boxes[:, None], scores, size)
             height, width = item["image"].shape[1:]
             results.append(
@@ -98,8 +98,8 @@ class SingleStageDetector(nn.Module):
             )
         return results
 
-    def preprocess(self, inputs: list[dict[str, Any]]) -> ImageList:
-        images = ImageList.from_tensors([self._prepare(item["image"]) for item in inputs], self.size_divisibility)
+    def preprocess(self, inputs: list[dict[str, Any]], zoom: float = 1.0) -> ImageList:
+        images = ImageList.from_tensors([self._prepare(item["image"], zoom) for item in inputs], self.size_divisibility)
         layout = torch.contiguous_format if self.runtime else torch.channels_last
         return ImageList(images.tensor.contiguous(memory_format=layout), images.image_sizes)
 
@@ -108,12 +108,24 @@ class SingleStageDetector(nn.Module):
         regions = item.get("ignore_boxes", Boxes(torch.zeros(0, 4)))
         return (pairwise_ioa(regions.to(self.device), Boxes(boxes)) >= 0.5).any(dim=0)
 
-    def _prepare(self, image: torch.Tensor) -> torch.Tensor:
+    def _candidates(self, inputs: list[dict[str, Any]]) -> tuple[list[tuple[int, int]], torch.Tensor, torch.Tensor]:
+        """Each image's height and width at the first test scale, and in that frame every scale's boxes and scores."""
+        sizes, boxes, scores = [], [], []
+        for zoom in self.test_scales:
+            images = self.preprocess(inputs, zoom)
+            found = (self.runtime or self.infer)(images.tensor)
+            sizes.append(images.image_sizes)
+            ratios = torch.tensor(sizes[0]) / torch.tensor(sizes[-1])
+            boxes.append(found["boxes"] * ratios[:, None, [1, 0, 1, 0]].to(self.device))
+            scores.append(found["scores"])
+        return sizes[0], torch.cat(boxes, dim=1), torch.cat(scores, dim=1)
+
+    def _prepare(self, image: torch.Tensor, zoom: float) -> torch.Tensor:
         if len(image) != len(self.pixel_mean):
             raise Rsd2Error(f"the model takes {len(self.pixel_mean)} channels, but the image is {tuple(image.shape)}")
         image = image.to(self.device).float()
-        if not self.training and self.scale != 1:
-            image = rescale(image, self.scale)
+        if not self.training and self.scale * zoom != 1:
+            image = rescale(image, self.scale * zoom)
         return (image - self.pixel_mean).mul_(1 / self.pixel_std)
 
 
