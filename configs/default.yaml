@@ -12,6 +12,8 @@ MODEL:
     DILATION: 2
     ANCHORS: [[48, 48], [96, 96]]
     TEST_SCALES: [1.0, 0.6, 1.3]
+  NMS:
+    SIGMA: 0.25  # at 0.5, a second scale's box of an object often outlives the default score threshold
   ROI_HEADS:
     NMS_THRESH_TEST: 0.3
 INPUT:

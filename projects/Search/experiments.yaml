@@ -35,7 +35,7 @@ experiments:
         norms: {opts: {<<: *muon, SOLVER.FIXED_NORM_SHARE: 0.4}}
   default:
     config: default.yaml
-    opts: {<<: *short, MODEL.FUSION.TEST_SCALES: [1.0], MODEL.ROI_HEADS.NMS_THRESH_TEST: 0.45}
+    opts: {<<: *short, MODEL.FUSION.TEST_SCALES: [1.0], MODEL.NMS.SIGMA: 0.5, MODEL.ROI_HEADS.NMS_THRESH_TEST: 0.45}
     vary:
       - plain: {}
         three-scales:

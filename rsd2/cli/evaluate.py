@@ -25,8 +25,8 @@ logger = logging.getLogger(__name__)
 
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_data(parser)
-    source = parser.add_mutually_exclusive_group(required=True)
-    source.add_argument("--model", type=Path, metavar="M", help="a model file, such as model_final.pth")
+    source = parser.add_mutually_exclusive_group()
+    options.add_model(source)
     source.add_argument("--detections", type=Path, metavar="F", help="a CSV or COCO JSON file")
     parser.add_argument(
         "--split", metavar="S", help="train, val, trainval, test or all (default: the folder's test, or val, or all)"
@@ -52,8 +52,8 @@ def run(args: Namespace) -> None:
     from rsd2.evaluation.saved import read_detections
     from rsd2.evaluation.scores import format_scores, score_detections
 
-    if args.occlusion and not args.model:
-        raise Rsd2Error("--occlusion needs --model, since it changes the images")
+    if args.occlusion and args.detections:
+        raise Rsd2Error("--occlusion needs a model, since it changes the images")
     if args.report.suffix.lower() != ".html":
         raise FileError(args.report, "the report's name must end in .html")
     dataset = options.read_data(args).renamed(dict(args.rename))
@@ -61,8 +61,8 @@ def run(args: Namespace) -> None:
     split = args.split or next((name for name in ("test", "val") if name in dataset.given_splits), "all")
     images = dataset.split(split)
     extras: dict[str, Any] = {}
-    report, section = Report(str(args.model or args.detections)), f"{args.data}: {split}"
-    if args.model:
+    report, section = Report(str(args.detections or args.model)), f"{args.data}: {split}"
+    if not args.detections:
         detect = _load(args)
         report.pixels = detect.pixels
         report.add_losses(args.model.with_name("metrics.json"))

@@ -3,12 +3,13 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from rsd2.cli import options
 from rsd2.errors import FileError
 from rsd2.install import require_detectron2
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("--model", type=Path, required=True, metavar="M", help="a model file, such as model_final.pth")
+    options.add_model(parser)
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE.onnx")
 
 

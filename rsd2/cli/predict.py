@@ -19,7 +19,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add(
         "-o", "--output", type=Path, required=True, metavar="OUT", help=".gpkg, .geojson, .csv or .json; .tif for S2Net"
     )
-    add("--model", type=Path, required=True, metavar="M", help="a model file, such as model_final.pth")
+    options.add_model(parser)
     add("--score-threshold", type=options.fraction, default=0.3, metavar="T", help="default: 0.3")
     add("--tile", type=int, metavar="PX", help="the side of a tile, in the scene's pixels")
     add("--overlap", type=int, metavar="PX", help="between tiles; at most half of a tile")

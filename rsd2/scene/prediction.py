@@ -41,7 +41,7 @@ def predict(
     inputs: PathLike | Iterable[PathLike],
     output: PathLike | None = None,
     *,
-    model: PathLike,
+    model: PathLike = rsd2.SHIPPED_MODEL,
     score_threshold: float = 0.3,
     tile: int | None = None,
     overlap: int | None = None,

@@ -1,0 +1,13 @@
+# The shipped model: the default detector, trained for longer on larger and more varied crops.
+_BASE_: default.yaml
+DATASETS:
+  TRAIN: [nwpu_vhr10_outlined_trainval]
+INPUT:
+  SAMPLER:
+    SIZE: 320
+    BACKGROUND: 0.25
+    ROTATION_STEP: 0.0
+    HUE_JITTER: 10.0
+SOLVER:
+  MAX_ITER: 6000
+OUTPUT_DIR: output/shipped
