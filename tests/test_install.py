@@ -49,7 +49,8 @@ def test_a_built_wheel_works_in_another_folder_and_does_not_link_to_torch(tmp_pa
     pip("install", "--target", tmp_path / "site", *tmp_path.glob("*.whl"))
     script = (
         "import rsd2, rsd2.ops.native as native, rsd2.config as config, pathlib\n"
-        "print(rsd2.load_config(rsd2.SHIPPED_MODEL).MODEL.META_ARCHITECTURE, native.is_loaded('cpu'))\n"
+        "rsd2.load_config(rsd2.SHIPPED_MODEL)\n"
+        "print(rsd2.load_config('Fusion/cpu.yaml').MODEL.META_ARCHITECTURE, native.is_loaded('cpu'))\n"
         "print(config._find_config(pathlib.Path('Fusion/cpu.yaml')))"
     )
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
