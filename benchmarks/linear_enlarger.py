@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from rsd2.data.augmentations.low_resolution import downscale
 from rsd2.data.catalog import load_registered, register_benchmarks
-from rsd2.data.low_resolution import downscale
-from rsd2.data.raster import Raster
 from rsd2.evaluation.image_quality import psnr
+from rsd2.io.rasters.raster import Raster
 
 FACTOR, SIDE = 4, 7
 

@@ -6,7 +6,7 @@ import tempfile
 import time
 
 from rsd2.data.catalog import load_registered, register_benchmarks
-from rsd2.data.masks import Masks
+from rsd2.data.targets.masks import Masks
 
 
 def main() -> None:

@@ -19,16 +19,16 @@ from PIL import Image
 from timing import median_seconds
 
 import rsd2
-from rsd2.data.benchmarks import BENCHMARKS
+from rsd2.data.benchmarks.benchmark import BENCHMARKS
 from rsd2.data.dicts import to_dicts
-from rsd2.data.raster import Raster
-from rsd2.data.records import LabelledImage
-from rsd2.detections import Detections
 from rsd2.evaluation.scores import score_detections
+from rsd2.io.rasters.raster import Raster
 from rsd2.memory import keep_freed_memory
 from rsd2.scene.merging import merge_tiles
 from rsd2.scene.runtime import Session
 from rsd2.scene.tiling import Tiling
+from rsd2.structures.detections import Detections
+from rsd2.structures.labels import LabelledImage
 
 CLASSES = BENCHMARKS["nwpu_vhr10"].classes
 THRESHOLD = 0.05

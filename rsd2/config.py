@@ -11,9 +11,9 @@ import yaml
 from detectron2.config import CfgNode, get_cfg
 
 from rsd2.data.catalog import register_benchmarks, register_lazily
-from rsd2.data.reading import ReadOptions
 from rsd2.errors import FileError, Rsd2Error, require_choice
-from rsd2.model_file import read_model_file
+from rsd2.io.labels.reading import ReadOptions
+from rsd2.io.model_file import read_model_file
 
 CONFIG_VERSION = 1
 _CANNOT_RESCALE = ("GeneralizedRCNN", "RetinaNet", "S2Net", "SuperResolutionDetector")

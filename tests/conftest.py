@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from rsd2 import cli
-from rsd2.data.synthetic import write_synthetic
+from rsd2.data.benchmarks.synthetic import write_synthetic
 from tests.helpers import TINY
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, suppress_health_check=HealthCheck)

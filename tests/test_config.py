@@ -6,7 +6,7 @@ from detectron2.modeling import build_model
 
 import rsd2
 from rsd2 import Rsd2Error
-from rsd2.files import atomic_path
+from rsd2.io.files import atomic_path
 from tests.helpers import ROOT
 
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from rsd2 import cli
 from rsd2.cli.guard import guarded
+from rsd2.data.benchmarks.synthetic import write_synthetic
 from rsd2.data.dataset import read_dataset
-from rsd2.data.synthetic import write_synthetic
 
 
 def rsd2(*words: object) -> None:

@@ -11,10 +11,10 @@ from matplotlib import colormaps
 from PIL import Image
 
 from rsd2.cli.guard import guarded
-from rsd2.data.pictures import add_detections, save_picture, side_by_side
-from rsd2.data.raster import Raster
 from rsd2.errors import FileError
 from rsd2.install import require_detectron2
+from rsd2.io.rasters.raster import Raster
+from rsd2.visualization.pictures import add_detections, save_picture, side_by_side
 
 LARGEST_SIDE, PANEL_SIDE = 2048, 480  # a larger image is reduced first
 
@@ -27,8 +27,8 @@ def main() -> None:
     parser.add_argument("--score-threshold", type=float, default=0.3)
     args = parser.parse_args()
     require_detectron2()
-    from rsd2.data.masks import Masks
     from rsd2.data.settings import to_model_input
+    from rsd2.data.targets.masks import Masks
     from rsd2.modeling.meta_arch.recnn import RECNN
     from rsd2.scene.detector import load_detector
 

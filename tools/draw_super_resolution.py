@@ -10,11 +10,11 @@ import torch
 from PIL import Image
 
 from rsd2.cli.guard import guarded
-from rsd2.data.pictures import add_detections, save_picture, side_by_side
-from rsd2.data.raster import Raster, Window
 from rsd2.errors import FileError
 from rsd2.install import require_detectron2
+from rsd2.io.rasters.raster import Raster, Window
 from rsd2.ops import laplacian
+from rsd2.visualization.pictures import add_detections, save_picture, side_by_side
 
 LARGEST_SIDE = 512  # of a panel; of a larger image, the middle is shown
 
@@ -28,7 +28,7 @@ def main() -> None:
     parser.add_argument("--score-threshold", type=float, default=0.3)
     args = parser.parse_args()
     require_detectron2()
-    from rsd2.data.low_resolution import downscale
+    from rsd2.data.augmentations.low_resolution import downscale
     from rsd2.data.settings import to_model_input
     from rsd2.modeling.meta_arch.super_resolution import SuperResolutionDetector
     from rsd2.modeling.super_resolution.networks import FACTOR

@@ -12,13 +12,13 @@ import numpy as np
 from rsd2.cli import options
 from rsd2.data.dataset import Dataset
 from rsd2.data.dicts import to_dicts
-from rsd2.data.records import LabelledImage
-from rsd2.data.text import TextReader
-from rsd2.detections import Detections
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.install import require_detectron2
+from rsd2.io.labels.text import TextReader
 from rsd2.memory import keep_freed_memory
 from rsd2.progress_bar import progress_bar
+from rsd2.structures.detections import Detections
+from rsd2.structures.labels import LabelledImage
 
 logger = logging.getLogger(__name__)
 
@@ -104,7 +104,7 @@ def _load(args: Namespace) -> Any:
 
 
 def _evaluate_chips(args: Namespace, detect: Any, dataset: Dataset, split: str) -> dict[str, float]:
-    from rsd2.data.chips import cut_chips
+    from rsd2.data.benchmarks.chips import cut_chips
     from rsd2.evaluation.image_quality import format_chip_scores
     from rsd2.scene.chips import score_chips
 

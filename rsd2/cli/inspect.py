@@ -19,7 +19,7 @@ def run(args: Namespace) -> None:
     dataset = options.read_data(args)
     summary = summarize(dataset)
     if args.sheet:
-        from rsd2.data.pictures import contact_sheet, save_picture
+        from rsd2.visualization.pictures import contact_sheet, save_picture
 
         if any(args.sheet.exists() and args.sheet.samefile(image.path) for image in dataset.images):
             raise FileError(args.sheet, "is one of the data set's images; choose another name")

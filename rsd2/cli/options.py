@@ -5,8 +5,8 @@ from pathlib import Path
 
 from rsd2 import SHIPPED_MODEL
 from rsd2.data.dataset import Dataset, read_dataset
-from rsd2.data.formats import FORMATS
-from rsd2.data.reading import ReadOptions
+from rsd2.io.labels.formats import FORMATS
+from rsd2.io.labels.reading import ReadOptions
 
 
 def add_data(parser: ArgumentParser) -> None:

@@ -5,15 +5,15 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from rsd2.data.benchmarks import BENCHMARKS, nwpu_masks, nwpu_negatives, nwpu_outlined
-from rsd2.data.chips import cut_chips
+from rsd2.data.benchmarks.benchmark import BENCHMARKS, nwpu_masks, nwpu_negatives, nwpu_outlined
+from rsd2.data.benchmarks.chips import cut_chips
+from rsd2.data.benchmarks.halved import halve
 from rsd2.data.dataset import Dataset, read_dataset
 from rsd2.data.dicts import to_dicts
-from rsd2.data.halved import halve
-from rsd2.data.reading import ReadOptions
-from rsd2.data.splits import SPLITS
 from rsd2.errors import Rsd2Error
 from rsd2.install import require_detectron2
+from rsd2.io.labels.given_splits import SPLITS
+from rsd2.io.labels.reading import ReadOptions
 
 _SUFFIXES = (*SPLITS, "trainval")
 

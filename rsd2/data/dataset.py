@@ -9,12 +9,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from rsd2.data.folder import is_image, walk
-from rsd2.data.formats import FORMATS, choose_format
-from rsd2.data.reading import Reading, ReadOptions
-from rsd2.data.records import LabelledImage, Problem
-from rsd2.data.splits import SPLITS, find_splits, scene_of, seeded_split, splits_in_name
 from rsd2.errors import FileError, Rsd2Error, require_choice
+from rsd2.io.folder import is_image, walk
+from rsd2.io.labels.formats import FORMATS, choose_format
+from rsd2.io.labels.given_splits import SPLITS, find_splits, scene_of, seeded_split, splits_in_name
+from rsd2.io.labels.reading import Reading, ReadOptions
+from rsd2.structures.labels import LabelledImage, Problem
 
 logger = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 if TYPE_CHECKING:
-    from rsd2.data.records import LabelledImage
+    from rsd2.structures.labels import LabelledImage
 
 # The values of Detectron2's BoxMode, an IntEnum. Scoring a file of detections then needs no Detectron2.
 XYXY_ABS, XYWH_ABS = 0, 1

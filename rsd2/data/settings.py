@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from detectron2.config import CfgNode
 
-from rsd2.data.raster import PixelSettings
 from rsd2.errors import Rsd2Error
+from rsd2.io.rasters.raster import PixelSettings
 
 
 def pixel_settings(cfg: CfgNode) -> PixelSettings:

@@ -14,7 +14,7 @@ from tabulate import tabulate
 from rsd2.config import load_config
 from rsd2.engine import run
 from rsd2.errors import FileError, require_choice
-from rsd2.files import write_text
+from rsd2.io.files import write_text
 
 RESULT_VERSION = 1
 _FORMATS = {"PSNR": ".2f", "SSIM": ".3f", "IoU": ".3f", "ms_per_image": ".0f"}

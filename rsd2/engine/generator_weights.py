@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from rsd2.errors import FileError
-from rsd2.model_file import read_state_dict
+from rsd2.io.model_file import read_state_dict
 
 logger = logging.getLogger(__name__)
 

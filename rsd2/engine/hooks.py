@@ -11,8 +11,8 @@ from detectron2.engine import HookBase
 from detectron2.utils import comm
 
 from rsd2.engine.testing import evaluate_model
-from rsd2.files import write_text
-from rsd2.model_file import write_model_file
+from rsd2.io.files import write_text
+from rsd2.io.model_file import write_model_file
 
 logger = logging.getLogger(__name__)
 

@@ -11,12 +11,12 @@ from detectron2.utils.events import EventStorage
 
 from rsd2.data.dataset import Dataset
 from rsd2.data.dicts import to_dicts
-from rsd2.data.raster import Raster
-from rsd2.data.records import LabelledImage
 from rsd2.engine.trainer import Trainer
 from rsd2.errors import Rsd2Error
+from rsd2.io.rasters.raster import Raster
 from rsd2.memory import keep_freed_memory
 from rsd2.modeling.anchors import fit_anchors, mean_iou
+from rsd2.structures.labels import LabelledImage
 
 # In network pixels: the typical object should span a few cells at stride 8, and fit a crop with room to spare.
 _OBJECT_SIDES = 32, 64

@@ -16,7 +16,6 @@ from detectron2.utils.logger import setup_logger
 
 from rsd2.config import stored_config
 from rsd2.data.catalog import load_registered
-from rsd2.data.raster import Raster, fit_limits
 from rsd2.data.settings import pixel_settings
 from rsd2.engine.hooks import POINTER, last_checkpoint
 from rsd2.engine.testing import evaluate_model, evaluate_occlusion
@@ -24,9 +23,10 @@ from rsd2.engine.trainer import Trainer
 from rsd2.engine.weights import load_initial_weights, load_weights
 from rsd2.errors import Rsd2Error
 from rsd2.evaluation.report import Report
-from rsd2.files import remove_partial_files, write_text
+from rsd2.io.files import remove_partial_files, write_text
+from rsd2.io.model_file import read_model_file, read_tensors, write_model_file
+from rsd2.io.rasters.raster import Raster, fit_limits
 from rsd2.memory import keep_freed_memory
-from rsd2.model_file import read_model_file, read_tensors, write_model_file
 
 logger = logging.getLogger(__name__)
 

@@ -19,12 +19,12 @@ from detectron2.utils import comm
 from detectron2.utils.events import EventStorage
 from torch.nn.parallel import DistributedDataParallel
 
-from rsd2.data.crops import CropSampler, build_batches
+from rsd2.data.sampling.crops import CropSampler, build_batches
 from rsd2.engine.hooks import Checkpoints, Deadline, Validation, WeightAveraging
 from rsd2.engine.solver import LearningRate, build_optimizers
 from rsd2.engine.stages import Stage, build_stages, hold_norms
 from rsd2.errors import FileError, Rsd2Error
-from rsd2.model_file import TRAINING_ONLY
+from rsd2.io.model_file import TRAINING_ONLY
 
 logger = logging.getLogger(__name__)
 

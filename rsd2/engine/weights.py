@@ -14,7 +14,7 @@ from detectron2.modeling import ResNet
 from rsd2.config import stored_config
 from rsd2.engine.generator_weights import load_generator
 from rsd2.errors import FileError, Rsd2Error
-from rsd2.model_file import TRAINING_ONLY, read_state_dict, read_tensors
+from rsd2.io.model_file import TRAINING_ONLY, read_state_dict, read_tensors
 from rsd2.modeling.meta_arch.fusion import FusionDetector
 from rsd2.modeling.meta_arch.super_resolution import SuperResolutionDetector
 from rsd2.modeling.vgg import VGG16

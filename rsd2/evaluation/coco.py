@@ -6,8 +6,8 @@ from typing import Any
 import hotcoco
 import numpy as np
 
-from rsd2.detections import Detections
 from rsd2.evaluation.voc import Truth, areas
+from rsd2.structures.detections import Detections
 
 
 def coco_scores(truths: Sequence[Truth], detections: Sequence[Detections], num_classes: int) -> dict[str, float | None]:

@@ -9,10 +9,10 @@ from detectron2.data import DatasetCatalog, MetadataCatalog
 from detectron2.evaluation import DatasetEvaluator
 from detectron2.utils import comm
 
-from rsd2.detections import Detections
 from rsd2.evaluation.report import Report
 from rsd2.evaluation.scores import flat_scores, format_scores, score_detections
-from rsd2.files import write_text
+from rsd2.io.files import write_text
+from rsd2.structures.detections import Detections
 
 logger = logging.getLogger(__name__)
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsd2.detections import Detections
 from rsd2.evaluation.voc import Truth, areas, intersections, nearest_objects
+from rsd2.structures.detections import Detections
 
 _IOU = 0.5
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from rsd2.data.occlusion import KINDS, Occluders
-from rsd2.detections import Detections
+from rsd2.data.augmentations.occlusion import KINDS, Occluders
 from rsd2.errors import Rsd2Error
 from rsd2.evaluation.voc import ClassMatches, Truth
 from rsd2.progress_bar import progress_bar
+from rsd2.structures.detections import Detections
 
 LEVELS = (20, 40, 60)  # percent
 _LEAST_SCORE = 0.3  # of a true positive, as `rsd2 predict` has it by default

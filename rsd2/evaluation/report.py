@@ -14,14 +14,14 @@ from jinja2 import Template
 from matplotlib import colormaps, colors
 from matplotlib.figure import Figure
 
-from rsd2.data.pictures import draw_close_up
-from rsd2.data.raster import PixelSettings
-from rsd2.detections import Detections
 from rsd2.errors import FileError
 from rsd2.evaluation.mistakes import Mistake, find_mistakes
 from rsd2.evaluation.scores import HEADLINE
 from rsd2.evaluation.voc import Truth
-from rsd2.files import write_text
+from rsd2.io.files import write_text
+from rsd2.io.rasters.raster import PixelSettings
+from rsd2.structures.detections import Detections
+from rsd2.visualization.pictures import draw_close_up
 
 logger = logging.getLogger(__name__)
 

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rsd2.data.dataset import Dataset
-from rsd2.data.folder import ImageIndex
-from rsd2.data.formats import coco, table
-from rsd2.data.records import Box, LabelledImage
-from rsd2.data.text import TextReader, to_numbers
-from rsd2.detections import Detections
 from rsd2.errors import FileError
+from rsd2.io.folder import ImageIndex
+from rsd2.io.labels.formats import coco, table
+from rsd2.io.labels.text import TextReader, to_numbers
+from rsd2.structures.detections import Detections
+from rsd2.structures.labels import Box, LabelledImage
 
 logger = logging.getLogger(__name__)
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from tabulate import tabulate
 
-from rsd2.detections import Detections
 from rsd2.errors import Rsd2Error
 from rsd2.evaluation.coco import coco_scores
 from rsd2.evaluation.voc import ClassMatches, Curve, Subset, Truth, areas, best_threshold
+from rsd2.structures.detections import Detections
 
 SCORES_VERSION = 1
 HEADLINE = ("voc_mAP", "voc_mAP_11pt", "AP", "AP50", "AP75", "APs", "APm", "APl", "AR")

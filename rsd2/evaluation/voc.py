@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rsd2.data.dicts import annotation_boxes
-from rsd2.detections import Detections
+from rsd2.structures.detections import Detections
 
 Subset = Callable[[np.ndarray], np.ndarray]  # boxes (N, 4) to a mask (N,)
 

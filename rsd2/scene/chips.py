@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 
-from rsd2.data.masks import Masks
-from rsd2.data.raster import Raster, Window
+from rsd2.data.targets.masks import Masks
+from rsd2.io.rasters.raster import Raster, Window
 from rsd2.progress_bar import progress_bar
 from rsd2.scene.detector import Detector
 

@@ -18,17 +18,17 @@ from detectron2.structures import Boxes, Instances
 from torch.nn import functional as F
 
 from rsd2.config import load_config
-from rsd2.data.low_resolution import LowResolution
-from rsd2.data.raster import Raster, Window
+from rsd2.data.augmentations.low_resolution import LowResolution
 from rsd2.data.settings import pixel_settings, to_model_input
-from rsd2.detections import Detections
 from rsd2.errors import FileError
 from rsd2.evaluation.image_quality import ImageQualityEvaluator
-from rsd2.model_file import read_model_file
+from rsd2.io.model_file import read_model_file
+from rsd2.io.rasters.raster import Raster, Window
 from rsd2.progress_bar import progress_bar
 from rsd2.scene.merging import merge_tiles
 from rsd2.scene.reading import row_by_row, work_ahead
 from rsd2.scene.tiling import Tiling
+from rsd2.structures.detections import Detections
 
 _WHOLE, _TILE, _OVERLAP = 1536, 1024, 160  # network pixels. Tiles are smaller, since two run at once
 _LARGEST_TILE = 6144  # scene pixels

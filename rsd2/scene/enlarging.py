@@ -8,10 +8,10 @@ import numpy as np
 import rasterio
 from rasterio.windows import Window as RasterioWindow
 
-from rsd2.data.raster import Raster, Window, gdal_settings
 from rsd2.data.settings import to_model_input
 from rsd2.errors import FileError, Rsd2Error
-from rsd2.files import atomic_path
+from rsd2.io.files import atomic_path
+from rsd2.io.rasters.raster import Raster, Window, gdal_settings
 from rsd2.progress_bar import progress_bar
 from rsd2.scene.detector import Detector
 from rsd2.scene.reading import row_by_row

@@ -12,7 +12,7 @@ from timm.layers import Conv2dSame
 from torch import nn
 
 from rsd2.errors import Rsd2Error
-from rsd2.files import atomic_path
+from rsd2.io.files import atomic_path
 from rsd2.modeling.meta_arch.s2net import S2Net
 from rsd2.modeling.meta_arch.single_stage import SingleStageDetector
 from rsd2.modeling.meta_arch.super_resolution import SuperResolutionDetector

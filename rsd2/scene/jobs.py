@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rsd2.data.raster import Raster
-from rsd2.detections import Detections
 from rsd2.errors import FileError
+from rsd2.io.rasters.raster import Raster
 from rsd2.scene.detector import Detector, TileOptions, load_detector
 from rsd2.scene.runtime import use_onnx_runtime
+from rsd2.structures.detections import Detections
 
 
 @dataclass(frozen=True)

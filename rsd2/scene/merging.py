@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rsd2.detections import Detections
 from rsd2.scene.tiling import Tiling
+from rsd2.structures.detections import Detections
 
 _SAME_IOU = 0.5
 _EDGE_SHARE = 1 / 16  # of the overlap: a box this near to the edge of its tile may be cut

@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 import torch
 
 import rsd2
-from rsd2.data.folder import is_image, walk
-from rsd2.data.pictures import draw_scene, save_picture
-from rsd2.data.raster import Raster
-from rsd2.detections import Detections
 from rsd2.errors import FileError, Rsd2Error, require_choice
-from rsd2.files import file_digest, remove_partial_files
+from rsd2.io.files import file_digest, remove_partial_files
+from rsd2.io.folder import is_image, walk
+from rsd2.io.rasters.raster import Raster
+from rsd2.io.writers.detections import Result, check_georeference, check_output, write_results
 from rsd2.progress_bar import progress_bar
 from rsd2.scene.cluster import run_on_ray
 from rsd2.scene.detector import Detector, TileOptions
@@ -24,7 +23,8 @@ from rsd2.scene.jobs import Job, Outcome, Setup, digest, run_job
 from rsd2.scene.merging import merge_tiles
 from rsd2.scene.progress import PROGRESS_VERSION, Progress
 from rsd2.scene.tiling import Tiling
-from rsd2.scene.writers import Result, check_georeference, check_output, write_results
+from rsd2.structures.detections import Detections
+from rsd2.visualization.pictures import draw_scene, save_picture
 
 logger = logging.getLogger(__name__)
 

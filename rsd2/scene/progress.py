@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rsd2.detections import Detections
 from rsd2.errors import FileError
+from rsd2.structures.detections import Detections
 
 PROGRESS_VERSION = 1
 

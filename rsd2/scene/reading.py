@@ -9,7 +9,7 @@ from typing import IO, TypeVar
 
 import numpy as np
 
-from rsd2.data.raster import Raster, Window
+from rsd2.io.rasters.raster import Raster, Window
 
 _STRIP_VALUES = 2**23
 _SMALL_PIXELS = 2**23

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 import rsd2
-from rsd2.data.cache import cached_path
+from rsd2.io.cache import cached_path
 from rsd2.scene.detector import Detector
 from rsd2.scene.export import EXPORT_VERSION, write_graph
 

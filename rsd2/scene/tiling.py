@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from rsd2.data.raster import Window
 from rsd2.errors import Rsd2Error
+from rsd2.io.rasters.raster import Window
 
 
 @dataclass(frozen=True)

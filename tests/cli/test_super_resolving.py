@@ -10,7 +10,7 @@ from PIL import Image
 
 import rsd2
 from rsd2 import cli
-from rsd2.data.low_resolution import downscale
+from rsd2.data.augmentations.low_resolution import downscale
 from rsd2.evaluation.image_quality import psnr
 from tests.helpers import ROOT, TINY
 

@@ -4,8 +4,8 @@ import pytest
 
 import rsd2
 from rsd2.data.dataset import Dataset
-from rsd2.data.records import Label, LabelledImage
 from rsd2.engine.recipe import fit_to_data
+from rsd2.structures.labels import Label, LabelledImage
 
 
 def fitted(sides, *opts, config="default.yaml", image_side=1000):

@@ -1,6 +1,6 @@
 import numpy as np
 
-from rsd2.detections import Detections
+from rsd2.structures.detections import Detections
 
 CLASSES = ["a", "b", "absent"]
 

@@ -6,8 +6,8 @@ from pycocotools.coco import COCO
 from pycocotools.cocoeval import COCOeval
 
 from rsd2 import Rsd2Error
-from rsd2.detections import Detections
 from rsd2.evaluation.scores import format_scores, score_detections
+from rsd2.structures.detections import Detections
 from tests.evaluation.cases import CLASSES, found, random_case, record
 
 

@@ -11,8 +11,8 @@ from torch.testing import assert_close
 import rsd2
 from rsd2.data import register_folder
 from rsd2.data.catalog import load_registered
-from rsd2.data.crops import CropSampler
-from rsd2.data.masks import Masks
+from rsd2.data.sampling.crops import CropSampler
+from rsd2.data.targets.masks import Masks
 from rsd2.engine import run
 from rsd2.evaluation.image_quality import ImageQualityEvaluator
 from rsd2.modeling.super_resolution.networks import bicubic

@@ -7,10 +7,10 @@ import rasterio.shutil
 import torch
 
 from rsd2 import Rsd2Error
-from rsd2.detections import Detections
 from rsd2.scene import reading
 from rsd2.scene.merging import merge_tiles
 from rsd2.scene.tiling import Tiling
+from rsd2.structures.detections import Detections
 from tests.helpers import write_raster
 from tests.scene.stand_in import paint, stand_in
 

@@ -10,7 +10,7 @@ from rasterio import Affine
 from torch.testing import assert_close
 
 import rsd2
-from rsd2.model_file import write_model_file
+from rsd2.io.model_file import write_model_file
 from rsd2.scene import enlarging, runtime
 from rsd2.scene.detector import load_detector
 from tests.helpers import write_raster

@@ -17,8 +17,9 @@ from rasterio import Affine, features, warp
 
 import rsd2
 from rsd2 import Rsd2Error
-from rsd2.data.raster import Raster
-from rsd2.scene import prediction, writers
+from rsd2.io.rasters.raster import Raster
+from rsd2.io.writers import detections as writers
+from rsd2.scene import prediction
 from rsd2.scene.jobs import Setup
 from tests.helpers import write_raster
 from tests.scene.stand_in import paint, stand_in

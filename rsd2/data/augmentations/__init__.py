@@ -1,0 +1,1 @@
+"""Changes to an image's pixels, for training and for the occlusion benchmark."""

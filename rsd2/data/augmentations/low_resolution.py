@@ -1,0 +1,84 @@
+"""The low-resolution partner of an image: made on the fly, or read from a folder."""
+
+import functools
+from dataclasses import dataclass
+from io import BytesIO
+from pathlib import Path
+
+import cv2
+import numpy as np
+import torch
+from detectron2.config import CfgNode
+from PIL import Image
+from torch.nn import functional as F
+
+from rsd2.errors import FileError, Rsd2Error
+from rsd2.io.folder import find_partner
+from rsd2.io.rasters.header import read_header
+
+
+def downscale(pixels: np.ndarray, factor: int) -> np.ndarray:
+    """MATLAB's antialiased bicubic `imresize`, for uint8 (H, W, C). Rows and columns beyond a multiple are cut."""
+    height, width = pixels.shape[0] // factor, pixels.shape[1] // factor
+    # PyTorch has the same kernel, but MATLAB mirrors the image at its edges.
+    margin = (2 * factor, 2 * factor)
+    padded = np.pad(pixels[: height * factor, : width * factor], (margin, margin, (0, 0)), "symmetric")
+    images = torch.from_numpy(padded).permute(2, 0, 1)[None].float()
+    small = F.interpolate(images, (height + 4, width + 4), mode="bicubic", antialias=True)
+    return _to_uint8(small[0, :, 2:-2, 2:-2].permute(1, 2, 0).numpy())
+
+
+@dataclass(frozen=True)
+class LowResolution:
+    """INPUT.LOW_RES in `rsd2.config` explains the fields."""
+
+    factor: int = 1
+    folder: str = ""
+    blur: float = 0.0
+    noise: float = 0.0
+    jpeg_quality: int = 100
+
+    @classmethod
+    def from_config(cls, cfg: CfgNode) -> "LowResolution":
+        result = cls(**{key.lower(): value for key, value in cfg.INPUT.LOW_RES.items()})
+        if result.factor < 1 or min(result.blur, result.noise) < 0 or not 1 <= result.jpeg_quality <= 100:
+            raise Rsd2Error(
+                f"INPUT.LOW_RES needs FACTOR from 1, BLUR and NOISE from 0 and JPEG_QUALITY to 100: {result}"
+            )
+        return result
+
+    def make(self, pixels: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """Blur, downscale, add noise and compress, each by an amount drawn evenly up to its setting."""
+        if self.blur:
+            sigma = random.uniform(1e-3, self.blur)
+            pixels = np.dstack([cv2.GaussianBlur(band, (0, 0), sigma) for band in np.moveaxis(pixels, 2, 0)])
+        small = downscale(pixels, self.factor)
+        if self.noise:
+            small = _to_uint8(small + random.normal(0, random.uniform(0, self.noise), small.shape))
+        if self.jpeg_quality < 100:
+            quality = int(random.integers(self.jpeg_quality, 101))
+            parts = [small] if small.shape[2] == 3 else np.moveaxis(small, 2, 0)
+            small = np.dstack([_through_jpeg(part, quality) for part in parts])
+        return np.ascontiguousarray(small)
+
+    def partner(self, path: str | Path, width: int, height: int) -> Path:
+        """The image in `folder` that has the name of `path`, whose size is given."""
+        return _partner(self.folder, Path(path), width // self.factor, height // self.factor)
+
+
+@functools.lru_cache(maxsize=2**16)
+def _partner(folder: str, path: Path, width: int, height: int) -> Path:
+    found = find_partner(folder, path, "low-resolution image")
+    size = read_header(found).upright_size
+    if not (0 <= size[0] - width <= 1 and 0 <= size[1] - height <= 1):  # tools round either way
+        raise FileError(found, f"is {size[0]} x {size[1]} px, but {path} needs a partner of {width} x {height}")
+    return found
+
+
+def _through_jpeg(pixels: np.ndarray, quality: int) -> np.ndarray:
+    Image.fromarray(pixels).save(buffer := BytesIO(), "JPEG", quality=quality)
+    return np.asarray(Image.open(buffer))
+
+
+def _to_uint8(values: np.ndarray) -> np.ndarray:
+    return np.floor(values + 0.5).clip(0, 255).astype(np.uint8)

@@ -1,0 +1,82 @@
+"""A data set of small squares, one around each object that has a mask."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from pycocotools import mask as coco_mask
+
+from rsd2.data.dataset import Dataset
+from rsd2.errors import Rsd2Error
+from rsd2.io.cache import cached_path
+from rsd2.io.files import atomic_path
+from rsd2.io.rasters.raster import Raster, Window
+from rsd2.progress_bar import progress_bar
+from rsd2.structures.labels import Label, LabelledImage
+
+SIDE = 96
+
+
+def cut_chips(dataset: Dataset, classes: Sequence[str] = ()) -> Dataset:
+    """A chip's mask shows every object of its class. It keeps its image's split, seeded or given."""
+    classes = list(classes or dataset.classes)
+    splits = {name: {image.path for image in images} for name, images in dataset.splits.items()}
+    chips = []
+    for image in progress_bar(dataset.images, "cutting chips", unit="image"):
+        own = {name for name, paths in splits.items() if image.path in paths}
+        chips += [replace(chip, splits=own) for chip in _cut(image, classes)]
+    if not chips:
+        raise Rsd2Error(f"{dataset.root} has no objects with masks in images of at least {SIDE} px a side")
+    return replace(dataset, classes=classes, images=chips)
+
+
+def _cut(image: LabelledImage, classes: list[str]) -> list[LabelledImage]:
+    labels = [label for label in image.labels if label.name in classes and label.outline]
+    if not labels or min(image.width, image.height) < SIDE:
+        return []
+    digest = hashlib.sha256(repr([label[:3] for label in labels]).encode()).hexdigest()[:8]
+    folder, chips = cached_path("chips-1", image.path, digest), []
+    with Raster(image.path) as raster:
+        for number, label in enumerate(labels):
+            if label.crowd:
+                continue
+            window, path = _window(label, image), folder / f"{image.path.stem}-{number}.png"
+            mask_path = path.with_suffix(".mask.png")
+            if not path.exists():
+                masks = [
+                    _mask(other.outline, window)
+                    for other in labels
+                    if other.name == label.name and _meets(other, window)
+                ]
+                for values, target in ((np.any(masks, axis=0) * np.uint8(255), mask_path), (raster.read(window), path)):
+                    picture = Image.fromarray(values).resize((SIDE, SIDE), Image.Resampling.BICUBIC)
+                    with atomic_path(target) as scratch:
+                        (picture if values.ndim == 3 else picture.point(lambda v: 255 * (v > 127))).save(scratch)
+            x1, y1, x2, y2 = ((np.array(label.box) - window[:2] * 2) * SIDE / window.width).clip(0, SIDE).tolist()
+            chips.append(LabelledImage(path, SIDE, SIDE, [Label(label.name, (x1, y1, x2, y2))], mask=mask_path))
+    return chips
+
+
+def _window(label: Label, image: LabelledImage) -> Window:
+    """At the image's own resolution, unless the object would not fit."""
+    low, high = np.reshape(label.box, (2, 2))
+    side = min(max(SIDE, int(np.ceil((high - low).max()))), image.width, image.height)
+    x, y = np.rint((low + high - side) / 2).clip(0, (image.width - side, image.height - side)).astype(int).tolist()
+    return Window(x, y, side, side)
+
+
+def _meets(label: Label, window: Window) -> bool:
+    x1, y1, x2, y2 = label.box
+    return x2 > window.x and y2 > window.y and x1 < window.x + window.width and y1 < window.y + window.height
+
+
+def _mask(outline: Any, window: Window) -> np.ndarray:
+    x, y, width, height = window
+    if isinstance(outline, list):
+        polygons = [(np.reshape(points, (-1, 2)) - (x, y)).ravel().tolist() for points in outline]
+        return coco_mask.decode(coco_mask.merge(coco_mask.frPyObjects(polygons, height, width)))
+    runs = coco_mask.frPyObjects(outline, *outline["size"]) if isinstance(outline["counts"], list) else outline
+    return coco_mask.decode(runs)[y : y + height, x : x + width]

@@ -1,0 +1,1 @@
+"""From labelled images of any size to batches of crops."""

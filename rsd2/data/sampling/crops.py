@@ -1,0 +1,220 @@
+"""Training samples: crops cut on the fly from images and scenes of any size."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from detectron2.config import CfgNode, configurable
+from detectron2.data import transforms as T
+from detectron2.structures import Boxes, Instances
+from detectron2.utils import comm
+from torch.utils.data import DataLoader, Dataset
+
+from rsd2.data.augmentations.covering import RandomCovering
+from rsd2.data.augmentations.low_resolution import LowResolution
+from rsd2.data.augmentations.transforms import AffineTransform, ColorJitter
+from rsd2.data.dicts import annotation_boxes
+from rsd2.data.sampling.windows import WindowReader
+from rsd2.data.settings import pixel_settings, to_model_input
+from rsd2.data.targets.masks import Masks, mask_of_boxes
+from rsd2.errors import Rsd2Error
+from rsd2.io.rasters.raster import PixelSettings, Window
+
+_MIN_VISIBLE = 0.4  # an object with less of its box in the crop is neither object nor background
+
+
+@dataclass(frozen=True)
+class _Image:
+    record: dict[str, Any]
+    boxes: np.ndarray  # (N, 4)
+    classes: np.ndarray  # (N,)
+    crowd: np.ndarray  # (N,) bool
+    numbers: np.ndarray  # (N,) in the record's annotations
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "_Image":
+        objects = record.get("annotations", [])
+        classes = np.array([item["category_id"] for item in objects], np.int64)
+        crowd = np.array([item.get("iscrowd", 0) for item in objects], bool)
+        # Column by column in memory, which makes `near` quick on a scene of many objects.
+        return cls(record, np.asfortranarray(annotation_boxes(objects)), classes, crowd, np.arange(len(objects)))
+
+    def near(self, center: np.ndarray, reach: float) -> "_Image":
+        (left, top), (right, bottom), (x1, y1, x2, y2) = center - reach, center + reach, self.boxes.T
+        close = np.flatnonzero((x2 > left) & (x1 < right) & (y2 > top) & (y1 < bottom))
+        return _Image(self.record, self.boxes[close], self.classes[close], self.crowd[close], self.numbers[close])
+
+
+class CropSampler(Dataset[dict[str, Any]]):
+    """An endless data set of crops, most of them near an object, with classes drawn evenly.
+
+    A sample depends on the seed and its index alone, so a resumed run sees what an unbroken one would.
+    """
+
+    @configurable
+    def __init__(
+        self,
+        records: Sequence[dict[str, Any]],
+        *,
+        size: int,
+        scale: float = 1.0,
+        scale_jitter: float = 1.0,
+        background: float = 0.0,
+        flip: bool = False,
+        rotation_step: float = 360.0,
+        augmentations: Sequence[T.Augmentation] = (),
+        pixels: PixelSettings | None = None,
+        low_res: LowResolution | None = None,
+        masks: Masks | None = None,
+        image_format: str = "RGB",
+        seed: int = 0,
+    ) -> None:
+        """`records` are Detectron2's data set dicts. INPUT.SAMPLER in `rsd2.config` explains the settings."""
+        if not records:
+            raise Rsd2Error("the training set has no images")
+        self.size, self.scale, self.scale_jitter, self.background = size, scale, scale_jitter, background
+        self.flip, self.rotation_step, self.augmentations = flip, rotation_step, T.AugmentationList(augmentations)
+        self.reader, self.image_format, self.seed = WindowReader(pixels or PixelSettings()), image_format, seed
+        self.low_res, self.masks = low_res or LowResolution(), masks or Masks()
+        self.masks.prepare(records)
+        self.images = [_Image.from_record(record) for record in records]
+        self._objects: dict[int, list[tuple[int, int]]] = {}
+        for number, image in enumerate(self.images):
+            for index in np.flatnonzero(~image.crowd):
+                self._objects.setdefault(int(image.classes[index]), []).append((number, int(index)))
+
+    @classmethod
+    def from_config(cls, cfg: CfgNode, records: Sequence[dict[str, Any]]) -> dict[str, Any]:
+        settings = {key.lower(): value for key, value in cfg.INPUT.SAMPLER.items()}
+        jitter = settings.pop("color_jitter"), settings.pop("hue_jitter")
+        augmentations: list[T.Augmentation] = [ColorJitter(*jitter)] if any(jitter) else []
+        if cfg.INPUT.COVERING.PROBABILITY:
+            augmentations.append(RandomCovering(**{key.lower(): value for key, value in cfg.INPUT.COVERING.items()}))
+        return settings | {
+            "records": records,
+            "scale": cfg.INPUT.SCALE,
+            "augmentations": augmentations,
+            "pixels": pixel_settings(cfg),
+            "low_res": LowResolution.from_config(cfg),
+            "masks": Masks.from_config(cfg),
+            "image_format": cfg.INPUT.FORMAT,
+            "seed": cfg.SEED,
+        }
+
+    def __getitem__(self, index: int) -> dict[str, Any]:
+        np.random.seed([self.seed, index])  # Detectron2's augmentations draw from the global generator
+        scale = self.scale * self.scale_jitter ** np.random.uniform(-1, 1)
+        image, center = self._choose_place(self.size / scale)
+        factor = self.low_res.factor
+        if self.size % (2 * factor):
+            raise Rsd2Error(f"the crop size must be a multiple of {2 * factor}, but is {self.size}")
+        if scale == 1:  # whole pixels, of both resolutions, so that flips and quarter turns blur nothing
+            center = (center / factor).round() * factor
+        image, linear = image.near(center, self.size / scale), scale * self._choose_turn()
+        transform = AffineTransform(np.column_stack([linear, self.size / 2 - linear @ center]), self.size)
+
+        whole = self._transform_boxes(image, transform)
+        boxes = whole.clip(0, self.size)
+        visible = _areas(boxes) / np.maximum(_areas(whole), 1e-6)
+        fills_crop = _areas(boxes) > self.size**2 / 2
+        kept = ~image.crowd & ((visible >= _MIN_VISIBLE) | fills_crop)
+        sample = T.AugInput(self._cut(image.record, transform), boxes=boxes[kept])
+        changes = self.augmentations(sample)
+        objects = {"gt_boxes": Boxes(sample.boxes / factor), "gt_classes": torch.from_numpy(image.classes[kept])}
+        item = {
+            "file_name": image.record["file_name"],
+            "image": to_model_input(sample.image, self.image_format),
+            "instances": Instances((self.size // factor,) * 2, **objects),
+            "ignore_boxes": Boxes(boxes[~kept & (visible > 0)] / factor),
+        }
+        if self.masks.source != "none":
+            mask = self._cut_mask(image.record, transform) if self.masks.from_files else mask_of_boxes(boxes, self.size)
+            item["sem_seg"] = torch.from_numpy(changes.apply_segmentation(mask).astype(np.int64))
+        if factor == 1:
+            return item
+        if self.low_res.folder:
+            small = changes.apply_image(self._cut_partner(image.record, transform))
+        else:
+            small = self.low_res.make(sample.image, np.random.default_rng([self.seed, index]))
+        return item | {"image": to_model_input(small, self.image_format), "hr_image": item["image"]}
+
+    def _choose_place(self, side: float) -> tuple[_Image, np.ndarray]:
+        """An image, and the centre of a crop that is `side` image pixels wide."""
+        if self._objects and np.random.rand() >= self.background:
+            objects = self._objects[np.random.choice(list(self._objects))]
+            number, index = objects[np.random.randint(len(objects))]
+            image = self.images[number]
+            low, high = image.boxes[index].reshape(2, 2)
+            slack = np.maximum(side - (high - low), side / 4) / 2
+            center = (low + high) / 2 + np.random.uniform(-1, 1, 2) * slack
+        else:
+            image = self.images[np.random.randint(len(self.images))]
+            center = np.random.rand(2) * (image.record["width"], image.record["height"])
+        extent = np.array([image.record["width"], image.record["height"]])
+        # Within the image where the crop fits, and around it where it does not.
+        return image, center.clip(np.minimum(side / 2, extent - side / 2), np.maximum(side / 2, extent - side / 2))
+
+    def _choose_turn(self) -> np.ndarray:
+        step = self.rotation_step
+        angle = math.radians(step * np.random.randint(math.ceil(360 / step)) if step else np.random.uniform(0, 360))
+        mirror = np.random.choice([-1, 1], 2) if self.flip else 1
+        return np.array([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]]) * mirror
+
+    def _transform_boxes(self, image: _Image, transform: AffineTransform) -> np.ndarray:
+        boxes = transform.apply_box(image.boxes)
+        if self.rotation_step and self.rotation_step % 90 == 0:
+            return boxes
+        turn = AffineTransform(transform.matrix * [1, 1, 0], transform.size)
+        for index, number in enumerate(image.numbers):  # an outline gives the box at any angle
+            outline = image.record["annotations"][number].get("segmentation")
+            if outline and isinstance(outline, list):
+                points = np.concatenate(outline).reshape(-1, 2).clip(*image.boxes[index].reshape(2, 2))
+                margins = image.boxes[index] - _bounds(points)  # a labeller's room around the object turns with it
+                boxes[index] = _bounds(transform.apply_coords(points)) + turn.apply_box(margins[None])[0]
+        return boxes
+
+    def _cut(self, record: dict[str, Any], transform: AffineTransform) -> np.ndarray:
+        linear, shift = transform.matrix[:, :2], transform.matrix[:, 2]
+        corners = (np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * transform.size - shift) @ np.linalg.inv(linear).T
+        extent = record["width"], record["height"]
+        low = (np.floor(corners.min(axis=0)).astype(int) - 1).clip(0, np.subtract(extent, 1))
+        high = (np.ceil(corners.max(axis=0)).astype(int) + 1).clip(low + 1, extent)
+        pixels = self.reader.read(record["file_name"], Window(*low.tolist(), *(high - low).tolist()))
+        return AffineTransform(np.column_stack([linear, shift + linear @ low]), transform.size).apply_image(pixels)
+
+    def _cut_mask(self, record: dict[str, Any], transform: AffineTransform) -> np.ndarray:
+        mask = self.masks.read(record)
+        stretch = [record["width"] / mask.shape[1], record["height"] / mask.shape[0], 1]
+        return AffineTransform(transform.matrix * stretch, self.size).apply_segmentation(mask)
+
+    def _cut_partner(self, record: dict[str, Any], transform: AffineTransform) -> np.ndarray:
+        factor, width, height = self.low_res.factor, record["width"], record["height"]
+        path = self.low_res.partner(record["file_name"], width, height)
+        partner = {"file_name": str(path), "width": width // factor, "height": height // factor}
+        return self._cut(partner, AffineTransform(transform.matrix / [1, 1, factor], self.size // factor))
+
+
+def _bounds(points: np.ndarray) -> np.ndarray:
+    return np.concatenate([points.min(axis=0), points.max(axis=0)])
+
+
+def _areas(boxes: np.ndarray) -> np.ndarray:
+    return (boxes[:, 2:] - boxes[:, :2]).prod(axis=1)
+
+
+def build_batches(cfg: CfgNode, samples: Dataset[dict[str, Any]], first_step: int) -> Iterator[list[dict[str, Any]]]:
+    """This rank's share of each batch, from the given step on."""
+    size, ranks = cfg.SOLVER.IMS_PER_BATCH, comm.get_world_size()
+    if size % ranks:
+        raise Rsd2Error(f"SOLVER.IMS_PER_BATCH is {size}, which {ranks} processes cannot share evenly")
+    indices = range(first_step * size + comm.get_rank(), 2**32, ranks)
+    # On a CPU, workers would only take cores from the network.
+    workers = 0 if cfg.MODEL.DEVICE == "cpu" else cfg.DATALOADER.NUM_WORKERS
+    # Its own generator, or starting the loader would move the model's random state.
+    generator = torch.Generator()
+    return iter(
+        DataLoader(samples, size // ranks, sampler=indices, num_workers=workers, collate_fn=list, generator=generator)
+    )

@@ -1,0 +1,1 @@
+"""What a model learns for each pixel: masks and saliency."""

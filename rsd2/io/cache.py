@@ -1,0 +1,12 @@
+"""Where rsd2 keeps what it computes from users' files. Data folders may be read-only, and are never written to."""
+
+import os
+from pathlib import Path
+
+from rsd2.io.files import file_digest
+
+
+def cached_path(kind: str, source: Path, name: str) -> Path:
+    """The place for a file called `name` made from the content of `source`. `kind` ends in its format's version."""
+    root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rsd2"
+    return root / kind / file_digest(source) / name

@@ -1,0 +1,115 @@
+"""The files of a data folder, and which image a label file means."""
+
+import functools
+import operator
+import os
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import takewhile
+from pathlib import Path
+from urllib.parse import unquote
+
+from rsd2.errors import FileError
+from rsd2.io.rasters.header import IMAGE_SUFFIXES
+
+
+def fold(name: str) -> str:
+    """A name as it compares across Windows, macOS and Linux."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def walk(root: Path) -> Iterator[Path]:
+    """Every file below `root` in a fixed order, following links, but for hidden files and archive clutter."""
+    ancestors = {str(root): {os.path.realpath(root)}}
+    for folder, children, names in os.walk(root, followlinks=True, onerror=_raise):
+        above, kept = ancestors.pop(folder), []
+        for child in sorted(children):
+            real = os.path.realpath(os.path.join(folder, child))
+            if not child.startswith(".") and child != "__MACOSX" and real not in above:
+                kept.append(child)
+                ancestors[os.path.join(folder, child)] = above | {real}
+        children[:] = kept
+        parent = Path(folder)
+        yield from (parent / name for name in sorted(names) if not name.startswith((".", "~$")))
+
+
+def _raise(error: OSError) -> None:
+    raise error
+
+
+def is_image(path: Path) -> bool:
+    return path.suffix.lower() in IMAGE_SUFFIXES
+
+
+class ImageIndex:
+    """Finds images by name, as label files write it: in any case, with a stale path or another suffix."""
+
+    def __init__(self, paths: Iterable[Path]) -> None:
+        self.paths = list(paths)
+        self._by_stem: dict[str, list[Path]] = defaultdict(list)
+        self._by_place: dict[tuple[str, str], list[Path]] = defaultdict(list)
+        for path in self.paths:
+            self._by_stem[fold(path.stem)].append(path)
+            self._by_place[str(path.parent), fold(path.stem)].append(path)
+
+    def named(self, reference: str) -> list[Path]:
+        """Every image that `reference` could mean."""
+        name = _parts(reference)[-1]
+        for spelling in (name, fold(unquote(name))):
+            stem, suffix = os.path.splitext(spelling)
+            found = self._by_stem.get(stem) if suffix in IMAGE_SUFFIXES else None
+            if found := found or self._by_stem.get(spelling):
+                return found
+        return []
+
+    def find(self, reference: str, near: Path) -> Path | None:
+        """The image that the label file `near` calls `reference`. Raises if two fit equally well."""
+        candidates = self.named(reference)
+        if len(candidates) > 1:  # a path that is right from where the label file lies settles it, and quickly
+            folder = os.path.normpath(near.parent / os.path.dirname(reference.replace("\\", "/")))
+            candidates = self._by_place.get((folder, fold(candidates[0].stem))) or candidates
+        if len(candidates) <= 1:
+            return candidates[0] if candidates else None
+        wanted, context = _parts(reference), _words(near.parent) | _words(Path(near.stem))
+
+        def fit(path: Path) -> tuple[int, ...]:
+            own = _parts(str(path))
+            folders = _words(path.parent)
+            same_tail = shared_start(wanted[-2::-1], own[-2::-1])
+            spelled = reference.endswith(path.name), reference.endswith((path.name, path.stem))
+            return same_tail, len(folders & context), own[-1] == wanted[-1], -len(folders - context), *spelled
+
+        first, second, *_ = sorted(candidates, key=fit, reverse=True)
+        if fit(first) == fit(second):
+            raise FileError(near, f"{reference} could be {first} or {second}; move or rename one of them")
+        return first
+
+
+def find_partner(folder: str, image: Path, what: str) -> Path:
+    """The image in `folder` that has the name of `image`."""
+    found = _index(folder).find(image.name, image)
+    if found is None:
+        raise FileError(folder, f"has no {what} named {image.stem}")
+    return found
+
+
+@functools.cache
+def _index(folder: str) -> ImageIndex:
+    return ImageIndex(filter(is_image, walk(Path(folder).absolute())))
+
+
+def shared_start(first: Sequence[str], second: Sequence[str]) -> int:
+    """How many leading parts two paths have in common."""
+    return sum(takewhile(bool, map(operator.eq, first, second)))
+
+
+def _parts(reference: str) -> list[str]:
+    return fold(reference.strip()).replace("\\", "/").split("/")
+
+
+def _words(path: Path) -> set[str]:
+    """Whole folder names and the words within them, so that instances_train2017.json is near train2017/."""
+    parts = _parts(str(path))
+    return {*parts, *(word for part in parts for word in re.split(r"[\W_]+", part))} - {""}

@@ -1,0 +1,160 @@
+"""Splits: those that a folder gives, and seeded ones where it gives none."""
+
+import filecmp
+import functools
+import hashlib
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import groupby
+from pathlib import Path
+
+from rsd2.errors import FileError
+from rsd2.io.folder import fold
+from rsd2.io.labels.reading import Reading
+from rsd2.structures.labels import LabelledImage
+
+SPLITS = ("train", "val", "test")
+_WORD = re.compile(r"(trainval|train|val|test)(?:ing|id|idation)?(?:sets?|data|images?|labels?|list)?\d*")
+_EXPORT_TAG = re.compile(r"\.rf\.[0-9a-zA-Z]{16,}$")  # Roboflow's, on each copy of an image
+_TILE_TAG = re.compile(r"([._-]+[xyrc]?\d+){2}$|[._-]+(tile|patch|chip|crop)[._-]*\d+$")
+
+
+def splits_in_name(path: Path) -> set[str]:
+    """The split that the last telling part of a relative path names, as in images/val or instances_train2017.json."""
+    for part in reversed(path.parts):
+        if found := _splits_in_part(part):
+            return set(found)
+    return set()
+
+
+@functools.lru_cache(maxsize=4096)
+def _splits_in_part(part: str) -> frozenset[str]:
+    found = {match[1] for word in re.split(r"[\W_]+", fold(part)) if (match := _WORD.fullmatch(word))}
+    # Names such as train_test_split tell nothing, and trainval counts as train unless a finer name says more.
+    return frozenset({found.pop().replace("trainval", "train")} if len(found) == 1 else ())
+
+
+def find_splits(reading: Reading) -> None:
+    """Fill in each image's splits: from lists first, then from the label file's name, then from the folders."""
+    listed = _listed(reading)
+    from_yaml = _yaml_folders(reading)
+    for path, image in reading.images.items():
+        image.splits = listed.get(path) or image.splits
+        for file in (path, *reading.sources.get(path, ())):
+            if not image.splits:
+                folder = file.parent.relative_to(reading.root)
+                image.splits = splits_in_name(folder) or set(from_yaml.get(fold(folder.name), ()))
+        sources = reading.sources.get(path, ())
+        if "val" in image.splits and not listed.get(path) and any("trainval" in fold(file.name) for file in sources):
+            image.splits.discard("train")
+    if any(image.splits for image in reading.images.values()):
+        for image in reading.images.values():
+            if not image.splits:
+                reading.report("in no split", "used only when the folder is taken whole", image.path)
+        _report_leaks(reading)
+
+
+def _listed(reading: Reading) -> dict[Path, set[str]]:
+    """From files such as train.txt, splits/val.txt and ImageSets/Main/test.txt."""
+    label_files = {file for files in reading.sources.values() for file in files}
+    lists = {
+        path: match[1]
+        for path in reading.with_suffix(".txt", ".lst", ".list")
+        if (match := _WORD.fullmatch(re.sub(r"[\W_]+", "", fold(path.stem)).removeprefix("autosplit")))
+        and path not in label_files
+        and fold(path.parent.name) not in ("segmentation", "layout", "action")  # VOC's lists for its other tasks
+    }
+    listed: dict[Path, set[str]] = defaultdict(set)
+    for path, split in sorted(lists.items(), key=lambda item: item[1] == "trainval"):
+        for number, line in reading.text.lines(path):
+            image = reading.index.find(line, path)
+            if image is None:
+                reading.report("missing image", f"no image is named {line[:200]}", path, number)
+            elif split != "trainval":
+                listed[image].add(split)
+            elif "val" not in listed[image]:
+                listed[image].add("train")
+    return listed
+
+
+def _yaml_folders(reading: Reading) -> dict[str, set[str]]:
+    """Splits by folder name, from data.yaml. Its paths are often wrong but for their ends."""
+    folders: dict[str, set[str]] = defaultdict(set)
+    for path in reading.with_suffix(".yaml", ".yml"):
+        try:
+            content = reading.text.yaml(path) if "names" in reading.text.head(path) else {}
+        except FileError:  # the YOLO reader reports it, and to other formats it does not matter
+            continue
+        for split in SPLITS if isinstance(content, dict) else ():
+            entries = content.get(split, [])
+            for entry in entries if isinstance(entries, list) else [entries]:
+                parts = re.split(r"[\\/]", fold(entry)) if isinstance(entry, str) else []
+                for part in [part for part in parts if part not in ("", ".", "..", "images")][-1:]:
+                    folders[part].add(split)
+    return folders
+
+
+def _report_leaks(reading: Reading) -> None:
+    images = [image for image in reading.images.values() if image.splits]
+    for image in images:
+        if len(image.splits) > 1:
+            reading.report("in two splits", f"it is in both {' and '.join(sorted(image.splits))}", image.path)
+    for first, second in _copies(images):
+        splits = " and ".join(sorted(first.splits | second.splits))
+        reading.report("in two splits", f"it is the same image as {first.path}, across {splits}", second.path)
+
+
+def _copies(images: list[LabelledImage]) -> Iterator[tuple[LabelledImage, LabelledImage]]:
+    """Pairs across splits with the same bytes, or exported from one original."""
+    alike: dict[object, list[LabelledImage]] = defaultdict(list)
+    for image in images:
+        original, exported = _EXPORT_TAG.subn("", image.path.stem)
+        alike[original if exported else image.path.stat().st_size].append(image)
+    for key, group in alike.items():
+        if all(image.splits == group[0].splits for image in group):
+            continue
+        seen: dict[bytes, LabelledImage] = {}
+        for image in group:
+            first = seen.setdefault(b"" if isinstance(key, str) else _fingerprint(image.path), image)
+            if first.splits != image.splits and (isinstance(key, str) or filecmp.cmp(first.path, image.path, False)):
+                yield first, image
+
+
+def _fingerprint(path: Path) -> bytes:
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size // 2 - 32768))
+        return hashlib.sha256(file.read(65536)).digest()
+
+
+def scene_of(path: Path) -> str:
+    """The name of the scene that a tile was cut from: `scene.512.256`, `P01__1__0___824` and `scene_tile_7`."""
+    stem = re.sub(r"_(jpe?g|png|tiff?)$", "", _EXPORT_TAG.sub("", fold(path.stem)))
+    return _TILE_TAG.sub("", stem)
+
+
+def seeded_split(
+    images: list[LabelledImage], shares: dict[str, float], seed: int = 0
+) -> dict[str, list[LabelledImage]]:
+    """Share out whole scenes or, with fewer scenes than splits, single images.
+
+    The order comes from a hash of each name, so it is the same on every machine and with every library.
+    """
+    whole_scenes = len({scene_of(image.path) for image in images}) >= len(shares)
+
+    def key(image: LabelledImage) -> bytes:
+        return hashlib.sha256(
+            f"{seed} {scene_of(image.path) if whole_scenes else fold(image.path.name)}".encode(errors="replace")
+        ).digest()
+
+    groups = [list(group) for _, group in groupby(sorted(images, key=key), key)]
+    split_of: dict[Path, str] = {}
+    counts = dict.fromkeys(shares, 0)
+    # Largest first, each to the split that lacks most, and no split is left empty while there are groups for it.
+    for position, group in enumerate(sorted(groups, key=len, reverse=True)):
+        empty = [name for name in shares if not counts[name]]
+        choices = empty if len(empty) >= len(groups) - position else list(shares)
+        name = max(choices, key=lambda name: shares[name] * len(images) - counts[name])
+        counts[name] += len(group)
+        split_of |= {image.path: name for image in group}
+    return {name: [image for image in images if split_of[image.path] == name] for name in shares}

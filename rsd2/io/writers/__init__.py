@@ -1,0 +1,1 @@
+"""Detections as files, in pixels or on the map."""

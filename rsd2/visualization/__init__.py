@@ -1,0 +1,1 @@
+"""Pictures for people: shapes on images, contact sheets and plots."""

@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+from tests.data.test_crops import record
+
+from rsd2 import Rsd2Error
+from rsd2.data.augmentations.low_resolution import LowResolution, downscale
+from rsd2.data.benchmarks.halved import halve
+from rsd2.data.dataset import read_dataset
+from rsd2.data.sampling.crops import CropSampler
+from tests.helpers import contents, write_files
+
+PIXELS = np.random.default_rng(0).integers(0, 256, (96, 120, 3), np.uint8)
+
+
+def matlab_weights(length, factor):
+    """Keys' cubic with a = -0.5, stretched by the factor, on a mirrored signal."""
+    weights = np.zeros((length // factor, length))
+    for row in range(len(weights)):
+        center = (row + 0.5) * factor - 0.5
+        for tap in range(int(center) - 2 * factor, int(center) + 2 * factor + 1):
+            x, folded = abs(tap - center) / factor, tap % (2 * length)
+            value = 1.5 * x**3 - 2.5 * x**2 + 1 if x <= 1 else -0.5 * x**3 + 2.5 * x**2 - 4 * x + 2 if x <= 2 else 0
+            weights[row, min(folded, 2 * length - 1 - folded)] += value / factor
+    return weights
+
+
+@given(height=st.integers(4, 40), width=st.integers(4, 40), factor=st.sampled_from([2, 4]))
+def test_downscaling_is_matlabs(height, width, factor):
+    pixels = PIXELS[: height // factor * factor, : width // factor * factor]
+    rows, columns = (matlab_weights(side, factor) for side in pixels.shape[:2])
+    expected = np.einsum("yi,ijc,xj->yxc", rows, pixels, columns).clip(0, 255)
+    np.testing.assert_allclose(downscale(PIXELS[:height, :width], factor), expected, atol=0.501)
+
+
+@pytest.mark.parametrize("setting", [{"blur": 4.0}, {"noise": 20.0}, {"jpeg_quality": 10}])
+@pytest.mark.parametrize("bands", [1, 3, 5])
+def test_each_degradation_changes_the_image_by_its_seed(setting, bands):
+    pixels = np.tile(PIXELS, 2)[..., :bands]
+    first, again = (LowResolution(4, **setting).make(pixels, np.random.default_rng(1)) for _ in range(2))
+    np.testing.assert_array_equal(first, again)
+    assert 0.5 < np.abs(first.astype(int) - downscale(pixels, 4)).mean() < 20
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_training_pairs_line_up_and_the_truth_is_not_resampled(tmp_path, paired):
+    (tmp_path / "low").mkdir()
+    Image.fromarray(PIXELS).save(tmp_path / "a.png")
+    Image.fromarray(255 - downscale(PIXELS, 4)).save(tmp_path / "low/A.tif")
+    low_res = LowResolution(4, str(tmp_path / "low") if paired else "")
+    sampler = CropSampler(
+        [record(tmp_path / "a.png", {"bbox": [50, 40, 66, 56]})], size=64, flip=True, rotation_step=90, low_res=low_res
+    )
+    for sample in map(sampler.__getitem__, range(8)):
+        truth = sample["hr_image"].permute(1, 2, 0).numpy()
+        assert set(map(bytes, truth.reshape(-1, 3))) <= set(map(bytes, PIXELS.reshape(-1, 3)))
+        expected = torch.from_numpy(downscale(truth, 4)).permute(2, 0, 1)
+        difference = sample["image"].int() - (255 - expected if paired else expected)
+        assert difference[:, 2:-2, 2:-2].abs().max() <= 1
+        assert sample["instances"].gt_boxes.area().tolist() == pytest.approx([16])
+
+
+def test_a_missing_or_misfit_partner_is_named(tmp_path):
+    low_res = LowResolution(4, str(write_files(tmp_path, {"a.png": (10, 10)})))
+    with pytest.raises(Rsd2Error, match="no low-resolution image named b"):
+        low_res.partner("b.jpg", 40, 40)
+    with pytest.raises(Rsd2Error, match=r"is 10 x 10 px.* 20 x 20"):
+        low_res.partner("a.jpg", 80, 80)
+
+
+def test_a_halved_set_lives_in_the_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    dataset = halve(read_dataset(write_files(tmp_path / "data", {"a.jpg": (103, 50), "a.txt": "car 10 20 100 41"})))
+    assert contents(dataset) == {"a.png": [("car", 5, 10, 48, 20.5)]}
+    with Image.open(next((tmp_path / "cache").rglob("a.png"))) as image:
+        assert image.size == (48, 24)
