@@ -18,6 +18,7 @@ from rsd2.config import stored_config
 from rsd2.data.catalog import load_registered
 from rsd2.data.settings import pixel_settings
 from rsd2.engine.hooks import POINTER, last_checkpoint
+from rsd2.engine.imagery import describe_imagery
 from rsd2.engine.testing import evaluate_model, evaluate_occlusion
 from rsd2.engine.trainer import Trainer
 from rsd2.engine.weights import load_initial_weights, load_weights
@@ -25,7 +26,6 @@ from rsd2.errors import Rsd2Error
 from rsd2.evaluation.report import Report
 from rsd2.io.files import remove_partial_files, write_text
 from rsd2.io.model_file import read_model_file, read_tensors, write_model_file
-from rsd2.io.rasters.raster import Raster, fit_limits
 from rsd2.memory import keep_freed_memory
 
 logger = logging.getLogger(__name__)
@@ -53,7 +53,7 @@ def train(
     _check_classes(cfg, [*cfg.DATASETS.TRAIN, *cfg.DATASETS.VAL, *cfg.DATASETS.TEST])
     records = [record for name in cfg.DATASETS.TRAIN for record in load_registered(name)[0]]
     records = _take_objects(records, cfg.DATASETS.MAX_OBJECTS)
-    _describe_imagery(cfg, records)
+    describe_imagery(cfg, records)
 
     trainer = Trainer(cfg, records, deadline)
     if path and checkpoint:
@@ -133,19 +133,6 @@ def _take_objects(records: list[dict[str, Any]], most: int) -> list[dict[str, An
     chosen = order[: np.searchsorted(counts, most) + 1]
     logger.info("Training on %d of %d images, with %d objects", len(chosen), len(records), counts[len(chosen) - 1])
     return [records[index] for index in sorted(chosen)]
-
-
-def _describe_imagery(cfg: CfgNode, records: list[dict[str, Any]]) -> None:
-    """Fill in the stretch and the pixel size, from up to 64 of the training images."""
-    paths = [record["file_name"] for record in records[:: len(records) // 64 + 1]]
-    if cfg.INPUT.STRETCH.FIT and not cfg.INPUT.STRETCH.LIMITS:
-        cfg.INPUT.STRETCH.LIMITS = [list(pair) for pair in fit_limits(paths, pixel_settings(cfg)).limits]
-    sizes = []
-    for path in paths:
-        with Raster(path) as raster:
-            sizes.append(raster.pixel_size or 0.0)
-    if sizes and all(sizes) and not cfg.INPUT.PIXEL_SIZE:
-        cfg.INPUT.PIXEL_SIZE = float(np.median(sizes)) * cfg.INPUT.LOW_RES.FACTOR
 
 
 def _test(cfg: CfgNode, model: torch.nn.Module, share: float = 1.0) -> dict[str, dict[str, float]]:

@@ -1,23 +1,71 @@
 """What a detector found in one image."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from rsd2.structures.geometry import Geometry
+from rsd2.structures.upright import UprightBoxes
 
-class Detections(NamedTuple):
-    boxes: np.ndarray  # (N, 4) x1, y1, x2, y2 in pixels
-    scores: np.ndarray  # (N,)
+
+class _Columns(NamedTuple):
+    boxes: np.ndarray  # (N, 4) x1, y1, x2, y2 in pixels: the upright bounds of the shapes
+    scores: np.ndarray  # (N,) from 0 to 1
     classes: np.ndarray  # (N,) indices into the class names
 
-    @classmethod
-    def empty(cls) -> "Detections":
-        return cls(np.zeros((0, 4)), np.zeros(0), np.zeros(0, np.int64))
+
+class Detections(_Columns):
+    """N `shapes` of any geometry, each with a score and a class. It unpacks into `boxes, scores, classes`."""
+
+    shapes: Geometry
+
+    def __new__(cls, shapes: Geometry | np.ndarray, scores: np.ndarray, classes: np.ndarray) -> "Detections":
+        """A plain array (N, 4) stands for upright boxes."""
+        if not isinstance(shapes, Geometry):
+            shapes = UprightBoxes(np.asarray(shapes))
+        if not len(shapes) == len(scores) == len(classes):
+            raise ValueError(f"there are {len(shapes)} shapes, {len(scores)} scores and {len(classes)} classes")
+        detections = super().__new__(cls, shapes.bounds, scores, classes)
+        detections.shapes = shapes
+        return detections
 
     @classmethod
-    def from_instances(cls, instances: Any) -> "Detections":
-        found = instances.to("cpu")
-        return cls(found.pred_boxes.tensor.double().numpy(), found.scores.double().numpy(), found.pred_classes.numpy())
+    def empty(cls, geometry: type[Geometry] = UprightBoxes) -> "Detections":
+        """No detections."""
+        return cls(geometry.empty(), np.zeros(0), np.zeros(0, np.int64))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Detections"]) -> "Detections":
+        """The detections of one or more parts, in order."""
+        shapes = Geometry.concatenate([part.shapes for part in parts])
+        scores = np.concatenate([part.scores for part in parts])
+        return cls(shapes, scores, np.concatenate([part.classes for part in parts]))
+
+    @classmethod
+    def from_instances(cls, instances: Any, geometry: type[Geometry] = UprightBoxes) -> "Detections":
+        """From Detectron2's `Instances`, on any device."""
+        instances = instances.to("cpu")
+        shapes = geometry(instances.pred_boxes.tensor.double().numpy())
+        return cls(shapes, instances.scores.double().numpy(), instances.pred_classes.numpy())
 
     def select(self, which: np.ndarray) -> "Detections":
-        return Detections(self.boxes[which], self.scores[which], self.classes[which])
+        """The detections at some indices, or where a mask (N,) is true."""
+        return Detections(self.shapes[which], self.scores[which], self.classes[which])
+
+    def best_first(self) -> "Detections":
+        """In order of falling score. Equal scores keep their order."""
+        return self.select(np.argsort(-self.scores, kind="stable"))
+
+    def with_shapes(self, shapes: Geometry) -> "Detections":
+        """The same scores and classes, for shapes that have moved."""
+        return Detections(shapes, self.scores, self.classes)
+
+    def _replace(self, **columns: np.ndarray) -> "Detections":  # type: ignore[override]
+        """As for any named tuple. The shapes stay, unless there are new `boxes`."""
+        shapes = columns.pop("boxes", self.shapes)
+        return Detections(shapes, **({"scores": self.scores, "classes": self.classes} | columns))
+
+    @classmethod
+    def _make(cls, columns: Iterable[Any]) -> "Detections":  # type: ignore[override]
+        return cls(*columns)

@@ -4,12 +4,12 @@ import sys
 import numpy as np
 import pytest
 from detectron2.data import DatasetCatalog, DatasetMapper, MetadataCatalog
-from tests.data.test_formats import voc
 
 import rsd2
 from rsd2 import Rsd2Error
 from rsd2.data.benchmarks.benchmark import BENCHMARKS, nwpu_negatives, nwpu_outlined
 from tests.helpers import contents, write_files
+from tests.io.labels.test_formats import voc
 
 
 @pytest.fixture

@@ -4,13 +4,13 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
-from tests.data.test_crops import record
 
 from rsd2 import Rsd2Error
 from rsd2.data.augmentations.low_resolution import LowResolution, downscale
 from rsd2.data.benchmarks.halved import halve
 from rsd2.data.dataset import read_dataset
 from rsd2.data.sampling.crops import CropSampler
+from tests.data.sampling.test_crops import record
 from tests.helpers import contents, write_files
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (96, 120, 3), np.uint8)

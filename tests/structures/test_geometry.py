@@ -1,0 +1,82 @@
+"""What every geometry must do, with shapely as the reference."""
+
+import pickle
+
+import numpy as np
+import pytest
+import shapely
+import torch
+from shapely import affinity
+
+from rsd2.structures.detections import Detections
+from rsd2.structures.upright import UprightBoxes
+
+
+def upright(random, count):
+    corners = random.integers(0, 12, (count, 2))  # whole numbers, so that some touch, coincide or have no area
+    return UprightBoxes(np.hstack([corners, corners + random.integers(0, 8, (count, 2))]).astype(float))
+
+
+@pytest.fixture(params=[upright])
+def shapes(request):
+    return request.param(np.random.default_rng(0), 60)
+
+
+def test_measures(shapes):
+    np.testing.assert_allclose(shapes.areas, shapely.area(shapes.polygons))
+    np.testing.assert_allclose(shapes.bounds, shapely.bounds(shapes.polygons))
+    np.testing.assert_allclose(shapes.centers, shapes.corners.mean(axis=1))
+    assert shapely.is_ccw(shapely.get_exterior_ring(shapes.polygons[shapes.areas > 0])).all()  # with y up
+
+
+def test_overlap_by_row_and_each_with_each(shapes):
+    polygons = shapely.make_valid(shapes.polygons)
+    shared = shapely.area(shapely.intersection(polygons[:, None], polygons))
+    union = shapely.area(shapely.union(polygons[:, None], polygons))
+    np.testing.assert_allclose(shapes[:, None].overlap(shapes), shared)
+    np.testing.assert_allclose(shapes[:, None].iou(shapes), shared / np.where(union > 0, union, 1))
+    np.testing.assert_allclose(shapes.overlap(shapes[::-1]), np.fliplr(shared).diagonal())
+
+
+@pytest.mark.parametrize("matrix", [[[2, 0, 3], [0, 0.5, -1]], [[0, -1, 9], [1, 0, 0]], [[-1, 0, 0], [0, 1, 4]]])
+def test_scales_quarter_turns_and_flips_are_exact(shapes, matrix):
+    (a, b, x), (d, e, y) = matrix
+    moved = [affinity.affine_transform(polygon, [a, b, d, e, x, y]) for polygon in shapes.polygons]
+    np.testing.assert_allclose(shapes.transform(np.array(matrix)).bounds, shapely.bounds(moved))
+    np.testing.assert_allclose(shapes.transform(np.array([matrix] * len(shapes))).bounds, shapely.bounds(moved))
+    np.testing.assert_allclose(shapes.shift(x, y).corners, shapes.corners + np.array([x, y]))
+
+
+def test_clip_and_enclose(shapes):
+    inside = shapely.intersection(shapely.make_valid(shapes.polygons), shapely.box(3, 4, 9, 11))
+    np.testing.assert_allclose(shapes.clip((3, 4, 9, 11)).areas, shapely.area(inside))
+    around = shapes.enclose(np.array([0, 1, 20]))
+    wanted = [shapely.total_bounds(run) for run in np.split(shapes.polygons, [1, 20])]
+    np.testing.assert_allclose(around.bounds, wanted)
+
+
+def test_a_models_tensors_mean_the_same(shapes):
+    shapes = shapes[shapes.areas > 0]
+    values, scores = torch.from_numpy(shapes.values), torch.linspace(0.9, 0.5, len(shapes)).double()
+    np.testing.assert_allclose(shapes.to_detectron2(values).area(), shapes.areas)
+    kept, _ = shapes.soft_nms(values, scores, torch.zeros(len(shapes)).long(), method="hard", iou_threshold=0.31)
+    wanted = []
+    for row in range(len(shapes)):
+        wanted += [row] if (shapes[wanted].iou(shapes[row]) < 0.31).all() else []
+    assert kept.tolist() == wanted
+
+
+def test_a_turned_upright_box_follows_its_ellipse():
+    half = 0.5**0.5
+    turned = UprightBoxes(np.array([[-4.0, -3, 4, 3]])).transform(np.array([[half, -half, 0], [half, half, 0]]))
+    np.testing.assert_allclose(turned.values, np.array([[-5, -5, 5, 5]]) * half)
+
+
+def test_detections_keep_their_shapes_and_check_their_lengths(shapes):
+    detections = Detections(shapes, np.arange(60) / 60, np.arange(60))
+    for copy in (pickle.loads(pickle.dumps(detections)), detections._replace(classes=np.arange(60))):
+        np.testing.assert_array_equal(copy.best_first().shapes.values, shapes.values[::-1])
+    with pytest.raises(ValueError, match="60 shapes, 2 scores"):
+        Detections(shapes, np.zeros(2), np.arange(60))
+    with pytest.raises(ValueError, match="4 columns"):
+        Detections(np.zeros((1, 5)), np.zeros(1), np.zeros(1))
