@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from detectron2.config import CfgNode
 from rsd2.engine.muon import Muon, suits_muon
 from rsd2.engine.stages import Stage
 from rsd2.errors import require_choice
+from rsd2.modeling.contract import parameter_groups
 
 # Adam moves every weight by about the rate, and an offset sums thousands. At the full rate, samples soon leave the map.
 _ADAM_OFFSET_FACTOR = 0.01
@@ -19,22 +21,27 @@ def build_optimizers(cfg: CfgNode, model: torch.nn.Module) -> list[torch.optim.O
     """A discriminator has its own. With Muon, the layers that do not suit it have AdamW."""
     kind = cfg.SOLVER.OPTIMIZER
     require_choice("SOLVER.OPTIMIZER", kind, ("SGD", "Adam", "AdamW", "Muon"))
+    groups = parameter_groups(model)
     shares: dict[tuple[bool, str], dict[str, torch.nn.Parameter]] = defaultdict(dict)
     for name, parameter in model.named_parameters():
         if parameter.requires_grad:
             own_kind = "AdamW" if kind == "Muon" and not suits_muon(name, parameter) else kind
-            shares["discriminator" in name.split("."), own_kind][name] = parameter
-    return [_build_optimizer(kind, cfg.SOLVER, share) for (_, kind), share in sorted(shares.items())]
+            shares[groups[name] == "discriminator", own_kind][name] = parameter
+    return [_build_optimizer(kind, cfg.SOLVER, share, groups) for (_, kind), share in sorted(shares.items())]
 
 
-def _build_optimizer(kind: str, solver: CfgNode, parameters: dict[str, torch.nn.Parameter]) -> torch.optim.Optimizer:
+def _build_optimizer(
+    kind: str, solver: CfgNode, parameters: dict[str, torch.nn.Parameter], group_of: Mapping[str, str]
+) -> torch.optim.Optimizer:
     """Each group carries an "lr_factor" for the schedule. Biases and norms take SOLVER.WEIGHT_DECAY_NORM."""
-    factors = {"backbone": solver.BACKBONE_LR_FACTOR} | dict.fromkeys(
-        ("generator", "discriminator"), solver.GENERATOR_LR_FACTOR
-    )
+    factors = {
+        "backbone": solver.BACKBONE_LR_FACTOR,
+        "generator": solver.GENERATOR_LR_FACTOR,
+        "discriminator": solver.GENERATOR_LR_FACTOR,
+    }
     grouped = defaultdict(list)
     for name, parameter in parameters.items():
-        factor = next((factors[part] for part in name.split(".") if part in factors), 1.0)
+        factor = factors.get(group_of[name], 1.0)
         if ".offset." in name and kind != "SGD":
             factor *= _ADAM_OFFSET_FACTOR
         grouped[factor, solver.WEIGHT_DECAY if parameter.ndim > 1 else solver.WEIGHT_DECAY_NORM].append(parameter)

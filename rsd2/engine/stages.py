@@ -8,6 +8,7 @@ import torch
 from detectron2.config import CfgNode
 
 from rsd2.errors import Rsd2Error, require_choice
+from rsd2.modeling.contract import want_losses
 
 _DEFAULTS: dict[str, Any] = {"NAME": "", "SHARE": 1.0, "FREEZE": (), "LOSSES": (), "LR_FACTOR": 1.0, "CROP_SIZE": 0}
 
@@ -31,8 +32,7 @@ class Stage:
     def prepare(self, model: torch.nn.Module, trainable: list[torch.nn.Parameter]) -> None:
         """Put the model in training mode, but for what is frozen, whose norm statistics also hold."""
         model.train()
-        if hasattr(model, "wanted_losses"):
-            model.wanted_losses = self.losses  # type: ignore[assignment]
+        want_losses(model, self.losses)
         for parameter in trainable:
             parameter.requires_grad_(True)
         for module in self.frozen_modules(model):

@@ -1,28 +1,40 @@
 """The last step of every detector: from scored boxes to final detections."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from detectron2.config import CfgNode
-from detectron2.structures import Boxes, Instances
+from detectron2.structures import Instances
 from torchvision.ops import box_iou
 
-from rsd2.ops import soft_nms
+from rsd2.errors import Rsd2Error
+from rsd2.modeling.contract import contract_of
+from rsd2.structures.geometry import Geometry
+from rsd2.structures.upright import UprightBoxes
 
 _LEAST_VOTER = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
 class Suppression:
+    """Soft or hard NMS within each class, then box voting. `rsd2.ops.soft_nms` explains the settings."""
+
     method: str = "gaussian"
     iou_threshold: float = 0.45
     sigma: float = 0.5
     score_threshold: float = 0.01
     max_detections: int | None = None
-    vote_iou: float = 0.0
+    vote_iou: float = 0.0  # MODEL.NMS.VOTE_IOU
+    geometry: type[Geometry] = UprightBoxes
+
+    def __post_init__(self) -> None:
+        if self.vote_iou and self.geometry is not UprightBoxes:
+            raise Rsd2Error("MODEL.NMS.VOTE_IOU must be 0, since only upright boxes can be averaged")
 
     @classmethod
     def from_config(cls, cfg: CfgNode) -> "Suppression":
+        """From MODEL.NMS, the test thresholds of MODEL.ROI_HEADS, and the geometry that the model declares."""
         return cls(
             method=cfg.MODEL.NMS.METHOD,
             iou_threshold=cfg.MODEL.ROI_HEADS.NMS_THRESH_TEST,
@@ -30,14 +42,20 @@ class Suppression:
             score_threshold=cfg.MODEL.ROI_HEADS.SCORE_THRESH_TEST,
             max_detections=cfg.TEST.DETECTIONS_PER_IMAGE if cfg.TEST.DETECTIONS_PER_IMAGE >= 0 else None,
             vote_iou=cfg.MODEL.NMS.VOTE_IOU,
+            geometry=contract_of(cfg).geometry,
         )
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """All but the geometry, as plain values."""
+        return {name: value for name, value in vars(self).items() if name != "geometry"}
+
     def __call__(
-        self, boxes: torch.Tensor, scores: torch.Tensor, image_size: tuple[int, int]
+        self, shapes: torch.Tensor, scores: torch.Tensor, image_size: tuple[int, int]
     ) -> tuple[Instances, torch.Tensor]:
         """
         Args:
-            boxes: (N, 1, 4), or (N, K, 4) with one for each class; x1, y1, x2, y2.
+            shapes: (N, 1, columns), or (N, K, columns) with one for each class, in the geometry's columns.
             scores: (N, K), in [0, 1].
             image_size: height, width.
 
@@ -45,15 +63,22 @@ class Suppression:
             The detections, best first, and the row of `scores` that each came from.
         """
         rows, classes = torch.nonzero(scores >= self.score_threshold, as_tuple=True)
-        candidates = Boxes(boxes.expand(-1, scores.shape[1], -1)[rows, classes])
-        finite = candidates.tensor.isfinite().all(dim=1)  # a diverging model is scored, like any other
-        candidates, rows, classes = candidates[finite], rows[finite], classes[finite]
+        shapes = shapes.expand(-1, scores.shape[1], -1)[rows, classes]
+        finite = shapes.isfinite().all(dim=1)  # a diverging model is scored, like any other
+        rows = rows[finite]
+        classes = classes[finite]
+        scores = scores[rows, classes].float()
+        candidates = self.geometry.to_detectron2(shapes[finite])
         candidates.clip(image_size)
-        options, scores = dict(vars(self)), scores[rows, classes].float()
-        vote_iou = options.pop("vote_iou")
-        kept, new_scores = soft_nms(candidates.tensor, scores, classes, **options)
-        found = _vote(candidates.tensor, scores, classes, kept, vote_iou) if vote_iou else candidates.tensor[kept]
-        return Instances(image_size, pred_boxes=Boxes(found), scores=new_scores, pred_classes=classes[kept]), rows[kept]
+        shapes = candidates.tensor
+
+        settings = {name: value for name, value in self.settings.items() if name != "vote_iou"}
+        kept, new_scores = self.geometry.soft_nms(shapes, scores, classes, **settings)
+        survivors = _vote(shapes, scores, classes, kept, self.vote_iou) if self.vote_iou else shapes[kept]
+        detections = Instances(
+            image_size, pred_boxes=self.geometry.to_detectron2(survivors), scores=new_scores, pred_classes=classes[kept]
+        )
+        return detections, rows[kept]
 
 
 def _vote(

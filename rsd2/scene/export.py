@@ -75,7 +75,7 @@ def export_model(detector: Detector, path: Path) -> None:
     metadata: dict[str, Any] = {"classes": detector.classes, "format": detector.image_format, "size_multiple": 1}
     if isinstance(inner, SingleStageDetector):
         multiple = inner.size_divisibility // (FACTOR if getattr(model, "enlargement", 1) > 1 else 1)
-        metadata |= {"size_multiple": multiple, "scale": inner.scale, "suppression": vars(inner.suppression)}
+        metadata |= {"size_multiple": multiple, "scale": inner.scale, "suppression": inner.suppression.settings}
         metadata["test_scales"] = list(inner.test_scales)
     write_graph(path, model, _whole_model, detector.pixels.channels, metadata)
 

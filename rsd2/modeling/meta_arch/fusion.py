@@ -14,6 +14,7 @@ from torchvision.ops import box_iou, generalized_box_iou_loss
 
 from rsd2.errors import Rsd2Error, require_choice
 from rsd2.modeling.anchors import AnchorGrid, DenseGrid
+from rsd2.modeling.contract import Contract, Tensors
 from rsd2.modeling.fusion_head import FusionHead
 from rsd2.modeling.meta_arch.single_stage import SingleStageDetector, flatten_maps
 
@@ -92,6 +93,27 @@ class FusionDetector(SingleStageDetector):
     def from_config(cls, cfg: CfgNode) -> dict[str, Any]:
         settings = {key.lower(): value for key, value in cfg.MODEL.FUSION.items()}
         return {**super().from_config(cfg), **settings, "num_classes": cfg.MODEL.ROI_HEADS.NUM_CLASSES}
+
+    @classmethod
+    def contract(cls, cfg: CfgNode) -> Contract:
+        flips = 4 if cfg.MODEL.FUSION.TEST_FLIPS else 1
+        zooms = [zoom for zoom in cfg.MODEL.FUSION.TEST_SCALES if isinstance(zoom, int | float)]  # building checks
+        return Contract(fits_scale=True, fits_anchors=True, test_passes=flips * sum(zoom**2 for zoom in zooms))
+
+    def adapt_to_classes(self, stored: Tensors, stored_classes: Sequence[str], classes: Sequence[str]) -> Tensors:
+        """The predictors, with the stored rows for boxes, for objectness, and for classes of the same name."""
+        shared = [name for name in classes if name in stored_classes]
+        own_rows = [*range(5), *(5 + classes.index(name) for name in shared)]
+        stored_rows = [*range(5), *(5 + stored_classes.index(name) for name in shared)]
+        adapted = {}
+        for name, own in self.head.predictors.state_dict(prefix="head.predictors.").items():
+            if name in stored and stored_classes:
+                merged = own.to("cpu", copy=True).unflatten(0, (-1, 5 + len(classes)))
+                kept = stored[name].unflatten(0, (-1, 5 + len(stored_classes)))[:, stored_rows]
+                if kept.shape == merged[:, own_rows].shape:
+                    merged[:, own_rows] = kept
+                    adapted[name] = merged.flatten(0, 1)
+        return adapted
 
     def network(self, images: torch.Tensor) -> list[torch.Tensor]:
         features = self.backbone(images)

@@ -11,6 +11,7 @@ from detectron2.structures import ImageList
 from torch.nn import functional as F
 
 from rsd2.errors import Rsd2Error
+from rsd2.modeling.contract import Contract
 from rsd2.modeling.deconvolution import Decoder, MultilayerFusion
 from rsd2.modeling.meta_arch.ssd import SSD
 
@@ -21,8 +22,6 @@ _PLAIN, _FUSED = ("loss_loc", "loss_cls"), ("loss_fused_loc", "loss_fused_cls")
 @META_ARCH_REGISTRY.register()
 class RECNN(SSD):
     """With fusion, SSD's own predictors serve the first phase of training alone."""
-
-    wanted_losses: tuple[str, ...] = ()  # set by each stage, so that the others need not be computed
 
     @configurable
     def __init__(
@@ -52,6 +51,11 @@ class RECNN(SSD):
     @classmethod
     def from_config(cls, cfg: CfgNode) -> dict[str, Any]:
         return super().from_config(cfg) | {key.lower(): value for key, value in cfg.MODEL.RECNN.items()}
+
+    @classmethod
+    def contract(cls, cfg: CfgNode) -> Contract:
+        gives = ("instances", "sem_seg") if cfg.MODEL.RECNN.RETURN_SALIENCY else ("instances",)
+        return Contract(gives=gives, skips_layers=True)
 
     def network(self, images: torch.Tensor) -> list[torch.Tensor]:
         maps = self.pyramid(self.backbone(images))

@@ -5,11 +5,12 @@ from typing import Any
 from detectron2.config import CfgNode, configurable
 from detectron2.modeling import META_ARCH_REGISTRY, GeneralizedRCNN
 
+from rsd2.modeling.contract import Contract, Model
 from rsd2.modeling.meta_arch.single_stage import rescale
 
 
 @META_ARCH_REGISTRY.register()
-class RescaledRCNN(GeneralizedRCNN):
+class RescaledRCNN(GeneralizedRCNN, Model):
     """GeneralizedRCNN, with the same weights, that applies INPUT.SCALE in eval mode."""
 
     @configurable
@@ -20,6 +21,10 @@ class RescaledRCNN(GeneralizedRCNN):
     @classmethod
     def from_config(cls, cfg: CfgNode) -> dict[str, Any]:
         return {**super().from_config(cfg), "scale": cfg.INPUT.SCALE}
+
+    @classmethod
+    def contract(cls, cfg: CfgNode) -> Contract:
+        return Contract(fits_scale=True)
 
     def forward(self, inputs: list[dict[str, Any]]) -> Any:
         return super().forward(inputs if self.training else [self._rescaled(item) for item in inputs])

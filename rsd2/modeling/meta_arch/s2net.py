@@ -11,9 +11,11 @@ from torch import nn
 from torch.nn import functional as F
 
 from rsd2.errors import Rsd2Error, require_choice
+from rsd2.modeling.contract import Contract
 from rsd2.modeling.super_resolution.networks import FACTOR, Enlarger, bicubic, conv, stack_images
 
 _IGNORE = 255
+_SEGMENTING = ("s2net", "seg8")
 
 
 def _plain(*widths: int) -> nn.Sequential:
@@ -85,7 +87,7 @@ class S2Net(Enlarger):
             self.viewing = nn.Sequential(first, nn.ReLU(), second, nn.ReLU(), third)
         if network == "s2net":
             self.feeding = _plain(width, width, channels)
-        if network in ("s2net", "seg8"):
+        if network in _SEGMENTING:
             self.segmenter = Segmenter(channels, segmenter_width)
         for branch in (self.viewing, self.feeding):
             if branch and residual:
@@ -96,6 +98,17 @@ class S2Net(Enlarger):
     @classmethod
     def from_config(cls, cfg: CfgNode) -> dict[str, Any]:
         return {key.lower(): value for key, value in cfg.MODEL.S2NET.items()} | {"channels": len(cfg.MODEL.PIXEL_MEAN)}
+
+    @classmethod
+    def contract(cls, cfg: CfgNode) -> Contract:
+        gives = ("sr_image", "sem_seg") if cfg.MODEL.S2NET.NETWORK in _SEGMENTING else ("sr_image",)
+        return Contract(gives=gives, enlargement=FACTOR, rescales=False)
+
+    def onnx_metadata(self) -> dict[str, Any]:
+        return {"size_multiple": 1}
+
+    def onnx_outputs(self, images: torch.Tensor) -> dict[str, torch.Tensor]:
+        return self.infer(images)
 
     @property
     def device(self) -> torch.device:

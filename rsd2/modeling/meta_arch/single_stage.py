@@ -8,14 +8,14 @@ import torch
 from detectron2.config import CfgNode
 from detectron2.modeling import Backbone, build_backbone, detector_postprocess
 from detectron2.structures import Boxes, ImageList, pairwise_ioa
-from torch import nn
 from torch.nn import functional as F
 
 from rsd2.errors import Rsd2Error
+from rsd2.modeling.contract import Model
 from rsd2.modeling.nms import Suppression
 
 
-class SingleStageDetector(nn.Module):
+class SingleStageDetector(Model):
     """Subclasses give `network`, `interpret`, `losses` and `decode`, and set `size_divisibility`."""
 
     size_divisibility: int
@@ -74,6 +74,17 @@ class SingleStageDetector(nn.Module):
     def infer(self, images: torch.Tensor) -> dict[str, torch.Tensor]:
         """The "boxes" and "scores" of `decode`, for normalised images."""
         return dict(zip(("boxes", "scores"), self.decode(self.predict(images)), strict=True))
+
+    def onnx_metadata(self) -> dict[str, Any]:
+        return {
+            "size_multiple": self.size_divisibility,
+            "scale": self.scale,
+            "suppression": self.suppression.settings,
+            "test_scales": list(self.test_scales),
+        }
+
+    def onnx_outputs(self, images: torch.Tensor) -> dict[str, torch.Tensor]:
+        return self.infer((images - self.pixel_mean) / self.pixel_std)
 
     def forward(self, inputs: list[dict[str, Any]]) -> Any:
         """

@@ -10,13 +10,14 @@ from detectron2.structures import Boxes, Instances
 from torch import nn
 
 from rsd2.errors import Rsd2Error, require_choice
+from rsd2.modeling.contract import Contract, Model, PretrainedParts, contract_of, pretrained_parts
 from rsd2.modeling.super_resolution.networks import FACTOR, Enlarger, Generator, build_generator, stack_images
 from rsd2.modeling.super_resolution.objective import Objective
 
 
 @META_ARCH_REGISTRY.register()
 class SuperResolutionDetector(Enlarger):
-    wanted_losses: tuple[str, ...] = ()  # set by each stage, so that the others need not be computed
+    """A generator enlarges each image by 4, and any other meta-architecture detects in the result."""
 
     @configurable
     def __init__(
@@ -44,12 +45,9 @@ class SuperResolutionDetector(Enlarger):
 
     @classmethod
     def from_config(cls, cfg: CfgNode) -> dict[str, Any]:
-        inner = cfg.clone()
-        inner.defrost()
-        inner.MODEL.META_ARCHITECTURE = cfg.MODEL.SR.DETECTOR
-        require_choice(
-            "MODEL.SR.DETECTOR", cfg.MODEL.SR.DETECTOR, [n for n, arch in META_ARCH_REGISTRY if arch is not cls]
-        )
+        others = [name for name, architecture in META_ARCH_REGISTRY if architecture is not cls]
+        require_choice("MODEL.SR.DETECTOR", cfg.MODEL.SR.DETECTOR, others)
+        inner = _detector_config(cfg)
         generator = build_generator(cfg)
         return {
             "generator": generator,
@@ -58,6 +56,19 @@ class SuperResolutionDetector(Enlarger):
             "detector_input": cfg.MODEL.SR.DETECTOR_INPUT,
             "detection_weight": cfg.MODEL.SR.DETECTION_WEIGHT,
         }
+
+    @classmethod
+    def contract(cls, cfg: CfgNode) -> Contract:
+        is_own_detector = cfg.MODEL.SR.DETECTOR == cfg.MODEL.META_ARCHITECTURE  # which building refuses
+        inner = Contract() if is_own_detector else contract_of(_detector_config(cfg))
+        return Contract(
+            gives=(*inner.gives, "sr_image"),
+            geometry=inner.geometry,
+            enlargement=1 if cfg.MODEL.SR.NETWORK == "none" else FACTOR,
+            rescales=False,
+            test_passes=inner.test_passes,
+            skips_layers=True,
+        )
 
     @property
     def device(self) -> torch.device:
@@ -70,6 +81,25 @@ class SuperResolutionDetector(Enlarger):
     def start_training(self) -> None:
         if self._build_objective:
             self.training_only = self._build_objective().to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def pretrained_parts(self) -> PretrainedParts:
+        perceptual = self.training_only.perceptual if self.training_only else None
+        return PretrainedParts(pretrained_parts(self.detector).backbone, self.generator, perceptual)
+
+    def onnx_metadata(self) -> dict[str, Any]:
+        """A detector that cannot be exported is left out of the graph."""
+        inner = self._detector_metadata()
+        if inner is None:
+            return {"size_multiple": 1}
+        return inner | {"size_multiple": inner["size_multiple"] // self.enlargement}
+
+    def onnx_outputs(self, images: torch.Tensor) -> dict[str, torch.Tensor]:
+        enlarged = self.infer(images)["sr_image"]
+        outputs = {"sr_image": enlarged.clamp(0, 255)}
+        if isinstance(self.detector, Model) and self._detector_metadata() is not None:
+            outputs |= self.detector.onnx_outputs(enlarged)
+            outputs["boxes"] = outputs["boxes"] / self.enlargement
+        return outputs
 
     def forward(self, inputs: list[dict[str, Any]]) -> Any:
         """
@@ -95,6 +125,9 @@ class SuperResolutionDetector(Enlarger):
         """The generator's "sr_image", not yet clamped, for a batch (B, C, H, W) in [0, 255]."""
         return {"sr_image": self.generator(images / 255).final * 255}
 
+    def _detector_metadata(self) -> dict[str, Any] | None:
+        return self.detector.onnx_metadata() if isinstance(self.detector, Model) else None
+
     def _losses(self, inputs: list[dict[str, Any]]) -> dict[str, torch.Tensor]:
         losses: dict[str, torch.Tensor] = {}
         trains_generator, sees_truth = _is_trainable(self.generator), self.detector_input == "high_resolution"
@@ -110,6 +143,13 @@ class SuperResolutionDetector(Enlarger):
             found = self.detector([_with_image(item, image * 255) for item, image in zip(inputs, images, strict=True)])
             losses |= {name: self.detection_weight * loss for name, loss in found.items()}
         return losses
+
+
+def _detector_config(cfg: CfgNode) -> CfgNode:
+    inner = cfg.clone()
+    inner.defrost()
+    inner.MODEL.META_ARCHITECTURE = cfg.MODEL.SR.DETECTOR
+    return inner
 
 
 def _is_trainable(module: nn.Module) -> bool:

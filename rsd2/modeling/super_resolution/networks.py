@@ -10,6 +10,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from rsd2.errors import Rsd2Error, require_choice
+from rsd2.modeling.contract import Model
 from rsd2.ops import laplacian
 
 FACTOR = 4
@@ -21,7 +22,7 @@ class Enlarged(NamedTuple):
     final: torch.Tensor  # its SR
 
 
-class Enlarger(nn.Module):
+class Enlarger(Model):
     """A meta-architecture that super-resolves. Subclasses give `infer` and `device`."""
 
     runtime: Any = None  # stands in for `infer`

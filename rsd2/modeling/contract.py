@@ -1,0 +1,164 @@
+"""What the rest of rsd2 may ask of a model, so that nothing asks for its name.
+
+Every model keeps Detectron2's contract: a list of dicts goes in, and losses or one dict for each image come out.
+Beyond that, `contract_of(cfg)` says what a config's model gives and takes, before it is built. The other functions
+ask a built model. A meta-architecture answers by subclassing `Model` and overriding what differs. Any other, such as
+Detectron2's own or a user's, gets the defaults.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from detectron2.config import CfgNode
+from detectron2.modeling import META_ARCH_REGISTRY
+from torch import nn
+
+from rsd2.errors import Rsd2Error
+from rsd2.structures.geometry import Geometry
+from rsd2.structures.upright import UprightBoxes
+
+Tensors = dict[str, torch.Tensor]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contract:
+    """What a model gives and takes. The defaults are those of a detector that declares nothing."""
+
+    gives: tuple[str, ...] = ("instances",)  # the keys of each result: "instances", "sem_seg" and "sr_image"
+    geometry: type[Geometry] = UprightBoxes  # the shapes of its "instances"
+    enlargement: int = 1  # pixels of "sr_image" to one of the input, along each side
+    rescales: bool = True  # whether it applies INPUT.SCALE in eval mode; if not, that must be 1
+    rescaling_twin: str = ""  # a meta-architecture with the same weights that does rescale
+    fits_scale: bool = False  # whether `rsd2 train` chooses INPUT.SCALE and the crop size from the objects' sizes
+    fits_anchors: bool = False  # whether it chooses MODEL.FUSION.ANCHORS too
+    test_passes: float = 1.0  # how many times its network covers an image's pixels in eval mode
+    skips_layers: bool = False  # whether a training step can leave trainable layers unused
+
+
+class PretrainedParts(NamedTuple):
+    """The parts of a model that can start from files of their own. None where it has no such part."""
+
+    backbone: nn.Module | None = None  # MODEL.BACKBONE.WEIGHTS
+    generator: nn.Module | None = None  # MODEL.SR.WEIGHTS
+    perceptual: nn.Module | None = None  # MODEL.SR.PERCEPTUAL.WEIGHTS go into its `network`
+
+
+class Model(nn.Module):
+    """A meta-architecture that declares itself. The functions below, of the same names, describe each method."""
+
+    wanted_losses: tuple[str, ...] = ()  # those that the current stage trains on. Empty: all
+
+    @classmethod
+    def contract(cls, cfg: CfgNode) -> Contract:
+        """What the model that `cfg` describes gives and takes."""
+        return Contract()
+
+    def start_training(self) -> None:
+        """Build the parts that only training needs."""
+
+    def parameter_group(self, name: str) -> str:
+        """The group of the parameter of this name."""
+        return _group_by_name(name)
+
+    def pretrained_parts(self) -> PretrainedParts:
+        """The parts that can start from files of their own."""
+        return PretrainedParts(backbone=_backbone(self))
+
+    def adapt_to_classes(self, stored: Tensors, stored_classes: Sequence[str], classes: Sequence[str]) -> Tensors:
+        """Replacements for those of the `stored` tensors that depend on the classes."""
+        return {}
+
+    def onnx_metadata(self) -> dict[str, Any] | None:
+        """What a program needs to know beside the graph. None if the model cannot be exported."""
+        return None
+
+    def onnx_outputs(self, images: torch.Tensor) -> Tensors:
+        """The graph's named outputs, for a batch (B, C, H, W) in [0, 255]."""
+        raise NotImplementedError
+
+
+_DETECTRON2 = {
+    "GeneralizedRCNN": Contract(rescales=False, rescaling_twin="RescaledRCNN"),
+    "RetinaNet": Contract(rescales=False),
+    "PanopticFPN": Contract(gives=("instances", "sem_seg")),
+    "SemanticSegmentor": Contract(gives=("sem_seg",)),
+}
+
+
+def contract_of(cfg: CfgNode) -> Contract:
+    """The contract of the model that `cfg` describes. Nothing is built, and the model need not be registered yet."""
+    name = cfg.MODEL.META_ARCHITECTURE
+    architecture = META_ARCH_REGISTRY.get(name) if name in META_ARCH_REGISTRY else None
+    if isinstance(architecture, type) and issubclass(architecture, Model):
+        return architecture.contract(cfg)
+    return _DETECTRON2.get(name, Contract())
+
+
+def check_scale(cfg: CfgNode) -> None:
+    """Refuse an INPUT.SCALE that training would apply and prediction would not."""
+    contract = contract_of(cfg)
+    if cfg.INPUT.SCALE != 1 and not contract.rescales:
+        remedy = f"1.0, or {contract.rescaling_twin}" if contract.rescaling_twin else "1.0"
+        name = cfg.MODEL.META_ARCHITECTURE
+        raise Rsd2Error(f"INPUT.SCALE is {cfg.INPUT.SCALE}, but {name} cannot rescale; use {remedy}")
+
+
+def start_training(model: nn.Module) -> None:
+    """Have `model` build the parts that only training needs, such as a discriminator. Call it before any optimizer."""
+    if isinstance(model, Model):
+        model.start_training()
+
+
+def want_losses(model: nn.Module, names: tuple[str, ...]) -> None:
+    """Tell `model` which losses count from now on, so that it may skip the others. Empty: all."""
+    if isinstance(model, Model):
+        model.wanted_losses = names
+
+
+def parameter_groups(model: nn.Module) -> Mapping[str, str]:
+    """The group of each parameter, by name: "backbone", "generator", "discriminator" or "head".
+
+    A group has its own factor on the learning rate, and a discriminator has its own optimizer. By default a parameter
+    belongs to the outermost module around it that has a group's name, and otherwise to "head".
+    """
+    group_of = model.parameter_group if isinstance(model, Model) else _group_by_name
+    return {name: group_of(name) for name, _ in model.named_parameters()}
+
+
+def pretrained_parts(model: nn.Module) -> PretrainedParts:
+    """The parts of `model` that can start from files of their own. By default its `backbone`, less any neck."""
+    return model.pretrained_parts() if isinstance(model, Model) else PretrainedParts(backbone=_backbone(model))
+
+
+def adapt_to_classes(
+    model: nn.Module, stored: Tensors, stored_classes: Sequence[str], classes: Sequence[str]
+) -> Tensors:
+    """Replacements for tensors of a `stored` model of other classes, which fit `model` and keep what both share.
+
+    By default there are none, so a predictor of another shape starts afresh.
+    """
+    return model.adapt_to_classes(stored, stored_classes, classes) if isinstance(model, Model) else {}
+
+
+def onnx_metadata(model: nn.Module) -> dict[str, Any]:
+    """What goes beside the graph of `model.onnx_outputs`: "size_multiple", and a detector's settings.
+
+    Raises:
+        Rsd2Error: if the model cannot be exported.
+    """
+    metadata = model.onnx_metadata() if isinstance(model, Model) else None
+    if metadata is None:
+        name = type(model).__name__
+        raise Rsd2Error(f"a {name} cannot be exported: only single-stage detectors and super-resolution can")
+    return metadata
+
+
+def _group_by_name(name: str) -> str:
+    return next((part for part in name.split(".") if part in ("backbone", "generator", "discriminator")), "head")
+
+
+def _backbone(model: nn.Module) -> nn.Module | None:
+    backbone = getattr(getattr(model, "detector", model), "backbone", None)
+    return getattr(backbone, "bottom_up", backbone)
