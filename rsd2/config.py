@@ -1,5 +1,7 @@
 """Every config key that rsd2 adds to Detectron2's, and how configs are loaded."""
 
+import logging
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
@@ -10,13 +12,32 @@ import torch
 import yaml
 from detectron2.config import CfgNode, get_cfg
 
+from rsd2.arguments import as_opts, as_path
 from rsd2.data.catalog import register_benchmarks, register_lazily
 from rsd2.errors import FileError, Rsd2Error, require_choice
 from rsd2.io.labels.reading import ReadOptions
 from rsd2.io.model_file import read_model_file
+from rsd2.isolation import without_library_noise
+
+logger = logging.getLogger(__name__)
 
 CONFIG_VERSION = 1
 _CANNOT_RESCALE = ("GeneralizedRCNN", "RetinaNet", "S2Net", "SuperResolutionDetector")
+
+# A model file is data, and may come from a stranger. So every key that can hold a path or a URL is listed here, and
+# is emptied when it comes from a model file.
+WEIGHT_KEYS = ("MODEL.WEIGHTS", "MODEL.BACKBONE.WEIGHTS", "MODEL.SR.WEIGHTS", "MODEL.SR.PERCEPTUAL.WEIGHTS")
+_PARTNER_KEYS = ("INPUT.LOW_RES.FOLDER", "INPUT.MASKS.FOLDER")  # files that go with labelled images
+PATH_KEYS = (
+    *WEIGHT_KEYS,
+    *_PARTNER_KEYS,
+    "OUTPUT_DIR",
+    "DATASETS.FOLDER.PATH",
+    "DATASETS.PROPOSAL_FILES_TRAIN",
+    "DATASETS.PROPOSAL_FILES_TEST",
+)
+PACKAGED_WEIGHTS = ("efficientnet-lite0", "efficientnet-lite1", "efficientnet-lite2")  # names, and not paths
+_MOST_VALUES = 1_000_000  # in a model file's config, whose YAML aliases could multiply without end
 
 
 def add_rsd2_config(cfg: CfgNode) -> None:
@@ -24,8 +45,13 @@ def add_rsd2_config(cfg: CfgNode) -> None:
 
     Every rsd2 detector also reads NUM_CLASSES, SCORE_THRESH_TEST and NMS_THRESH_TEST of MODEL.ROI_HEADS.
     """
-    import_module("rsd2.modeling")
+    _add_keys(cfg)
     register_benchmarks()
+
+
+def _add_keys(cfg: CfgNode) -> None:
+    with without_library_noise():
+        import_module("rsd2.modeling")
 
     cfg.RSD2_VERSION = CONFIG_VERSION
 
@@ -173,45 +199,100 @@ def add_rsd2_config(cfg: CfgNode) -> None:
     cfg.TEST.OCCLUSION = False  # also score DATASETS.TEST under synthetic occlusion (docs/evaluation.md)
 
 
+def default_config() -> CfgNode:
+    """Detectron2's keys and rsd2's, each with its default."""
+    cfg = get_cfg()
+    _add_keys(cfg)
+    return cfg
+
+
 def load_config(path: str | Path, opts: Sequence[Any] = ()) -> CfgNode:
     """Load a config, and register rsd2's models and data sets.
 
     Args:
         path: a YAML file; one of the package's own, such as "Fusion/cpu.yaml"; or a model file, which gives the
-            config that it was trained with and becomes MODEL.WEIGHTS.
+            config that it was trained with and becomes MODEL.WEIGHTS. The paths in a model file are left out.
+            The folder that it was trained on is still registered, as "folder_val" and so on, and is read only if
+            your program asks for one of those sets.
         opts: overrides, as KEY, value, KEY, value...
     """
-    cfg = get_cfg()
-    add_rsd2_config(cfg)
-    if Path(path).suffix.lower() in (".yaml", ".yml"):
-        with _config_errors(path):
-            stored = CfgNode(CfgNode.load_yaml_with_base(str(_find_config(Path(path))), allow_unsafe=False))
+    path = as_path("path", path)
+    content = None if is_yaml(path) else read_model_file(path)
+    cfg = model_config(content, path, opts) if content else yaml_config(path, opts)
+    register_benchmarks()
+    if content and not cfg.DATASETS.FOLDER.PATH:
+        register_config_folder(_merged(stored_config(content), path))
     else:
-        with _config_errors(path):
-            stored = stored_config(read_model_file(Path(path)))
-            stored.MODEL.WEIGHTS, stored.MODEL.DEVICE = str(path), "cuda"
-    with _config_errors(path):
-        if (version := stored.get("RSD2_VERSION", CONFIG_VERSION)) > CONFIG_VERSION:
-            raise FileError(path, f"config version {version} is newer than {CONFIG_VERSION}; upgrade rsd2")
-        cfg.merge_from_other_cfg(stored)
-    if not torch.cuda.is_available():
-        cfg.MODEL.DEVICE = "cpu"
-    _override(cfg, opts)
-    _check(cfg)
-
-    if cfg.MODEL.NMS.METHOD != "hard" and cfg.MODEL.ROI_HEADS.NAME == "StandardROIHeads":
-        cfg.MODEL.ROI_HEADS.NAME = "SoftNMSROIHeads"
-    if (folder := cfg.DATASETS.FOLDER).PATH:
-        register_lazily("folder", folder.PATH, ReadOptions(folder.FORMAT, folder.ENCODING, folder.LABEL_FIELD))
+        register_config_folder(cfg)
     return cfg
 
 
+def register_config_folder(cfg: CfgNode) -> None:
+    """Register DATASETS.FOLDER, if it has a path, as "folder" and its splits. They are read on first use."""
+    folder = cfg.DATASETS.FOLDER
+    if folder.PATH:
+        register_lazily("folder", folder.PATH, ReadOptions(folder.FORMAT, folder.ENCODING, folder.LABEL_FIELD))
+
+
+def is_yaml(path: Path) -> bool:
+    """Whether a config is in a YAML file, and not in a model file."""
+    return path.suffix.lower() in (".yaml", ".yml")
+
+
+def yaml_config(path: Path, opts: Sequence[Any] = ()) -> CfgNode:
+    """The config in a YAML file, which is trusted as a program would be. Registers no data set."""
+    with _config_errors(path):
+        stored = CfgNode(CfgNode.load_yaml_with_base(str(find_config(path)), allow_unsafe=False))
+    return _finished(_merged(stored, path), path, opts)
+
+
+def model_config(content: dict[str, Any], path: Path, opts: Sequence[Any] = (), *, labelled: bool = False) -> CfgNode:
+    """The config in `content`, which was read from the model file `path`, less its paths. Registers no data set.
+
+    With `labelled`, the model is to be trained or scored, so a warning names each folder that this may need.
+    """
+    with _config_errors(path):
+        cfg = _merged(stored_config(content), path)
+        if not re.fullmatch(r"[\w.-]*", cfg.MODEL.TIMM.NAME):  # timm would resolve "hf-hub:..." or "local-dir:..."
+            raise FileError(path, f"its MODEL.TIMM.NAME, {cfg.MODEL.TIMM.NAME!r}, is not the name of a network")
+    for key in PATH_KEYS:
+        node, name = _locate(cfg, key)
+        if labelled and node[name] and key in _PARTNER_KEYS and key not in as_opts(opts)[::2]:
+            message = "%s was trained with %s %r. A path in a model file is never followed: give that key to use it"
+            logger.warning(message, path, key, node[name])
+        if key not in WEIGHT_KEYS or node[name] not in PACKAGED_WEIGHTS:
+            node[name] = () if isinstance(node[name], tuple) else ""
+    cfg.MODEL.WEIGHTS = str(path)
+    cfg.MODEL.DEVICE = "cuda"  # the best that this machine has, wherever the model was trained
+    return _finished(cfg, path, opts)
+
+
+def open_config(path: Path, opts: Sequence[Any] = ()) -> tuple[CfgNode, dict[str, Any] | None]:
+    """A config to train or score with, from YAML or a model file; and MODEL.WEIGHTS' content, if that was read."""
+    if is_yaml(path):
+        return yaml_config(path, opts), None
+    content = read_model_file(path)
+    cfg = model_config(content, path, opts, labelled=True)
+    return cfg, content if str(path) == cfg.MODEL.WEIGHTS else None
+
+
 def stored_config(content: dict[str, Any]) -> CfgNode:
-    """The config within a model file's content."""
-    return CfgNode(yaml.safe_load(content["rsd2"]["config"]))
+    """The config within a model file's content, as it is. Follow none of its paths."""
+    values = yaml.safe_load(content["rsd2"]["config"])
+    pending = [values]
+    for _ in range(_MOST_VALUES):
+        if not pending:
+            return CfgNode(values)
+        value = pending.pop()
+        if isinstance(value, dict | list | tuple):
+            pending.extend(value.values() if isinstance(value, dict) else value)
+        if len(pending) > _MOST_VALUES:
+            break
+    raise ValueError(f"it has more than {_MOST_VALUES:,} values")
 
 
-def _find_config(path: Path) -> Path:
+def find_config(path: Path) -> Path:
+    """The file itself, or else the packaged config of that name."""
     package = Path(__file__).parent
     name = Path(*path.parts[1:]) if path.parts[0] == "configs" else path
     for candidate in (path, package / "configs" / name, package.parent / "configs" / name):  # wheel, then checkout
@@ -220,19 +301,56 @@ def _find_config(path: Path) -> Path:
     raise FileError(path, "no such config file")
 
 
+def value_of(cfg: CfgNode, key: str) -> Any:
+    """The value of a dotted key, such as "MODEL.WEIGHTS"."""
+    node, name = _locate(cfg, key)
+    return node[name]
+
+
+def _locate(cfg: CfgNode, key: str) -> tuple[dict[str, Any], str]:
+    """The node that would hold a dotted key, and the key's last part."""
+    *parents, name = key.split(".")
+    node = cfg
+    for parent in parents:
+        node = node[parent] if isinstance(node.get(parent), dict) else {}
+    return node, name
+
+
+def _merged(stored: CfgNode, source: Path) -> CfgNode:
+    """The defaults, with a file's values over them."""
+    cfg = default_config()
+    with _config_errors(source):
+        if (version := stored.get("RSD2_VERSION", CONFIG_VERSION)) > CONFIG_VERSION:
+            raise FileError(source, f"config version {version} is newer than {CONFIG_VERSION}; upgrade rsd2")
+        # yacs reads text as a Python literal where it can, and would refuse a folder or a column called 2024.
+        for key in (*PATH_KEYS, "DATASETS.FOLDER.LABEL_FIELD", "DATASETS.FOLDER.ENCODING"):
+            node, name = _locate(stored, key)
+            if isinstance(node.get(name), str) and isinstance(value_of(cfg, key), str):
+                node[name] = repr(node[name])
+        cfg.merge_from_other_cfg(stored)
+    return cfg
+
+
+def _finished(cfg: CfgNode, source: Path, opts: Sequence[Any]) -> CfgNode:
+    if not torch.cuda.is_available():
+        cfg.MODEL.DEVICE = "cpu"
+    _override(cfg, as_opts(opts))
+    with _config_errors(source):
+        _check(cfg)
+    if cfg.MODEL.NMS.METHOD != "hard" and cfg.MODEL.ROI_HEADS.NAME == "StandardROIHeads":
+        cfg.MODEL.ROI_HEADS.NAME = "SoftNMSROIHeads"
+    return cfg
+
+
 def _override(cfg: CfgNode, opts: Sequence[Any]) -> None:
-    if len(opts) % 2:
-        raise Rsd2Error(f"settings come in pairs of KEY VALUE, but got: {' '.join(map(str, opts))}")
     for key, value in zip(opts[::2], opts[1::2], strict=True):
-        current = cfg
-        for part in str(key).split("."):
-            if not isinstance(current, CfgNode) or part not in current:
-                raise Rsd2Error(f"{key} is not a config key")
-            current = current[part]
+        node, name = _locate(cfg, str(key))
+        if name not in node:
+            raise Rsd2Error(f"{key} is not a config key")
         # yacs would refuse 1 for a float, and 2024 for the name of a folder.
-        if isinstance(current, str):
+        if isinstance(node[name], str):
             value = repr(str(value))
-        elif isinstance(current, float) and str(value).lstrip("-").isdigit():
+        elif isinstance(node[name], float) and str(value).lstrip("-").isdigit():
             value = float(value)
         with _config_errors(key):
             cfg.merge_from_list([key, value])
@@ -244,12 +362,12 @@ def _config_errors(source: str | Path) -> Iterator[None]:
         yield
     except Rsd2Error:
         raise
-    except (AssertionError, AttributeError, KeyError, OSError, TypeError, ValueError, yaml.YAMLError) as error:
+    except Exception as error:  # YAML, yacs and Python's parser of literals have a dozen types between them
         raise FileError(source, f"bad config: {error}") from error
 
 
 def _check(cfg: CfgNode) -> None:
-    if cfg.MODEL.DEVICE.startswith("cuda") and not torch.cuda.is_available():
+    if torch.device(cfg.MODEL.DEVICE).type == "cuda" and not torch.cuda.is_available():
         raise Rsd2Error(f"MODEL.DEVICE is {cfg.MODEL.DEVICE}, but torch finds no GPU")
     positive = {
         "INPUT.SCALE": cfg.INPUT.SCALE,

@@ -1,7 +1,9 @@
 """Errors that a user can mend. The command line prints them without a traceback."""
 
+import functools
 from collections.abc import Collection
 from os import PathLike
+from typing import Any
 
 
 class Rsd2Error(ValueError):
@@ -19,6 +21,33 @@ class FileError(Rsd2Error):
         return f"{path}, line {line}: {cause}" if line else f"{path}: {cause}"
 
 
+class _RefusedBySystem(Rsd2Error, OSError):
+    def __str__(self) -> str:
+        return f"{self.filename}: {self.strerror}" if self.filename else OSError.__str__(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return from_os_error, (self.original,)  # type: ignore[attr-defined]
+
+
+def from_os_error(error: OSError) -> Rsd2Error:
+    """An Rsd2Error that `except OSError`, `except PermissionError` and so on catch as they would catch `error`."""
+    builtin = next(kind for kind in type(error).__mro__ if kind.__module__ == "builtins" and issubclass(kind, OSError))
+    result = _also_a(builtin)(*error.args)
+    result.original = error
+    if error.errno is not None:
+        result.errno = error.errno
+        result.strerror = error.strerror
+    if error.filename is not None:
+        result.filename = error.filename
+    return result
+
+
+@functools.cache
+def _also_a(kind: type[OSError]) -> Any:
+    return type(f"Rsd2{kind.__name__}", (_RefusedBySystem, kind), {})
+
+
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:
-    if value not in choices:
+    """Raise unless `value`, which the user knows as `name`, is one of the `choices`."""
+    if value not in list(choices):  # as a list, since the value need not be hashable
         raise Rsd2Error(f"{name} is {value!r}; choose from {', '.join(choices)}")

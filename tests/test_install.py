@@ -51,7 +51,7 @@ def test_a_built_wheel_works_in_another_folder_and_does_not_link_to_torch(tmp_pa
         "import rsd2, rsd2.ops.native as native, rsd2.config as config, pathlib\n"
         "rsd2.load_config(rsd2.SHIPPED_MODEL)\n"
         "print(rsd2.load_config('Fusion/cpu.yaml').MODEL.META_ARCHITECTURE, native.is_loaded('cpu'))\n"
-        "print(config._find_config(pathlib.Path('Fusion/cpu.yaml')))"
+        "print(config.find_config(pathlib.Path('Fusion/cpu.yaml')))"
     )
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     output = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True)
