@@ -9,10 +9,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from rsd2.data.splits import scene_of, seeded_split
 from rsd2.errors import FileError, Rsd2Error, require_choice
 from rsd2.io.folder import is_image, walk
 from rsd2.io.labels.formats import FORMATS, choose_format
-from rsd2.io.labels.given_splits import SPLITS, find_splits, scene_of, seeded_split, splits_in_name
+from rsd2.io.labels.given_splits import SPLITS, find_splits, splits_in_name
 from rsd2.io.labels.reading import Reading, ReadOptions
 from rsd2.structures.labels import LabelledImage, Problem
 
@@ -69,6 +70,7 @@ class Dataset:
             replace(
                 image,
                 labels=[label._replace(name=names.get(label.name, label.name)) for label in image.labels],
+                points=[label._replace(name=names.get(label.name, label.name)) for label in image.points],
                 source_classes={number: names.get(name, name) for number, name in image.source_classes.items()},
             )
             for image in self.images
@@ -100,7 +102,7 @@ def read_dataset(path: str | Path, options: ReadOptions | None = None, root: Pat
     find_splits(reading)
 
     images = sorted(reading.images.values(), key=lambda image: image.path)
-    used = {label.name for image in images for label in image.labels}
+    used = {label.name for image in images for label in image.objects}
     for unused in (name for name in reading.declared if name not in used):
         reading.report("unused class", f"{unused} has no objects, and is not a class here", reading.declared[unused])
     classes = [name for name in reading.declared if name in used] + sorted(used - set(reading.declared), key=_natural)

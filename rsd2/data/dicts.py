@@ -1,42 +1,58 @@
 """Detectron2's data set dicts, to and from rsd2's records."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from rsd2.structures.labels import LabelledImage
+from rsd2.errors import Rsd2Error
+from rsd2.structures.labels import Label, LabelledImage
 
 # The values of Detectron2's BoxMode, an IntEnum. Scoring a file of detections then needs no Detectron2.
-XYXY_ABS, XYWH_ABS = 0, 1
+XYXY_ABS = 0
+XYWH_ABS = 1
 
 
-def to_dicts(
-    images: Sequence["LabelledImage"], classes: Sequence[str], box_mode: int = XYXY_ABS
-) -> list[dict[str, Any]]:
+def to_dicts(images: Sequence[LabelledImage], classes: Sequence[str], box_mode: int = XYXY_ABS) -> list[dict[str, Any]]:
+    """One dict for each image, which Detectron2's own mappers take as it is.
+
+    An annotation's `bbox` is always upright. One with four corners also has `corners`, as x1, y1, ... x4, y4.
+    An ignored region becomes a crowd of each class, marked `ignored`: training and scoring then pass over it.
+    Points have no box, so they are no annotations. The image's `points` lists them, as `point` and `category_id`.
+    """
     index = {name: number for number, name in enumerate(classes)}
-    return [
-        {
-            "file_name": str(image.path),
-            "image_id": number,
-            "width": image.width,
-            "height": image.height,
-            **({"sem_seg_file_name": str(image.mask)} if image.mask else {}),
-            "annotations": [
-                {
-                    "bbox": list(label.box),
-                    "bbox_mode": box_mode,
-                    "category_id": index[label.name],
-                    "iscrowd": int(label.crowd),
-                    "difficult": label.difficult,
-                    **({"segmentation": label.outline} if label.outline else {}),
-                }
-                for label in image.labels
-            ],
-        }
-        for number, image in enumerate(images, 1)
-    ]
+    records = []
+    for number, image in enumerate(images, 1):
+        annotations = [_annotation(label, index[label.name], box_mode) for label in image.labels]
+        annotations += [
+            _annotation(region, category, box_mode) | {"iscrowd": 1, "ignored": True}
+            for region in image.ignored
+            for category in index.values()
+        ]
+        record = {"file_name": str(image.path), "image_id": number, "width": image.width, "height": image.height}
+        if image.mask:
+            record["sem_seg_file_name"] = str(image.mask)
+        if image.points:
+            record["points"] = [
+                {"point": list(point.box[:2]), "category_id": index[point.name]} for point in image.points
+            ]
+        records.append(record | {"annotations": annotations})
+    return records
+
+
+def _annotation(label: Label, category: int, box_mode: int) -> dict[str, Any]:
+    annotation = {
+        "bbox": list(label.box),
+        "bbox_mode": box_mode,
+        "category_id": category,
+        "iscrowd": int(label.crowd),
+        "difficult": label.difficult,
+    }
+    if label.outline:
+        annotation["segmentation"] = label.outline
+    if label.corners:
+        annotation["corners"] = label.corners
+    return annotation
 
 
 def annotation_boxes(annotations: Sequence[dict[str, Any]]) -> np.ndarray:
@@ -45,3 +61,17 @@ def annotation_boxes(annotations: Sequence[dict[str, Any]]) -> np.ndarray:
     sized = np.array([item["bbox_mode"] == XYWH_ABS for item in annotations], bool)
     boxes[sized, 2:] += boxes[sized, :2]
     return boxes
+
+
+def require_boxes(records: Sequence[dict[str, Any]]) -> None:
+    """Raise if the images have labels, but only points or crowds, from which a detector of boxes learns nothing."""
+    annotations = [item for record in records for item in record.get("annotations", [])]
+    if any(not item.get("iscrowd") for item in annotations):
+        return
+    if points := sum(len(record.get("points", ())) for record in records):
+        raise Rsd2Error(f"the {points:,} labels are points, and this model needs boxes or outlines")
+    if crowds := sum(not item.get("ignored") for item in annotations):
+        raise Rsd2Error(
+            f"all {crowds:,} labels are crowds (iscrowd), which are neither trained on nor scored. "
+            "CVAT's COCO export marks masks and ellipses so: export them as `CVAT for images`"
+        )

@@ -8,34 +8,60 @@ import numpy as np
 from tabulate import tabulate
 
 from rsd2.data.dataset import Dataset
+from rsd2.structures.labels import Label
+
+# For each count in the summary: its title, and what becomes of such labels.
+_KINDS = {
+    "rotated": ("rotated", "have angles, and train as their upright bounds"),
+    "outlines": ("outlines", "have a polygon or a mask, and train as their boxes"),
+    "points": ("points", "have no size, so training and scoring skip them"),
+    "crowds": ("crowds", "are marked as crowds, so training and scoring skip them"),
+    "difficult": ("difficult", "are trained on, but not scored"),
+    "ignored_regions": ("ignored", "regions are neither object nor background, so training and scoring skip them"),
+}
 
 
 def summarize(dataset: Dataset) -> dict[str, Any]:
-    sides: dict[str, list[float]] = {name: [] for name in dataset.classes}
-    for image in dataset.images:
-        for label in image.labels:
-            x1, y1, x2, y2 = label.box
-            sides[label.name].append(((x2 - x1) * (y2 - y1)) ** 0.5)
+    """What `rsd2 inspect --json` prints. docs/data.md explains the keys."""
+    boxes = [label for image in dataset.images for label in image.labels]
+    points = [label for image in dataset.images for label in image.points]
+    counts = Counter(label.name for label in boxes + points)
     root = f"{dataset.root}{os.sep}"
     return {
         "format": dataset.format,
         "images": len(dataset.images),
-        "objects": sum(map(len, sides.values())),
-        "classes": {name: len(values) for name, values in sides.items()},
+        "objects": counts.total(),
+        "classes": {name: counts[name] for name in dataset.classes},
+        "rotated": sum(label.is_rotated for label in boxes if label.outline),
+        "outlines": sum(not label.corners for label in boxes if label.outline),
+        "points": len(points),
+        "crowds": sum(label.crowd for label in boxes),
+        "difficult": sum(label.difficult for label in boxes),
+        "ignored_regions": sum(len(image.ignored) for image in dataset.images),
         "splits": {name: len(images) for name, images in (dataset.given_splits or dataset.splits).items() if images},
         "splits_are_seeded": not dataset.given_splits,
-        "sizes": {
-            name: dict(
-                zip(("min", "median", "max"), np.percentile(values, (0, 50, 100)).round(1).tolist(), strict=True)
-            )
-            for name, values in sides.items()
-        },
+        "sizes": _sizes(boxes, dataset.classes),
         "problem_counts": dict(Counter(problem.kind for problem in dataset.problems)),
         "problems": [str(problem).replace(root, "") for problem in dataset.problems],
     }
 
 
+def _sizes(labels: list[Label], classes: list[str]) -> dict[str, dict[str, float]]:
+    """The square roots of the boxes' areas, for each class that has boxes."""
+    sides: dict[str, list[float]] = {name: [] for name in classes}
+    for label in labels:
+        x1, y1, x2, y2 = label.box
+        sides[label.name].append(((x2 - x1) * (y2 - y1)) ** 0.5)
+    return {
+        name: dict(zip(("min", "median", "max"), np.percentile(values, (0, 50, 100)).round(1).tolist(), strict=True))
+        for name, values in sides.items()
+        if values
+    }
+
+
 def format_summary(summary: dict[str, Any]) -> str:
+    """The summary as `rsd2 inspect` prints it."""
+
     def listed(counts: dict[str, int]) -> str:
         return ", ".join(f"{name}: {count:,}" for name, count in counts.items()) or "none"
 
@@ -43,9 +69,13 @@ def format_summary(summary: dict[str, Any]) -> str:
         "format": summary["format"],
         "images": f"{summary['images']:,}",
         "objects": f"{summary['objects']:,}",
+        **{title: f"{summary[key]:,} {fate}" for key, (title, fate) in _KINDS.items() if summary[key]},
         "splits": listed(summary["splits"]) + (" (made with a seed)" if summary["splits_are_seeded"] else ""),
     }
-    rows = [[name, count, *summary["sizes"][name].values()] for name, count in summary["classes"].items()]
+    rows = [
+        [name, count, *(summary["sizes"].get(name, {}).get(key) for key in ("min", "median", "max"))]
+        for name, count in summary["classes"].items()
+    ]
     headers = ["class", "objects", "smallest, px", "median", "largest"]
     return "\n".join(
         [

@@ -1,33 +1,79 @@
 """The one record into which every label format is read."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 Box = tuple[float, float, float, float]
+Where = int | str | None  # the line in a file, or words such as "annotation 7"
+
+_UPRIGHT = 0.01  # pixels by which a side may lean, from writing few decimals
 
 
 class Label(NamedTuple):
+    """One thing that was marked in an image.
+
+    An "object" has a box and perhaps an outline. A rotated box is an outline of four corners, whose `box` is its
+    upright bounds. A "point" is an object of unknown size, and its box has no area. An "ignored" region has no class,
+    and is neither object nor background.
+    """
+
     name: str
     box: Box  # x1, y1, x2, y2 in pixels of the upright image; pixel (0, 0) spans 0 to 1
     outline: Any = None  # as in COCO: polygons [[x1, y1, x2, y2, ...], ...], or a run-length mask
-    difficult: bool = False
-    crowd: bool = False
-    where: int | str | None = None  # the line in its file, or words such as "annotation 7"
+    difficult: bool = False  # trained on, but not scored
+    crowd: bool = False  # many objects of one class, which are neither trained on nor scored
+    where: Where = None
+    kind: Literal["object", "point", "ignored"] = "object"
+
+    @property
+    def corners(self) -> list[float] | None:
+        """x1, y1, ... x4, y4 in the file's order, if the outline is one quadrilateral. They are never clipped."""
+        is_quadrilateral = isinstance(self.outline, list) and len(self.outline) == 1 and len(self.outline[0]) == 8
+        return self.outline[0] if is_quadrilateral else None
+
+    @property
+    def is_rotated(self) -> bool:
+        """Whether it has four corners, and a side that runs along neither of the image's."""
+        corners = self.corners
+        return corners is not None and any(
+            abs(corners[i] - corners[i - 2]) > _UPRIGHT and abs(corners[i + 1] - corners[i - 1]) > _UPRIGHT
+            for i in (0, 2, 4, 6)
+        )
+
+    def as_ignored(self) -> "Label":
+        """The same place as an ignored region."""
+        return Label("", self.box, self.outline, where=self.where, kind="ignored")
 
 
 @dataclass
 class LabelledImage:
+    """An image, and its labels of each kind."""
+
     path: Path
     width: int
     height: int
-    labels: list[Label] = field(default_factory=list)
+    labels: list[Label] = field(default_factory=list)  # the objects that have a box, crowds included
     splits: set[str] = field(default_factory=set)  # those that the folder puts it in
     mask: Path | None = None  # an image that is not 0 on the objects
     # What the label file calls this image and its classes, for detections that refer to them by number.
     source_id: int | str | None = None
     source_classes: Mapping[int, str] = field(default_factory=dict)
+    points: list[Label] = field(default_factory=list)
+    ignored: list[Label] = field(default_factory=list)
+
+    @property
+    def objects(self) -> list[Label]:
+        """All that has a class: boxes, then points."""
+        return self.labels + self.points
+
+    def add(self, labels: Sequence[Label]) -> None:
+        """Put each label with those of its kind."""
+        lists = {"object": self.labels, "point": self.points, "ignored": self.ignored}
+        for label in labels:
+            lists[label.kind].append(label)
 
 
 class Problem(NamedTuple):
@@ -36,14 +82,74 @@ class Problem(NamedTuple):
     kind: str
     message: str
     file: Path
-    where: int | str | None = None
+    where: Where = None
 
     def __str__(self) -> str:
         where = f", line {self.where}" if isinstance(self.where, int) else f", {self.where}" if self.where else ""
         return f"{self.file}{where}: {self.message}"
 
 
-def bounds(points: list[float]) -> Box:
+def bounds(points: Sequence[float]) -> Box:
     """The box around x1, y1, x2, y2, ..., or NaN if any of them is not finite."""
     poison = sum(points) * 0  # min and max would skip a NaN
-    return min(points[::2]) + poison, min(points[1::2]), max(points[::2]), max(points[1::2])
+    xs = points[::2]
+    ys = points[1::2]
+    return min(xs) + poison, min(ys), max(xs), max(ys)
+
+
+def point_label(name: str, x: float, y: float, where: Where = None) -> Label:
+    """An object that is marked by one point."""
+    return Label(name, (x, y, x, y), where=where, kind="point")
+
+
+def polygon_label(name: str, points: list[float], where: Where = None) -> Label:
+    """The object within x1, y1, x2, y2, ..., whose last point may repeat the first."""
+    if len(points) > 6 and points[:2] == points[-2:]:
+        points = points[:-2]
+    return Label(name, bounds(points), [points] if len(points) >= 6 else None, False, False, where)
+
+
+def box_label(name: str, box: Box, degrees: float = 0.0, where: Where = None) -> Label:
+    """`box` turned about its centre, clockwise as seen in the image."""
+    x1, y1, x2, y2 = box
+    if not degrees or not (x1 < x2 and y1 < y2):  # an inverted box stays so, to be reported
+        return Label(name, box, None, False, False, where)
+    corners = turn([x1, y1, x2, y1, x2, y2, x1, y2], degrees, (x1 + x2) / 2, (y1 + y2) / 2)
+    return polygon_label(name, corners, where)
+
+
+def ellipse_label(name: str, box: Box, degrees: float = 0.0, where: Where = None) -> Label:
+    """The ellipse within `box`, turned as in `box_label`. Its box is exact, and its outline has 16 corners."""
+    x1, y1, x2, y2 = box
+    if not (x1 < x2 and y1 < y2):
+        return Label(name, box, where=where)
+    x = (x1 + x2) / 2
+    y = (y1 + y2) / 2
+    outline = [value for cos, sin in _CIRCLE for value in (x + (x2 - x) * cos, y + (y2 - y) * sin)]
+    if degrees:
+        outline = turn(outline, degrees, x, y)
+        half_width = math.hypot(outline[0] - x, outline[8] - x)  # from the ends of the two axes
+        half_height = math.hypot(outline[1] - y, outline[9] - y)
+        box = centered(x, y, 2 * half_width, 2 * half_height)
+    return Label(name, box, [outline], where=where)
+
+
+_CIRCLE = [(math.cos(step * math.pi / 8), math.sin(step * math.pi / 8)) for step in range(16)]
+
+
+def centered(x: float, y: float, width: float, height: float) -> Box:
+    """The box of a size around a centre."""
+    return x - width / 2, y - height / 2, x + width / 2, y + height / 2
+
+
+def turn(points: Sequence[float], degrees: float, x: float, y: float) -> list[float]:
+    """x1, y1, x2, y2, ... turned about (x, y), clockwise as seen in the image."""
+    angle = math.radians(degrees) if math.isfinite(degrees) else math.nan
+    cos = math.cos(angle)
+    sin = math.sin(angle)
+    turned: list[float] = []
+    for i in range(0, len(points), 2):
+        across = points[i] - x
+        down = points[i + 1] - y
+        turned += x + across * cos - down * sin, y + across * sin + down * cos
+    return turned

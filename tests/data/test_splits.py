@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from rsd2 import Rsd2Error
 from rsd2.data.dataset import read_dataset
-from rsd2.io.labels.given_splits import scene_of, seeded_split, splits_in_name
+from rsd2.data.splits import scene_of, seeded_split
+from rsd2.io.labels.given_splits import splits_in_name
 from rsd2.structures.labels import LabelledImage
 from tests.helpers import problem_kinds, write_files
 

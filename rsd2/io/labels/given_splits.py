@@ -1,4 +1,4 @@
-"""Splits: those that a folder gives, and seeded ones where it gives none."""
+"""The splits that a folder gives."""
 
 import filecmp
 import functools
@@ -6,7 +6,6 @@ import hashlib
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import groupby
 from pathlib import Path
 
 from rsd2.errors import FileError
@@ -16,8 +15,7 @@ from rsd2.structures.labels import LabelledImage
 
 SPLITS = ("train", "val", "test")
 _WORD = re.compile(r"(trainval|train|val|test)(?:ing|id|idation)?(?:sets?|data|images?|labels?|list)?\d*")
-_EXPORT_TAG = re.compile(r"\.rf\.[0-9a-zA-Z]{16,}$")  # Roboflow's, on each copy of an image
-_TILE_TAG = re.compile(r"([._-]+[xyrc]?\d+){2}$|[._-]+(tile|patch|chip|crop)[._-]*\d+$")
+EXPORT_TAG = re.compile(r"\.rf\.[0-9a-zA-Z]{16,}$")  # Roboflow's, on each copy of an image
 
 
 def splits_in_name(path: Path) -> set[str]:
@@ -109,7 +107,7 @@ def _copies(images: list[LabelledImage]) -> Iterator[tuple[LabelledImage, Labell
     """Pairs across splits with the same bytes, or exported from one original."""
     alike: dict[object, list[LabelledImage]] = defaultdict(list)
     for image in images:
-        original, exported = _EXPORT_TAG.subn("", image.path.stem)
+        original, exported = EXPORT_TAG.subn("", image.path.stem)
         alike[original if exported else image.path.stat().st_size].append(image)
     for key, group in alike.items():
         if all(image.splits == group[0].splits for image in group):
@@ -125,36 +123,3 @@ def _fingerprint(path: Path) -> bytes:
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size // 2 - 32768))
         return hashlib.sha256(file.read(65536)).digest()
-
-
-def scene_of(path: Path) -> str:
-    """The name of the scene that a tile was cut from: `scene.512.256`, `P01__1__0___824` and `scene_tile_7`."""
-    stem = re.sub(r"_(jpe?g|png|tiff?)$", "", _EXPORT_TAG.sub("", fold(path.stem)))
-    return _TILE_TAG.sub("", stem)
-
-
-def seeded_split(
-    images: list[LabelledImage], shares: dict[str, float], seed: int = 0
-) -> dict[str, list[LabelledImage]]:
-    """Share out whole scenes or, with fewer scenes than splits, single images.
-
-    The order comes from a hash of each name, so it is the same on every machine and with every library.
-    """
-    whole_scenes = len({scene_of(image.path) for image in images}) >= len(shares)
-
-    def key(image: LabelledImage) -> bytes:
-        return hashlib.sha256(
-            f"{seed} {scene_of(image.path) if whole_scenes else fold(image.path.name)}".encode(errors="replace")
-        ).digest()
-
-    groups = [list(group) for _, group in groupby(sorted(images, key=key), key)]
-    split_of: dict[Path, str] = {}
-    counts = dict.fromkeys(shares, 0)
-    # Largest first, each to the split that lacks most, and no split is left empty while there are groups for it.
-    for position, group in enumerate(sorted(groups, key=len, reverse=True)):
-        empty = [name for name in shares if not counts[name]]
-        choices = empty if len(empty) >= len(groups) - position else list(shares)
-        name = max(choices, key=lambda name: shares[name] * len(images) - counts[name])
-        counts[name] += len(group)
-        split_of |= {image.path: name for image in group}
-    return {name: [image for image in images if split_of[image.path] == name] for name in shares}

@@ -84,7 +84,7 @@ class Reading:
             message = f"{image.path.name} is also labelled in {earlier[0]}; {len(fresh)} labels are new"
             self.report("labelled twice", message, source)
         earlier.append(source)
-        image.labels += fresh
+        image.add(fresh)
 
     def _reconcile(
         self, image: LabelledImage, labels: list[Label], source: Path, size: tuple[float, float]
@@ -114,6 +114,11 @@ class Reading:
         x1, y1, x2, y2 = label.box
         if 0 <= x1 < x2 <= image.width and 0 <= y1 < y2 <= image.height:
             return label
+        if label.kind == "point":
+            if 0 <= x1 <= image.width and 0 <= y1 <= image.height:
+                return label
+            self.report("point outside the image", f"{label.name} at ({x1:g}, {y1:g}): left out", source, label.where)
+            return None
         box = max(x1, 0.0), max(y1, 0.0), min(x2, image.width), min(y2, image.height)
         if not all(map(math.isfinite, label.box)):
             kind = "non-finite box"
