@@ -14,6 +14,8 @@ Layer = Callable[[], torch.Tensor]
 
 
 def compare(work: str, ours: Layer, theirs: Layer, *inputs: torch.Tensor) -> tuple[str, float, float, float, float]:
+    """A row of the table: the work, both times in ms, their ratio, and the largest relative error."""
+
     def both_ways(layer: Layer) -> list[torch.Tensor]:
         result = layer()
         return [result, *torch.autograd.grad(result, inputs, result.detach())]
@@ -25,6 +27,7 @@ def compare(work: str, ours: Layer, theirs: Layer, *inputs: torch.Tensor) -> tup
 
 
 def main() -> None:
+    """Print the table."""
     torch.manual_seed(0)
     keep_freed_memory()
     shapes = (1, 512, 19, 32), (1, 18, 19, 32), (512, 512, 3, 3), (1, 256, 76, 128)

@@ -12,11 +12,13 @@ from rsd2 import ops
 from rsd2.memory import keep_freed_memory
 from rsd2.ops import native, reference
 
-Row = tuple[str, float, str, float, str]
+Row = tuple[str, float, str, float]  # the work, our seconds, the rival, and its seconds
 
 
 def loss_rows() -> list[Row]:
-    sr, hr = torch.rand(5, 3, 256, 256, requires_grad=True), torch.rand(5, 3, 256, 256)
+    """The consistency loss against each rival."""
+    sr = torch.rand(5, 3, 256, 256, requires_grad=True)
+    hr = torch.rand(5, 3, 256, 256)
 
     def both_ways(loss: Callable[..., tuple[torch.Tensor, torch.Tensor]]) -> Callable[[], object]:
         return lambda: torch.autograd.grad(torch.add(*loss(sr, hr)), sr)
@@ -28,9 +30,8 @@ def loss_rows() -> list[Row]:
         "one torch.add": lambda: torch.add(sr.detach(), hr),
     }
     times = median_seconds(jobs, rounds=10, repeats=10)
-    targets = {"plain PyTorch": "15 or more", "torch.compile": "8 or more", "one torch.add": "the limit"}
     work = "loss, forward and backward, 5x3x256x256"
-    return [(work, times["ours"], name, times[name], target) for name, target in targets.items()]
+    return [(work, times["ours"], name, times[name]) for name in jobs if name != "ours"]
 
 
 def clusters(count: int, per_object: int, side: float) -> tuple[torch.Tensor, torch.Tensor]:
@@ -42,36 +43,39 @@ def clusters(count: int, per_object: int, side: float) -> tuple[torch.Tensor, to
 
 
 def nms_rows() -> list[Row]:
-    scene, chip = clusters(10_000, 10, 4000), clusters(1000, 20, 512)
-    many, fewer = clusters(1_000_000, 1, 100_000), clusters(100_000, 1, 100_000 / 10**0.5)  # of equal density
+    """Soft-NMS against each rival."""
+    scene = clusters(10_000, 10, 4000)
+    chip = clusters(1000, 20, 512)
+    many = clusters(1_000_000, 1, 100_000)
+    fewer = clusters(100_000, 1, 100_000 / 10**0.5)  # of equal density
     labels = torch.zeros(1000, dtype=torch.int64)
-    cases: list[tuple[str, tuple[torch.Tensor, torch.Tensor], str, Callable[[], object], str]] = [
-        ("10,000 boxes in clusters", scene, "torchvision's hard NMS", lambda: nms(*scene, 0.45), "10 or more"),
+    cases: list[tuple[str, tuple[torch.Tensor, torch.Tensor], str, Callable[[], object]]] = [
+        ("10,000 boxes in clusters", scene, "torchvision's hard NMS", lambda: nms(*scene, 0.45)),
         (
             "1,000 boxes on a chip",
             chip,
             "a vectorised PyTorch loop",
             lambda: reference.soft_nms_scores(*chip, labels, "gaussian", 0.45, 0.5, 0.001, 1000),
-            "30 or more",
         ),
-        ("100,000 spread-out boxes", fewer, "itself on 1,000,000", lambda: ops.soft_nms(*many), "13 or less"),
+        ("100,000 spread-out boxes", fewer, "itself on 1,000,000", lambda: ops.soft_nms(*many)),
     ]
     rows = []
-    for work, inputs, rival, job, target in cases:
+    for work, inputs, rival, job in cases:
         times = median_seconds({"ours": partial(ops.soft_nms, *inputs), rival: job}, rounds=5, repeats=3)
-        rows.append((f"soft-NMS, {work}", times["ours"], rival, times[rival], target))
+        rows.append((f"soft-NMS, {work}", times["ours"], rival, times[rival]))
     return rows
 
 
 def main() -> None:
+    """Print the table."""
     torch.manual_seed(0)
     keep_freed_memory()  # as in training. Without it, page faults slow plain PyTorch down far more than the kernels
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, kernels {native.describe('cpu')}\n")
     rows = [
-        (work, 1000 * ours, rival, 1000 * theirs, theirs / ours, target)
-        for work, ours, rival, theirs, target in loss_rows() + nms_rows()
+        (work, 1000 * ours, rival, 1000 * theirs, theirs / ours)
+        for work, ours, rival, theirs in loss_rows() + nms_rows()
     ]
-    print(tabulate(rows, ["work", "ms", "against", "ms", "ratio", "target"], "github", floatfmt=".2f"))
+    print(tabulate(rows, ["work", "ms", "against", "ms", "ratio"], "github", floatfmt=".2f"))
 
 
 if __name__ == "__main__":

@@ -8,7 +8,8 @@ from rsd2.data.catalog import load_registered, register_benchmarks
 from rsd2.evaluation.image_quality import psnr
 from rsd2.io.rasters.raster import Raster
 
-FACTOR, SIDE = 4, 7
+FACTOR = 4
+SIDE = 7
 
 
 def patches(path: str) -> tuple[np.ndarray, np.ndarray]:
@@ -24,6 +25,7 @@ def patches(path: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def main() -> None:
+    """Fit the filter on train, and print its PSNR on val."""
     register_benchmarks()
     train, val = (
         [record["file_name"] for record in load_registered(f"nwpu_vhr10_half_{split}")[0]] for split in ("train", "val")

@@ -10,8 +10,11 @@ from rsd2.data.targets.masks import Masks
 
 
 def main() -> None:
+    """Print the mean and the longest time, with an empty cache."""
     register_benchmarks()
-    records, masks, times = load_registered("nwpu_vhr10_val")[0], Masks("saliency"), []
+    records = load_registered("nwpu_vhr10_val")[0]
+    masks = Masks("saliency")
+    times = []
     with tempfile.TemporaryDirectory() as os.environ["XDG_CACHE_HOME"]:
         for record in records:
             started = time.perf_counter()

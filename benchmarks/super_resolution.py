@@ -33,11 +33,13 @@ def build(folder: Path, network: str, *opts: object) -> torch.nn.Module:
 
 @torch.no_grad()
 def predict(model: torch.nn.Module, images: list[np.ndarray]) -> None:
+    """Run `model` on each image in turn."""
     for image in images:
         model([{"image": to_model_input(image, "RGB")}])
 
 
 def main(output: Path) -> None:
+    """Print each network's time per image."""
     keep_freed_memory()
     models = {name: build(output / "detector", name) for name in ("none", "bicubic", "esrgan", "eegan", "eesrgan")}
     models["wide"] = build(output / "detector", "eesrgan", "MODEL.SR.WIDTH", 32)

@@ -17,9 +17,13 @@ _FIRST_ESRGAN = {"0": "conv_first", "3": "upconv1", "6": "upconv2", "8": "HRconv
 
 
 def load_generator(generator: torch.nn.Module, source: str) -> None:
-    """An ESRGAN file leaves the edge network as initialised, and any foreign file the PReLU slopes, which start at
-    its LeakyReLU's 0.2."""
-    tensors, own = read_state_dict(Path(source)), generator.state_dict()
+    """Load the file `source` into `generator`, or raise FileError if it does not fit.
+
+    An ESRGAN file leaves the edge network as initialised. Any foreign file leaves the PReLU slopes, which start at
+    its LeakyReLU's 0.2.
+    """
+    tensors = read_state_dict(Path(source))
+    own = generator.state_dict()
     if not own:
         raise FileError(source, "cannot be loaded, since this MODEL.SR.NETWORK has no weights")
     if any(name.startswith("generator.") for name in tensors):
@@ -31,6 +35,15 @@ def load_generator(generator: torch.nn.Module, source: str) -> None:
         if any(name.startswith("netRG.") for name in tensors):
             loaded |= {key: torch.tensor(values).view(3, 1, 1) for key, values in _RELEASED_STATISTICS.items()}
 
+    _check_fit(loaded, own, source)
+    generator.load_state_dict(loaded, strict=False)
+    unused = [name for name in loaded if name not in own]
+    count = len(loaded) - len(unused)
+    logger.info("Loaded %d generator tensors from %s. Unused: %s", count, source, ", ".join(unused) or "none")
+
+
+def _check_fit(loaded: dict[str, torch.Tensor], own: dict[str, torch.Tensor], source: str) -> None:
+    """Refuse a file that lacks a tensor, has one of another shape, or has more blocks than the generator."""
     has_edges = any(name.startswith("edges.") for name in loaded)
     for name, target in own.items():
         optional = (
@@ -42,18 +55,10 @@ def load_generator(generator: torch.nn.Module, source: str) -> None:
             raise FileError(
                 source, f"has {tuple(loaded[name].shape)} for {name}, which is {tuple(target.shape)} in the config"
             )
-    unused = [name for name in loaded if name not in own]
-    if deeper := [
-        name for name in unused if ".groups." in name and name.split(".")[0] in {key.split(".")[0] for key in own}
-    ]:
-        raise FileError(source, f"has more than the config's generator, such as {deeper[0]}; check MODEL.SR")
-    generator.load_state_dict(loaded, strict=False)
-    logger.info(
-        "Loaded %d generator tensors from %s. Unused: %s",
-        len(loaded) - len(unused),
-        source,
-        ", ".join(unused) or "none",
-    )
+    own_parts = {name.split(".")[0] for name in own}
+    for name in loaded:
+        if name not in own and ".groups." in name and name.split(".")[0] in own_parts:
+            raise FileError(source, f"has more than the config's generator, such as {name}; check MODEL.SR")
 
 
 def _translate(name: str) -> str:

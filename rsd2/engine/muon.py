@@ -17,7 +17,8 @@ def orthogonalized(matrix: torch.Tensor) -> torch.Tensor:
     """U @ V.T of the singular value decomposition, roughly, by Newton-Schulz iteration."""
     if matrix.shape[0] > matrix.shape[1]:
         return orthogonalized(matrix.T).T
-    x, (linear, cubic, quintic) = matrix / (matrix.norm() + 1e-12), _QUINTIC
+    linear, cubic, quintic = _QUINTIC
+    x = matrix / (matrix.norm() + 1e-12)
     for _ in range(5):
         gram = x @ x.T
         x = x.addmm(gram.addmm(gram, gram, beta=cubic, alpha=quintic), x, beta=linear)
@@ -32,6 +33,7 @@ class Muon(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(self, closure: None = None) -> None:  # type: ignore[override]
+        """Move each parameter that has a gradient."""
         for group in self.param_groups:
             for parameter in group["params"]:
                 if parameter.grad is None:

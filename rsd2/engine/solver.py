@@ -18,16 +18,20 @@ _ADAM_OFFSET_FACTOR = 0.01
 
 
 def build_optimizers(cfg: CfgNode, model: torch.nn.Module) -> list[torch.optim.Optimizer]:
-    """A discriminator has its own. With Muon, the layers that do not suit it have AdamW."""
+    """The optimizers of the trainable parameters. A discriminator has its own, and so has what does not suit Muon."""
     kind = cfg.SOLVER.OPTIMIZER
     require_choice("SOLVER.OPTIMIZER", kind, ("SGD", "Adam", "AdamW", "Muon"))
-    groups = parameter_groups(model)
-    shares: dict[tuple[bool, str], dict[str, torch.nn.Parameter]] = defaultdict(dict)
+    group_of = parameter_groups(model)
+    by_optimizer: dict[tuple[bool, str], dict[str, torch.nn.Parameter]] = defaultdict(dict)
     for name, parameter in model.named_parameters():
         if parameter.requires_grad:
             own_kind = "AdamW" if kind == "Muon" and not suits_muon(name, parameter) else kind
-            shares[groups[name] == "discriminator", own_kind][name] = parameter
-    return [_build_optimizer(kind, cfg.SOLVER, share, groups) for (_, kind), share in sorted(shares.items())]
+            by_optimizer[group_of[name] == "discriminator", own_kind][name] = parameter
+    # Sorted, since a checkpoint holds their states in this order.
+    return [
+        _build_optimizer(own_kind, cfg.SOLVER, parameters, group_of)
+        for (_, own_kind), parameters in sorted(by_optimizer.items())
+    ]
 
 
 def _build_optimizer(
@@ -44,7 +48,8 @@ def _build_optimizer(
         factor = factors.get(group_of[name], 1.0)
         if ".offset." in name and kind != "SGD":
             factor *= _ADAM_OFFSET_FACTOR
-        grouped[factor, solver.WEIGHT_DECAY if parameter.ndim > 1 else solver.WEIGHT_DECAY_NORM].append(parameter)
+        decay = solver.WEIGHT_DECAY if parameter.ndim > 1 else solver.WEIGHT_DECAY_NORM
+        grouped[factor, decay].append(parameter)
     groups = [
         {"params": params, "lr_factor": factor, "weight_decay": decay} for (factor, decay), params in grouped.items()
     ]
@@ -66,7 +71,9 @@ class LearningRate:
         self._restart()
 
     def at(self, step: int, stage: Stage) -> float:
-        solver, done = self.solver, step - stage.steps.start
+        """The rate of a step, counted from the start of the run, before each group's own factor."""
+        solver = self.solver
+        done = step - stage.steps.start
         if solver.LR_SCHEDULER_NAME == "WarmupCosineLR":
             end = solver.BASE_LR_END / solver.BASE_LR if solver.BASE_LR else 0
             decay = end + (1 - end) * (1 + math.cos(math.pi * done / len(stage.steps))) / 2
@@ -86,14 +93,18 @@ class LearningRate:
             self._restart()
         elif (step - stage.steps.start + 1) % self.solver.PLATEAU.EPOCH_STEPS == 0:
             state["stale"] = 0 if state["sum"] < state["best"] else state["stale"] + 1
-            state["best"], state["sum"] = min(state["best"], state["sum"]), 0.0
+            state["best"] = min(state["best"], state["sum"])
+            state["sum"] = 0.0
             if state["stale"] >= self.solver.PLATEAU.PATIENCE:
-                state["drops"], state["stale"] = state["drops"] + 1, 0
+                state["drops"] = state["drops"] + 1
+                state["stale"] = 0
 
     def state_dict(self) -> dict[str, Any]:
+        """What a resumed run needs for decay on plateau."""
         return dict(self._plateau)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Carry on from a `state_dict`."""
         self._plateau = dict(state)
 
     def _restart(self) -> None:

@@ -15,6 +15,8 @@ _DEFAULTS: dict[str, Any] = {"NAME": "", "SHARE": 1.0, "FREEZE": (), "LOSSES": (
 
 @dataclass(frozen=True)
 class Stage:
+    """A span of steps, and what trains in it."""
+
     name: str
     steps: range
     freeze: tuple[str, ...] = ()  # module names, such as "backbone"
@@ -23,6 +25,7 @@ class Stage:
     crop_size: int = 0  # 0: INPUT.SAMPLER.SIZE
 
     def frozen_modules(self, model: torch.nn.Module) -> list[torch.nn.Module]:
+        """The modules that `freeze` names. A wrong name raises Rsd2Error."""
         try:
             # A part that a setting has left out is None.
             return [model.get_submodule(name) for name in self.freeze if getattr(model, name, True) is not None]
@@ -40,6 +43,7 @@ class Stage:
             hold_norms(module)
 
     def select(self, losses: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+        """Those of a model's `losses` that count in this stage."""
         for name in self.losses:
             require_choice(f"a loss of stage {self.name}", name, losses)
         if not any(losses[name].requires_grad for name in self.losses or losses):
@@ -69,12 +73,12 @@ def build_stages(cfg: CfgNode) -> list[Stage]:
     ends = [round(cfg.SOLVER.MAX_ITER * share / sum(shares)) for share in accumulate(shares)]
     return [
         Stage(
-            entry["NAME"] or str(number),
-            range(*span),
-            tuple(entry["FREEZE"]),
-            tuple(entry["LOSSES"]),
-            entry["LR_FACTOR"],
-            entry["CROP_SIZE"],
+            name=entry["NAME"] or str(number),
+            steps=range(*span),
+            freeze=tuple(entry["FREEZE"]),
+            losses=tuple(entry["LOSSES"]),
+            lr_factor=entry["LR_FACTOR"],
+            crop_size=entry["CROP_SIZE"],
         )
         for number, (entry, span) in enumerate(zip(entries, pairwise([0, *ends]), strict=True), 1)
     ]

@@ -10,7 +10,8 @@ from torchvision.ops import box_convert
 from rsd2.errors import Rsd2Error
 
 _MAX_LOG_SCALE = math.log(1000 / 16)  # Detectron2's guard against overflow in exp
-_MIDDLE, _MOST_CELLS = 0.6, 4  # an object's middle is this share of each side, and from one to so many cells
+_MIDDLE = 0.6  # an object's middle is this share of each side,
+_MOST_CELLS = 4  # and from one to so many cells
 _FEWEST_CELLS = 3  # a coarse scale leaves objects narrower than this to the finer ones
 
 
@@ -31,15 +32,18 @@ class AnchorGrid:
 
     @classmethod
     def build(cls, shapes: torch.Tensor, map_sizes: Sequence[Sequence[int]], strides: Sequence[int]) -> "AnchorGrid":
+        """`shapes` (A, 2) are shared out evenly among the maps, whose heights and widths are `map_sizes`."""
         per_cell = len(shapes) // len(strides)
-        indices, centers, sides = [], [], []
+        shape_indices = []
+        centers = []
+        cell_sides = []
         for level, ((height, width), stride) in enumerate(zip(map_sizes, strides, strict=True)):
             ranges = (torch.arange(count, device=shapes.device) for count in (height, width, per_cell))
             y, x, anchor = (grid.flatten() for grid in torch.meshgrid(*ranges, indexing="ij"))
-            indices.append(anchor + level * per_cell)
+            shape_indices.append(anchor + level * per_cell)
             centers.append((torch.stack([x, y], dim=1) + 0.5) * stride)
-            sides.append(torch.full_like(centers[-1][:, :1], stride))
-        return cls(shapes, torch.cat(indices), torch.cat(centers), torch.cat(sides))
+            cell_sides.append(torch.full_like(centers[-1][:, :1], stride))
+        return cls(shapes, torch.cat(shape_indices), torch.cat(centers), torch.cat(cell_sides))
 
     def decode(self, offsets: torch.Tensor) -> torch.Tensor:
         """Boxes (..., N, 4) as x1, y1, x2, y2, from raw outputs (..., N, 4)."""
@@ -76,16 +80,19 @@ class DenseGrid(AnchorGrid):
     """
 
     def decode(self, offsets: torch.Tensor) -> torch.Tensor:
+        """Boxes (..., N, 4), from raw outputs that give the distances to the left, top, right and bottom edges."""
         # Less half a cell, so that a cell can give a small box that misses the cell's centre.
         halves = (self.shapes[self.shape_index] + self.strides).repeat(1, 2) / 2
         distances = halves * offsets.clamp(max=_MAX_LOG_SCALE).exp() - self.strides / 2
-        first, second = self.centers - distances[..., :2], self.centers + distances[..., 2:]
+        first = self.centers - distances[..., :2]
+        second = self.centers + distances[..., 2:]
         return torch.cat([torch.minimum(first, second), torch.maximum(first, second)], dim=-1)
 
     def _claims(self, shift: torch.Tensor, sizes: torch.Tensor) -> torch.Tensor:
         radius = (_MIDDLE / 2 * sizes[:, None]).clamp(self.strides / 2, self.strides * _MOST_CELLS / 2)
         large_enough = sizes.prod(dim=1, keepdim=True).sqrt() >= _FEWEST_CELLS * self.strides.T
-        return (shift.abs() <= radius).all(dim=2) & (large_enough | (self.strides[0] == self.strides.T))
+        finest = self.strides[0] == self.strides.T
+        return (shift.abs() <= radius).all(dim=2) & (large_enough | finest)
 
 
 def fit_anchors(sizes: torch.Tensor, count: int = 9, seed: int = 0) -> torch.Tensor:

@@ -58,10 +58,12 @@ class TimmBackbone(Backbone):
         }
 
     def forward(self, images: torch.Tensor) -> dict[str, torch.Tensor]:
+        """The maps of `out_features`, for normalised images (B, C, H, W)."""
         features = dict(zip(self._level_names, self.body(images), strict=False))
         return {name: features[name] for name in self._out_features}
 
     def train(self, mode: bool = True) -> "TimmBackbone":
+        """As for any module, but frozen layers stay in eval mode."""
         super().train(mode)
         for layer in self._frozen:
             layer.training = False  # holds the norm statistics
@@ -77,6 +79,7 @@ class TimmBackbone(Backbone):
 
 @BACKBONE_REGISTRY.register()
 def build_timm_backbone(cfg: CfgNode, input_shape: ShapeSpec) -> Backbone:
+    """The timm network of MODEL.TIMM."""
     return TimmBackbone(cfg, input_shape)
 
 

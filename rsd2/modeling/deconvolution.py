@@ -25,6 +25,7 @@ class DeconvolutionModule(nn.Module):
         nn.init.ones_(self.gate.get_parameter("1.bias"))
 
     def forward(self, fine: torch.Tensor, coarse: torch.Tensor) -> torch.Tensor:
+        """A map of `fine`'s size. `coarse` is half as large, rounded up."""
         enlarged = self.enlarge(coarse)[..., : fine.shape[2], : fine.shape[3]]
         return (self.lateral(fine) * self.gate(enlarged)).relu()
 
@@ -35,8 +36,14 @@ class PredictionModule(nn.Module):
     def __init__(self, in_channels: int, width: int) -> None:
         super().__init__()
         narrow = width // 4
-        layers = nn.Conv2d(in_channels, narrow, 1), nn.ReLU(), nn.Conv2d(narrow, narrow, 1), nn.ReLU()
-        self.block, self.skip = nn.Sequential(*layers, nn.Conv2d(narrow, width, 1)), nn.Conv2d(in_channels, width, 1)
+        self.block = nn.Sequential(
+            nn.Conv2d(in_channels, narrow, 1),
+            nn.ReLU(),
+            nn.Conv2d(narrow, narrow, 1),
+            nn.ReLU(),
+            nn.Conv2d(narrow, width, 1),
+        )
+        self.skip = nn.Conv2d(in_channels, width, 1)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         return (self.block(x) + self.skip(x)).relu()
@@ -57,6 +64,7 @@ class MultilayerFusion(nn.Module):
         self.predictors = predictors
 
     def forward(self, maps: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+        """The predictors' raw outputs, one for each of `maps`."""
         fused = [maps[-1]]
         for level in reversed(range(len(self.deconvolutions))):
             fused.insert(0, self.deconvolutions[level](maps[level], fused[0]))
@@ -77,10 +85,10 @@ class Decoder(nn.Module):
 
     def forward(self, x: torch.Tensor, indices: Sequence[torch.Tensor] = ()) -> torch.Tensor:
         """With the encoder's pooling `indices`, fine to coarse, x is pooled once more and each stage unpools."""
-        places = list(indices)
-        if places:
+        maxima = list(indices)
+        if maxima:
             x, last = F.max_pool2d(x, 2, return_indices=True)
-            places.append(last)
+            maxima.append(last)
         for stage in self.stages:
-            x = stage(F.max_unpool2d(x, places.pop(), (2, 2)) if places else F.interpolate(x, scale_factor=2.0))
+            x = stage(F.max_unpool2d(x, maxima.pop(), (2, 2)) if maxima else F.interpolate(x, scale_factor=2.0))
         return self.classifier(x)

@@ -21,14 +21,20 @@ class DeformableConv(nn.Module):
 
     def __init__(self, conv: Any) -> None:
         super().__init__()
-        self.weight, self.bias, self.stride, self.dilation = conv.weight, conv.bias, conv.stride[0], conv.dilation[0]
-        self.norm, self.activation = getattr(conv, "norm", None), getattr(conv, "activation", None)  # Detectron2's
-        kind = Conv2dSame if isinstance(conv, Conv2dSame) else nn.Conv2d
-        self.offset = kind(conv.in_channels, 18, 3, self.stride, conv.padding, self.dilation)
+        self.weight = conv.weight
+        self.bias = conv.bias
+        self.stride = conv.stride[0]
+        self.dilation = conv.dilation[0]
+        # Detectron2's convolutions hold their own norm and activation.
+        self.norm = getattr(conv, "norm", None)
+        self.activation = getattr(conv, "activation", None)
+        offset_type = Conv2dSame if isinstance(conv, Conv2dSame) else nn.Conv2d
+        self.offset = offset_type(conv.in_channels, 18, 3, self.stride, conv.padding, self.dilation)
         for parameter in self.offset.parameters():
             nn.init.zeros_(parameter).requires_grad_(conv.weight.requires_grad)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
+        """Equations 2 to 4 of Ren et al. 2018, for x (B, C, H, W)."""
         corner = conv_corner(self.offset, x)
         x = deform_conv(x, self.offset(x).float(), self.weight, self.stride, corner, self.dilation)
         x = x if self.bias is None else x + self.bias.view(-1, 1, 1)
@@ -70,7 +76,9 @@ class TransferConnections(Backbone):
             layer = nn.Conv2d(channels, width, 3, padding=1, bias=not norm)
             return nn.Sequential(layer, nn.BatchNorm2d(width)) if norm else layer
 
-        self.bottom_up, self.in_features, self._coarsest = bottom_up, in_features, strides[-1]
+        self.bottom_up = bottom_up
+        self.in_features = in_features
+        self._coarsest = strides[-1]
         # With norms, a block has no last ReLU: under Adam, inputs that are all positive kill a head's units.
         self.centred = norm
         self.laterals = nn.ModuleList(
@@ -83,24 +91,27 @@ class TransferConnections(Backbone):
                 nn.init.normal_(layer.weight, std=0.01)
                 nn.init.zeros_(layer.get_parameter("bias"))
         name = f"p{strides[0].bit_length() - 1}"
-        self._out_features, self._out_feature_strides, self._out_feature_channels = (
-            [name],
-            {name: strides[0]},
-            {name: width},
-        )
+        self._out_features = [name]
+        self._out_feature_strides = {name: strides[0]}
+        self._out_feature_channels = {name: width}
 
     @property
     def size_divisibility(self) -> int:
+        """The coarsest stride, so that each map is exactly twice the size of the one above."""
         return self._coarsest
 
     def forward(self, images: torch.Tensor) -> dict[str, torch.Tensor]:
+        """The one fused map, by its name."""
         features = self.bottom_up(images)
-        x: Any = None
+        above: Any = None
         for level in reversed(range(len(self.in_features))):
-            lateral = self.laterals[level](features[self.in_features[level]])
-            x = self.outputs[level](F.relu(lateral if x is None else lateral + self.enlargers[level](x)))
-            x = x if self.centred else F.relu(x)
-        return dict.fromkeys(self._out_features, x)
+            merged = self.laterals[level](features[self.in_features[level]])
+            if above is not None:
+                merged = merged + self.enlargers[level](above)
+            above = self.outputs[level](F.relu(merged))
+            if not self.centred:
+                above = F.relu(above)
+        return dict.fromkeys(self._out_features, above)
 
 
 @BACKBONE_REGISTRY.register()

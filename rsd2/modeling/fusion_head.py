@@ -9,6 +9,7 @@ from torch.nn import functional as F
 
 
 def conv_block(in_channels: int, out_channels: int, size: int, dilation: int = 1) -> nn.Sequential:
+    """A convolution that keeps the map's size, batch norm, and Darknet's leaky ReLU."""
     return nn.Sequential(
         nn.Conv2d(in_channels, out_channels, size, padding=size // 2 * dilation, dilation=dilation, bias=False),
         nn.BatchNorm2d(out_channels),
@@ -31,7 +32,9 @@ class FusionHead(nn.Module):
     ) -> None:
         super().__init__()
         self.reducers = nn.ModuleList(conv_block(coarse, fine, 1) for fine, coarse in pairwise(widths))
-        self.trunks, self.towers, self.predictors = nn.ModuleList(), nn.ModuleList(), nn.ModuleList()
+        self.trunks = nn.ModuleList()
+        self.towers = nn.ModuleList()
+        self.predictors = nn.ModuleList()
         for level, (channels, width) in enumerate(zip(in_channels, widths, strict=True)):
             wide = width * expansion
             layers = [conv_block(channels + (width if level < len(self.reducers) else 0), width, 1)]

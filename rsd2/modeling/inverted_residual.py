@@ -16,8 +16,13 @@ class FusedInvertedResidual(nn.Module):
 
     def __init__(self, block: Any) -> None:
         super().__init__()
-        self.conv_pw, self.bn1, self.conv_dw, self.bn2 = block.conv_pw, block.bn1, block.conv_dw, block.bn2
-        self.conv_pwl, self.bn3, self.has_skip = block.conv_pwl, block.bn3, block.has_skip
+        self.conv_pw = block.conv_pw
+        self.bn1 = block.bn1
+        self.conv_dw = block.conv_dw
+        self.bn2 = block.bn2
+        self.conv_pwl = block.conv_pwl
+        self.bn3 = block.bn3
+        self.has_skip = block.has_skip
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         wide = self.conv_pw(x)
@@ -40,6 +45,7 @@ def conv_corner(conv: Any, x: torch.Tensor) -> tuple[int, int]:
 
 
 def fuse_blocks(network: nn.Module) -> None:
+    """Replace, in place, each of `network`'s blocks that the fused kernel can run."""
     for parent in list(network.modules()):
         for name, block in parent.named_children():
             if _is_plain(block):

@@ -88,7 +88,8 @@ def _vote(
     result = boxes[kept]
     for label in classes[kept].unique():
         voters = (classes == label) & (scores >= _LEAST_VOTER)
-        theirs, weights = boxes[voters], scores[voters].square()
+        theirs = boxes[voters]
+        weights = scores[voters].square()
         for chunk in voters[kept].nonzero()[:, 0].split(256):
             votes = (box_iou(result[chunk], theirs) >= least_iou) * weights
             total = votes.sum(dim=1, keepdim=True)

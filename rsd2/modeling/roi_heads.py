@@ -18,6 +18,8 @@ _DUPLICATE_IOU = 0.7
 
 
 class QuickROIAlign(ROIAlign):
+    """Detectron2's RoIAlign, through `rsd2.ops.bilinear` where that is quicker."""
+
     def forward(self, x: torch.Tensor, rois: torch.Tensor) -> torch.Tensor:
         if x.is_cpu and self.aligned and self.sampling_ratio > 0 and len(set(self.output_size)) == 1 and len(rois):
             return roi_align(x, rois, self.output_size[0], self.spatial_scale, self.sampling_ratio)
@@ -25,6 +27,8 @@ class QuickROIAlign(ROIAlign):
 
 
 class SoftNMSOutputLayers(FastRCNNOutputLayers):
+    """Detectron2's box predictor, with a `Suppression` in place of its NMS."""
+
     @configurable
     def __init__(self, input_shape: ShapeSpec, *, suppression: Suppression, **kwargs: Any) -> None:
         super().__init__(input_shape, **kwargs)
@@ -37,7 +41,9 @@ class SoftNMSOutputLayers(FastRCNNOutputLayers):
     def inference(
         self, predictions: tuple[torch.Tensor, torch.Tensor], proposals: list[Instances]
     ) -> tuple[list[Instances], list[torch.Tensor]]:
-        boxes, scores = self.predict_boxes(predictions, proposals), self.predict_probs(predictions, proposals)
+        """For each image, its detections and the proposal that each came from."""
+        boxes = self.predict_boxes(predictions, proposals)
+        scores = self.predict_probs(predictions, proposals)
         results = [
             self.suppression(image_boxes.unflatten(1, (-1, 4)), image_scores[:, :-1], image.image_size)
             for image_boxes, image_scores, image in zip(boxes, scores, proposals, strict=True)
@@ -87,31 +93,39 @@ class OHEMROIHeads(SoftNMSROIHeads):
 
     @torch.no_grad()
     def hardest(self, features: dict[str, torch.Tensor], proposals: list[Instances]) -> list[Instances]:
-        """Near-duplicates have the same loss and would be learnt twice, so the harder of each pair stands for both."""
-        counts, result = [len(image) for image in proposals], []
+        """Each image's labelled proposals of highest loss, hardest first.
+
+        Near-duplicates have the same loss and would be learnt twice, so the harder of each pair stands for both.
+        """
+        counts = [len(image) for image in proposals]
         logits, deltas = (values.float().split(counts) for values in self._predict(features, proposals))
-        for image, image_logits, image_deltas in zip(proposals, logits, deltas, strict=True):
-            losses = F.cross_entropy(image_logits, image.gt_classes, reduction="none")
-            if (positive := image.gt_classes < self.num_classes).any():
-                objects, own = image[positive], image_deltas[positive].unflatten(1, (-1, 4))
-                own = own.expand(-1, self.num_classes, -1)[torch.arange(len(own)), objects.gt_classes]
-                wanted = self.box_predictor.box2box_transform.get_deltas(
-                    objects.proposal_boxes.tensor, objects.gt_boxes.tensor
-                )
-                losses[positive] += F.smooth_l1_loss(
-                    own, wanted, reduction="none", beta=self.box_predictor.smooth_l1_beta
-                ).sum(dim=1)
-            # A diverging run goes on to the trainer's own check, which names the step.
+        hard = []
+        for candidates, image_logits, image_deltas in zip(proposals, logits, deltas, strict=True):
+            losses = self._loss_of_each(candidates, image_logits, image_deltas)
             kept, _ = soft_nms(
-                image.proposal_boxes.tensor,
-                losses.nan_to_num(),
+                candidates.proposal_boxes.tensor,
+                losses.nan_to_num(),  # a diverging run goes on to the trainer's own check, which names the step
                 method="hard",
                 iou_threshold=_DUPLICATE_IOU,
                 score_threshold=0,
                 max_detections=self.hard_per_image,
             )
-            result.append(image[kept])
-        return result
+            hard.append(candidates[kept])
+        return hard
+
+    def _loss_of_each(self, proposals: Instances, logits: torch.Tensor, deltas: torch.Tensor) -> torch.Tensor:
+        """(N,): each proposal's cross-entropy, plus its box loss if it is an object's."""
+        losses = F.cross_entropy(logits, proposals.gt_classes, reduction="none")
+        positive = proposals.gt_classes < self.num_classes
+        if positive.any():
+            objects = proposals[positive]
+            by_class = deltas[positive].unflatten(1, (-1, 4)).expand(-1, self.num_classes, -1)
+            predicted = by_class[torch.arange(len(objects)), objects.gt_classes]
+            coding = self.box_predictor.box2box_transform
+            wanted = coding.get_deltas(objects.proposal_boxes.tensor, objects.gt_boxes.tensor)
+            errors = F.smooth_l1_loss(predicted, wanted, reduction="none", beta=self.box_predictor.smooth_l1_beta)
+            losses[positive] += errors.sum(dim=1)
+        return losses
 
     def _predict(
         self, features: dict[str, torch.Tensor], proposals: list[Instances]

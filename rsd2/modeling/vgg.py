@@ -32,7 +32,8 @@ class TruncatedVGG16(Backbone):
         self.features = _convolutions(in_channels)
         _initialise(self)
         self._out_features = ["s8", "s16"]
-        self._out_feature_strides, self._out_feature_channels = {"s8": 8, "s16": 16}, {"s8": 512, "s16": 512}
+        self._out_feature_strides = {"s8": 8, "s16": 16}
+        self._out_feature_channels = {"s8": 512, "s16": 512}
 
     @property
     def size_divisibility(self) -> int:
@@ -55,11 +56,13 @@ class VGG16(Backbone):
     def __init__(self, in_channels: int = 3) -> None:
         super().__init__()
         self.features = _convolutions(in_channels).append(nn.MaxPool2d(3, 1, 1))
-        self.fc6, self.fc7 = nn.Conv2d(512, 1024, 3, padding=6, dilation=6), nn.Conv2d(1024, 1024, 1)
+        self.fc6 = nn.Conv2d(512, 1024, 3, padding=6, dilation=6)
+        self.fc7 = nn.Conv2d(1024, 1024, 1)
         self.length = nn.Parameter(torch.full((512,), 20.0))
         _initialise(self)
         self._out_features = ["s8", "s16"]
-        self._out_feature_strides, self._out_feature_channels = {"s8": 8, "s16": 16}, {"s8": 512, "s16": 1024}
+        self._out_feature_strides = {"s8": 8, "s16": 16}
+        self._out_feature_channels = {"s8": 512, "s16": 1024}
 
     def forward(self, images: torch.Tensor) -> dict[str, torch.Tensor]:
         fine = self.features[:_CONV4_3_END](images)
@@ -78,9 +81,11 @@ class VGG16(Backbone):
 
 @BACKBONE_REGISTRY.register()
 def build_vgg16_backbone(cfg: CfgNode, input_shape: ShapeSpec) -> Backbone:
+    """SSD's VGG-16, with fc6 and fc7 as convolutions."""
     return VGG16(input_shape.channels)
 
 
 @BACKBONE_REGISTRY.register()
 def build_truncated_vgg16_backbone(cfg: CfgNode, input_shape: ShapeSpec) -> Backbone:
+    """RECNN's VGG-16, which ends at conv5_3."""
     return TruncatedVGG16(input_shape.channels)

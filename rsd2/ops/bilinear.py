@@ -25,7 +25,8 @@ def deform_conv(
         corner: the padding above and to the left.
     """
     batch, _, height, width = offsets.shape
-    size, groups = weight.shape[2], x.shape[1] // weight.shape[1]
+    size = weight.shape[2]
+    groups = x.shape[1] // weight.shape[1]
     taps, rows, columns = (torch.arange(count, device=x.device) for count in (size, height, width))
     shifts = offsets.permute(0, 2, 3, 1).unflatten(3, (size, size, 2))
     ys = shifts[..., 0] + (rows.view(-1, 1, 1, 1) * stride + taps.view(-1, 1) * dilation - corner[0])
@@ -53,7 +54,8 @@ def roi_align(x: torch.Tensor, rois: torch.Tensor, size: int, scale: float, samp
         points = low + (high - low) * steps
         return points.clamp(0, length - 1).where((points >= -1) & (points <= length), -2)
 
-    ys, xs = positions(y1, y2, x.shape[2]), positions(x1, x2, x.shape[3])
+    ys = positions(y1, y2, x.shape[2])
+    xs = positions(x1, x2, x.shape[3])
     images = rois[:, 0].long().view(-1, 1, 1, 1, 1)
     sums = _sum_samples(x, images, ys[:, :, None, :, None], xs[:, None, :, None, :], samples**2)
     return sums.view(len(rois), size, size, x.shape[1]).permute(0, 3, 1, 2) / samples**2
@@ -62,7 +64,8 @@ def roi_align(x: torch.Tensor, rois: torch.Tensor, size: int, scale: float, samp
 def _sum_samples(x: torch.Tensor, images: torch.Tensor, ys: torch.Tensor, xs: torch.Tensor, run: int) -> torch.Tensor:
     """(points / run, C): the sum of each run of bilinear samples, with zeros beyond the map. The points broadcast."""
     _, channels, height, width = x.shape
-    (rows, row_weights), (columns, column_weights) = _two_nearest(ys, height), _two_nearest(xs, width)
+    rows, row_weights = _two_nearest(ys, height)
+    columns, column_weights = _two_nearest(xs, width)
     pixels = (images[..., None] * height + rows)[..., None] * width + columns[..., None, :]
     weights = (row_weights[..., None] * column_weights[..., None, :]).to(x.dtype)
     table = x.permute(0, 2, 3, 1).reshape(-1, channels).contiguous()

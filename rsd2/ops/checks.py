@@ -17,6 +17,7 @@ def compute_type(**tensors: torch.Tensor) -> torch.dtype:
 
 
 def require_one_device(**tensors: torch.Tensor) -> None:
+    """Raise an error that names the argument, unless all are tensors on one device."""
     for name, tensor in tensors.items():
         if not isinstance(tensor, torch.Tensor):
             raise TypeError(f"{name} must be a tensor, but is a {type(tensor).__name__}")

@@ -8,11 +8,12 @@ from torch.autograd.function import once_differentiable
 
 from rsd2.ops import native
 
-_LANES = 16
+_VECTOR_WIDTH = 16  # the kernel takes so many channels at a time
 
 
 def can_fuse(conv: nn.Conv2d) -> bool:
-    depthwise = conv.groups == conv.in_channels == conv.out_channels and conv.groups % _LANES == 0
+    """Whether the kernel can run `conv`: depthwise, 3x3 or 5x5, with no bias or dilation."""
+    depthwise = conv.groups == conv.in_channels == conv.out_channels and conv.groups % _VECTOR_WIDTH == 0
     plain = conv.bias is None and conv.dilation == (1, 1) and conv.padding_mode == "zeros"
     return depthwise and plain and conv.kernel_size in ((3, 3), (5, 5)) and conv.stride in ((1, 1), (2, 2))
 
@@ -35,7 +36,8 @@ class _Chain(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: torch.Tensor, weight: torch.Tensor, *rest: Any) -> torch.Tensor:
         *affines, norms, stride, corner, for_backward = rest
-        x, weight = x.contiguous(memory_format=torch.channels_last), weight.contiguous()
+        x = x.contiguous(memory_format=torch.channels_last)
+        weight = weight.contiguous()
         out = _empty(x, *(-(-side // stride) for side in x.shape[2:]))
         # The kernel overwrites these with the batch's own, for a norm in training mode.
         statistics = torch.stack([values for norm in norms for values in (norm.running_mean, norm.running_var)])
@@ -59,10 +61,12 @@ class _Chain(torch.autograd.Function):
     def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
         x, raw, weight, *_ = ctx.saved_tensors
         gradient = gradient.contiguous(memory_format=torch.channels_last)
-        of_x, of_weight, of_norms = _empty(x, *x.shape[2:]), x.new_empty(weight.shape), x.new_empty(4, len(weight))
-        images = map(native.images, (x, raw, gradient, of_x))
-        native.call("depthwise_backward", x, ctx.layer, *images, of_weight.data_ptr(), of_norms.data_ptr())
-        return of_x, of_weight, *of_norms, None, None, None, None
+        x_gradient = _empty(x, *x.shape[2:])
+        weight_gradient = x.new_empty(weight.shape)
+        norm_gradients = x.new_empty(4, len(weight))
+        images = map(native.images, (x, raw, gradient, x_gradient))
+        native.call("depthwise_backward", x, ctx.layer, *images, weight_gradient.data_ptr(), norm_gradients.data_ptr())
+        return x_gradient, weight_gradient, *norm_gradients, None, None, None, None
 
 
 def _empty(like: torch.Tensor, height: int, width: int) -> torch.Tensor:

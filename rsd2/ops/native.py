@@ -14,9 +14,14 @@ _ABI_VERSION = 1
 METHODS = ("hard", "linear", "gaussian")  # in the order of the C enum
 
 # The C structs, as bytes: packing them is several times as quick as filling ctypes' own.
-_CONTEXT, _IMAGES, _NMS_OPTIONS = struct.Struct("qqqP"), struct.Struct("P4q4q"), struct.Struct("qdddq")
-_NORM, _DEPTHWISE = struct.Struct("4Pdq"), struct.Struct("P4q")
-_int, _pointer, _struct = ctypes.c_int64, ctypes.c_void_p, ctypes.c_char_p
+_CONTEXT = struct.Struct("qqqP")
+_IMAGES = struct.Struct("P4q4q")
+_NMS_OPTIONS = struct.Struct("qdddq")
+_NORM = struct.Struct("4Pdq")
+_DEPTHWISE = struct.Struct("P4q")
+_int = ctypes.c_int64
+_pointer = ctypes.c_void_p
+_struct = ctypes.c_char_p
 _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "describe": (),
     "laplacian": (_struct, _struct, _struct, _int),
@@ -31,12 +36,14 @@ _CPU_SIGNATURES: dict[str, tuple[Any, ...]] = {
 
 
 def open_library(path: Path) -> ctypes.CDLL:
+    """A library of kernels, with its functions typed. Raises OSError if it is absent or of another version."""
     library = ctypes.CDLL(str(path))
     if library.rsd2_abi_version() != _ABI_VERSION:
         raise OSError(f"{path.name} is from another version of rsd2; install rsd2 again")
     for name, arguments in (_SIGNATURES | (_CPU_SIGNATURES if hasattr(library, "rsd2_depthwise") else {})).items():
         function = getattr(library, f"rsd2_{name}")
-        function.argtypes, function.restype = arguments, ctypes.c_char_p
+        function.argtypes = arguments
+        function.restype = ctypes.c_char_p
     return library
 
 
@@ -54,11 +61,13 @@ def _library(device_type: str) -> ctypes.CDLL | str:
 
 
 def describe(device_type: str) -> str:
+    """Which kernels a type of device ("cpu" or "cuda") has, or why it has none, for `rsd2 doctor`."""
     library = _library(device_type)
     return f"absent: {library}" if isinstance(library, str) else f"loaded ({library.rsd2_describe().decode()})"
 
 
 def is_loaded(device_type: str) -> bool:
+    """Whether a type of device has kernels."""
     return not isinstance(_library(device_type), str)
 
 
@@ -84,28 +93,29 @@ def runs_eagerly(x: torch.Tensor) -> bool:
 
 
 def images(tensor: torch.Tensor) -> bytes:
+    """The C struct for a tensor (B, C, H, W): its address, shape and strides. It does not keep the tensor alive."""
     return _IMAGES.pack(tensor.data_ptr(), *tensor.shape, *tensor.stride())
 
 
 def nms_options(method: str, iou_threshold: float, sigma: float, score_threshold: float, max_detections: int) -> bytes:
+    """The C struct of soft-NMS's settings."""
     return _NMS_OPTIONS.pack(METHODS.index(method), iou_threshold, sigma, score_threshold, max_detections)
 
 
 def norm(*fields: Any) -> bytes:
-    """From weight, bias, mean, variance, epsilon, and whether to use the batch's statistics."""
+    """The C struct of a batch norm: weight, bias, mean, variance, epsilon, and whether it is training."""
     return _NORM.pack(*(tensor.data_ptr() for tensor in fields[:4]), *fields[4:])
 
 
 def depthwise(weight: torch.Tensor, stride: int, corner: tuple[int, int], before: bytes, after: bytes) -> bytes:
+    """The C struct of a depthwise convolution, with the `norm` before it and the one after."""
     return _DEPTHWISE.pack(weight.data_ptr(), weight.shape[2], stride, *corner) + before + after
 
 
 def call(name: str, like: torch.Tensor, *arguments: Any) -> None:
     """Run a kernel for the type and device of `like`: within torch's thread limit, or on the current stream."""
-    kernel, is_double = (
-        getattr(_library("cpu" if like.is_cpu else like.device.type), f"rsd2_{name}"),
-        like.dtype == torch.float64,
-    )
+    kernel = getattr(_library("cpu" if like.is_cpu else like.device.type), f"rsd2_{name}")
+    is_double = like.dtype == torch.float64
     if like.is_cpu:
         error = kernel(_CONTEXT.pack(is_double, torch.get_num_threads(), 0, 0), *arguments)
     else:

@@ -51,9 +51,9 @@ def _check(
     scores: torch.Tensor,
     labels: torch.Tensor,
     method: str,
-    gate: float,
+    iou_threshold: float,
     sigma: float,
-    floor: float,
+    score_threshold: float,
 ) -> None:
     require_one_device(boxes=boxes, scores=scores, labels=labels)
     if boxes.ndim != 2 or boxes.shape[1] != 4 or not scores.shape == labels.shape == boxes.shape[:1]:
@@ -62,12 +62,12 @@ def _check(
     if labels.is_floating_point() or labels.is_complex():
         raise TypeError(f"labels must be integers, but are {labels.dtype}")
     require_choice("method", method, native.METHODS)
-    if not 0 <= gate <= 1:
-        raise Rsd2Error(f"iou_threshold must be within 0 and 1, but is {gate}")
+    if not 0 <= iou_threshold <= 1:
+        raise Rsd2Error(f"iou_threshold must be within 0 and 1, but is {iou_threshold}")
     if not sigma > 0:
         raise Rsd2Error(f"sigma must be above 0, but is {sigma}")
-    if not floor >= (-math.inf if method == "hard" else 0):  # a decay would raise a negative score
-        raise Rsd2Error(f"score_threshold cannot be {floor} with the {method} method")
+    if not score_threshold >= (-math.inf if method == "hard" else 0):  # a decay would raise a negative score
+        raise Rsd2Error(f"score_threshold cannot be {score_threshold} with the {method} method")
 
 
 def _require_finite(name: str, values: torch.Tensor) -> None:
@@ -107,8 +107,12 @@ def _soft_nms(
 
 def _kernel_scores(boxes: torch.Tensor, scores: torch.Tensor, labels: torch.Tensor, options: bytes) -> torch.Tensor:
     if (order := _kernel_order(labels)) is not None:
-        boxes, scores, labels = boxes[order], scores[order], labels[order]
-    boxes, labels, final = boxes.contiguous(), labels.contiguous(), scores.contiguous().to(torch.float64, copy=True)
+        boxes = boxes[order]
+        scores = scores[order]
+        labels = labels[order]
+    boxes = boxes.contiguous()
+    labels = labels.contiguous()
+    final = scores.contiguous().to(torch.float64, copy=True)
     native.call("soft_nms", boxes, boxes.data_ptr(), final.data_ptr(), labels.data_ptr(), len(boxes), options)
     return final if order is None else final[order.argsort()]
 

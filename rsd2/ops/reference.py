@@ -7,6 +7,7 @@ from torch.nn import functional as F
 
 
 def laplacian(x: torch.Tensor) -> torch.Tensor:
+    """`rsd2.ops.laplacian`, as a grouped convolution."""
     channels = int(x.shape[1])  # a constant, even when traced for export
     kernel = torch.tensor([[[[1, 1, 1], [1, -8, 1], [1, 1, 1]]]] * channels, dtype=x.dtype, device=x.device) / 16
     with torch.autocast(x.device.type, enabled=False):
@@ -14,6 +15,7 @@ def laplacian(x: torch.Tensor) -> torch.Tensor:
 
 
 def consistency_loss(sr: torch.Tensor, hr: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """`rsd2.ops.consistency_loss`: the image term and the edge term."""
     difference = sr - hr  # the Laplacian is linear
     return _charbonnier(difference), _charbonnier(laplacian(difference))
 
@@ -33,7 +35,9 @@ def soft_nms_scores(
     max_detections: int,
 ) -> torch.Tensor:
     """Each box's final score in float64, or -inf where it is dropped."""
-    boxes, scores, labels = boxes.cpu().double(), scores.cpu().double(), labels.cpu()
+    boxes = boxes.cpu().double()
+    scores = scores.cpu().double()
+    labels = labels.cpu()
     areas = (boxes[:, 2:] - boxes[:, :2]).prod(dim=1)
     waiting = scores.where(scores >= score_threshold, -math.inf)
     final = torch.full_like(scores, -math.inf)
@@ -41,7 +45,8 @@ def soft_nms_scores(
         best = waiting.argmax()  # the first of equals
         if waiting[best] == -math.inf:
             break
-        final[best], waiting[best] = waiting[best], -math.inf
+        final[best] = waiting[best]
+        waiting[best] = -math.inf
         sides = torch.minimum(boxes[best, 2:], boxes[:, 2:]) - torch.maximum(boxes[best, :2], boxes[:, :2])
         shared = sides.clamp(min=0).prod(dim=1)
         iou = shared / (areas[best] + areas - shared)

@@ -13,7 +13,8 @@ def disagreements(device: str) -> list[str]:
     generator = torch.Generator().manual_seed(0)
     sr, hr = torch.rand(2, 2, 3, 70, 45, generator=generator)
     corners = torch.rand(400, 2, generator=generator) * 100
-    boxes, scores = torch.cat([corners, corners + 30], dim=1), torch.rand(400, generator=generator)
+    boxes = torch.cat([corners, corners + 30], dim=1)
+    scores = torch.rand(400, generator=generator)
     labels = torch.arange(400) % 3
 
     def with_gradient(function: Callable[..., object], where: str, *images: torch.Tensor) -> list[torch.Tensor]:
@@ -38,10 +39,10 @@ def disagreements(device: str) -> list[str]:
             reference.soft_nms_scores(boxes, scores, labels, "gaussian", 0.45, 0.5, 0.01, 400).clamp(min=0).float(),
         ),
     }
-    wrong = []
+    faults = []
     for name, pair in pairs.items():
         try:
             torch.testing.assert_close(*pair(), rtol=1e-3, atol=1e-4)
         except (AssertionError, RuntimeError) as error:
-            wrong.append(f"{name}: {str(error).splitlines()[0]}")
-    return wrong
+            faults.append(f"{name}: {str(error).splitlines()[0]}")
+    return faults

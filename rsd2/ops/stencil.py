@@ -52,7 +52,8 @@ def _check(**images: torch.Tensor) -> torch.dtype:
 
 def _check_for_kernel(first: torch.Tensor, second: torch.Tensor) -> None:
     """The operators can be called directly, and the kernels trust what they are given. This is the quick form."""
-    shape, dtype = first.shape, first.dtype
+    shape = first.shape
+    dtype = first.dtype
     alike = (shape, dtype, first.device) == (second.shape, second.dtype, second.device)
     if not (alike and len(shape) == 4 and min(shape[2], shape[3]) >= 2 and dtype in (torch.float32, torch.float64)):
         _check(first=first, second=second)
@@ -76,7 +77,8 @@ def _consistency_loss(sr: torch.Tensor, hr: torch.Tensor) -> tuple[torch.Tensor,
     _check_for_kernel(sr, hr)
     if not sr.numel():
         return sr.mean(), sr.mean()
-    image, edge = sr.new_empty(()), sr.new_empty(())
+    image = sr.new_empty(())
+    edge = sr.new_empty(())
     sums = _scratch_for_sums(sr)
     outputs = image.data_ptr(), edge.data_ptr(), 0 if sums is None else sums.data_ptr()
     native.call("consistency", sr, native.images(sr), native.images(hr), *outputs)

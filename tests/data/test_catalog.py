@@ -60,7 +60,8 @@ def test_real_nwpu_honours_its_splits(real_data):
 
 
 def test_outlined_nwpu_keeps_its_boxes_and_splits(real_data):
-    plain, outlined = BENCHMARKS["nwpu_vhr10"].read(), nwpu_outlined()
+    plain = BENCHMARKS["nwpu_vhr10"].read()
+    outlined = nwpu_outlined()
     assert contents(outlined) == contents(plain)
     assert [image.path for image in outlined.split("trainval")] == [image.path for image in plain.split("trainval")]
     labels = [label for image in outlined.split("trainval") for label in image.labels]

@@ -38,7 +38,8 @@ def renamed(model, names):
 @pytest.mark.parametrize("layout", ["first ESRGAN", "ESRGAN", "BasicSR"])
 @pytest.mark.parametrize("prelu", [False, True])
 def test_the_generator_equals_spandrels_on_the_same_weights(tmp_path, layout, prelu):
-    theirs, ours = spandrels(), Generator(groups=2, edge_groups=1, prelu=prelu)
+    theirs = spandrels()
+    ours = Generator(groups=2, edge_groups=1, prelu=prelu)
     files = {
         "first ESRGAN": theirs.state_dict(),
         "ESRGAN": renamed(theirs, ESRGAN_NAMES),
@@ -50,7 +51,8 @@ def test_the_generator_equals_spandrels_on_the_same_weights(tmp_path, layout, pr
 
 
 def test_the_authors_file_gives_the_network_that_its_layer_list_describes(tmp_path):
-    generator, dense = spandrels(), spandrels(64, 1)
+    generator = spandrels()
+    dense = spandrels(64, 1)
     file = {f"netRG.{name}": tensor for name, tensor in renamed(generator, ESRGAN_NAMES).items()}
     file |= {f"netE.denseNet.{name}": tensor for name, tensor in renamed(dense, ESRGAN_NAMES).items()}
     chains = {

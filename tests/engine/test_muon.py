@@ -21,13 +21,15 @@ def test_orthogonalizing_keeps_the_singular_vectors_and_evens_the_values(shape, 
 @pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="this PyTorch has no Muon")
 def test_steps_match_pytorchs_which_takes_only_matrices():
     start, *gradients = torch.randn(5, 16, 4, 3, 3, generator=torch.Generator().manual_seed(0))
-    ours, theirs = start.clone(memory_format=torch.channels_last), start.flatten(1).clone()
+    ours = start.clone(memory_format=torch.channels_last)
+    theirs = start.flatten(1).clone()
     optimizers = (
         Muon([{"params": [ours], "weight_decay": 0.3}], 0.1, 0.9),
         torch.optim.Muon([theirs], 0.1, weight_decay=0.3, momentum=0.9, adjust_lr_fn="match_rms_adamw"),
     )
     for gradient in gradients:
-        ours.grad, theirs.grad = gradient.clone(), gradient.flatten(1).clone()
+        ours.grad = gradient.clone()
+        theirs.grad = gradient.flatten(1).clone()
         for optimizer in optimizers:
             optimizer.step()
     assert_close(ours.flatten(1), theirs, atol=0.005, rtol=0)  # theirs is in bfloat16

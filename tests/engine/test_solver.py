@@ -10,7 +10,8 @@ def rates(losses, *opts):
     cfg = rsd2.load_config(
         "Base.yaml", ["SOLVER.BASE_LR", 1, "SOLVER.WARMUP_ITERS", 0, "SOLVER.MAX_ITER", len(losses), *opts]
     )
-    schedule, result = LearningRate(cfg), []
+    schedule = LearningRate(cfg)
+    result = []
     for stage in build_stages(cfg):
         for step in stage.steps:
             result.append(schedule.at(step, stage))
@@ -20,7 +21,8 @@ def rates(losses, *opts):
 
 def test_decay_on_plateau_matches_pytorchs():
     losses = [9, 8, 8, 9, 7, 7, 7, 7, 8, 9, 6, 7, 7, 7]
-    optimizer, expected = torch.optim.SGD([torch.zeros(1)], 1), []
+    optimizer = torch.optim.SGD([torch.zeros(1)], 1)
+    expected = []
     scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, patience=2, threshold=0)  # it waits one more
     for loss in losses:
         expected += [optimizer.param_groups[0]["lr"]] * 2

@@ -30,7 +30,8 @@ def deformable_names(network):
 def resnet(tmp_path_factory):
     """torchvision's ResNet-50 with random weights, and a folder with them in its format and in Caffe2's."""
     torch.manual_seed(0)
-    network, folder = torchvision.models.resnet50(), tmp_path_factory.mktemp("resnet")
+    network = torchvision.models.resnet50()
+    folder = tmp_path_factory.mktemp("resnet")
     blobs = {}
     for name, tensor in network.state_dict().items():
         if name.endswith("bn3.weight"):
@@ -77,7 +78,9 @@ def test_adam_keeps_the_first_offsets_within_a_cell():
     torch.manual_seed(0)
     cfg = rsd2.load_config("DeformableRCNN/cpu.yaml")
     model = build_model(cfg)
-    network, (optimizer,), largest = model.backbone.bottom_up, build_optimizers(cfg, model), []
+    network = model.backbone.bottom_up
+    (optimizer,) = build_optimizers(cfg, model)
+    largest = []
     load_backbone(network, "efficientnet-lite0")
     for group in optimizer.param_groups:
         group["lr"] *= group["lr_factor"]

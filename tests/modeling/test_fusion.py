@@ -44,7 +44,9 @@ def test_full_size_recipes_have_the_papers_layout_and_learn(config, classes):
     assert convolutions == [52, 3 * 7 + 2]
     # YOLOv3 has 61,949,149 parameters for 80 classes; only its three predictors depend on that number.
     assert sum(p.numel() for p in model.parameters()) == 61_949_149 - (80 - classes) * 3 * (1025 + 513 + 257)
-    batch, optimizer, totals = [sample((8, 8, 40, 30)), sample()], torch.optim.Adam(model.parameters(), 1e-5), []
+    batch = [sample((8, 8, 40, 30)), sample()]
+    optimizer = torch.optim.Adam(model.parameters(), 1e-5)
+    totals = []
     for _ in range(2):
         optimizer.zero_grad()
         totals.append(sum(model(batch).values()))
@@ -57,8 +59,10 @@ def test_box_coding_is_equations_1_to_4():
     index = 32 * 32 * 3 + (2 * 16 + 5) * 3 + 1  # stride 16, row 2, column 5, the anchor of 41 x 28
     offsets = torch.zeros(len(grid().centers), 4)
     offsets[index] = torch.tensor([0.3, -1.0, 0.5, -0.2])
-    x, y = (1 / (1 + math.exp(-0.3)) + 5) * 16, (1 / (1 + math.exp(1.0)) + 2) * 16
-    width, height = 41 * math.exp(0.5), 28 * math.exp(-0.2)
+    x = (1 / (1 + math.exp(-0.3)) + 5) * 16
+    y = (1 / (1 + math.exp(1.0)) + 2) * 16
+    width = 41 * math.exp(0.5)
+    height = 28 * math.exp(-0.2)
     assert grid().decode(offsets)[index].tolist() == pytest.approx(
         [x - width / 2, y - height / 2, x + width / 2, y + height / 2]
     )
@@ -71,10 +75,12 @@ boxes = st.tuples(st.integers(0, 255), st.integers(0, 255), st.integers(1, 400),
 
 @given(box=boxes)
 def test_the_paper_gives_an_object_one_anchor_of_the_best_shape_that_can_express_it(box):
-    anchors, size = grid(), box[:, 2:] - box[:, :2]
+    anchors = grid()
+    size = box[:, 2:] - box[:, :2]
     (chosen,) = (anchors.assign(box) == 0).nonzero()
     assert mean_iou(size, SHAPES[anchors.shape_index[chosen]]) == mean_iou(size, SHAPES)
-    wanted, offsets = anchors.encode(box, chosen), torch.zeros(len(anchors.centers), 4)
+    wanted = anchors.encode(box, chosen)
+    offsets = torch.zeros(len(anchors.centers), 4)
     offsets[chosen] = torch.cat([wanted[:, :2].logit(), wanted[:, 2:]], dim=1)
     assert_close(anchors.decode(offsets)[chosen], box, atol=1e-3, rtol=0)
 
@@ -83,7 +89,8 @@ def test_the_paper_gives_an_object_one_anchor_of_the_best_shape_that_can_express
 def test_dense_assignment_gives_an_object_cells_that_can_express_it_at_each_scale_that_it_spans(box):
     anchors = grid(kind=DenseGrid, shapes=SHAPES[::3])
     chosen = anchors.assign(box) == 0
-    counts, side = anchors.shape_index[chosen].bincount(minlength=3), (box[0, 2:] - box[0, :2]).prod().sqrt()
+    counts = anchors.shape_index[chosen].bincount(minlength=3)
+    side = (box[0, 2:] - box[0, :2]).prod().sqrt()
     assert (counts > 0).tolist() == [True, side >= 48, side >= 96] and counts.max() <= 25
     distances = torch.cat([anchors.centers - box[:, :2], box[:, 2:] - anchors.centers], dim=1)
     offsets = (
@@ -98,7 +105,8 @@ def test_a_small_object_within_a_large_one_keeps_its_cells():
 
 
 def test_the_papers_loss_is_equations_6_to_9():
-    model, anchors = model_for("Fusion/cpu.yaml", *PAPER_LOSS), grid(64)
+    model = model_for("Fusion/cpu.yaml", *PAPER_LOSS)
+    anchors = grid(64)
     count = len(anchors.centers)
     predictions = Predictions(anchors, torch.zeros(1, count, 4), torch.zeros(1, count), torch.zeros(1, count, 10))
     truth = torch.tensor(
@@ -127,7 +135,8 @@ def test_images_with_no_objects_train_every_parameter(opts, batch):
 
 
 def test_an_ignored_region_is_not_background():
-    item, model = sample(), model_for()
+    item = sample()
+    model = model_for()
     assert model([item | {"ignore_boxes": Boxes(torch.tensor([[-999, -999, 999, 999]]))}])["loss_conf"] == 0
 
 
@@ -181,12 +190,14 @@ def test_k_means_finds_planted_sizes_and_copes_with_few_boxes():
 @pytest.mark.parametrize("opts", [[], PAPER_LOSS], ids=["quality", "paper"])
 @pytest.mark.parametrize("axis", [2, 3])
 def test_with_test_flips_a_flipped_image_gives_the_flipped_boxes(opts, axis):
-    model, images = model_for("Fusion/cpu.yaml", "MODEL.FUSION.TEST_FLIPS", True, *opts), torch.randn(2, 3, 64, 64)
+    model = model_for("Fusion/cpu.yaml", "MODEL.FUSION.TEST_FLIPS", True, *opts)
+    images = torch.randn(2, 3, 64, 64)
     with torch.no_grad():
         for _ in range(30):  # untrained statistics would leave the outputs all alike
             model.predict(images)
         plain, flipped = (model.eval().infer(x[:1]) for x in (images, images.flip(axis)))
-    low, high = 3 - axis, 5 - axis
+    low = 3 - axis
+    high = 5 - axis
     flipped["boxes"][..., [low, high]] = 64 - flipped["boxes"][..., [high, low]]
     rows = [torch.cat([found["boxes"][0], 1000 * found["scores"][0]], dim=1) for found in (plain, flipped)]
     assert torch.cdist(*(row.double() for row in rows)).amin(dim=1).max() < 0.01

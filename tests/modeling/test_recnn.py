@@ -33,13 +33,16 @@ def test_the_parameter_counts_are_those_in_the_readme():
 
 
 def test_unpooling_puts_values_where_the_encoder_found_its_maxima():
-    decoder, x = Decoder(1, [[1]]), torch.tensor([[[[1.0, 5.0], [2.0, 3.0]]]])
-    decoder.stages[0] = decoder.classifier = torch.nn.Identity()
+    decoder = Decoder(1, [[1]])
+    x = torch.tensor([[[[1.0, 5.0], [2.0, 3.0]]]])
+    decoder.stages[0] = torch.nn.Identity()
+    decoder.classifier = torch.nn.Identity()
     assert decoder(x, [torch.zeros(1, 1, 2, 2, dtype=torch.int64)]).tolist() == [[[[0, 5], [0, 0]]]]
 
 
 def test_the_second_phase_changes_the_fusion_module_alone(synthetic, tmp_path, monkeypatch):
-    states, enter = [], run.Trainer._enter
+    states = []
+    enter = run.Trainer._enter
 
     def remember(trainer, stage):
         states.append({name: value.clone() for name, value in trainer.model.state_dict().items()})
@@ -63,7 +66,8 @@ def test_the_ablated_networks_train(synthetic, tmp_path, name, parts):
 
 def test_the_branch_runs_only_when_asked_and_changes_no_box():
     model = build_model(rsd2.load_config("RECNN/cpu.yaml", ["MODEL.ROI_HEADS.SCORE_THRESH_TEST", 0.001])).eval()
-    calls, inputs = [], [{"image": torch.rand(3, 70, 95) * 255}]
+    calls = []
+    inputs = [{"image": torch.rand(3, 70, 95) * 255}]
     model.branch.register_forward_hook(lambda *_: calls.append(1))
     (plain,) = model(inputs)
     assert not calls and "sem_seg" not in plain and len(plain["instances"])
@@ -91,7 +95,8 @@ def test_the_full_size_recipe_loads_vgg16_and_steps_in_each_phase(synthetic, tmp
 
 
 def test_the_tool_draws_four_panels(synthetic, tmp_path, monkeypatch):
-    model, image = train(synthetic, tmp_path, "SOLVER.MAX_ITER", 2), next(synthetic.rglob("*.png"))
+    model = train(synthetic, tmp_path, "SOLVER.MAX_ITER", 2)
+    image = next(synthetic.rglob("*.png"))
     monkeypatch.setattr(sys, "argv", ["tool", str(image), "--model", str(model), "-o", str(tmp_path / "out.png")])
     runpy.run_path(str(ROOT / "tools/draw_saliency.py"))["main"]()
     assert Image.open(tmp_path / "out.png").width == 4 * 164

@@ -27,13 +27,15 @@ def detect(changes):
     for parameter in model.roi_heads.box_predictor.parameters():
         torch.nn.init.normal_(parameter, std=0.01)
     model.train()  # batch statistics, or an untrained network's features all but vanish
-    model.training = model.roi_heads.training = model.proposal_generator.training = False
+    for part in (model, model.roi_heads, model.proposal_generator):
+        part.training = False
     with torch.no_grad():
         return model([{"image": torch.rand(3, 96, 96) * 255}])[0]["instances"]
 
 
 def test_faster_rcnn_takes_soft_nms_from_the_config():
-    standard, hard = detect({}), detect({"MODEL.ROI_HEADS.NAME": "SoftNMSROIHeads"})
+    standard = detect({})
+    hard = detect({"MODEL.ROI_HEADS.NAME": "SoftNMSROIHeads"})
     assert_close((hard.pred_boxes.tensor, hard.scores), (standard.pred_boxes.tensor, standard.scores))
     soft = detect({"MODEL.NMS.METHOD": "gaussian"})
     assert len(soft) > len(standard) > 0

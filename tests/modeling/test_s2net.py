@@ -30,7 +30,9 @@ def convolutions(module):
 @pytest.fixture(scope="module")
 def triangles(tmp_path_factory):
     """A COCO folder of red triangles with masks. The last is too large for a chip."""
-    folder, images, objects = tmp_path_factory.mktemp("triangles"), [], []
+    folder = tmp_path_factory.mktemp("triangles")
+    images = []
+    objects = []
     for number in range(5):
         y, x = np.indices((200, 260))
         side, left = (30 + 5 * number, 40 * number) if number < 4 else (150, 50)
@@ -67,7 +69,9 @@ def test_it_takes_any_size(size):
 
 
 def test_the_loss_is_equation_4_and_segmentation_reaches_the_trunk_but_not_the_viewing_branch():
-    model, low, high = model_for("s2net"), torch.rand(2, 3, 8, 8), torch.rand(2, 3, 32, 32)
+    model = model_for("s2net")
+    low = torch.rand(2, 3, 8, 8)
+    high = torch.rand(2, 3, 32, 32)
     masks = torch.randint(2, (2, 32, 32))
     losses = model(
         [{"image": x * 255, "hr_image": y * 255, "sem_seg": z} for x, y, z in zip(low, high, masks, strict=True)]
@@ -88,12 +92,14 @@ def test_chips_keep_their_images_split_and_their_masks_turn_with_them(triangles)
         load_registered("sails_chips")[0], size=96, flip=True, rotation_step=90, masks=Masks("labels")
     )
     for item in map(samples.__getitem__, range(30)):
-        red, mask = item["image"][0] > 145, item["sem_seg"] == 1
+        red = item["image"][0] > 145
+        mask = item["sem_seg"] == 1
         assert (red & mask).sum() / (red | mask).sum() > 0.9 and item["sem_seg"].max() == 1
 
 
 def test_scores_are_means_over_each_classs_chips_and_then_over_classes():
-    evaluator, truth = ImageQualityEvaluator(), torch.tensor([[1, 1, 1, 1, 0]])
+    evaluator = ImageQualityEvaluator()
+    truth = torch.tensor([[1, 1, 1, 1, 0]])
     for name, found in (("a", [1, 1, 1, 1, 0]), ("a", [1, 1, 0, 0, 0]), ("b", [1, 0, 0, 0, 1])):
         evaluator.process(
             [{"sem_seg": truth, "class_name": name}], [{"sem_seg": F.one_hot(torch.tensor([found])).permute(2, 0, 1)}]

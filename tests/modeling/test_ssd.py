@@ -30,7 +30,8 @@ def test_it_has_the_parameters_of_ssd300(model):
 def test_the_loss_is_torchvisions(model):
     batch = [sample([[5, 6, 30, 35], [30, 20, 62, 41]], [3, 7]), sample([[1, 1, 7, 9]], [0])]
     anchors = model.predict(torch.zeros(2, 3, 64, 64)).anchors
-    deltas, logits = torch.randn(2, len(anchors), 4), torch.randn(2, len(anchors), 21)
+    deltas = torch.randn(2, len(anchors), 4)
+    logits = torch.randn(2, len(anchors), 21)
     ours = model.losses(Predictions(anchors, deltas, logits), batch)
 
     oracle = ssd.SSD.__new__(ssd.SSD)

@@ -78,8 +78,10 @@ def test_neither_adversary_moves_the_other():
 
 
 def test_the_losses_are_equations_3_to_10():
-    real, fake = torch.randn(5, 1), torch.randn(5, 1)
-    on_real, on_fake = (real - fake.mean()).sigmoid(), (fake - real.mean()).sigmoid()
+    real = torch.randn(5, 1)
+    fake = torch.randn(5, 1)
+    on_real = (real - fake.mean()).sigmoid()
+    on_fake = (fake - real.mean()).sigmoid()
     assert_close(relativistic_loss(fake, real), -(1 - on_real).log().mean() - on_fake.log().mean())
     assert_close(relativistic_loss(real, fake), -on_real.log().mean() - (1 - on_fake).log().mean())
 
@@ -134,7 +136,8 @@ def test_perceptual_features_are_never_random(tmp_path):
 
 
 def test_perceptual_features_are_vgg19s_conv5_4_before_its_relu(tmp_path):
-    theirs, ours = torchvision.models.vgg.make_layers(torchvision.models.vgg.cfgs["E"]), PerceptualFeatures("vgg19", 3)
+    theirs = torchvision.models.vgg.make_layers(torchvision.models.vgg.cfgs["E"])
+    ours = PerceptualFeatures("vgg19", 3)
     torch.save(theirs.state_dict(prefix="features."), tmp_path / "vgg19.pth")
     load_backbone(ours.network, str(tmp_path / "vgg19.pth"))
     ours.is_pretrained.fill_(True)
@@ -153,7 +156,8 @@ def test_prediction_builds_no_discriminator_and_answers_in_the_callers_frame(det
     assert not any(isinstance(module, Discriminator | PerceptualFeatures) for module in model.modules())
     image = torch.rand(3, 13, 18) * 255
     with torch.no_grad():
-        (own,), (large,) = model([{"image": image}]), model([{"image": image, "height": 52, "width": 72}])
+        (own,) = model([{"image": image}])
+        (large,) = model([{"image": image, "height": 52, "width": 72}])
     assert (own["instances"].image_size, own["sr_image"].shape, len(own["instances"]) > 0) == (
         (13, 18),
         (3, 52, 72),

@@ -19,18 +19,23 @@ def assert_near(ours, theirs):
 @pytest.mark.parametrize("seed", range(24))
 def test_a_fused_block_equals_timms_in_outputs_gradients_and_statistics(seed, monkeypatch):
     torch.manual_seed(seed)
-    size, stride, padding = (3, 5)[seed % 2], (1, 2)[seed // 2 % 2], ("same", "")[seed // 4 % 2]
+    size = (3, 5)[seed % 2]
+    stride = (1, 2)[seed // 2 % 2]
+    padding = ("same", "")[seed // 4 % 2]
     theirs = InvertedResidual(8, 8, size, stride, pad_type=padding, exp_ratio=4, act_layer=nn.ReLU6)
     for layer in theirs.modules():
         if isinstance(layer, BatchNormAct2d):
             layer.weight.data.normal_(0, 3), layer.bias.data.normal_(2, 2), layer.running_var.uniform_(0.5, 2)
             layer.train(bool(torch.rand(()) < 0.6))
-    ours, theirs = FusedInvertedResidual(copy.deepcopy(theirs)), theirs.double()
+    ours = FusedInvertedResidual(copy.deepcopy(theirs))
+    theirs = theirs.double()
     x = torch.randn(4, 8, *torch.randint(1, 22, (2,)).tolist(), requires_grad=True)
-    called, call = [], native.call
+    called = []
+    call = native.call
     monkeypatch.setattr(native, "call", lambda name, *rest: (called.append(name), call(name, *rest)))
 
-    found, wanted = ours(x), theirs(x.double())
+    found = ours(x)
+    wanted = theirs(x.double())
     assert_near(found, wanted)
     weights = torch.randn_like(found)
     gradients = [

@@ -18,7 +18,8 @@ def obvious(boxes, scores, labels, method, iou_threshold, score_threshold, max_d
         shared = max(0, min(a[2], b[2]) - max(a[0], b[0])) * max(0, min(a[3], b[3]) - max(a[1], b[1]))
         return shared and shared / ((a[2] - a[0]) * (a[3] - a[1]) + (b[2] - b[0]) * (b[3] - b[1]) - shared)
 
-    waiting, kept = {i: score for i, score in enumerate(scores) if score >= score_threshold}, {}
+    waiting = {i: score for i, score in enumerate(scores) if score >= score_threshold}
+    kept = {}
     while waiting and len(kept) != max_detections:
         best = max(waiting, key=lambda i: (waiting[i], -i))
         kept[best] = waiting.pop(best)
@@ -94,7 +95,8 @@ def test_the_gate_is_inclusive_and_the_maximum_is_chosen_anew(device):
 
 
 def test_equal_boxes_and_scores_stay_in_order(device):
-    boxes, scores = torch.tensor([[0, 0, 9, 9.0]], device=device).expand(5, 4), torch.ones(5, device=device)
+    boxes = torch.tensor([[0, 0, 9, 9.0]], device=device).expand(5, 4)
+    scores = torch.ones(5, device=device)
     assert soft_nms(boxes, scores, score_threshold=0)[0].tolist() == [0, 1, 2, 3, 4]
     assert soft_nms(boxes, scores, method="hard")[0].tolist() == [0]
 

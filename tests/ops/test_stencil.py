@@ -52,7 +52,8 @@ def test_loss_of_a_constant_offset_is_known(device):
 def test_laplacian_and_its_gradient_match_the_reference(device, shape, layout, dtype):
     x = LAYOUTS[layout](random(*shape, dtype=dtype).to(device)).requires_grad_()
     upstream = LAYOUTS[layout](random(*shape, dtype=dtype, seed=1).to(device))
-    ours, theirs = laplacian(x), reference.laplacian(x.double()).to(dtype)
+    ours = laplacian(x)
+    theirs = reference.laplacian(x.double()).to(dtype)
     assert_close(ours, theirs)
     assert_close(torch.autograd.grad(ours, x, upstream), torch.autograd.grad(theirs, x, upstream))
 
@@ -61,7 +62,8 @@ def test_laplacian_and_its_gradient_match_the_reference(device, shape, layout, d
 def test_loss_and_its_gradients_match_the_reference(device, shape, first, second, dtype):
     sr = LAYOUTS[first](random(*shape, dtype=dtype).to(device)).requires_grad_()
     hr = LAYOUTS[second](random(*shape, dtype=dtype, seed=1).to(device)).requires_grad_()
-    ours, theirs = consistency_loss(sr, hr), reference.consistency_loss(sr.double(), hr.double())
+    ours = consistency_loss(sr, hr)
+    theirs = reference.consistency_loss(sr.double(), hr.double())
     assert_close(ours, tuple(term.to(dtype) for term in theirs))
     gradients = [torch.autograd.grad((2 * image - 3 * edge) * sr.numel(), (sr, hr)) for image, edge in (ours, theirs)]
     assert_close(*gradients, rtol=0, atol=1e-3 if dtype == torch.float32 else 1e-9)
@@ -93,17 +95,22 @@ def test_compiles_as_one_graph(device):
     def objective(sr, hr):
         return sum(consistency_loss(sr + laplacian(sr), hr))
 
-    sr, hr = random(2, 3, 9, 8).to(device).requires_grad_(), random(2, 3, 9, 8, seed=1).to(device)
-    compiled, eager = torch.compile(objective, fullgraph=True)(sr, hr), objective(sr, hr)
+    sr = random(2, 3, 9, 8).to(device).requires_grad_()
+    hr = random(2, 3, 9, 8, seed=1).to(device)
+    compiled = torch.compile(objective, fullgraph=True)(sr, hr)
+    eager = objective(sr, hr)
     assert_close(compiled, eager)
     assert_close(torch.autograd.grad(compiled, sr), torch.autograd.grad(eager, sr))
 
 
 @pytest.mark.parametrize("half", [torch.float16, torch.bfloat16])
 def test_half_types_are_promoted_and_autocast_changes_nothing(device, half):
-    sr, hr = random(1, 3, 8, 8).to(device, half).requires_grad_(), random(1, 3, 8, 8, seed=1).to(device).float()
+    sr = random(1, 3, 8, 8).to(device, half).requires_grad_()
+    hr = random(1, 3, 8, 8, seed=1).to(device).float()
     with torch.autocast(device, dtype=half):
-        terms, edges, full_edges = consistency_loss(sr, hr), laplacian(sr), laplacian(hr)
+        terms = consistency_loss(sr, hr)
+        edges = laplacian(sr)
+        full_edges = laplacian(hr)
     assert_close(terms, reference.consistency_loss(sr.float(), hr))
     assert_close(edges, reference.laplacian(sr.float()).to(half))
     assert_close(full_edges, reference.laplacian(hr))
@@ -117,8 +124,10 @@ def test_nan_reaches_the_loss_and_an_empty_batch_passes(device):
 
 
 def test_results_do_not_depend_on_the_number_of_threads():
-    sr, hr = random(2, 3, 200, 90, dtype=torch.float32), random(2, 3, 200, 90, dtype=torch.float32, seed=1)
-    threads, results = torch.get_num_threads(), []
+    sr = random(2, 3, 200, 90, dtype=torch.float32)
+    hr = random(2, 3, 200, 90, dtype=torch.float32, seed=1)
+    threads = torch.get_num_threads()
+    results = []
     for count in (1, 3, threads):
         torch.set_num_threads(count)
         results.append(consistency_loss(sr, hr))

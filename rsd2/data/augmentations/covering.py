@@ -1,10 +1,13 @@
 """Random Covering (Algorithm 1 of Ren et al. 2018), as a Detectron2 augmentation."""
 
+import math
+
 import cv2
 import numpy as np
 from detectron2.data import transforms as T
 
 from rsd2.errors import Rsd2Error
+from rsd2.structures.upright import UprightBoxes
 
 Range = tuple[float, float]
 
@@ -27,17 +30,27 @@ class RandomCovering(T.Augmentation):
         super().__init__()
         if grain < 1:
             raise Rsd2Error(f"INPUT.COVERING.GRAIN must be at least 1, but is {grain}")
-        self.probability, self.area, self.aspect, self.weight, self.grain = probability, area, aspect, weight, grain
+        self.probability = probability
+        self.area = area
+        self.aspect = aspect
+        self.weight = weight
+        self.grain = grain
 
     def get_transform(self, image: np.ndarray, boxes: np.ndarray) -> T.Transform:
+        """The covering of `image`, uint8 (H, W, C), whose objects are `boxes` (N, 4). It suits a reduced copy too."""
         height, width = image.shape[:2]
-        kept, added = np.ones((height, width, 1), np.float32), np.zeros(image.shape, np.float32)
-        for box in boxes[np.random.rand(len(boxes)) < self.probability]:
-            low, high = box.reshape(2, 2).clip(0, (width, height))
-            area, aspect, weight = (np.random.uniform(*limits) for limits in (self.area, self.aspect, self.weight))
-            half = np.sqrt(area * (high - low).prod() * np.array([1 / aspect, aspect])) / 2
-            center = np.random.uniform(low, high)
-            (x1, y1), (x2, y2) = np.rint(np.clip([center - half, center + half], low, high)).astype(int)
+        # A covered image is `image * kept + added`.
+        kept = np.ones((height, width, 1), np.float32)
+        added = np.zeros(image.shape, np.float32)
+        chosen = UprightBoxes(boxes[np.random.rand(len(boxes)) < self.probability]).clip((0, 0, width, height))
+        for box, box_area in zip(chosen.bounds, chosen.areas, strict=True):
+            area = np.random.uniform(*self.area) * box_area
+            aspect = np.random.uniform(*self.aspect)
+            weight = np.random.uniform(*self.weight)
+            center = np.random.uniform(box[:2], box[2:])
+            halves = np.sqrt([area / aspect, area * aspect]) / 2
+            rectangle = UprightBoxes(np.concatenate([center - halves, center + halves])).clip(box)
+            x1, y1, x2, y2 = np.rint(rectangle.bounds).astype(int)
             region = np.s_[y1:y2, x1:x2]
             kept[region] *= 1 - weight
             added[region] = (1 - weight) * added[region] + weight * self._noise(*added[region].shape)
@@ -51,7 +64,8 @@ class RandomCovering(T.Augmentation):
         return T.ColorTransform(cover)
 
     def _noise(self, height: int, width: int, channels: int) -> np.ndarray:
-        values = np.random.uniform(0, 255, (-(-height // self.grain), -(-width // self.grain), channels))
+        shape = math.ceil(height / self.grain), math.ceil(width / self.grain), channels
+        values = np.random.uniform(0, 255, shape)
         return values[np.arange(height)[:, None] // self.grain, np.arange(width) // self.grain]
 
 

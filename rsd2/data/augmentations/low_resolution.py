@@ -19,7 +19,8 @@ from rsd2.io.rasters.header import read_header
 
 def downscale(pixels: np.ndarray, factor: int) -> np.ndarray:
     """MATLAB's antialiased bicubic `imresize`, for uint8 (H, W, C). Rows and columns beyond a multiple are cut."""
-    height, width = pixels.shape[0] // factor, pixels.shape[1] // factor
+    height = pixels.shape[0] // factor
+    width = pixels.shape[1] // factor
     # PyTorch has the same kernel, but MATLAB mirrors the image at its edges.
     margin = (2 * factor, 2 * factor)
     padded = np.pad(pixels[: height * factor, : width * factor], (margin, margin, (0, 0)), "symmetric")
@@ -30,7 +31,7 @@ def downscale(pixels: np.ndarray, factor: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class LowResolution:
-    """INPUT.LOW_RES in `rsd2.config` explains the fields."""
+    """How a model's input is made from the high-resolution truth. INPUT.LOW_RES in `rsd2.config` has the fields."""
 
     factor: int = 1
     folder: str = ""
@@ -68,15 +69,16 @@ class LowResolution:
 
 @functools.lru_cache(maxsize=2**16)
 def _partner(folder: str, path: Path, width: int, height: int) -> Path:
-    found = find_partner(folder, path, "low-resolution image")
-    size = read_header(found).upright_size
+    partner = find_partner(folder, path, "low-resolution image")
+    size = read_header(partner).upright_size
     if not (0 <= size[0] - width <= 1 and 0 <= size[1] - height <= 1):  # tools round either way
-        raise FileError(found, f"is {size[0]} x {size[1]} px, but {path} needs a partner of {width} x {height}")
-    return found
+        raise FileError(partner, f"is {size[0]} x {size[1]} px, but {path} needs a partner of {width} x {height}")
+    return partner
 
 
 def _through_jpeg(pixels: np.ndarray, quality: int) -> np.ndarray:
-    Image.fromarray(pixels).save(buffer := BytesIO(), "JPEG", quality=quality)
+    buffer = BytesIO()
+    Image.fromarray(pixels).save(buffer, "JPEG", quality=quality)
     return np.asarray(Image.open(buffer))
 
 

@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 
 from rsd2.io.rasters.raster import Window
+from rsd2.structures.upright import UprightBoxes
 
 KINDS = ("haze", "cover")
 _MARGIN = 0.25  # of a box's side: an occluder reaches this far beyond it, so that it does not trace the box
@@ -20,15 +21,17 @@ class Occluders:
 
     def __init__(self, path: str | Path, size: tuple[int, int], boxes: np.ndarray, kind: str, level: float) -> None:
         """`size` is width, height. `level`, in [0, 1], is the mean opacity over each hidden one of `boxes` (N, 4)."""
-        self.kind, self.level, self._seed = kind, level, list(os.fsencode(Path(path).stem))
+        self.kind = kind
+        self.level = level
+        self._seed = list(os.fsencode(Path(path).stem))
         random = np.random.default_rng(self._seed)
         self.hidden = random.random(len(boxes)) < 0.5
         places = [*boxes[self.hidden]]
         for box in boxes[self.hidden]:
             sides = box[2:] - box[:2]
             corner = random.random(2) * (size - sides)
-            low, high = corner - sides * _MARGIN, corner + sides * (1 + _MARGIN)
-            if not ((boxes[:, :2] < high) & (boxes[:, 2:] > low)).all(axis=1).any():
+            reach = UprightBoxes(np.concatenate([corner - sides * _MARGIN, corner + sides * (1 + _MARGIN)]))
+            if not reach.overlap(UprightBoxes(boxes)).any():
                 places.append(np.concatenate([corner, corner + sides]))
         self._places = np.rint(np.reshape(places, (-1, 2, 2))).astype(int)
 
@@ -42,9 +45,8 @@ class Occluders:
             (x1, y1), (x2, y2) = np.clip([corner, low + sides + margin], 0, window[2:])
             if x1 < x2 and y1 < y2:
                 random = np.random.default_rng([number, *self._seed])
-                opacity = self._opacity(sides, margin, random)[
-                    y1 - corner[1] : y2 - corner[1], x1 - corner[0] : x2 - corner[0], None
-                ]
+                visible = np.s_[y1 - corner[1] : y2 - corner[1], x1 - corner[0] : x2 - corner[0], None]
+                opacity = self._opacity(sides, margin, random)[visible]
                 grey = random.uniform(215, 250) if self.kind == "haze" else random.uniform(50, 200)
                 colour = grey + random.uniform(-1, 1, pixels.shape[2]) * (5 if self.kind == "haze" else 25)
                 result[y1:y2, x1:x2] = np.rint(result[y1:y2, x1:x2] * (1 - opacity) + colour * opacity)
@@ -62,10 +64,15 @@ class Occluders:
             cv2.resize(random.normal(0, 1 / n, (n, n)), (width, height), interpolation=cv2.INTER_CUBIC)
             for n in (3, 6, 12)
         ]
-        density, fade = np.sum(layers, axis=0), (3 * (1 - np.maximum(abs(x), abs(y)))).clip(0, 1)
-        low, high = -5.0, 5.0
+        density = np.sum(layers, axis=0)
+        fade = (3 * (1 - np.maximum(abs(x), abs(y)))).clip(0, 1)
+        low = -5.0
+        high = 5.0
         for _ in range(16):  # thicken the cloud until it has the level
             middle = (low + high) / 2
             opacity = (density + middle).clip(0, 1) * fade
-            low, high = (middle, high) if opacity[inside].mean() < self.level else (low, middle)
+            if opacity[inside].mean() < self.level:
+                low = middle
+            else:
+                high = middle
         return opacity

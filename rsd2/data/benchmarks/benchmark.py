@@ -130,10 +130,12 @@ def nwpu_negatives() -> Dataset:
 def nwpu_masks() -> Dataset:
     """NWPU VHR-10 with the instance masks of Su, Wei and co-authors (IGARSS 2019), in the splits of its boxes."""
     benchmark = BENCHMARKS["nwpu_vhr10"]
-    boxes, file = benchmark.read(), benchmark.find().parent / "nwpu_masks/annotations.json"
+    boxes = benchmark.read()
+    file = benchmark.find().parent / "nwpu_masks/annotations.json"
     if not file.is_file():
         raise Rsd2Error(f"expected the COCO file of NWPU VHR-10's instance masks at {file}")
-    masks, names = read_dataset(file, ReadOptions("coco"), boxes.root), {_plain(name): name for name in boxes.classes}
+    masks = read_dataset(file, ReadOptions("coco"), boxes.root)
+    names = {_plain(name): name for name in boxes.classes}
     masks = masks.renamed({name: names.get(_plain(name), name) for name in masks.classes})
     splits = {image.path: {name} for name, images in boxes.splits.items() for image in images}
     return replace(masks, images=[replace(image, splits=splits.get(image.path, set())) for image in masks.images])
@@ -141,7 +143,8 @@ def nwpu_masks() -> Dataset:
 
 def nwpu_outlined() -> Dataset:
     """NWPU VHR-10's own boxes, each with the outline of its mask, so that training can turn them by any angle."""
-    boxes, masks = BENCHMARKS["nwpu_vhr10"].read(), {image.path: image.labels for image in nwpu_masks().images}
+    boxes = BENCHMARKS["nwpu_vhr10"].read()
+    masks = {image.path: image.labels for image in nwpu_masks().images}
     images = [
         replace(image, labels=[_outlined(label, masks.get(image.path, [])) for label in image.labels])
         for image in boxes.images
@@ -151,7 +154,8 @@ def nwpu_outlined() -> Dataset:
 
 def _outlined(label: Label, masks: list[Label]) -> Label:
     def iou(mask: Label) -> float:
-        ours, theirs = shapely.box(*label.box), shapely.box(*mask.box)
+        ours = shapely.box(*label.box)
+        theirs = shapely.box(*mask.box)
         return (ours & theirs).area / (ours | theirs).area if mask.name == label.name else 0.0
 
     best = max(masks, key=iou, default=None)

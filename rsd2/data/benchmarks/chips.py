@@ -38,12 +38,14 @@ def _cut(image: LabelledImage, classes: list[str]) -> list[LabelledImage]:
     if not labels or min(image.width, image.height) < SIDE:
         return []
     digest = hashlib.sha256(repr([label[:3] for label in labels]).encode()).hexdigest()[:8]
-    folder, chips = cached_path("chips-1", image.path, digest), []
+    folder = cached_path("chips-1", image.path, digest)
+    chips = []
     with Raster(image.path) as raster:
         for number, label in enumerate(labels):
             if label.crowd:
                 continue
-            window, path = _window(label, image), folder / f"{image.path.stem}-{number}.png"
+            window = _window(label, image)
+            path = folder / f"{image.path.stem}-{number}.png"
             mask_path = path.with_suffix(".mask.png")
             if not path.exists():
                 masks = [

@@ -27,9 +27,11 @@ def write_synthetic(folder: Path, counts: dict[str, int], side: int = 384, seed:
         images: list[dict[str, Any]] = []
         annotations: list[dict[str, Any]] = []
         for number in range(1, count + 1):
-            pixels, name = _ground(random, side), f"{split}{number:03d}.png"
+            pixels = _ground(random, side)
+            name = f"{split}{number:03d}.png"
             for category, outline in _add_objects(random, pixels):
-                (x, y), (width, height) = outline.min(axis=0).tolist(), np.ptp(outline, axis=0).tolist()
+                x, y = outline.min(axis=0).tolist()
+                width, height = np.ptp(outline, axis=0).tolist()
                 ids = {"id": len(annotations) + 1, "image_id": number, "category_id": category}
                 annotations.append(ids | {"bbox": [x, y, width, height], "segmentation": [outline.ravel().tolist()]})
             with atomic_path(folder / split / name) as scratch:
@@ -66,7 +68,8 @@ def _add_objects(random: np.random.Generator, pixels: np.ndarray) -> list[tuple[
     for _ in range(max(3, len(pixels) ** 2 // 9000)):
         category = int(random.integers(len(_SHAPES)))
         name, (shape, lengths) = list(_SHAPES.items())[category]
-        length, angle = random.uniform(*lengths), random.uniform(0, 2 * np.pi)
+        length = random.uniform(*lengths)
+        angle = random.uniform(0, 2 * np.pi)
         center = random.uniform(0.6 * length, len(pixels) - 0.6 * length, 2)
         if any(np.linalg.norm(center - other) < 0.6 * (length + size) for other, size in placed):
             continue

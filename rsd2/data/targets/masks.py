@@ -17,11 +17,12 @@ from rsd2.io.files import atomic_path
 from rsd2.io.folder import find_partner
 from rsd2.io.rasters.raster import PixelSettings, Raster
 from rsd2.progress_bar import progress_bar
+from rsd2.structures.upright import UprightBoxes
 
 
 @dataclass
 class Masks:
-    """INPUT.MASKS in `rsd2.config` explains the fields."""
+    """Where each image's target map comes from. INPUT.MASKS in `rsd2.config` explains the fields."""
 
     source: str = "none"
     folder: str = ""
@@ -38,6 +39,7 @@ class Masks:
 
     @property
     def from_files(self) -> bool:
+        """Whether each image has a map in a file, given or computed."""
         return self.source not in ("none", "boxes")
 
     def prepare(self, records: Sequence[dict[str, Any]]) -> None:
@@ -59,8 +61,8 @@ class Masks:
                 raise Rsd2Error(f"{name} has no mask: INPUT.MASKS.SOURCE labels needs a set such as folder_chips_train")
             return Path(record["sem_seg_file_name"])
         if name not in self._paths:
-            own = self.source == "folder"
-            self._paths[name] = find_partner(self.folder, Path(name), "mask") if own else self._saliency(Path(name))
+            given = self.source == "folder"
+            self._paths[name] = find_partner(self.folder, Path(name), "mask") if given else self._saliency(Path(name))
         return self._paths[name]
 
     def _saliency(self, image: Path) -> Path:
@@ -79,6 +81,6 @@ class Masks:
 def mask_of_boxes(boxes: np.ndarray, size: int) -> np.ndarray:
     """(size, size) uint8, 1 at the pixels whose centres lie in one of `boxes` (N, 4)."""
     mask = np.zeros((size, size), np.uint8)
-    for x1, y1, x2, y2 in np.rint(boxes).clip(0, size).astype(int):
+    for x1, y1, x2, y2 in np.rint(UprightBoxes(boxes).clip((0, 0, size, size)).bounds).astype(int):
         mask[y1:y2, x1:x2] = 1
     return mask

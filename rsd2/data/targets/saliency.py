@@ -9,7 +9,8 @@ from skimage.segmentation import slic
 WORKING_SIDE = 256  # callers reduce images to this; the random walk has an unknown for each pixel
 _SUPERPIXELS = 200
 _ALPHA = 0.99  # of manifold ranking
-_SHARPNESS, _PIXEL_SHARPNESS = 10.0, 90.0  # how fast an edge's weight falls with the difference in colour
+_SHARPNESS = 10.0  # how fast an edge's weight falls with the difference in colour, between superpixels
+_PIXEL_SHARPNESS = 90.0  # and between pixels
 _FIT = 0.01  # the pull of the walk towards the superpixels' estimate
 
 
@@ -34,7 +35,8 @@ def saliency(rgb: np.ndarray) -> np.ndarray:
 
 def _neighbours(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The values at the two ends of each edge of the pixel grid."""
-    first, second = (values[:-1], values[:, :-1]), (values[1:], values[:, 1:])
+    first = (values[:-1], values[:, :-1])
+    second = (values[1:], values[:, 1:])
     return np.concatenate([part.ravel() for part in first]), np.concatenate([part.ravel() for part in second])
 
 
@@ -42,7 +44,8 @@ def _ranking_matrix(segments: np.ndarray, colours: np.ndarray, border: np.ndarra
     """Column j ranks every superpixel by its likeness to j, on a graph of neighbours, theirs, and the border."""
     adjacent = np.eye(len(colours))
     first, second = _neighbours(segments)
-    adjacent[first, second] = adjacent[second, first] = 1
+    adjacent[first, second] = 1
+    adjacent[second, first] = 1
     linked = (adjacent @ adjacent > 0) | np.outer(border, border)
     np.fill_diagonal(linked, False)
     distances = np.linalg.norm(colours[:, None] - colours, axis=2)
@@ -84,7 +87,8 @@ def _random_walk(lab: np.ndarray, segments: np.ndarray, estimate: np.ndarray) ->
     free = np.isnan(result)
     pull = _FIT * estimate[segments.ravel()] - system @ np.nan_to_num(result)
     if free.any():  # _FIT keeps the system well conditioned, so iterating is far quicker than factorising
-        system, pull = system[free][:, free].astype(np.float32), pull[free].astype(np.float32)
+        system = system[free][:, free].astype(np.float32)
+        pull = pull[free].astype(np.float32)
         result[free] = cg(system, pull, rtol=1e-4, M=sparse.diags_array(1 / system.diagonal()))[0]
     return result.reshape(segments.shape)
 

@@ -19,11 +19,14 @@ from rsd2.modeling.fusion_head import FusionHead
 from rsd2.modeling.meta_arch.single_stage import SingleStageDetector, flatten_maps
 
 _OBJECT_WEIGHT = 5.0  # the paper's lambda_obj; its other three weights are 1
-_IGNORE_IOU = 0.5
+_QUALITY_WEIGHT = 2  # of the "quality" box and objectness losses, against the class's
+_IGNORE_IOU = 0.5  # an anchor whose box overlaps an object so well is not a negative
 _PRIOR = 0.01  # objectness at the start, so that the background does not swamp the first steps
 
 
 class Predictions(NamedTuple):
+    """The raw outputs for each of N anchors, in a batch of B images with K classes."""
+
     grid: AnchorGrid
     offsets: torch.Tensor  # (B, N, 4)
     objectness: torch.Tensor  # (B, N) logits
@@ -31,6 +34,8 @@ class Predictions(NamedTuple):
 
 
 class Targets(NamedTuple):
+    """Which anchors learn an object and which the background, and what the M positive ones learn."""
+
     positive: torch.Tensor  # (B, N) bool, true in M places
     negative: torch.Tensor  # (B, N) bool
     boxes: torch.Tensor  # (M, 4)
@@ -40,6 +45,8 @@ class Targets(NamedTuple):
 
 @META_ARCH_REGISTRY.register()
 class FusionDetector(SingleStageDetector):
+    """Fuses a backbone's maps from coarse to fine, and predicts boxes, objectness and a class at each scale."""
+
     anchors: torch.Tensor
 
     @configurable
@@ -70,7 +77,10 @@ class FusionDetector(SingleStageDetector):
         if not self.test_scales or not all(isinstance(x, int | float) and 0 < x <= 4 for x in self.test_scales):
             raise Rsd2Error(f"MODEL.FUSION.TEST_SCALES must be factors over 0 and up to 4, but is {self.test_scales}")
 
-        self.in_features, self.num_classes, self.loss, self.test_flips = in_features, num_classes, loss, test_flips
+        self.in_features = in_features
+        self.num_classes = num_classes
+        self.loss = loss
+        self.test_flips = test_flips
         self.strides = [shapes[name].stride for name in in_features]
         self.size_divisibility = max(*self.strides, self.backbone.size_divisibility)
         # Saved with the weights, which mean nothing with other anchors.
@@ -120,6 +130,7 @@ class FusionDetector(SingleStageDetector):
         return self.head([features[name] for name in self.in_features])
 
     def predict(self, images: torch.Tensor) -> Predictions:
+        """With `test_flips`, eval mode averages the raw outputs over the image's four flips."""
         maps = self.network(images)
         if self.test_flips and not self.training:
             views = [[self._mirror(x, axes) for x in self.network(images.flip(axes))] for axes in ([2], [3], [2, 3])]
@@ -127,16 +138,18 @@ class FusionDetector(SingleStageDetector):
         return self.interpret(maps)
 
     def interpret(self, maps: list[torch.Tensor]) -> Predictions:
-        kind = AnchorGrid if self.loss == "paper" else DenseGrid
-        grid = kind.build(self.anchors, [x.shape[2:] for x in maps], self.strides)
+        grid_type = AnchorGrid if self.loss == "paper" else DenseGrid
+        grid = grid_type.build(self.anchors, [x.shape[2:] for x in maps], self.strides)
         flat = flatten_maps(maps, 5 + self.num_classes)
         return Predictions(grid, flat[..., :4], flat[..., 4], flat[..., 5:])
 
     def decode(self, predictions: Predictions) -> tuple[torch.Tensor, torch.Tensor]:
+        """A score is the objectness of equation 5, times the class's share of the softmax."""
         grid, offsets, objectness, classes = predictions
         return grid.decode(offsets), objectness.sigmoid()[..., None] * classes.softmax(dim=2)
 
     def losses(self, predictions: Predictions, inputs: list[dict[str, Any]]) -> dict[str, torch.Tensor]:
+        """Equations 6 to 9, as means over the images; or the "quality" losses, as means over the positives."""
         boxes = predictions.grid.decode(predictions.offsets)
         targets = self._targets(predictions.grid, boxes.detach(), inputs)
         entropy = F.cross_entropy(predictions.classes[targets.positive], targets.classes, reduction="none")
@@ -161,21 +174,31 @@ class FusionDetector(SingleStageDetector):
         return x.flip(axes)[:, order.flatten().tolist()] * signs.view(-1, 1, 1).to(x)
 
     def _targets(self, grid: AnchorGrid, predicted: torch.Tensor, inputs: list[dict[str, Any]]) -> Targets:
-        positives, negatives, boxes, classes, siblings = [], [], [], [], []
+        positives = []
+        negatives = []
+        boxes = []
+        classes = []
+        anchor_counts = []  # for each positive, how many its object has
         for item, image_boxes in zip(inputs, predicted, strict=True):
             objects = item["instances"].to(self.device)
             owner = grid.assign(objects.gt_boxes.tensor)
-            positive, negative = owner >= 0, (owner < 0) & ~self.ignored(item, image_boxes)
+            positive = owner >= 0
+            negative = (owner < 0) & ~self.ignored(item, image_boxes)
             if self.loss == "paper":
                 negative &= ~(box_iou(image_boxes, objects.gt_boxes.tensor) >= _IGNORE_IOU).any(dim=1)
             positives.append(positive)
             negatives.append(negative)
             boxes.append(objects.gt_boxes.tensor[owner[positive]])
             classes.append(objects.gt_classes[owner[positive]])
-            siblings.append(owner[positive].bincount()[owner[positive]])
-        weights = torch.cat(siblings).rsqrt()  # a small object has few cells, so each of them counts for more
-        masks = torch.stack(positives), torch.stack(negatives)
-        return Targets(*masks, torch.cat(boxes), torch.cat(classes), weights / weights.mean())
+            anchor_counts.append(owner[positive].bincount()[owner[positive]])
+        weights = torch.cat(anchor_counts).rsqrt()  # a small object has few cells, so each of them counts for more
+        return Targets(
+            positive=torch.stack(positives),
+            negative=torch.stack(negatives),
+            boxes=torch.cat(boxes),
+            classes=torch.cat(classes),
+            weights=weights / weights.mean(),
+        )
 
 
 def _squared_errors(predictions: Predictions, targets: Targets) -> tuple[torch.Tensor, torch.Tensor]:
@@ -184,8 +207,9 @@ def _squared_errors(predictions: Predictions, targets: Targets) -> tuple[torch.T
     wanted = predictions.grid.encode(targets.boxes, targets.positive.nonzero()[:, 1])
     location = (torch.cat([offsets[:, :2].sigmoid(), offsets[:, 2:]], dim=1) - wanted).square().sum()
     confidence = predictions.objectness.sigmoid()
-    missed, false = (1 - confidence[targets.positive]).square().sum(), confidence[targets.negative].square().sum()
-    return location, _OBJECT_WEIGHT * missed + false
+    missed = (1 - confidence[targets.positive]).square().sum()
+    false_alarms = confidence[targets.negative].square().sum()
+    return location, _OBJECT_WEIGHT * missed + false_alarms
 
 
 def _quality_losses(
@@ -197,4 +221,5 @@ def _quality_losses(
     quality[targets.positive] = matched_pairwise_iou(Boxes(boxes.detach()), Boxes(targets.boxes))
     entropy = F.binary_cross_entropy_with_logits(predictions.objectness, quality, reduction="none")
     focal = entropy * (predictions.objectness.sigmoid() - quality).square()
-    return 2 * location, 2 * ((targets.weights * focal[targets.positive]).sum() + focal[targets.negative].sum())
+    confidence = (targets.weights * focal[targets.positive]).sum() + focal[targets.negative].sum()
+    return _QUALITY_WEIGHT * location, _QUALITY_WEIGHT * confidence

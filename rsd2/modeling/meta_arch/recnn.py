@@ -16,12 +16,16 @@ from rsd2.modeling.deconvolution import Decoder, MultilayerFusion
 from rsd2.modeling.meta_arch.ssd import SSD
 
 _IGNORE = 255
-_PLAIN, _FUSED = ("loss_loc", "loss_cls"), ("loss_fused_loc", "loss_fused_cls")
+_PLAIN = ("loss_loc", "loss_cls")
+_FUSED = ("loss_fused_loc", "loss_fused_cls")
 
 
 @META_ARCH_REGISTRY.register()
 class RECNN(SSD):
-    """With fusion, SSD's own predictors serve the first phase of training alone."""
+    """SSD whose maps are fused before they predict, with a branch that learns a saliency map from the backbone.
+
+    With fusion, SSD's own predictors serve the first phase of training alone.
+    """
 
     @configurable
     def __init__(
@@ -39,8 +43,10 @@ class RECNN(SSD):
         super().__init__(**kwargs)
         if return_saliency and not saliency_weight:
             raise Rsd2Error("MODEL.RECNN.RETURN_SALIENCY needs a model with the saliency branch")
-        self.saliency_weight, self.return_saliency = saliency_weight, return_saliency
-        self.fusion = self.branch = None
+        self.saliency_weight = saliency_weight
+        self.return_saliency = return_saliency
+        self.fusion: MultilayerFusion | None = None
+        self.branch: Decoder | None = None  # reconstructs the saliency map
         if fusion:
             predictors = self.build_predictors([prediction_width] * len(self.widths))
             self.fusion = MultilayerFusion(self.widths, fusion_width, prediction_width, predictors)
@@ -78,26 +84,29 @@ class RECNN(SSD):
 
     def _losses(self, inputs: list[dict[str, Any]]) -> dict[str, torch.Tensor]:
         """Equation 6. A stage may name the losses of a part that is absent, so that one schedule serves all."""
-        wanted = self.wanted_losses or (
-            *(_FUSED if self.fusion else _PLAIN),
-            *(["loss_saliency"] if self.branch else []),
-        )
+        box_losses = _FUSED if self.fusion else _PLAIN
+        wanted = self.wanted_losses or ((*box_losses, "loss_saliency") if self.branch else box_losses)
         images = self.preprocess(inputs)
         features = self.backbone(images.tensor)
-        maps, losses = self.pyramid(features), dict.fromkeys((*_FUSED, "loss_saliency"), images.tensor.new_zeros(()))
+        maps = self.pyramid(features)
+        losses = dict.fromkeys((*_FUSED, "loss_saliency"), images.tensor.new_zeros(()))
         for names, head in ((_PLAIN, self.apply_predictors), (_FUSED, self.fusion)):
             if head and set(names) & set(wanted):
                 predictions = self.interpret(head(maps))
                 with torch.autocast(self.device.type, enabled=False):
                     losses |= zip(names, self.losses(predictions, inputs).values(), strict=True)
         if self.branch and "loss_saliency" in wanted:
-            if "sem_seg" not in inputs[0]:
-                raise Rsd2Error("the saliency branch has no targets: set INPUT.MASKS.SOURCE")
-            masks = [item["sem_seg"].to(self.device) for item in inputs]
-            targets = ImageList.from_tensors(masks, self.size_divisibility, _IGNORE).tensor.long()
-            total = F.cross_entropy(self._saliency(features, images), targets, ignore_index=_IGNORE, reduction="sum")
-            losses["loss_saliency"] = self.saliency_weight * total / (targets != _IGNORE).sum().clamp(min=1)
+            losses["loss_saliency"] = self._saliency_loss(self._saliency(features, images), inputs)
         return {name: loss for name, loss in losses.items() if name in wanted}
+
+    def _saliency_loss(self, logits: torch.Tensor, inputs: list[dict[str, Any]]) -> torch.Tensor:
+        """Equations 1 and 2 over the pixels that have a target, times alpha."""
+        if "sem_seg" not in inputs[0]:
+            raise Rsd2Error("the saliency branch has no targets: set INPUT.MASKS.SOURCE")
+        masks = [item["sem_seg"].to(self.device) for item in inputs]
+        targets = ImageList.from_tensors(masks, self.size_divisibility, _IGNORE).tensor.long()
+        total = F.cross_entropy(logits, targets, ignore_index=_IGNORE, reduction="sum")
+        return self.saliency_weight * total / (targets != _IGNORE).sum().clamp(min=1)
 
     def _saliency(self, features: dict[str, torch.Tensor], images: ImageList) -> torch.Tensor:
         assert self.branch is not None

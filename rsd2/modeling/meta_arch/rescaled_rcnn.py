@@ -6,7 +6,7 @@ from detectron2.config import CfgNode, configurable
 from detectron2.modeling import META_ARCH_REGISTRY, GeneralizedRCNN
 
 from rsd2.modeling.contract import Contract, Model
-from rsd2.modeling.meta_arch.single_stage import rescale
+from rsd2.modeling.meta_arch.single_stage import output_size, rescale
 
 
 @META_ARCH_REGISTRY.register()
@@ -30,5 +30,5 @@ class RescaledRCNN(GeneralizedRCNN, Model):
         return super().forward(inputs if self.training else [self._rescaled(item) for item in inputs])
 
     def _rescaled(self, item: dict[str, Any]) -> dict[str, Any]:
-        height, width = item["image"].shape[1:]
-        return {"height": height, "width": width, **item, "image": rescale(item["image"].float(), self.scale)}
+        height, width = output_size(item)
+        return item | {"height": height, "width": width, "image": rescale(item["image"].float(), self.scale)}

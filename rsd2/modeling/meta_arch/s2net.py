@@ -24,6 +24,8 @@ def _plain(*widths: int) -> nn.Sequential:
 
 
 class ResidualBlock(nn.Module):
+    """Two convolutions with a ReLU between them and no norm, added to the input."""
+
     def __init__(self, width: int) -> None:
         super().__init__()
         self.layers = _plain(width, width, width)
@@ -49,7 +51,8 @@ class Segmenter(nn.Module):
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         skips = []
         for layer in self.down:
-            skips.append(x := layer(x))
+            x = layer(x)
+            skips.append(x)
         x = self.middle(skips.pop())
         for layer, skip in zip(self.up, reversed(skips), strict=True):
             x = torch.cat([skip, layer(x)[..., : skip.shape[2], : skip.shape[3]]], dim=1)
@@ -58,6 +61,11 @@ class Segmenter(nn.Module):
 
 @META_ARCH_REGISTRY.register()
 class S2Net(Enlarger):
+    """A trunk refines the bicubic image. One branch gives the image to view, and another feeds the segmenter.
+
+    Each baseline is this class with some of those parts left out.
+    """
+
     enlargement = FACTOR
 
     @configurable
@@ -74,17 +82,24 @@ class S2Net(Enlarger):
         """The arguments are the keys of MODEL.S2NET, which `rsd2.config` explains."""
         super().__init__()
         require_choice("MODEL.S2NET.NETWORK", network, ("s2net", "sr9", "srcnn", "seg8", "bicubic"))
-        self.residual, self.weights = residual, {name.lower(): weight for name, weight in loss.items()}
+        self.residual = residual
+        self.weights = {name.lower(): weight for name, weight in loss.items()}
         self.register_buffer("anchor", torch.zeros(()), persistent=False)  # tells the device, even with no layers
         self.trunk: nn.Module = nn.Identity()
-        self.viewing = self.feeding = self.segmenter = None
+        self.viewing: nn.Sequential | None = None
+        self.feeding: nn.Sequential | None = None
+        self.segmenter: Segmenter | None = None
         if network in ("s2net", "sr9"):
             self.trunk = nn.Sequential(conv(channels, width), nn.ReLU(), ResidualBlock(width), ResidualBlock(width))
             self.viewing = _plain(width, width, width, width, channels)
         if network == "srcnn":  # Dong et al.'s 9-1-5
-            shapes = (channels, 64, 9), (64, 32, 1), (32, channels, 5)
-            first, second, third = (nn.Conv2d(*shape, padding=shape[2] // 2) for shape in shapes)
-            self.viewing = nn.Sequential(first, nn.ReLU(), second, nn.ReLU(), third)
+            self.viewing = nn.Sequential(
+                nn.Conv2d(channels, 64, 9, padding=4),
+                nn.ReLU(),
+                nn.Conv2d(64, 32, 1),
+                nn.ReLU(),
+                nn.Conv2d(32, channels, 5, padding=2),
+            )
         if network == "s2net":
             self.feeding = _plain(width, width, channels)
         if network in _SEGMENTING:
@@ -144,13 +159,15 @@ class S2Net(Enlarger):
                 return enlarged
             return enlarged + branch(features) / 4 if self.residual else branch(features)
 
-        viewed, fed = through(self.viewing), through(self.feeding)
+        viewed = through(self.viewing)
+        fed = through(self.feeding)
         return viewed, fed, self.segmenter(fed) if self.segmenter else None
 
     def _losses(self, inputs: list[dict[str, Any]]) -> dict[str, torch.Tensor]:
         """Equations 1, 3 and 4."""
         viewed, fed, logits = self._run(stack_images(inputs, "image", self.device))
-        truth, losses = stack_images(inputs, "hr_image", self.device), {}
+        truth = stack_images(inputs, "hr_image", self.device)
+        losses = {}
         for name, branch, image in (("viewing", self.viewing, viewed), ("feeding", self.feeding, fed)):
             if branch:
                 losses[name] = F.mse_loss(image, truth)
@@ -159,5 +176,6 @@ class S2Net(Enlarger):
                 raise Rsd2Error("the samples have no masks: set INPUT.MASKS.SOURCE")
             masks = torch.stack([item["sem_seg"] for item in inputs]).to(self.device)[:, None]
             entropy = F.binary_cross_entropy_with_logits(logits, (masks == 1).float(), reduction="none")
-            losses["segmentation"] = (entropy * (masks != _IGNORE)).sum() / (masks != _IGNORE).sum().clamp(min=1)
+            known = masks != _IGNORE
+            losses["segmentation"] = (entropy * known).sum() / known.sum().clamp(min=1)
         return {f"loss_{name}": self.weights[name] * loss for name, loss in losses.items()}

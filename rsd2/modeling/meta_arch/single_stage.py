@@ -35,7 +35,10 @@ class SingleStageDetector(Model):
     ) -> None:
         """In eval mode, `scale` resizes images to match the training crops, and then each of `test_scales` does."""
         super().__init__()
-        self.backbone, self.suppression, self.scale, self.test_scales = backbone, suppression, scale, test_scales
+        self.backbone = backbone
+        self.suppression = suppression
+        self.scale = scale
+        self.test_scales = test_scales
         self.register_buffer("pixel_mean", torch.tensor(pixel_mean).view(-1, 1, 1), persistent=False)
         self.register_buffer("pixel_std", torch.tensor(pixel_std).view(-1, 1, 1), persistent=False)
 
@@ -62,9 +65,11 @@ class SingleStageDetector(Model):
         raise NotImplementedError
 
     def predict(self, images: torch.Tensor) -> Any:
+        """The predictions for normalised images (B, C, H, W)."""
         return self.interpret(self.network(images))
 
     def losses(self, predictions: Any, inputs: list[dict[str, Any]]) -> dict[str, torch.Tensor]:
+        """The weighted losses by name, against the "instances" of `inputs`."""
         raise NotImplementedError
 
     def decode(self, predictions: Any) -> tuple[torch.Tensor, torch.Tensor]:
@@ -103,13 +108,11 @@ class SingleStageDetector(Model):
         results = []
         for item, size, boxes, scores in zip(inputs, *self._candidates(inputs), strict=True):
             instances, _ = self.suppression(boxes[:, None], scores, size)
-            height, width = item["image"].shape[1:]
-            results.append(
-                {"instances": detector_postprocess(instances, item.get("height", height), item.get("width", width))}
-            )
+            results.append({"instances": detector_postprocess(instances, *output_size(item))})
         return results
 
     def preprocess(self, inputs: list[dict[str, Any]], zoom: float = 1.0) -> ImageList:
+        """The images normalised and padded into one batch. Eval mode resizes them by `scale` times `zoom`."""
         images = ImageList.from_tensors([self._prepare(item["image"], zoom) for item in inputs], self.size_divisibility)
         layout = torch.contiguous_format if self.runtime else torch.channels_last
         return ImageList(images.tensor.contiguous(memory_format=layout), images.image_sizes)
@@ -121,14 +124,16 @@ class SingleStageDetector(Model):
 
     def _candidates(self, inputs: list[dict[str, Any]]) -> tuple[list[tuple[int, int]], torch.Tensor, torch.Tensor]:
         """Each image's height and width at the first test scale, and in that frame every scale's boxes and scores."""
-        sizes, boxes, scores = [], [], []
+        sizes = []
+        boxes = []
+        scores = []
         for zoom in self.test_scales:
             images = self.preprocess(inputs, zoom)
-            found = (self.runtime or self.infer)(images.tensor)
+            outputs = (self.runtime or self.infer)(images.tensor)
             sizes.append(images.image_sizes)
             ratios = torch.tensor(sizes[0]) / torch.tensor(sizes[-1])
-            boxes.append(found["boxes"] * ratios[:, None, [1, 0, 1, 0]].to(self.device))
-            scores.append(found["scores"])
+            boxes.append(outputs["boxes"] * ratios[:, None, [1, 0, 1, 0]].to(self.device))
+            scores.append(outputs["scores"])
         return sizes[0], torch.cat(boxes, dim=1), torch.cat(scores, dim=1)
 
     def _prepare(self, image: torch.Tensor, zoom: float) -> torch.Tensor:
@@ -138,6 +143,12 @@ class SingleStageDetector(Model):
         if not self.training and self.scale * zoom != 1:
             image = rescale(image, self.scale * zoom)
         return (image - self.pixel_mean).mul_(1 / self.pixel_std)
+
+
+def output_size(item: dict[str, Any]) -> tuple[int, int]:
+    """The height and width of the frame that a sample wants its results in: by default, its image's."""
+    height, width = item["image"].shape[1:]
+    return item.get("height", height), item.get("width", width)
 
 
 def rescale(image: torch.Tensor, scale: float) -> torch.Tensor:

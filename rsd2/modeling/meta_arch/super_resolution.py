@@ -11,6 +11,7 @@ from torch import nn
 
 from rsd2.errors import Rsd2Error, require_choice
 from rsd2.modeling.contract import Contract, Model, PretrainedParts, contract_of, pretrained_parts
+from rsd2.modeling.meta_arch.single_stage import output_size
 from rsd2.modeling.super_resolution.networks import FACTOR, Enlarger, Generator, build_generator, stack_images
 from rsd2.modeling.super_resolution.objective import Objective
 
@@ -38,8 +39,11 @@ class SuperResolutionDetector(Enlarger):
         """
         super().__init__()
         require_choice("MODEL.SR.DETECTOR_INPUT", detector_input, ("end_to_end", "separate", "high_resolution"))
-        self.generator, self.detector, self._build_objective = generator, detector, build_objective
-        self.detector_input, self.detection_weight = detector_input, detection_weight
+        self.generator = generator
+        self.detector = detector
+        self._build_objective = build_objective
+        self.detector_input = detector_input
+        self.detection_weight = detection_weight
         self.training_only: Objective | None = None
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
@@ -76,9 +80,11 @@ class SuperResolutionDetector(Enlarger):
 
     @property
     def enlargement(self) -> int:
+        """Pixels of the detector's image to one of the input, along each side."""
         return FACTOR if getattr(self.generator, "enlarge", True) else 1
 
     def start_training(self) -> None:
+        """Build the discriminator and the perceptual network."""
         if self._build_objective:
             self.training_only = self._build_objective().to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
 
@@ -94,6 +100,7 @@ class SuperResolutionDetector(Enlarger):
         return inner | {"size_multiple": inner["size_multiple"] // self.enlargement}
 
     def onnx_outputs(self, images: torch.Tensor) -> dict[str, torch.Tensor]:
+        """The enlarged image, and a single-stage detector's boxes in the frame of the input."""
         enlarged = self.infer(images)["sr_image"]
         outputs = {"sr_image": enlarged.clamp(0, 255)}
         if isinstance(self.detector, Model) and self._detector_metadata() is not None:
@@ -114,11 +121,11 @@ class SuperResolutionDetector(Enlarger):
         if self.training:
             return self._losses(inputs)
         enlarged = [self.enlarge(item["image"])["sr_image"] for item in inputs]
-        frames = [
-            {"height": item.get("height", item["image"].shape[1]), "width": item.get("width", item["image"].shape[2])}
-            for item in inputs
+        samples = [
+            {"image": image, "height": height, "width": width}
+            for image, (height, width) in zip(enlarged, map(output_size, inputs), strict=True)
         ]
-        results = self.detector([frame | {"image": image} for frame, image in zip(frames, enlarged, strict=True)])
+        results = self.detector(samples)
         return [result | {"sr_image": image.clamp(0, 255)} for result, image in zip(results, enlarged, strict=True)]
 
     def infer(self, images: torch.Tensor) -> dict[str, torch.Tensor]:
@@ -130,7 +137,8 @@ class SuperResolutionDetector(Enlarger):
 
     def _losses(self, inputs: list[dict[str, Any]]) -> dict[str, torch.Tensor]:
         losses: dict[str, torch.Tensor] = {}
-        trains_generator, sees_truth = _is_trainable(self.generator), self.detector_input == "high_resolution"
+        trains_generator = _is_trainable(self.generator)
+        sees_truth = self.detector_input == "high_resolution"
         if trains_generator or not sees_truth:
             enlarged = self.generator(stack_images(inputs, "image", self.device))
         if trains_generator:
@@ -140,8 +148,8 @@ class SuperResolutionDetector(Enlarger):
         if _is_trainable(self.detector):
             images = stack_images(inputs, "hr_image", self.device) if sees_truth else enlarged.final
             images = images if self.detector_input == "end_to_end" else images.detach()
-            found = self.detector([_with_image(item, image * 255) for item, image in zip(inputs, images, strict=True)])
-            losses |= {name: self.detection_weight * loss for name, loss in found.items()}
+            samples = [_with_image(item, image * 255) for item, image in zip(inputs, images, strict=True)]
+            losses |= {name: self.detection_weight * loss for name, loss in self.detector(samples).items()}
         return losses
 
 
@@ -158,10 +166,13 @@ def _is_trainable(module: nn.Module) -> bool:
 
 def _with_image(item: dict[str, Any], image: torch.Tensor) -> dict[str, Any]:
     """A training sample in the frame of a larger `image`."""
-    factor, objects = image.shape[2] / item["image"].shape[2], item["instances"]
+    factor = image.shape[2] / item["image"].shape[2]
+    objects = item["instances"]
     boxes = Boxes(objects.gt_boxes.tensor * factor)
     sample = {
         "image": image,
         "instances": Instances(tuple(image.shape[1:]), gt_boxes=boxes, gt_classes=objects.gt_classes),
     }
-    return sample | ({"ignore_boxes": Boxes(item["ignore_boxes"].tensor * factor)} if "ignore_boxes" in item else {})
+    if "ignore_boxes" in item:
+        sample["ignore_boxes"] = Boxes(item["ignore_boxes"].tensor * factor)
+    return sample

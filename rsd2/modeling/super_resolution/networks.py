@@ -14,10 +14,13 @@ from rsd2.modeling.contract import Model
 from rsd2.ops import laplacian
 
 FACTOR = 4
-_SLOPE = _RESIDUAL_SCALE = 0.2
+_SLOPE = 0.2  # of every leaky ReLU, and of each PReLU at the start
+_RESIDUAL_SCALE = 0.2
 
 
 class Enlarged(NamedTuple):
+    """A generator's two images, each (B, C, 4H, 4W) in about [0, 1]."""
+
     intermediate: torch.Tensor  # the paper's ISR
     final: torch.Tensor  # its SR
 
@@ -28,6 +31,7 @@ class Enlarger(Model):
     runtime: Any = None  # stands in for `infer`
 
     def infer(self, images: torch.Tensor) -> dict[str, torch.Tensor]:
+        """The "sr_image" and any other maps, for a batch (B, C, H, W) in [0, 255]."""
         raise NotImplementedError
 
     def enlarge(self, image: torch.Tensor) -> dict[str, torch.Tensor]:
@@ -37,17 +41,20 @@ class Enlarger(Model):
 
 
 def conv(in_channels: int, out_channels: int, stride: int = 1) -> nn.Conv2d:
+    """A 3x3 convolution with a bias, padded so that only its stride changes the map's size."""
     return nn.Conv2d(in_channels, out_channels, 3, stride, 1)
 
 
 def activate(x: torch.Tensor) -> torch.Tensor:
+    """The leaky ReLU, in place."""
     return F.leaky_relu(x, _SLOPE, inplace=True)
 
 
 def bicubic(images: torch.Tensor) -> torch.Tensor:
     """MATLAB's kernel (a = -0.5), as a convolution for each of the 16 phases, which ONNX can express."""
     distance = ((torch.arange(FACTOR)[:, None] + 0.5) / FACTOR - 0.5 - torch.arange(-2, 3)).abs().to(images.device)
-    near, far = (1.5 * distance - 2.5) * distance**2 + 1, ((2.5 - 0.5 * distance) * distance - 4) * distance + 2
+    near = (1.5 * distance - 2.5) * distance**2 + 1
+    far = ((2.5 - 0.5 * distance) * distance - 4) * distance + 2
     taps = near.where(distance <= 1, far * (distance < 2))
     kernels = (taps[:, None, :, None] * taps[None, :, None, :]).reshape(FACTOR**2, 1, 5, 5)
     planes = images.float().flatten(0, 1)[:, None]
@@ -65,7 +72,7 @@ def stack_images(inputs: list[dict[str, Any]], key: str, device: torch.device) -
 
 
 class Chain(nn.ModuleList):
-    """Activated convolutions through the given widths."""
+    """Activated convolutions through the given widths. Those whose numbers are in `halving` have a stride of 2."""
 
     def __init__(self, widths: Sequence[int], halving: Sequence[int] = ()) -> None:
         super().__init__(conv(*pair, 2 if number in halving else 1) for number, pair in enumerate(pairwise(widths)))
@@ -77,6 +84,8 @@ class Chain(nn.ModuleList):
 
 
 class DenseBlock(nn.Module):
+    """Five convolutions, each of which sees all before it, added to the input at a fifth of their strength."""
+
     def __init__(self, width: int, growth: int, prelu: bool) -> None:
         super().__init__()
         self.convs = nn.ModuleList(conv(width + i * growth, growth if i < 4 else width) for i in range(5))
@@ -96,14 +105,16 @@ class Trunk(nn.Module):
 
     def __init__(self, in_channels: int, *, width: int, growth: int, groups: int, nested: bool, prelu: bool) -> None:
         super().__init__()
-        self.nested, self.first = nested, conv(in_channels, width)
+        self.nested = nested
+        self.first = conv(in_channels, width)
         self.groups = nn.ModuleList(
             nn.Sequential(*(DenseBlock(width, growth, prelu) for _ in range(3))) for _ in range(groups)
         )
         self.last = conv(width, width)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        x = skip = self.first(x)
+        skip = self.first(x)
+        x = skip
         for group in self.groups:
             x = x.add(group(x), alpha=_RESIDUAL_SCALE) if self.nested else group(x)
         return skip + self.last(x)
@@ -190,9 +201,10 @@ class Generator(nn.Module):
     def forward(self, images: torch.Tensor) -> Enlarged:
         """`images` (B, C, H, W) and both results (B, C, 4H, 4W) are in about [0, 1]."""
         x = ((images - self.mean) / self.std).contiguous(memory_format=torch.channels_last)
-        final = intermediate = self.upsampler(self.trunk(x))
+        intermediate = self.upsampler(self.trunk(x))
         if self.residual:
-            final = intermediate = intermediate + bicubic(x)
+            intermediate = intermediate + bicubic(x)
+        final = intermediate
         if self.edges:
             edges = laplacian(intermediate)
             final = intermediate + (self.edges(edges) if self.residual else self.edges(edges) - edges)
@@ -200,7 +212,7 @@ class Generator(nn.Module):
 
     def _initialise(self) -> None:
         """He's rule, so that a signal survives the long plain chains; a tenth of it on each residual branch."""
-        quiet = [module for module in self.modules() if isinstance(module, DenseBlock)]
+        dense_blocks = [module for module in self.modules() if isinstance(module, DenseBlock)]
         for module in self.modules():
             if isinstance(module, nn.Conv2d) and module.bias is not None:
                 nn.init.kaiming_normal_(module.weight, _SLOPE)
@@ -208,7 +220,7 @@ class Generator(nn.Module):
         outputs = [module[3] for module in self.modules() if isinstance(module, Upsampler)]
         trunk_ends = [module.last for module in self.modules() if isinstance(module, Trunk)]
         with torch.no_grad():
-            for layer in (*(block.convs[4] for block in quiet), *trunk_ends):
+            for layer in (*(block.convs[4] for block in dense_blocks), *trunk_ends):
                 layer.get_parameter("weight").mul_(0.1)
             for layer in outputs:
                 layer.get_parameter("weight").mul_(0.01)
@@ -227,6 +239,7 @@ class Interpolation(nn.Module):
 
 
 def build_generator(cfg: CfgNode) -> nn.Module:
+    """The network of MODEL.SR.NETWORK."""
     name = cfg.MODEL.SR.NETWORK
     require_choice("MODEL.SR.NETWORK", name, ("eesrgan", "esrgan", "eegan", "bicubic", "none"))
     return Interpolation(name == "bicubic") if name in ("bicubic", "none") else Generator(cfg)

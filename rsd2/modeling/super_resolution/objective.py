@@ -43,20 +43,25 @@ class PerceptualFeatures(nn.Module):
         if name == "vgg19":
             layers = torchvision.models.vgg.make_layers(torchvision.models.vgg.cfgs["E"])[:35]
             layers[0] = nn.Conv2d(channels, 64, 3, padding=1)
-            self.network, mean, std = layers, [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
+            self.network = layers
+            mean = [0.485, 0.456, 0.406]
+            std = [0.229, 0.224, 0.225]
         else:
             self.network = TimmBackbone(name="tf_efficientnet_lite0", out_features=["s8"], in_channels=channels)
             self.network.body.blocks = self.network.body.blocks[:3]
-            mean, std = [127 / 255] * 3, [128 / 255] * 3
+            mean = [127 / 255] * 3
+            std = [128 / 255] * 3
         for key, values in (("mean", torch.tensor(mean)), ("std", torch.tensor(std))):
             self.register_buffer(key, (values if channels == 3 else values.mean()).view(-1, 1, 1))
         self.register_buffer("is_pretrained", torch.tensor(False))
         self.requires_grad_(False).eval()
 
     def train(self, mode: bool = True) -> "PerceptualFeatures":
+        """Stays in eval mode, whatever `mode` is."""
         return super().train(False)
 
     def forward(self, images: torch.Tensor) -> torch.Tensor:
+        """The feature map of images (B, C, H, W) in [0, 1]."""
         if not self.get_buffer("is_pretrained"):
             raise Rsd2Error("the perceptual loss has no pretrained weights: set MODEL.SR.PERCEPTUAL.WEIGHTS")
         features = self.network((images - self.get_buffer("mean")) / self.get_buffer("std"))
@@ -84,11 +89,13 @@ class Objective(nn.Module):
         super().__init__()
         self.weights = {f"loss_{name}": weight for name, weight in weights.items()}
         self.weights["loss_discriminator"] = float(discriminator is not None)
-        self.discriminator, self.perceptual = discriminator, perceptual
+        self.discriminator = discriminator
+        self.perceptual = perceptual
 
     @classmethod
     def from_config(cls, cfg: CfgNode) -> dict[str, Any]:
-        settings, channels = cfg.MODEL.SR, len(cfg.MODEL.PIXEL_MEAN)
+        settings = cfg.MODEL.SR
+        channels = len(cfg.MODEL.PIXEL_MEAN)
         weights = {name.lower(): weight for name, weight in settings.LOSS.items()}
         if settings.NETWORK != "eesrgan":  # the edge term is EESRGAN's own, and ESRGAN has no edge network at all
             weights["edge"] = 0
@@ -104,7 +111,8 @@ class Objective(nn.Module):
     def forward(self, enlarged: Enlarged, truth: torch.Tensor, wanted: Collection[str] = ()) -> dict[str, torch.Tensor]:
         """Images are (B, C, H, W) in [0, 1]. With `wanted`, the costly losses that it does not name are skipped."""
         names = {name for name, weight in self.weights.items() if weight and (name in wanted or not wanted)}
-        fake, losses = enlarged.intermediate, {}
+        fake = enlarged.intermediate
+        losses = {}
         if "loss_content" in names:
             losses["loss_content"] = F.l1_loss(fake, truth)
         if names & {"loss_image", "loss_edge"}:
@@ -114,6 +122,7 @@ class Objective(nn.Module):
         if self.discriminator and names & {"loss_adversarial", "loss_discriminator"}:
             real = self.discriminator(truth)
             losses["loss_discriminator"] = relativistic_loss(real, self.discriminator(fake.detach()))
+            # The same network with its weights detached, so that the generator's loss does not train it.
             fixed = {name: parameter.detach() for name, parameter in self.discriminator.named_parameters()}
             losses["loss_adversarial"] = relativistic_loss(
                 functional_call(self.discriminator, fixed, fake), real.detach()

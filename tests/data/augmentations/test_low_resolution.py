@@ -22,7 +22,8 @@ def matlab_weights(length, factor):
     for row in range(len(weights)):
         center = (row + 0.5) * factor - 0.5
         for tap in range(int(center) - 2 * factor, int(center) + 2 * factor + 1):
-            x, folded = abs(tap - center) / factor, tap % (2 * length)
+            x = abs(tap - center) / factor
+            folded = tap % (2 * length)
             value = 1.5 * x**3 - 2.5 * x**2 + 1 if x <= 1 else -0.5 * x**3 + 2.5 * x**2 - 4 * x + 2 if x <= 2 else 0
             weights[row, min(folded, 2 * length - 1 - folded)] += value / factor
     return weights

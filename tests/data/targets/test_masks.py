@@ -62,7 +62,8 @@ def test_the_mask_follows_the_image(record, tmp_path, source, step):
     samples = CropSampler([record], size=128, scale=0.9, scale_jitter=1.3, flip=True, rotation_step=step, masks=masks)
     for index in range(12):
         item = samples[index]
-        image, mask = item["image"].numpy(), item["sem_seg"].numpy()
+        image = item["image"].numpy()
+        mask = item["sem_seg"].numpy()
         assert iou(mask == 1, image[0] > 145) > 0.88
         if source != "boxes":
             assert ((mask == 255) != (image == 127).all(axis=0)).mean() < 0.03
