@@ -13,6 +13,7 @@ from rsd2.data.dataset import read_dataset
 
 
 def rsd2(*words: object) -> None:
+    """Show a command line and run it. The demo ends if it fails."""
     arguments = [str(word) for word in words]
     print(f"\n$ rsd2 {shlex.join(arguments)}", flush=True)
     if status := cli.main(arguments):
@@ -20,12 +21,14 @@ def rsd2(*words: object) -> None:
 
 
 def main() -> None:
+    """Run the demo on the command line's folder, or on synthetic scenes."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", nargs="?", type=Path, help="a folder of images and labels (default: synthetic scenes)")
     parser.add_argument("-o", "--output", type=Path, default=Path("output/demo"))
     parser.add_argument("--steps", type=int, default=240)
     args = parser.parse_args()
-    data, output = args.data or args.output / "synthetic", args.output
+    output = args.output
+    data = args.data or output / "synthetic"
     if args.data is None:
         print(f"Drawing a synthetic data set in {data}. Scores on it say nothing about real imagery.")
         write_synthetic(data, {"train": 60, "val": 10, "test": 15})
@@ -35,7 +38,9 @@ def main() -> None:
     if not dataset.splits[unseen]:
         print("With one image there is no unseen one: the scores below are on the image that is trained on.")
         unseen = "all"
-    images, model, table = dataset.split(unseen)[:4], output / "model_final.pth", output / "detections.csv"
+    images = dataset.split(unseen)[:4]
+    model = output / "model_final.pth"
+    table = output / "detections.csv"
 
     rsd2("inspect", data)
     rsd2("train", data, "-o", output, "--overwrite", "SOLVER.MAX_ITER", args.steps, "DATASETS.TEST", "()")

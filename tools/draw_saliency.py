@@ -14,12 +14,15 @@ from rsd2.cli.guard import guarded
 from rsd2.errors import FileError
 from rsd2.install import require_detectron2
 from rsd2.io.rasters.raster import Raster
+from rsd2.structures.detections import Detections
 from rsd2.visualization.pictures import add_detections, save_picture, side_by_side
 
-LARGEST_SIDE, PANEL_SIDE = 2048, 480  # a larger image is reduced first
+LARGEST_SIDE = 2048  # a larger image is reduced first
+PANEL_SIDE = 480
 
 
 def main() -> None:
+    """Draw the panels for the command line's image and model."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("image", type=Path)
     parser.add_argument("--model", type=Path, required=True)
@@ -42,7 +45,8 @@ def main() -> None:
     inputs = [{"image": image, "width": picture.width, "height": picture.height}]
     model.return_saliency = model.branch is not None
     with torch.no_grad():
-        result, images = model(inputs)[0], model.preprocess(inputs)
+        result = model(inputs)[0]
+        images = model.preprocess(inputs)
         shared = model.backbone(images.tensor)[model.in_features[-1]].abs().mean(dim=1, keepdim=True)
     height, width = images.image_sizes[0]
     heat = torch.nn.functional.interpolate(shared, images.tensor.shape[2:], mode="bilinear")[0, 0, :height, :width]
@@ -51,7 +55,7 @@ def main() -> None:
         return Image.fromarray(colormaps[colours](values.astype(float), bytes=True)[..., :3]).resize(picture.size)
 
     panels = {
-        "detections": add_detections(picture.copy(), result["instances"], detector.classes),
+        "detections": add_detections(picture.copy(), Detections.from_instances(result["instances"]), detector.classes),
         "saliency target": panel(Masks("saliency", pixels=detector.pixels).read({"file_name": str(args.image)})),
     }
     if "sem_seg" in result:

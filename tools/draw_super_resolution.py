@@ -14,12 +14,14 @@ from rsd2.errors import FileError
 from rsd2.install import require_detectron2
 from rsd2.io.rasters.raster import Raster, Window
 from rsd2.ops import laplacian
+from rsd2.structures.detections import Detections
 from rsd2.visualization.pictures import add_detections, save_picture, side_by_side
 
 LARGEST_SIDE = 512  # of a panel; of a larger image, the middle is shown
 
 
 def main() -> None:
+    """Draw the panels for the command line's image and model."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("image", type=Path)
     parser.add_argument("--model", type=Path, required=True)
@@ -40,13 +42,14 @@ def main() -> None:
         raise FileError(args.model, "is not a super-resolving model")
     with Raster(args.image, detector.pixels) as raster:
         side = LARGEST_SIDE if args.downscale else LARGEST_SIDE // FACTOR
-        width, height = min(side, raster.width), min(side, raster.height)
+        width = min(side, raster.width)
+        height = min(side, raster.height)
         pixels = raster.read(Window((raster.width - width) // 2, (raster.height - height) // 2, width, height))
     image = to_model_input(downscale(pixels, FACTOR) if args.downscale else pixels, detector.image_format)
     height, width = (FACTOR * length for length in image.shape[1:])
     with torch.no_grad():
         intermediate, final = model.generator(image[None].to(model.device) / 255)
-        found = model([{"image": image, "height": height, "width": width}])[0]["instances"].to("cpu")
+        (result,) = model([{"image": image, "height": height, "width": width}])
 
     def picture(values: torch.Tensor) -> Image.Image:
         bands = values[0, :3] if values.shape[1] >= 3 else values[0, [0, 0, 0]]
@@ -59,7 +62,7 @@ def main() -> None:
         "intermediate": picture(intermediate),
         "enhanced edges (x8)": picture(0.5 + 8 * (final - intermediate + laplacian(intermediate))),
         "final": picture(final),
-        "detections": add_detections(picture(final), found, detector.classes),
+        "detections": add_detections(picture(final), Detections.from_instances(result["instances"]), detector.classes),
     }
     save_picture(side_by_side(panels), args.output)
 

@@ -10,6 +10,7 @@ from rsd2.install import require_detectron2
 
 
 def main() -> None:
+    """Run the command line's experiments."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("project", type=Path, help="a list of experiments, or a folder with experiments.yaml")
     parser.add_argument("names", nargs="*", help="the experiments to run (default: all)")

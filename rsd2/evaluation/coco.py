@@ -6,19 +6,21 @@ from typing import Any
 import hotcoco
 import numpy as np
 
-from rsd2.evaluation.voc import Truth, areas
+from rsd2.evaluation.matching import Truth
 from rsd2.structures.detections import Detections
+from rsd2.structures.geometry import Geometry
 
 
 def coco_scores(truths: Sequence[Truth], detections: Sequence[Detections], num_classes: int) -> dict[str, float | None]:
     """AP, AP50, AP75, APs, APm, APl and AR in percent; None where there are no such objects."""
     objects: list[dict[str, Any]] = []
     results: list[dict[str, Any]] = []
-    for image, (truth, found) in enumerate(zip(truths, detections, strict=True), 1):
+    for image, (truth, in_image) in enumerate(zip(truths, detections, strict=True), 1):
         # COCO ignores an object whose area is in no range, which is just what "difficult" means.
-        sizes = np.where(truth.difficult, -1, areas(truth.boxes))
-        objects += _annotations(image, truth.boxes, truth.classes, area=sizes, iscrowd=truth.crowd.astype(int))
-        results += _annotations(image, found.boxes, found.classes, area=areas(found.boxes), score=found.scores)
+        areas = np.where(truth.difficult, -1, truth.shapes.areas)
+        objects += _annotations(image, truth.shapes, truth.classes, area=areas, iscrowd=truth.crowd.astype(int))
+        shapes = in_image.shapes
+        results += _annotations(image, shapes, in_image.classes, area=shapes.areas, score=in_image.scores)
 
     def dataset(annotations: list[dict[str, Any]]) -> hotcoco.COCO:
         return hotcoco.COCO(
@@ -31,7 +33,7 @@ def coco_scores(truths: Sequence[Truth], detections: Sequence[Detections], num_c
 
     evaluation = hotcoco.COCOeval(dataset(objects), dataset(results), "bbox")
     parameters = evaluation.params
-    parameters.max_dets = [max(1, *(len(found.scores) for found in detections))]
+    parameters.max_dets = [max(1, *(len(in_image.scores) for in_image in detections))]
     evaluation.params = parameters
     evaluation.evaluate()
     evaluation.accumulate()
@@ -49,7 +51,8 @@ def coco_scores(truths: Sequence[Truth], detections: Sequence[Detections], num_c
     return {name: 100 * float(part[part >= 0].mean()) if (part >= 0).any() else None for name, part in parts.items()}
 
 
-def _annotations(image: int, boxes: np.ndarray, classes: np.ndarray, **fields: np.ndarray) -> list[dict[str, Any]]:
+def _annotations(image: int, shapes: Geometry, classes: np.ndarray, **fields: np.ndarray) -> list[dict[str, Any]]:
+    boxes = shapes.bounds
     columns = {"bbox": np.hstack([boxes[:, :2], boxes[:, 2:] - boxes[:, :2]]), "category_id": classes + 1, **fields}
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
     return [dict(zip(columns, row, strict=True), image_id=image) for row in rows]

@@ -31,27 +31,33 @@ class DetectionEvaluator(DatasetEvaluator):
         _report: Report | None = None,
         _records: list[dict[str, Any]] | None = None,
     ) -> None:
-        self.dataset_name, self.output_dir, self._report, self._records = dataset_name, output_dir, _report, _records
+        self.dataset_name = dataset_name
+        self.output_dir = output_dir
+        self._report = _report
+        self._records = _records
         self.reset()
 
     def reset(self) -> None:
-        self._found: dict[Any, Detections] = {}
+        """Forget the detections so far."""
+        self._detections: dict[Any, Detections] = {}
 
     def process(self, inputs: list[dict[str, Any]], outputs: list[dict[str, Any]]) -> None:
+        """Keep a batch's "instances", by each input's "file_name"."""
         for item, output in zip(inputs, outputs, strict=True):
-            self._found[item["file_name"]] = Detections.from_instances(output["instances"])
+            self._detections[item["file_name"]] = Detections.from_instances(output["instances"])
 
     def evaluate(self) -> dict[str, dict[str, float]]:
-        gathered = comm.gather(self._found)
+        """The scores, on the main rank. An image that was never processed counts as one with no detections."""
+        gathered = comm.gather(self._detections)
         if not comm.is_main_process():
             return {}
-        found = {image: detections for part in gathered for image, detections in part.items()}
+        by_image = {image: detections for part in gathered for image, detections in part.items()}
         whole = DatasetCatalog.get(self.dataset_name)
         records = self._records or whole
         title = self.dataset_name + (
             f", {len(records)} of its {len(whole)} images" if len(records) < len(whole) else ""
         )
-        detections = [found.get(record["file_name"], Detections.empty()) for record in records]
+        detections = [by_image.get(record["file_name"], Detections.empty()) for record in records]
         scores = score_detections(records, detections, MetadataCatalog.get(self.dataset_name).thing_classes)
         logger.info("Scores on %s:\n%s", title, format_scores(scores))
         if self.output_dir:

@@ -6,7 +6,6 @@ import cv2
 import numpy as np
 from detectron2.evaluation import DatasetEvaluator
 from detectron2.utils import comm
-from tabulate import tabulate
 
 _RADIUS = 5  # of SSIM's Gaussian window, whose sigma is 1.5
 _BEST_PSNR = 100.0  # for an exact image, which would otherwise make a mean infinite
@@ -24,11 +23,16 @@ def ssim(image: np.ndarray, truth: np.ndarray) -> float:
     def local_mean(values: np.ndarray) -> np.ndarray:
         return cv2.GaussianBlur(values, (2 * _RADIUS + 1,) * 2, 1.5)[_RADIUS:-_RADIUS, _RADIUS:-_RADIUS]
 
-    c1, c2, scores = (0.01 * 255) ** 2, (0.03 * 255) ** 2, []
+    c1 = (0.01 * 255) ** 2
+    c2 = (0.03 * 255) ** 2
+    scores = []
     for x, y in zip(image.astype(float), truth.astype(float), strict=True):
-        mean_x, mean_y = local_mean(x), local_mean(y)
-        product, squares = mean_x * mean_y, mean_x**2 + mean_y**2
-        covariance, variances = local_mean(x * y) - product, local_mean(x * x + y * y) - squares
+        mean_x = local_mean(x)
+        mean_y = local_mean(y)
+        product = mean_x * mean_y
+        squares = mean_x**2 + mean_y**2
+        covariance = local_mean(x * y) - product
+        variances = local_mean(x * x + y * y) - squares
         scores.append(np.mean((2 * product + c1) * (2 * covariance + c2) / ((squares + c1) * (variances + c2))))
     return float(np.mean(scores))
 
@@ -48,11 +52,15 @@ class ImageQualityEvaluator(DatasetEvaluator):
         self.reset()
 
     def reset(self) -> None:
+        """Forget the images so far."""
         self._scores: list[tuple[str, str, float]] = []
 
     def process(self, inputs: list[dict[str, Any]], outputs: list[dict[str, Any]]) -> None:
+        """Score a batch."""
         for item, output in zip(inputs, outputs, strict=True):
-            image, truth, scores = output.get("sr_image"), item.get("hr_image"), {}
+            image = output.get("sr_image")
+            truth = item.get("hr_image")
+            scores = {}
             if (
                 image is not None
                 and truth is not None
@@ -68,6 +76,7 @@ class ImageQualityEvaluator(DatasetEvaluator):
             self._scores += [(key, item.get("class_name", ""), value) for key, value in scores.items()]
 
     def evaluate(self) -> dict[str, dict[str, float]]:
+        """The means under "sr", on the main rank. Empty if nothing could be compared."""
         grouped: dict[str, dict[str, list[float]]] = {}
         for key, name, value in (score for part in comm.gather(self._scores) for score in part):
             grouped.setdefault(key, {}).setdefault(name, []).append(value)
@@ -77,10 +86,3 @@ class ImageQualityEvaluator(DatasetEvaluator):
             results[key] = float(np.mean(list(means.values())))
             results |= {f"{key}-{name}": mean for name, mean in means.items() if name}
         return {"sr": results} if results else {}
-
-
-def format_chip_scores(scores: dict[str, float]) -> str:
-    keys = [key for key in ("PSNR", "SSIM", "IoU") if key in scores]
-    names = [key.removeprefix("PSNR") for key in scores if key.startswith("PSNR-")]
-    rows = [[name[1:] or "mean", *(scores[key + name] for key in keys)] for name in (*names, "")]
-    return tabulate(rows, ["class", *keys], floatfmt=".3f")

@@ -8,7 +8,8 @@ import numpy as np
 
 from rsd2.data.augmentations.occlusion import KINDS, Occluders
 from rsd2.errors import Rsd2Error
-from rsd2.evaluation.voc import ClassMatches, Truth
+from rsd2.evaluation.matching import Truth
+from rsd2.evaluation.voc import ClassMatches
 from rsd2.progress_bar import progress_bar
 from rsd2.structures.detections import Detections
 
@@ -27,18 +28,21 @@ def score_occlusion(
     """
     results = {}
     for kind, level in product(KINDS, LEVELS):
-        truths, detections = [], []
+        truths = []
+        detections = []
         for record in progress_bar(records, f"{kind} {level}%", unit="image", leave=False):
-            truth, size = Truth.from_record(record), (record["width"], record["height"])
-            occluders = Occluders(record["file_name"], size, truth.boxes, kind, level / 100)
+            truth = Truth.from_record(record)
+            size = record["width"], record["height"]
+            occluders = Occluders(record["file_name"], size, truth.shapes.bounds, kind, level / 100)
             truths.append(truth._replace(difficult=truth.difficult | ~occluders.hidden))
             detections.append(Detections.from_instances(detect(record["file_name"], occluders)))
         curves = [ClassMatches(truths, detections, number).curve() for number in range(class_count)]
         if not (curves := [curve for curve in curves if curve.objects]):
             raise Rsd2Error("there are too few objects for the occlusion benchmark")
+        hits = [curve.objects * curve.recall[curve.scores >= _LEAST_SCORE].max(initial=0) for curve in curves]
         results[f"{kind}-{level}"] = {
             "voc_mAP": 100 * float(np.mean([curve.all_point_ap() for curve in curves])),
-            "true_positives": sum(round(c.objects * c.recall[c.scores >= _LEAST_SCORE].max(initial=0)) for c in curves),
+            "true_positives": sum(map(round, hits)),
             "objects": sum(curve.objects for curve in curves),
         }
     return results

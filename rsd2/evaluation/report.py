@@ -11,31 +11,33 @@ from typing import Any
 
 import numpy as np
 from jinja2 import Template
-from matplotlib import colormaps, colors
-from matplotlib.figure import Figure
 
 from rsd2.errors import FileError
+from rsd2.evaluation.matching import Truth
 from rsd2.evaluation.mistakes import Mistake, find_mistakes
 from rsd2.evaluation.scores import HEADLINE
-from rsd2.evaluation.voc import Truth
 from rsd2.io.files import write_text
 from rsd2.io.rasters.raster import PixelSettings
+from rsd2.printing import printable
 from rsd2.structures.detections import Detections
 from rsd2.visualization.pictures import draw_close_up
+from rsd2.visualization.plots import Line, line_chart
 
 logger = logging.getLogger(__name__)
 
-_GALLERY, _PER_IMAGE, _THUMBNAIL = 15, 2, 200
+_GALLERY = 15  # pictures of misses, and as many of false alarms
+_PER_IMAGE = 2  # of them from one image, while others have some
+_THUMBNAIL = 200  # pixels
 _MOST_CLASSES = 40  # a confusion table of more is unreadable, so it keeps those with the most mistakes
-_COLOURS = [colors.to_hex(colormaps["tab20"](number)) for number in (*range(0, 20, 2), *range(1, 20, 2))]
 _SUMMARY = (*HEADLINE, "PSNR", "SSIM", "IoU")
-
-Line = tuple[Sequence[float], Sequence[float]]
 
 
 class Report:
+    """Gathers sections, and writes them as one page. `pixels` say how to read the images for its pictures."""
+
     def __init__(self, title: str, pixels: PixelSettings | None = None) -> None:
-        self.title, self.pixels = title, pixels or PixelSettings()
+        self.title = title
+        self.pixels = pixels or PixelSettings()
         self._sections: dict[str, dict[str, Any]] = defaultdict(lambda: {"summary": {}})
         self._losses: dict[str, Any] | None = None
 
@@ -48,16 +50,18 @@ class Report:
     ) -> None:
         """A section for what `score_detections` gave for these records and detections."""
         self.add_summary(name, scores)
-        classes, best = list(scores["per_class"]), scores["best_threshold"]
+        classes = list(scores["per_class"])
+        best = scores["best_threshold"]
         labelled = {name: values for name, values in scores["per_class"].items() if values["objects"]}
         # As for AP, a class with no labels here is not scored.
         scored = [classes.index(name) for name in labelled]
-        detections = [found.select(np.isin(found.classes, scored)) for found in detections]
+        detections = [in_image.select(np.isin(in_image.classes, scored)) for in_image in detections]
         truths = [Truth.from_record(record) for record in records]
         mistakes = find_mistakes(truths, detections, len(classes), best["score"] if best else 0.0)
         wrong = mistakes.confusion.sum(axis=0) + mistakes.confusion.sum(axis=1) - 2 * mistakes.confusion.diagonal()
         shown = sorted(sorted(scored, key=lambda number: -wrong[number])[:_MOST_CLASSES])
-        by_iou, recalls = scores["voc_mAP_by_iou"], np.arange(101).tolist()
+        by_iou = scores["voc_mAP_by_iou"]
+        recalls = list(range(101))
         curves = {name: (recalls, values["precision_by_recall"]) for name, values in labelled.items()}
         self._sections[name] |= {
             "scores": scores,
@@ -89,10 +93,11 @@ class Report:
         self._losses = _chart(lines, "step", "loss", percent=False) if lines else None
 
     def write(self, path: Path) -> None:
+        """Write the page, whole or not at all."""
         source = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
         template = Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
         page = template.render(title=self.title, sections=self._sections, losses=self._losses)
-        write_text(path, page.encode(errors="replace").decode())  # a file's name need not be Unicode
+        write_text(path, printable(page))
 
     def _gallery(
         self,
@@ -109,30 +114,24 @@ class Report:
             seen[mistake.image] += 1
         items = []
         for index in np.argsort(turns, kind="stable")[:_GALLERY]:
-            image, box, category, score, other = mistakes[index]
-            path, jpeg = Path(records[image]["file_name"]), io.BytesIO()
+            image, shape, category, score, other = mistakes[index]
+            path = Path(records[image]["file_name"])
             try:
-                draw_close_up(path, self.pixels, box, truths[image].boxes, _THUMBNAIL).save(jpeg, "JPEG", quality=85)
+                picture = draw_close_up(path, self.pixels, shape, truths[image].shapes, _THUMBNAIL)
             except FileError as error:  # saved detections can be scored with images whose pixels are damaged
                 logger.warning("Left out of the report: %s", error)
                 continue
+            jpeg = io.BytesIO()
+            picture.save(jpeg, "JPEG", quality=85)
             names = {"category": classes[category], "other": classes[other] if other >= 0 else None}
-            items.append({"source": _data_url("jpeg", jpeg), "file": path.name, "score": score, **names})
+            items.append({"source": _data_url("jpeg", jpeg.getvalue()), "file": path.name, "score": score, **names})
         return {"count": len(mistakes), "pictures": items}
 
 
 def _chart(lines: Mapping[str, Line], x_label: str, y_label: str, *, percent: bool) -> dict[str, Any]:
-    """The key stays in the page, since Matplotlib would read a name with dollar signs as a formula."""
-    figure, key, svg = Figure((5.2, 3.6), layout="constrained"), {}, io.BytesIO()
-    axes = figure.subplots()
-    for number, (name, (x, y)) in enumerate(lines.items()):
-        key[name] = _COLOURS[number % len(_COLOURS)]
-        axes.plot(x, y, color=key[name], marker="o" if len(x) <= 10 else None)
-    axes.set(xlabel=x_label, ylabel=y_label, **({"ylim": (0, 102)} if percent else {"yscale": "log"}))
-    axes.grid(alpha=0.3)
-    figure.savefig(svg, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    svg, key = line_chart(lines, x_label, y_label, percent=percent)
     return {"source": _data_url("svg+xml", svg), "alt": f"{y_label} against {x_label}", "key": key}
 
 
-def _data_url(kind: str, content: io.BytesIO) -> str:
-    return f"data:image/{kind};base64,{base64.b64encode(content.getvalue()).decode()}"
+def _data_url(kind: str, content: bytes) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"

@@ -6,30 +6,35 @@ from typing import Any
 import numpy as np
 from tabulate import tabulate
 
+from rsd2.data.dicts import require_boxes
 from rsd2.errors import Rsd2Error
 from rsd2.evaluation.coco import coco_scores
-from rsd2.evaluation.voc import ClassMatches, Curve, Subset, Truth, areas, best_threshold
+from rsd2.evaluation.matching import Truth
+from rsd2.evaluation.voc import ClassMatches, Curve, Subset, best_threshold
 from rsd2.structures.detections import Detections
+from rsd2.structures.geometry import Geometry
 
 SCORES_VERSION = 1
 HEADLINE = ("voc_mAP", "voc_mAP_11pt", "AP", "AP50", "AP75", "APs", "APm", "APl", "AR")
 
 
-def _aspect(boxes: np.ndarray) -> np.ndarray:
+def _aspect(shapes: Geometry) -> np.ndarray:
+    """Height over width, of the upright bounds."""
+    boxes = shapes.bounds
     return (boxes[:, 3] - boxes[:, 1]) / np.maximum(boxes[:, 2] - boxes[:, 0], 1e-12)
 
 
 # The levels of Tables 3 and 4 in Zhuang et al. 2019.
 _LEVELS: dict[str, dict[str, Subset]] = {
     "by_size": {
-        "small": lambda boxes: areas(boxes) < 32**2,
-        "medium": lambda boxes: (areas(boxes) >= 32**2) & (areas(boxes) < 64**2),
-        "large": lambda boxes: areas(boxes) >= 64**2,
+        "small": lambda shapes: shapes.areas < 32**2,
+        "medium": lambda shapes: (shapes.areas >= 32**2) & (shapes.areas < 64**2),
+        "large": lambda shapes: shapes.areas >= 64**2,
     },
     "by_aspect": {
-        "wide": lambda boxes: _aspect(boxes) <= 0.5,
-        "medium": lambda boxes: (_aspect(boxes) > 0.5) & (_aspect(boxes) <= 1),
-        "tall": lambda boxes: _aspect(boxes) > 1,
+        "wide": lambda shapes: _aspect(shapes) <= 0.5,
+        "medium": lambda shapes: (_aspect(shapes) > 0.5) & (_aspect(shapes) <= 1),
+        "tall": lambda shapes: _aspect(shapes) > 1,
     },
 }
 
@@ -39,7 +44,8 @@ def score_detections(
 ) -> dict[str, Any]:
     """Score one `Detections` for each of Detectron2's data set dicts. docs/evaluation.md lists the keys."""
     truths = [Truth.from_record(record) for record in records]
-    if not any((~truth.difficult & ~truth.crowd).any() for truth in truths):
+    if not any(truth.counted.any() for truth in truths):
+        require_boxes(records)
         raise Rsd2Error(f"the {len(records)} images to evaluate have no labelled objects")
     matches = {name: ClassMatches(truths, detections, number) for number, name in enumerate(classes)}
     per_class = {name: _class_scores(match) for name, match in matches.items()}
@@ -66,6 +72,7 @@ def flat_scores(scores: dict[str, Any]) -> dict[str, float]:
 
 
 def format_scores(scores: dict[str, Any]) -> str:
+    """The tables that `rsd2 evaluate` prints."""
     per_class = scores["per_class"].items()
     rows = [[name, values["objects"], values["voc_AP"], values["voc_AP_11pt"]] for name, values in per_class]
     tables = [_table(["class", "objects", "VOC AP", "11-point"], rows)]
@@ -88,8 +95,17 @@ def format_scores(scores: dict[str, Any]) -> str:
 
 
 def format_occlusion(scores: dict[str, dict[str, float]]) -> str:
+    """A table of what `score_occlusion` gave."""
     rows = [[name, *values.values()] for name, values in scores.items()]
     return _table(["synthetic occlusion", "VOC mAP", "true positives", "objects"], rows)
+
+
+def format_chip_scores(scores: dict[str, float]) -> str:
+    """A table of PSNR, SSIM and IoU, for each class and as their mean."""
+    keys = [key for key in ("PSNR", "SSIM", "IoU") if key in scores]
+    names = [key.removeprefix("PSNR") for key in scores if key.startswith("PSNR-")]
+    rows = [[name[1:] or "mean", *(scores[key + name] for key in keys)] for name in (*names, "")]
+    return tabulate(rows, ["class", *keys], floatfmt=".3f")
 
 
 def _class_scores(matches: ClassMatches) -> dict[str, Any]:

@@ -1,1 +1,1 @@
-"""Pictures for people: shapes on images, contact sheets and plots."""
+"""Pictures for people: shapes on images, contact sheets and plots. Shapes are drawn by their corners."""

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rsd2.evaluation import report
+from rsd2.evaluation.matching import Truth
 from rsd2.evaluation.mistakes import find_mistakes
 from rsd2.evaluation.scores import score_detections
-from rsd2.evaluation.voc import Truth
 from tests.evaluation.cases import CLASSES, found, random_case, record
 from tests.helpers import write_files
 
@@ -35,8 +35,8 @@ def test_each_kind_of_mistake_is_counted_once():
     detections = found([places[i] for i in (0, 0, 1, 4, 5, 2)], np.array([0, 0, 1, 1, 1, 0]))
     confusion, misses, false_alarms = find_mistakes([truth], [detections], 2, threshold=0.2)
     assert confusion.tolist() == [[1, 1, 1], [0, 0, 1], [1, 1, 0]]
-    assert [(m.box[0] // 40, m.other, m.score) for m in misses] == [(1, 1, 0), (3, -1, 0), (2, -1, 0.1)]
-    assert [(m.box[0] // 40, m.other) for m in false_alarms] == [(0, 0), (1, 0), (5, -1)]
+    assert [(m.shape.bounds[0] // 40, m.other, m.score) for m in misses] == [(1, 1, 0), (3, -1, 0), (2, -1, 0.1)]
+    assert [(m.shape.bounds[0] // 40, m.other) for m in false_alarms] == [(0, 0), (1, 0), (5, -1)]
 
 
 @given(st.integers(0, 1000))
