@@ -22,7 +22,6 @@ from rsd2.isolation import without_library_noise
 logger = logging.getLogger(__name__)
 
 CONFIG_VERSION = 1
-_CANNOT_RESCALE = ("GeneralizedRCNN", "RetinaNet", "S2Net", "SuperResolutionDetector")
 
 # A model file is data, and may come from a stranger. So every key that can hold a path or a URL is listed here, and
 # is emptied when it comes from a model file.
@@ -221,7 +220,7 @@ def load_config(path: str | Path, opts: Sequence[Any] = ()) -> CfgNode:
     cfg = model_config(content, path, opts) if content else yaml_config(path, opts)
     register_benchmarks()
     if content and not cfg.DATASETS.FOLDER.PATH:
-        register_config_folder(_merged(stored_config(content), path))
+        register_config_folder(trained_config(content, path))
     else:
         register_config_folder(cfg)
     return cfg
@@ -251,8 +250,8 @@ def model_config(content: dict[str, Any], path: Path, opts: Sequence[Any] = (), 
 
     With `labelled`, the model is to be trained or scored, so a warning names each folder that this may need.
     """
+    cfg = trained_config(content, path)
     with _config_errors(path):
-        cfg = _merged(stored_config(content), path)
         if not re.fullmatch(r"[\w.-]*", cfg.MODEL.TIMM.NAME):  # timm would resolve "hf-hub:..." or "local-dir:..."
             raise FileError(path, f"its MODEL.TIMM.NAME, {cfg.MODEL.TIMM.NAME!r}, is not the name of a network")
     for key in PATH_KEYS:
@@ -276,9 +275,14 @@ def open_config(path: Path, opts: Sequence[Any] = ()) -> tuple[CfgNode, dict[str
     return cfg, content if str(path) == cfg.MODEL.WEIGHTS else None
 
 
-def stored_config(content: dict[str, Any]) -> CfgNode:
-    """The config within a model file's content, as it is. Follow none of its paths."""
-    values = yaml.safe_load(content["rsd2"]["config"])
+def trained_config(content: dict[str, Any], path: Path) -> CfgNode:
+    """The config that the model in `content`, read from `path`, was trained with. Follow none of its paths."""
+    with _config_errors(path):
+        return _merged(_parse(content["rsd2"]["config"]), path)
+
+
+def _parse(text: str) -> CfgNode:
+    values = yaml.safe_load(text)
     pending = [values]
     for _ in range(_MOST_VALUES):
         if not pending:
@@ -367,6 +371,8 @@ def _config_errors(source: str | Path) -> Iterator[None]:
 
 
 def _check(cfg: CfgNode) -> None:
+    from rsd2.modeling.contract import check_scale  # not at the top, where its import would not be quiet
+
     if torch.device(cfg.MODEL.DEVICE).type == "cuda" and not torch.cuda.is_available():
         raise Rsd2Error(f"MODEL.DEVICE is {cfg.MODEL.DEVICE}, but torch finds no GPU")
     positive = {
@@ -381,8 +387,4 @@ def _check(cfg: CfgNode) -> None:
         if not value > 0:
             raise Rsd2Error(f"{key} must be above 0, but is {value}")
     require_choice("MODEL.NMS.METHOD", cfg.MODEL.NMS.METHOD, ("hard", "gaussian", "linear"))
-    if cfg.INPUT.SCALE != 1 and cfg.MODEL.META_ARCHITECTURE in _CANNOT_RESCALE:
-        way = "1.0, or RescaledRCNN" if cfg.MODEL.META_ARCHITECTURE == "GeneralizedRCNN" else "1.0"
-        raise Rsd2Error(
-            f"INPUT.SCALE is {cfg.INPUT.SCALE}, but {cfg.MODEL.META_ARCHITECTURE} cannot rescale; use {way}"
-        )
+    check_scale(cfg)

@@ -21,6 +21,17 @@ class FileError(Rsd2Error):
         return f"{path}, line {line}: {cause}" if line else f"{path}: {cause}"
 
 
+class ReportError(Rsd2Error):
+    """The report could not be written. The `scores`, which may have taken long, are kept here."""
+
+    def __init__(self, path: str | PathLike[str], cause: str, scores: dict[str, Any]) -> None:
+        super().__init__(path, cause, scores)
+        self.scores = scores
+
+    def __str__(self) -> str:
+        return f"could not write {self.args[0]} ({self.args[1]}); choose another place with --report"
+
+
 class _RefusedBySystem(Rsd2Error, OSError):
     def __str__(self) -> str:
         return f"{self.filename}: {self.strerror}" if self.filename else OSError.__str__(self)
@@ -31,7 +42,9 @@ class _RefusedBySystem(Rsd2Error, OSError):
 
 def from_os_error(error: OSError) -> Rsd2Error:
     """An Rsd2Error that `except OSError`, `except PermissionError` and so on catch as they would catch `error`."""
-    builtin = next(kind for kind in type(error).__mro__ if kind.__module__ == "builtins" and issubclass(kind, OSError))
+    builtin: Any = next(
+        kind for kind in type(error).__mro__ if kind.__module__ == "builtins" and issubclass(kind, OSError)
+    )
     result = _also_a(builtin)(*error.args)
     result.original = error
     if error.errno is not None:
@@ -43,7 +56,7 @@ def from_os_error(error: OSError) -> Rsd2Error:
 
 
 @functools.cache
-def _also_a(kind: type[OSError]) -> Any:
+def _also_a(kind: type) -> Any:
     return type(f"Rsd2{kind.__name__}", (_RefusedBySystem, kind), {})
 
 

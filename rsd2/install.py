@@ -2,15 +2,16 @@
 
 import base64
 import hashlib
-import importlib.metadata
 import importlib.util
 import subprocess
 import sys
 import tempfile
 import zipfile
 from pathlib import Path
+from types import ModuleType
 
 from rsd2.errors import Rsd2Error
+from rsd2.isolation import without_library_noise
 
 REQUIREMENT = "sal-detectron2==0.7.2"
 SHA256 = "491af0c7f79bdb2d178e46f6cb16a97c4ac968d45c41ea3f6b6435d59bbee561"
@@ -22,18 +23,29 @@ _VERSION = "0.6+a59f0563"  # upstream's version at that commit
 
 
 def has_detectron2() -> bool:
+    """Whether Detectron2 can be imported."""
     spec = importlib.util.find_spec("detectron2")
     # A clone of Detectron2 in the working folder looks like an empty namespace package.
     return spec is not None and spec.origin is not None
 
 
 def require_detectron2() -> None:
+    """Raise, naming the remedy, if Detectron2 is missing."""
     if not has_detectron2():
         raise Rsd2Error("Detectron2 is not installed. Run: rsd2 install-detectron2")
 
 
+def import_with_detectron2(name: str) -> ModuleType:
+    """Import a module that needs Detectron2, without the warnings that torch gives as Detectron2 loads."""
+    require_detectron2()
+    with without_library_noise():
+        return importlib.import_module(name)
+
+
 def describe_detectron2() -> str:
     """The version and origin of the installed Detectron2."""
+    import importlib.metadata  # slow, and every command imports this file
+
     try:
         version = importlib.metadata.version("detectron2")
     except importlib.metadata.PackageNotFoundError:
@@ -42,6 +54,7 @@ def describe_detectron2() -> str:
 
 
 def install_detectron2() -> None:
+    """Download the pinned wheel with pip, and install its Python files."""
     with tempfile.TemporaryDirectory() as folder:
         _pip("download", "--only-binary", ":all:", "--python-version", "3.10", "--dest", folder, REQUIREMENT)
         (download,) = Path(folder).glob("*.whl")

@@ -3,13 +3,14 @@
 import ctypes
 import platform
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 
 
 def keep_freed_memory() -> None:
     """Stop glibc from handing each large tensor back to the system, only to fault it in again on the next step.
 
-    It affects the whole process, so commands call it and importing rsd2 does not.
+    It affects the whole process, and cannot be undone, so only commands and training call it.
     """
     if platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)

@@ -1,4 +1,7 @@
-"""The `rsd2` command. Each subcommand imports what is slow or optional only when it runs."""
+"""The `rsd2` command: one small file for each subcommand, which parses its arguments, calls rsd2 and prints.
+
+Each has `add_arguments` and `run`, and imports what is slow or optional only in `run`, so that help comes at once.
+"""
 
 import argparse
 from collections.abc import Sequence
@@ -20,6 +23,7 @@ _COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line, by default the process's own, and return its exit status."""
     parser = argparse.ArgumentParser(prog="rsd2", description=rsd2.__doc__)
     parser.add_argument("--version", action="version", version=f"rsd2 {rsd2.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

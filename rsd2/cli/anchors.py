@@ -7,6 +7,7 @@ from rsd2.install import require_detectron2
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the command's arguments."""
     options.add_data(parser)
     parser.add_argument("--split", default="train", help="train (the default), trainval or all")
     parser.add_argument("--count", type=int, choices=range(1, 31), default=9, metavar="N", help="default: 9")
@@ -14,10 +15,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    """Print the anchors as an override."""
     require_detectron2()
-    from rsd2.engine.recipe import anchors_for
+    from rsd2.engine.anchors import anchors_of_folder
+    from rsd2.io.labels.reading import ReadOptions
 
-    dataset = options.read_data(args)
-    dataset.log_problems()
-    anchors, iou = anchors_for(dataset.split(args.split), args.scale, args.count)
+    reading = ReadOptions(**options.reading(args))
+    anchors, iou = anchors_of_folder(args.data, reading, args.split, args.scale, args.count)
     print(f"MODEL.FUSION.ANCHORS '{anchors}'\nmean IoU {iou:.3f}")

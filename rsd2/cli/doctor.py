@@ -2,17 +2,20 @@
 
 import platform
 from argparse import ArgumentParser, Namespace
-from importlib import import_module, metadata
+from importlib import import_module
 
 import rsd2
 from rsd2 import install
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    pass
+    """It takes none."""
 
 
 def run(args: Namespace) -> int:
+    """Print the findings. The status is 1 if Detectron2 is missing or a kernel is wrong."""
+    from importlib import metadata
+
     import rasterio
     import torch
 

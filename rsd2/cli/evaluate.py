@@ -5,25 +5,18 @@ import logging
 import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
+import rsd2
 from rsd2.cli import options
-from rsd2.data.dataset import Dataset
-from rsd2.data.dicts import to_dicts
-from rsd2.errors import FileError, Rsd2Error
-from rsd2.install import require_detectron2
-from rsd2.io.labels.text import TextReader
+from rsd2.errors import ReportError
 from rsd2.memory import keep_freed_memory
-from rsd2.progress_bar import progress_bar
-from rsd2.structures.detections import Detections
-from rsd2.structures.labels import LabelledImage
+from rsd2.printing import printable
 
 logger = logging.getLogger(__name__)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the command's arguments."""
     options.add_data(parser)
     source = parser.add_mutually_exclusive_group()
     options.add_model(source)
@@ -48,90 +41,32 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from rsd2.evaluation.report import Report
-    from rsd2.evaluation.saved import read_detections
-    from rsd2.evaluation.scores import format_scores, score_detections
-
-    if args.occlusion and args.detections:
-        raise Rsd2Error("--occlusion needs a model, since it changes the images")
-    if args.report.suffix.lower() != ".html":
-        raise FileError(args.report, "the report's name must end in .html")
-    dataset = options.read_data(args).renamed(dict(args.rename))
-    dataset.log_problems()
-    split = args.split or next((name for name in ("test", "val") if name in dataset.given_splits), "all")
-    images = dataset.split(split)
-    extras: dict[str, Any] = {}
-    report, section = Report(str(args.detections or args.model)), f"{args.data}: {split}"
-    if not args.detections:
-        detect = _load(args)
-        report.pixels = detect.pixels
-        report.add_losses(args.model.with_name("metrics.json"))
-        if not detect.finds_objects:
-            report.add_summary(section, _evaluate_chips(args, detect, dataset, split))
-            _write(report, args.report)
-            return
-        names = detect.classes
-        detections, extras = _detect(args, detect, images, dataset.classes)
-    else:
-        detections, names = read_detections(args.detections, dataset, images, TextReader(args.encoding))
-        _compare_classes(names, dataset.classes)
-
-    # Classes pair by name. Others are added with no objects, and so do not count.
-    classes = list(dict.fromkeys([*dataset.classes, *names]))
-    renumber = np.array([classes.index(name) for name in names], np.int64)
-    detections = [found._replace(classes=renumber[found.classes]) for found in detections]
-    records = to_dicts(images, classes)
-    scores = {"split": split, **score_detections(records, detections, classes), **extras}
-    print(json.dumps(scores) if args.json else f"Split: {split}\n\n{format_scores(scores)}")
-    report.add_detections(section, scores, records, detections)
-    _write(report, args.report)
-
-
-def _write(report: Any, path: Path) -> None:
-    try:
-        report.write(path)
-        print(f"The report is {path}", file=sys.stderr)
-    except OSError as error:  # the scores are out, and a folder may be read-only
-        logger.warning("Could not write %s (%s); choose another place with --report", path, error.strerror)
-
-
-def _load(args: Namespace) -> Any:
-    require_detectron2()
-    from rsd2.scene.detector import load_detector
+    """Print the scores."""
+    from rsd2.evaluation.scores import format_chip_scores, format_scores
 
     keep_freed_memory()
-    return load_detector(args.model, args.set, labelled=True)
-
-
-def _evaluate_chips(args: Namespace, detect: Any, dataset: Dataset, split: str) -> dict[str, float]:
-    from rsd2.data.benchmarks.chips import cut_chips
-    from rsd2.evaluation.image_quality import format_chip_scores
-    from rsd2.scene.chips import score_chips
-
-    chips = cut_chips(dataset)
-    scores = score_chips(detect, to_dicts(chips.split(split), chips.classes), chips.classes)
-    print(json.dumps({"split": split, **scores}) if args.json else f"Split: {split}\n\n{format_chip_scores(scores)}")
-    return scores
-
-
-def _detect(
-    args: Namespace, detect: Any, images: list[LabelledImage], labelled: list[str]
-) -> tuple[list[Detections], dict[str, Any]]:
-    """The detections, and any scores of image quality and of occlusion."""
-    from rsd2.evaluation.occlusion import score_occlusion
-
-    _compare_classes(detect.classes, labelled)
-    detections = [Detections.from_instances(detect(image.path)) for image in progress_bar(images, unit="image")]
-    extras: dict[str, Any] = detect.quality.evaluate().get("sr", {})
-    if args.occlusion:
-        classes = list(dict.fromkeys([*detect.classes, *labelled]))
-        extras["occlusion"] = score_occlusion(detect, to_dicts(images, classes), len(classes))
-    return detections, extras
-
-
-def _compare_classes(detected: list[str], labelled: list[str]) -> None:
-    others = [name for name in detected if name not in labelled]
-    if others and others == detected:
-        raise Rsd2Error(f"the detected classes, {detected}, share no name with the labels' {labelled}; see --rename")
-    if others:
-        logger.warning("These classes have no labels, and are not scored: %s", ", ".join(others))
+    unwritten = None
+    try:
+        scores = rsd2.evaluate(
+            args.data,
+            None if args.detections else args.model,
+            detections=args.detections,
+            split=args.split,
+            occlusion=args.occlusion,
+            rename=dict(args.rename),
+            report=args.report,
+            opts=args.set,
+            **options.reading(args),
+        )
+    except ReportError as error:  # the working folder may be read-only, and the scores are still wanted
+        scores = error.scores
+        unwritten = error
+    if args.json:
+        print(json.dumps(scores))
+    else:
+        tables = format_scores(scores) if "per_class" in scores else format_chip_scores(scores)
+        print(f"Split: {scores['split']}\n\n{tables}")
+    if unwritten:
+        logger.warning("%s", printable(unwritten))
+    else:
+        print(printable(f"The report is {args.report}"), file=sys.stderr)

@@ -1,20 +1,24 @@
 """How every command starts and ends: warnings as plain lines, and no traceback for bad input."""
 
+import io
 import logging
 import os
 import sys
-import warnings
 from collections.abc import Callable
 
 from rsd2.errors import Rsd2Error
+from rsd2.isolation import without_library_noise
+from rsd2.printing import printable
 
 
 def guarded(command: Callable[[], int | None]) -> int:
     """Run a command and return its exit status."""
-    warnings.filterwarnings("ignore", r"`torch\.jit\.script(_method)?` is deprecated")  # raised by importing fvcore
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a file's or a class's name need not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     logging.basicConfig(format="%(levelname)s: %(message)s")
     try:
-        status = command()
+        with without_library_noise():
+            status = command()
         sys.stdout.flush()
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -29,5 +33,6 @@ def guarded(command: Callable[[], int | None]) -> int:
 
 
 def print_error(error: Exception) -> None:
+    """One line on standard error."""
     cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
-    print(f"error: {cause}", file=sys.stderr)
+    print(printable(f"error: {cause}"), file=sys.stderr)

@@ -6,10 +6,11 @@ from rsd2 import install
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    pass
+    """It takes none."""
 
 
 def run(args: Namespace) -> None:
+    """Install, and say what was done."""
     if install.has_detectron2():
         print(f"Detectron2 is already installed: {install.describe_detectron2()}")
         return

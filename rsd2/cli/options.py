@@ -2,45 +2,60 @@
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace, _ActionsContainer
 from pathlib import Path
+from typing import Any
 
-from rsd2 import SHIPPED_MODEL
-from rsd2.data.dataset import Dataset, read_dataset
-from rsd2.io.labels.formats import FORMATS
-from rsd2.io.labels.reading import ReadOptions
+from rsd2.arguments import SHIPPED_MODEL, as_model
 
 
 def add_data(parser: ArgumentParser) -> None:
+    """The folder, and how to read its labels."""
     parser.add_argument("data", type=Path, metavar="DATA", help="a folder of images and labels, or one label file")
-    parser.add_argument("--format", choices=FORMATS, help="the labels' format (default: detect it)")
+    help_text = "the labels' format, such as coco, voc or yolo; docs/formats.md lists them (default: detect it)"
+    parser.add_argument("--format", type=label_format, metavar="NAME", help=help_text)
     parser.add_argument("--encoding", help="of label files that are not Unicode, such as cp1251")
     parser.add_argument("--label-field", metavar="NAME", help="the column or attribute that holds the class")
 
 
-def read_data(args: Namespace) -> Dataset:
-    return read_dataset(args.data, ReadOptions(args.format, args.encoding, args.label_field))
+def reading(args: Namespace) -> dict[str, Any]:
+    """The options of `add_data`, as keywords."""
+    return {"format": args.format, "encoding": args.encoding, "label_field": args.label_field}
 
 
 def add_model(parser: _ActionsContainer) -> None:
+    """--model, by default the shipped one."""
     help_text = "a model file, such as model_final.pth (default: the shipped model, of NWPU VHR-10's ten classes)"
     parser.add_argument("--model", type=model, default=SHIPPED_MODEL, metavar="M", help=help_text)
 
 
-def model(text: str) -> Path:
-    return SHIPPED_MODEL if text == "shipped" else Path(text)
-
-
 def add_overrides(parser: ArgumentParser) -> None:
+    """--set, which gathers KEY, value, KEY, value..."""
     help_text = "override a key of the model's config; may be repeated"
     parser.add_argument("--set", nargs=2, action="extend", default=[], metavar=("KEY", "VALUE"), help=help_text)
 
 
+def model(text: str) -> Path:
+    """A model file, or the word shipped."""
+    return as_model("the model", text)
+
+
+def label_format(text: str) -> str:
+    """The name of a label format. Not argparse's `choices`, for which even --help would import every reader."""
+    from rsd2.io.labels.formats import FORMATS
+
+    if text not in FORMATS:
+        raise ArgumentTypeError(f"invalid choice: {text!r} (choose from {', '.join(FORMATS)})")
+    return text
+
+
 def positive(text: str) -> float:
+    """A finite number above 0."""
     if not 0 < float(text) < float("inf"):
         raise ArgumentTypeError(f"must be above 0, but is {text}")
     return float(text)
 
 
 def fraction(text: str) -> float:
+    """A number from 0 to 1."""
     if not 0 <= float(text) <= 1:
         raise ArgumentTypeError(f"must be within 0 and 1, but is {text}")
     return float(text)

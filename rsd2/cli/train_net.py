@@ -2,14 +2,15 @@
 
 import sys
 from argparse import Namespace
+from pathlib import Path
 
-import rsd2
 from rsd2.cli.guard import guarded
 from rsd2.errors import Rsd2Error
 from rsd2.install import require_detectron2
 
 
 def main() -> int:
+    """Run the process's command line, and return its exit status."""
     return guarded(_launch)
 
 
@@ -32,10 +33,11 @@ def _launch() -> int:
 
 def _process(args: Namespace) -> None:
     def work() -> None:
+        from rsd2.config import open_config
         from rsd2.engine import run
 
-        cfg = rsd2.load_config(args.config_file, args.opts)
-        (run.evaluate if args.eval_only else run.train)(cfg, resume=args.resume)
+        cfg, weights = open_config(Path(args.config_file), args.opts)
+        (run.evaluate if args.eval_only else run.train)(cfg, resume=args.resume, weights=weights)
 
     if status := guarded(work):
         sys.exit(status)

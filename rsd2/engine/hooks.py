@@ -1,27 +1,70 @@
 """What happens between steps, as Detectron2 hooks."""
 
 import logging
+import re
 import time
 from collections import deque
 from pathlib import Path
 from typing import Any
 
 import torch
-from detectron2.engine import HookBase
+from detectron2.engine import HookBase, default_writers
 from detectron2.utils import comm
+from detectron2.utils.events import TensorboardXWriter
 
 from rsd2.engine.testing import evaluate_model
+from rsd2.errors import FileError
 from rsd2.io.files import write_text
 from rsd2.io.model_file import write_model_file
+from rsd2.printing import printable
 
 logger = logging.getLogger(__name__)
 
 POINTER = "last_checkpoint"  # Detectron2's name for the file that names the newest checkpoint
+_CHECKPOINT_NAME = re.compile(r"model_[0-9]+\.pth")
 
 
 def last_checkpoint(folder: Path) -> Path | None:
+    """The newest checkpoint in a run's folder, if it has one. The pointer may not lead out of the folder."""
     pointer = folder / POINTER
-    return folder / pointer.read_text(encoding="utf-8").strip() if pointer.is_file() else None
+    if not pointer.is_file():
+        return None
+    name = pointer.read_text(encoding="utf-8", errors="replace").strip()
+    if not name or Path(name).name != name:
+        raise FileError(pointer, f"must hold the name of a checkpoint beside it, but holds {name[:200]!r}")
+    return folder / name
+
+
+class Metrics(HookBase):
+    """Writes the losses to the log, metrics.json and TensorBoard, every 20 steps and at the end of each stage."""
+
+    _PERIOD = 20
+
+    def __init__(self, folder: Path, steps: int | None) -> None:
+        """With the number of `steps`, the log tells the time that is left."""
+        self._writers = default_writers(str(folder), steps)
+        if printable(folder) != str(folder):
+            logger.warning("There will be no TensorBoard log, since it cannot write to a name that is not UTF-8")
+            self._writers = [writer for writer in self._writers if not isinstance(writer, TensorboardXWriter)]
+
+    def after_step(self) -> None:
+        trainer = self.trainer
+        done = trainer.iter + 1
+        if trainer.stopping:
+            return  # `after_train` writes
+        stage_ended = done == trainer.stage.steps.stop
+        if stage_ended or done % self._PERIOD == 0:
+            for writer in self._writers:
+                writer.write()
+        if stage_ended and done < trainer.max_iter:  # or its losses would stay in every later line
+            for scalars in (trainer.storage.histories(), trainer.storage.latest()):
+                for name in (*trainer.loss_names, "total_loss"):
+                    del scalars[name]
+
+    def after_train(self) -> None:
+        for writer in self._writers:
+            writer.write()
+            writer.close()
 
 
 class Checkpoints(HookBase):
@@ -37,7 +80,8 @@ class Checkpoints(HookBase):
         if not (finished or (trainer.iter + 1) % self.period == 0):
             return
         name = f"model_{trainer.iter:07d}.pth"
-        *stale, self._written = *self._written[:-1], [*self._written[-1:], name]
+        stale = [old for old in self._written[:-1] if old != name]
+        self._written = [*self._written[-1:], name]
         state = trainer.state_dict()  # gathers from every rank
         if comm.is_main_process():
             if finished:
@@ -54,14 +98,16 @@ class Checkpoints(HookBase):
         return {"written": self._written}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._written = list(state["written"])
+        # These get deleted, and a checkpoint may come from a stranger.
+        self._written = [name for name in state["written"] if _CHECKPOINT_NAME.fullmatch(name)]
 
 
 class Validation(HookBase):
     """Scores the model every `period` steps and at the end, and keeps the best as model_best.pth."""
 
     def __init__(self, period: int, datasets: tuple[str, ...]) -> None:
-        self.period, self.datasets = period, datasets
+        self.period = period
+        self.datasets = datasets
         self.best = -1.0
 
     def after_step(self) -> None:
@@ -93,7 +139,8 @@ class WeightAveraging(HookBase):
     """Ends the run with the mean of the weights, and of the norms' statistics, over its last `share` of steps."""
 
     def __init__(self, share: float) -> None:
-        self.share, self._count = share, 0
+        self.share = share
+        self._count = 0
         self._mean: list[torch.Tensor] = []
 
     def after_step(self) -> None:
@@ -112,20 +159,24 @@ class WeightAveraging(HookBase):
         return {"count": self._count, "mean": self._mean}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._count, self._mean = state["count"], state["mean"]
+        self._count = state["count"]
+        self._mean = state["mean"]
 
 
 class Deadline(HookBase):
     """Keeps the number of steps to what the recent pace allows, since a machine's speed varies."""
 
-    _PERIOD, _REMEMBERED = 20, 5
+    _PERIOD = 20  # steps between two looks at the clock
+    _REMEMBERED = 5  # looks that the pace is taken from
 
     def __init__(self, deadline: float) -> None:
         self.deadline = deadline
         self._times: deque[float] = deque(maxlen=self._REMEMBERED)
 
     def after_step(self) -> None:
-        trainer, done, now = self.trainer, self.trainer.iter + 1, time.monotonic()
+        trainer = self.trainer
+        done = trainer.iter + 1
+        now = time.monotonic()
         if done % self._PERIOD or done == trainer.max_iter:
             return
         self._times.append(now)

@@ -2,120 +2,186 @@
 
 import logging
 import os
+import random
 import secrets
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from detectron2.config import CfgNode
+from detectron2.data import DatasetCatalog, MetadataCatalog
 from detectron2.modeling import build_model
 from detectron2.utils import comm
-from detectron2.utils.env import seed_all_rng
-from detectron2.utils.logger import setup_logger
 
-from rsd2.config import stored_config
-from rsd2.data.catalog import load_registered
+from rsd2.config import WEIGHT_KEYS, register_config_folder, trained_config, value_of
+from rsd2.data.catalog import load_registered, register_benchmarks
 from rsd2.data.settings import pixel_settings
 from rsd2.engine.hooks import POINTER, last_checkpoint
 from rsd2.engine.imagery import describe_imagery
+from rsd2.engine.log import logging_to_file, logging_to_screen
 from rsd2.engine.testing import evaluate_model, evaluate_occlusion
 from rsd2.engine.trainer import Trainer
-from rsd2.engine.weights import load_initial_weights, load_weights
+from rsd2.engine.weights import load_initial_weights, load_weights, read_weights
 from rsd2.errors import Rsd2Error
 from rsd2.evaluation.report import Report
-from rsd2.io.files import remove_partial_files, write_text
-from rsd2.io.model_file import read_model_file, read_tensors, write_model_file
+from rsd2.io.files import refuse_overwriting, remove_partial_files, write_text
+from rsd2.io.model_file import as_model_file, read_model_file, write_model_file
 from rsd2.memory import keep_freed_memory
 
 logger = logging.getLogger(__name__)
 
+# Detectron2's catalog and event storage, and the random generators, belong to the process. Threads take turns.
+ONE_AT_A_TIME = threading.RLock()
+
+Results = dict[str, dict[str, float]]  # each data set's scores
+
 
 def train(
-    cfg: CfgNode, *, resume: bool = False, deadline: float | None = None, scored: float = 1.0
-) -> dict[str, dict[str, float]]:
+    cfg: CfgNode,
+    *,
+    resume: bool = False,
+    weights: dict[str, Any] | None = None,
+    deadline: float | None = None,
+    scored: float = 1.0,
+) -> Results:
     """Train, then score on the `scored` share of each of DATASETS.TEST.
 
-    The last stage is fitted to any `deadline`, on `time.monotonic`.
+    Args:
+        weights: the content of MODEL.WEIGHTS, if it has been read already.
+        deadline: the last stage is fitted to end then, on `time.monotonic`.
     """
-    cfg, folder = _start(cfg), Path(cfg.OUTPUT_DIR)
+    folder = Path(cfg.OUTPUT_DIR)
     if not cfg.DATASETS.TRAIN:
         raise Rsd2Error("DATASETS.TRAIN is empty")
     path = last_checkpoint(folder) if resume else None
     checkpoint = read_model_file(path) if path else None
-    if checkpoint:
-        _inherit(cfg, checkpoint, seed=True)
-    else:
-        cfg.MODEL.CLASS_NAMES = []  # a new run takes the data's
+    if not checkpoint:
+        replaced = [folder / "model_final.pth", folder / "model_best.pth", *folder.glob("model_[0-9]*.pth")]
+        refuse_overwriting(replaced, weight_files(cfg))
+    with _running(cfg) as cfg:
+        if path and checkpoint:
+            _inherit(cfg, trained_config(checkpoint, path), seed=True)
+        else:
+            cfg.MODEL.CLASS_NAMES = []  # a new run takes the data's
+        _seed(cfg)
+        _check_classes(cfg, [*cfg.DATASETS.TRAIN, *cfg.DATASETS.VAL, *cfg.DATASETS.TEST])
+        records = [record for name in cfg.DATASETS.TRAIN for record in load_registered(name)[0]]
+        records = _take_objects(records, cfg.DATASETS.MAX_OBJECTS)
+        describe_imagery(cfg, records)
+
+        trainer = Trainer(cfg, records, deadline)
+        if path and checkpoint:
+            trainer.resume(checkpoint, path)
+        elif trainer.trainable:
+            load_initial_weights(trainer.model, cfg, weights)
+        if comm.is_main_process():
+            remove_partial_files(folder)
+            if not checkpoint:
+                (folder / POINTER).unlink(missing_ok=True)  # or a later --resume could pick up an earlier run
+            write_text(folder / "config.yaml", cfg.dump())
+        if trainer.trainable:
+            trainer.run()
+        elif comm.is_main_process():  # a baseline such as bicubic
+            write_model_file(folder / "model_final.pth", trainer.model, cfg)
+        return _test(cfg, trainer.model, scored)
+
+
+def evaluate(cfg: CfgNode, *, resume: bool = False, weights: dict[str, Any] | None = None) -> Results:
+    """Score MODEL.WEIGHTS, or with `resume` the last checkpoint, on each of DATASETS.TEST.
+
+    `weights` is the content of MODEL.WEIGHTS, if it has been read already.
+    """
+    source = cfg.MODEL.WEIGHTS
+    if resume and (checkpoint := last_checkpoint(Path(cfg.OUTPUT_DIR))):
+        source = str(checkpoint)
+        weights = read_model_file(checkpoint)
+    if not source:
+        raise Rsd2Error("there is no model to evaluate: set MODEL.WEIGHTS to a model file")
+    weights = weights or read_weights(source)
+    with _running(cfg) as cfg:
+        if weights and "rsd2" in weights:
+            _inherit(cfg, trained_config(as_model_file(weights, Path(source)), Path(source)))
+        _check_classes(cfg, cfg.DATASETS.TEST)
+        model = build_model(cfg)
+        load_weights(model, source, weights, strict=True)
+        return _test(cfg, model)
+
+
+def weight_files(cfg: CfgNode) -> list[Path]:
+    """The files that a run starts from."""
+    return [Path(source) for key in WEIGHT_KEYS if (source := value_of(cfg, key))]
+
+
+def existing_outputs(folder: Path) -> list[Path]:
+    """The files in `folder` that a new run would replace, add to or delete."""
+    patterns = ("config.yaml", "report.html", "metrics.json", "log.txt", POINTER, "model_*.pth")
+    return [path for pattern in patterns for path in folder.glob(pattern)]
+
+
+@contextmanager
+def _running(cfg: CfgNode) -> Iterator[CfgNode]:
+    """Set up this process for a run, and yield a config that the run may fill in."""
+    folder = Path(cfg.OUTPUT_DIR)
+    folder.mkdir(parents=True, exist_ok=True)
+    rank = comm.get_rank()
+    with ONE_AT_A_TIME, logging_to_screen(rank), logging_to_file(folder, rank), _data_sets_of(cfg):
+        keep_freed_memory()
+        torch.backends.cudnn.benchmark = cfg.CUDNN_BENCHMARK
+        if comm.get_world_size() > 1 and "OMP_NUM_THREADS" not in os.environ:
+            torch.set_num_threads(max(1, torch.get_num_threads() // comm.get_local_size()))
+        logger.info("Running on %s, in %d process(es)", cfg.MODEL.DEVICE, comm.get_world_size())
+        cfg = cfg.clone()
+        cfg.defrost()
+        yield cfg
+
+
+@contextmanager
+def _data_sets_of(cfg: CfgNode) -> Iterator[None]:
+    """Register the benchmarks and the config's folder, and afterwards put back whatever had their names."""
+    loaders = dict(DatasetCatalog.data)
+    metadata = dict(MetadataCatalog.data)
+    register_benchmarks()
+    register_config_folder(cfg)
+    ours = [name for name, loader in DatasetCatalog.data.items() if loader is not loaders.get(name)]
+    try:
+        yield
+    finally:
+        for catalog, before in ((DatasetCatalog.data, loaders), (MetadataCatalog.data, metadata)):
+            for name in ours:
+                catalog.pop(name, None)
+            catalog.update({name: before[name] for name in ours if name in before})
+
+
+def _seed(cfg: CfgNode) -> None:
+    """As Detectron2's `seed_all_rng`, which would also change the caller's environment."""
     if cfg.SEED < 0:
         cfg.SEED = comm.all_gather(secrets.randbits(31))[0]
-    seed_all_rng(cfg.SEED + comm.get_rank())
-    _check_classes(cfg, [*cfg.DATASETS.TRAIN, *cfg.DATASETS.VAL, *cfg.DATASETS.TEST])
-    records = [record for name in cfg.DATASETS.TRAIN for record in load_registered(name)[0]]
-    records = _take_objects(records, cfg.DATASETS.MAX_OBJECTS)
-    describe_imagery(cfg, records)
-
-    trainer = Trainer(cfg, records, deadline)
-    if path and checkpoint:
-        trainer.resume(checkpoint, path)
-    elif trainer.trainable:
-        load_initial_weights(trainer.model, cfg)
-    if comm.is_main_process():
-        remove_partial_files(folder)
-        if not checkpoint:
-            (folder / POINTER).unlink(missing_ok=True)  # or a later --resume could pick up an earlier run
-        write_text(folder / "config.yaml", cfg.dump())
-    if trainer.trainable:
-        trainer.run()
-    elif comm.is_main_process():  # a baseline such as bicubic
-        write_model_file(folder / "model_final.pth", trainer.model, cfg)
-    return _test(cfg, trainer.model, scored)
+    seed = cfg.SEED + comm.get_rank()
+    if seed >= 2**32:
+        raise Rsd2Error(f"SEED must be below {2**32}, but is {cfg.SEED}")
+    random.seed(seed)
+    np.random.seed(seed)
+    torch.manual_seed(seed)
 
 
-def evaluate(cfg: CfgNode, *, resume: bool = False) -> dict[str, dict[str, float]]:
-    """Score MODEL.WEIGHTS, or with `resume` the last checkpoint, on each of DATASETS.TEST."""
-    cfg = _start(cfg)
-    weights = str((last_checkpoint(Path(cfg.OUTPUT_DIR)) if resume else None) or cfg.MODEL.WEIGHTS)
-    if not weights:
-        raise Rsd2Error("there is no model to evaluate: set MODEL.WEIGHTS to a model file")
-    if weights.endswith(".pth") and "://" not in weights and "rsd2" in read_tensors(Path(weights)):
-        _inherit(cfg, read_model_file(Path(weights)))
-    _check_classes(cfg, cfg.DATASETS.TEST)
-    model = build_model(cfg)
-    load_weights(model, weights, strict=True)
-    return _test(cfg, model)
-
-
-def _start(cfg: CfgNode) -> CfgNode:
-    """Set up this process, and return a config that the run may fill in."""
-    Path(cfg.OUTPUT_DIR).mkdir(parents=True, exist_ok=True)
-    for name in ("detectron2", "rsd2"):
-        logging.getLogger(name).handlers.clear()  # those of an earlier run in this process
-        setup_logger.cache_clear()
-        setup_logger(cfg.OUTPUT_DIR, comm.get_rank(), name=name)
-    keep_freed_memory()
-    torch.backends.cudnn.benchmark = cfg.CUDNN_BENCHMARK
-    if comm.get_world_size() > 1 and "OMP_NUM_THREADS" not in os.environ:
-        torch.set_num_threads(max(1, torch.get_num_threads() // comm.get_local_size()))
-    logger.info("Running on %s, in %d process(es)", cfg.MODEL.DEVICE, comm.get_world_size())
-    cfg = cfg.clone()
-    cfg.defrost()
-    return cfg
-
-
-def _inherit(cfg: CfgNode, content: dict[str, Any], *, seed: bool = False) -> None:
-    """Take from a model file what its own run filled in."""
-    stored = stored_config(content)
-    cfg.MODEL.CLASS_NAMES = stored.MODEL.CLASS_NAMES
-    cfg.INPUT.STRETCH.LIMITS = cfg.INPUT.STRETCH.LIMITS or stored.INPUT.STRETCH.LIMITS
+def _inherit(cfg: CfgNode, trained: CfgNode, *, seed: bool = False) -> None:
+    """Take from a model file's config what its own run filled in."""
+    cfg.MODEL.CLASS_NAMES = trained.MODEL.CLASS_NAMES
+    cfg.INPUT.STRETCH.LIMITS = cfg.INPUT.STRETCH.LIMITS or trained.INPUT.STRETCH.LIMITS
     if seed:
-        cfg.SEED = stored.SEED
+        cfg.SEED = trained.SEED
 
 
 def _check_classes(cfg: CfgNode, datasets: list[str]) -> None:
     """Every data set must have the model's classes, in its order. Fills in MODEL.CLASS_NAMES where empty."""
     count = cfg.MODEL.ROI_HEADS.NUM_CLASSES
     for name in datasets:
+        if name.partition("_")[0] == "folder" and name not in DatasetCatalog and not cfg.DATASETS.FOLDER.PATH:
+            raise Rsd2Error(f"{name} needs a folder: set DATASETS.FOLDER.PATH (a model file's own is never followed)")
         classes = load_registered(name)[1]
         if len(classes) != count:
             raise Rsd2Error(f"MODEL.ROI_HEADS.NUM_CLASSES is {count}, but {name} has {len(classes)} classes: {classes}")
@@ -135,7 +201,7 @@ def _take_objects(records: list[dict[str, Any]], most: int) -> list[dict[str, An
     return [records[index] for index in sorted(chosen)]
 
 
-def _test(cfg: CfgNode, model: torch.nn.Module, share: float = 1.0) -> dict[str, dict[str, float]]:
+def _test(cfg: CfgNode, model: torch.nn.Module, share: float = 1.0) -> Results:
     folder = Path(cfg.OUTPUT_DIR)
     report = Report(folder.resolve().name, pixel_settings(cfg))
     results = {name: evaluate_model(cfg, model, name, report, share) for name in cfg.DATASETS.TEST}

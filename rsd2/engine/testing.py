@@ -10,10 +10,9 @@ from detectron2.utils import comm
 
 from rsd2.data.catalog import load_registered
 from rsd2.evaluation.evaluator import DetectionEvaluator
-from rsd2.evaluation.image_quality import format_chip_scores
 from rsd2.evaluation.occlusion import score_occlusion
 from rsd2.evaluation.report import Report
-from rsd2.evaluation.scores import format_occlusion
+from rsd2.evaluation.scores import format_chip_scores, format_occlusion
 from rsd2.progress_bar import progress_bar
 from rsd2.scene.chips import score_chips
 from rsd2.scene.detector import Detector
@@ -23,32 +22,39 @@ logger = logging.getLogger(__name__)
 _FEWEST_IMAGES = 10
 
 
+def scores_folder(cfg: CfgNode, dataset: str) -> Path:
+    """Where a run keeps its scores.json for a data set."""
+    return Path(cfg.OUTPUT_DIR) / "inference" / dataset
+
+
 def evaluate_model(
     cfg: CfgNode, model: torch.nn.Module, dataset: str, report: Report | None = None, share: float = 1.0
 ) -> dict[str, float]:
     """The scalar scores, on the main rank, for an evenly spread `share` of the images. The ranks divide them."""
-    whole = load_registered(dataset)[0]
+    whole, classes = load_registered(dataset)
     count = min(len(whole), max(_FEWEST_IMAGES, round(share * len(whole))))
     chosen = [whole[number * len(whole) // count] for number in range(count)]
-    records, folder = chosen[comm.get_rank() :: comm.get_world_size()], Path(cfg.OUTPUT_DIR) / "inference" / dataset
-    evaluator = DetectionEvaluator(dataset, folder, _report=report, _records=chosen)
-    detect = Detector(cfg, model, labelled=True)
-    if not detect.finds_objects:
+    records = chosen[comm.get_rank() :: comm.get_world_size()]
+    detector = Detector(cfg, model, labelled=True)
+    if not detector.finds_objects:
         with inference_context(model):
-            scores = score_chips(detect, records, load_registered(dataset)[1])
+            scores = score_chips(detector, records, classes)
         logger.info("Scores on %s:\n%s", dataset, format_chip_scores(scores))
         if report:
             report.add_summary(dataset, scores)
         return scores
+
+    evaluator = DetectionEvaluator(dataset, scores_folder(cfg, dataset), _report=report, _records=chosen)
     with inference_context(model):
         for record in progress_bar(records, dataset, unit="image", disable=not comm.is_main_process()):
-            evaluator.process([record], [{"instances": detect(record["file_name"])}])
-    scores, quality = evaluator.evaluate().get("bbox", {}), detect.quality.evaluate().get("sr", {})
+            evaluator.process([record], [{"instances": detector(record["file_name"])}])
+    scores = evaluator.evaluate().get("bbox", {})
+    quality = detector.quality.evaluate().get("sr", {})
     if quality:
         logger.info("PSNR %.2f dB, SSIM %.4f", quality["PSNR"], quality["SSIM"])
         if report:
             report.add_summary(dataset, quality)
-    return scores | quality | {"ms_per_image": 1000 * detect.model_seconds / max(1, len(records))}
+    return scores | quality | {"ms_per_image": 1000 * detector.model_seconds / max(1, len(records))}
 
 
 def evaluate_occlusion(cfg: CfgNode, model: torch.nn.Module, dataset: str) -> dict[str, float]:

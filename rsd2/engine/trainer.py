@@ -13,18 +13,19 @@ from typing import Any
 
 import torch
 from detectron2.config import CfgNode
-from detectron2.engine import TrainerBase, default_writers, hooks
+from detectron2.engine import TrainerBase, hooks
 from detectron2.modeling import build_model
 from detectron2.utils import comm
 from detectron2.utils.events import EventStorage
 from torch.nn.parallel import DistributedDataParallel
 
 from rsd2.data.sampling.crops import CropSampler, build_batches
-from rsd2.engine.hooks import Checkpoints, Deadline, Validation, WeightAveraging
+from rsd2.engine.hooks import Checkpoints, Deadline, Metrics, Validation, WeightAveraging
 from rsd2.engine.solver import LearningRate, build_optimizers
 from rsd2.engine.stages import Stage, build_stages, hold_norms
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.model_file import TRAINING_ONLY
+from rsd2.modeling.contract import contract_of, start_training
 
 logger = logging.getLogger(__name__)
 
@@ -34,14 +35,17 @@ class Trainer(TrainerBase):
 
     def __init__(self, cfg: CfgNode, records: list[dict[str, Any]], deadline: float | None = None) -> None:
         super().__init__()
-        self.cfg, self.folder, self.device = cfg, Path(cfg.OUTPUT_DIR), torch.device(cfg.MODEL.DEVICE)
-        self.start_iter, self.max_iter = 0, cfg.SOLVER.MAX_ITER
+        self.cfg = cfg
+        self.folder = Path(cfg.OUTPUT_DIR)
+        self.device = torch.device(cfg.MODEL.DEVICE)
+        self.start_iter = 0
+        self.max_iter = cfg.SOLVER.MAX_ITER
         self.samples = CropSampler(cfg, records)
         self.model = build_model(cfg)
-        if hasattr(self.model, "start_training"):
-            self.model.start_training()
+        start_training(self.model)
         self.trainable = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
-        self.optimizers, self.learning_rate = build_optimizers(cfg, self.model), LearningRate(cfg)
+        self.optimizers = build_optimizers(cfg, self.model)
+        self.learning_rate = LearningRate(cfg)
         self.scaler = torch.amp.GradScaler(enabled=cfg.SOLVER.AMP.ENABLED and self.device.type == "cuda")
         self.stages = build_stages(cfg)
         for stage in self.stages:
@@ -52,20 +56,24 @@ class Trainer(TrainerBase):
             logger.warning("DATASETS.VAL is empty, so model_best.pth is chosen on DATASETS.TEST: its score is biased")
         validation = Validation(cfg.TEST.EVAL_PERIOD, validate_on) if validate_on else None
         averaging = WeightAveraging(cfg.SOLVER.AVERAGE_SHARE) if cfg.SOLVER.AVERAGE_SHARE else None
-        self.deadline, self._entered = deadline, -1
-        self._interrupted = self.stopping = False
+        self.deadline = deadline
+        self.loss_names: list[str] = []  # of the last step
+        self.stopping = False  # whether this step is the last, after Ctrl-C
+        self._interrupted = False
+        self._entered = -1  # the first step of the stage that the model is prepared for
         self.register_hooks([hooks.IterationTimer(), averaging, validation, Checkpoints(cfg.SOLVER.CHECKPOINT_PERIOD)])
         self.register_hooks([Deadline(deadline) if deadline else None])
 
     @property
     def stage(self) -> Stage:
+        """The stage of the current step."""
         return next(stage for stage in self.stages if self.iter in stage.steps)
 
     def run(self) -> None:
         """Train to the end of the schedule. Unlike `TrainerBase.train`, it logs no traceback for bad input."""
         if comm.is_main_process():
             steps = None if self.deadline else self.max_iter  # a deadline reports the time left by itself
-            self.register_hooks([hooks.PeriodicWriter(default_writers(str(self.folder), steps))])
+            self.register_hooks([Metrics(self.folder, steps)])
         with EventStorage(self.start_iter) as self.storage, self._deferring_interrupts():
             self.before_train()
             try:
@@ -87,6 +95,7 @@ class Trainer(TrainerBase):
         self.stages[-1] = replace(self.stages[-1], steps=range(self.stages[-1].steps.start, steps))
 
     def run_step(self) -> None:
+        """Learn from one batch."""
         stage = self.stage
         if self._entered != stage.steps.start:
             self._enter(stage)
@@ -112,6 +121,7 @@ class Trainer(TrainerBase):
         self._update(torch.stack(list(losses.values())).sum())
 
         self.learning_rate.observe(self.iter, stage, sum(values.values()))
+        self.loss_names = list(values)
         self.storage.put_scalars(total_loss=sum(values.values()), data_time=data_time, **values)
         self.storage.put_scalars(lr=rate, stage=self.stages.index(stage), smoothing_hint=False)
 
@@ -128,8 +138,16 @@ class Trainer(TrainerBase):
         }
 
     def resume(self, checkpoint: dict[str, Any], path: Path) -> None:
+        """Take up the state in a `checkpoint`, which was read from `path`."""
         if "trainer" not in checkpoint:
             raise FileError(path, "holds a model but no training state; start from it with MODEL.WEIGHTS")
+        try:
+            self._restore(checkpoint, path)
+        except (AttributeError, KeyError, TypeError) as error:
+            raise FileError(path, f"its training state is damaged: {error!r}") from error
+        logger.info("Resuming from %s, after step %d of %d", path, self.start_iter, self.max_iter)
+
+    def _restore(self, checkpoint: dict[str, Any], path: Path) -> None:
         state = checkpoint["trainer"]
         try:
             self.model.load_state_dict(checkpoint["model"] | state["training_only"])
@@ -147,7 +165,6 @@ class Trainer(TrainerBase):
             if on_gpu is not None and self.device.type == "cuda":
                 torch.cuda.set_rng_state(on_gpu)
         self.start_iter = state["iteration"] + 1
-        logger.info("Resuming from %s, after step %d of %d", path, self.start_iter, self.max_iter)
 
     @contextmanager
     def _deferring_interrupts(self) -> Iterator[None]:
@@ -180,7 +197,7 @@ class Trainer(TrainerBase):
                 self.model,
                 device_ids=[comm.get_local_rank()] if self.device.type == "cuda" else None,
                 broadcast_buffers=False,
-                find_unused_parameters=bool(stage.losses) or hasattr(self.model, "wanted_losses"),
+                find_unused_parameters=bool(stage.losses) or contract_of(self.cfg).skips_layers,
             )
 
     def _mean_over_ranks(self, losses: dict[str, torch.Tensor]) -> dict[str, float]:

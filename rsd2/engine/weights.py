@@ -2,65 +2,83 @@
 
 import importlib.util
 import logging
+import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from detectron2.checkpoint import DetectionCheckpointer
 from detectron2.config import CfgNode
 from detectron2.modeling import ResNet
 
-from rsd2.config import stored_config
+from rsd2.config import PACKAGED_WEIGHTS, trained_config
 from rsd2.engine.generator_weights import load_generator
 from rsd2.errors import FileError, Rsd2Error
-from rsd2.io.model_file import TRAINING_ONLY, read_state_dict, read_tensors
-from rsd2.modeling.meta_arch.fusion import FusionDetector
-from rsd2.modeling.meta_arch.super_resolution import SuperResolutionDetector
+from rsd2.io.model_file import TRAINING_ONLY, read_state_dict, read_tensors, state_dict_in
+from rsd2.modeling.contract import adapt_to_classes, pretrained_parts
 from rsd2.modeling.vgg import VGG16
 
 logger = logging.getLogger(__name__)
 
-_PACKAGED = ("efficientnet-lite0", "efficientnet-lite1", "efficientnet-lite2")
 _MOST_LISTED = 12
 Tensors = dict[str, torch.Tensor]
 
 
-def load_initial_weights(model: torch.nn.Module, cfg: CfgNode) -> None:
-    """Start from MODEL.WEIGHTS, or else from MODEL.BACKBONE.WEIGHTS; then load the parts for super-resolution."""
+def load_initial_weights(model: torch.nn.Module, cfg: CfgNode, content: dict[str, Any] | None = None) -> None:
+    """Start from MODEL.WEIGHTS, or else from MODEL.BACKBONE.WEIGHTS; then load the parts for super-resolution.
+
+    `content` is that of MODEL.WEIGHTS, if it has been read already.
+    """
+    parts = pretrained_parts(model)
     if cfg.MODEL.WEIGHTS:
-        load_weights(model, cfg.MODEL.WEIGHTS, strict=False, classes=cfg.MODEL.CLASS_NAMES)
-    elif cfg.MODEL.BACKBONE.WEIGHTS:
-        backbone = getattr(model, "detector", model).get_submodule("backbone")
-        load_backbone(getattr(backbone, "bottom_up", backbone), cfg.MODEL.BACKBONE.WEIGHTS)
-    elif any(name.endswith("backbone") for name, _ in model.named_modules()):
+        load_weights(model, cfg.MODEL.WEIGHTS, content, strict=False, classes=cfg.MODEL.CLASS_NAMES)
+    elif parts.backbone is not None and cfg.MODEL.BACKBONE.WEIGHTS:
+        load_backbone(parts.backbone, cfg.MODEL.BACKBONE.WEIGHTS)
+    elif parts.backbone is not None:
         logger.warning("MODEL.WEIGHTS and MODEL.BACKBONE.WEIGHTS are empty: the backbone starts from random weights")
-    if not isinstance(model, SuperResolutionDetector):
-        return
-    if cfg.MODEL.SR.WEIGHTS:
-        load_generator(model.generator, cfg.MODEL.SR.WEIGHTS)
-    if model.training_only and (perceptual := model.training_only.perceptual):
+    if parts.generator is not None and cfg.MODEL.SR.WEIGHTS:
+        load_generator(parts.generator, cfg.MODEL.SR.WEIGHTS)
+    if parts.perceptual is not None:
         if not cfg.MODEL.SR.PERCEPTUAL.WEIGHTS:
             raise Rsd2Error(
                 f"the perceptual loss needs pretrained {cfg.MODEL.SR.PERCEPTUAL.NETWORK} weights: "
-                "set MODEL.SR.PERCEPTUAL.WEIGHTS, or MODEL.SR.LOSS.PERCEPTUAL 0"
+                "set MODEL.SR.PERCEPTUAL.WEIGHTS (a model file's own is never followed), or MODEL.SR.LOSS.PERCEPTUAL 0"
             )
-        load_backbone(perceptual.network, cfg.MODEL.SR.PERCEPTUAL.WEIGHTS)
-        perceptual.get_buffer("is_pretrained").fill_(True)
+        load_backbone(parts.perceptual.get_submodule("network"), cfg.MODEL.SR.PERCEPTUAL.WEIGHTS)
+        parts.perceptual.get_buffer("is_pretrained").fill_(True)
 
 
-def load_weights(model: torch.nn.Module, source: str, *, strict: bool, classes: Sequence[str] = ()) -> None:
-    """Load a whole model. Unless `strict`, it is fitted to this one's bands and `classes` as far as can be, and
-    tensors that are absent or still of another shape keep their values."""
-    if "://" in source or source.endswith(".pkl"):  # Detectron2's model zoo, whose names it must translate
+def read_weights(source: str) -> dict[str, Any] | None:
+    """The content of a file of weights. None for those of Detectron2's model zoo, which its own loader must read."""
+    if source.endswith(".pkl") or ("://" in source and not os.path.isfile(source)):
+        return None
+    return read_tensors(Path(source))
+
+
+def load_weights(
+    model: torch.nn.Module,
+    source: str,
+    content: dict[str, Any] | None = None,
+    *,
+    strict: bool,
+    classes: Sequence[str] = (),
+) -> None:
+    """Load a whole model from `source`, or from its `content` if that has been read already.
+
+    Unless `strict`, it is fitted to this model's bands and `classes` as far as can be, and tensors that are absent
+    or still of another shape keep their values.
+    """
+    if content is None and (content := read_weights(source)) is None:
         DetectionCheckpointer(model).load(source)
         return
-    tensors, own = read_state_dict(Path(source)), model.state_dict()
-    own = {name: tensor for name, tensor in own.items() if not name.startswith(TRAINING_ONLY)}
+    tensors = state_dict_in(content)
+    own = {name: tensor for name, tensor in model.state_dict().items() if not name.startswith(TRAINING_ONLY)}
     if not strict:
         tensors |= _for_other_bands(own, tensors)
-    if classes and isinstance(model, FusionDetector) and "rsd2" in (content := read_tensors(Path(source))):
-        tensors |= _for_other_classes(own, tensors, list(classes), stored_config(content).MODEL.CLASS_NAMES)
+    if classes and "rsd2" in content:
+        tensors |= adapt_to_classes(model, tensors, trained_config(content, Path(source)).MODEL.CLASS_NAMES, classes)
     fitting = {name: tensors[name] for name in own if name in tensors and tensors[name].shape == own[name].shape}
     left = [name for name in own if name not in fitting]
     if left and (strict or not fitting):
@@ -79,28 +97,13 @@ def _for_other_bands(own: Tensors, tensors: Tensors) -> Tensors:
     return {}
 
 
-def _for_other_classes(own: Tensors, tensors: Tensors, ours: list[str], theirs: list[str]) -> Tensors:
-    """The fusion detector's predictors, with the stored rows for boxes, objectness and classes of the same name."""
-    shared = [name for name in ours if name in theirs]
-    own_rows, their_rows = ([*range(5), *(5 + names.index(name) for name in shared)] for names in (ours, theirs))
-    result = {}
-    for name in own.keys() & tensors.keys():
-        if name.startswith("head.predictors.") and theirs:
-            merged = own[name].to("cpu", copy=True).unflatten(0, (-1, 5 + len(ours)))
-            stored = tensors[name].unflatten(0, (-1, 5 + len(theirs)))[:, their_rows]
-            if stored.shape == merged[:, own_rows].shape:
-                merged[:, own_rows] = stored
-                result[name] = merged.flatten(0, 1)
-    return result
-
-
 def load_backbone(backbone: torch.nn.Module, source: str) -> None:
     """Load a classifier's tensors by name or, where the names are another library's, in order."""
     own = {name: value for name, value in _without_counters(backbone.state_dict()).items() if ".offset." not in name}
     if source.endswith(".pkl"):
         _load_pickled_backbone(backbone, own, source)
         return
-    tensors = _without_counters(read_state_dict(_packaged_file(source) if source in _PACKAGED else Path(source)))
+    tensors = _without_counters(read_state_dict(_packaged_file(source) if source in PACKAGED_WEIGHTS else Path(source)))
     if isinstance(backbone, VGG16):
         tensors = backbone.translate(tensors)
     elif isinstance(backbone, ResNet):
@@ -112,7 +115,8 @@ def load_backbone(backbone: torch.nn.Module, source: str) -> None:
     if len(names) < len(own):
         raise FileError(source, f"has {len(tensors)} tensors, but the backbone needs {len(own)}")
 
-    loaded, first_layer = {}, _first_layer(own)
+    loaded = {}
+    first_layer = _first_layer(own)
     for (name, target), theirs in zip(own.items(), names, strict=True):
         tensor = tensors[theirs]
         if name == first_layer and tensor.ndim == 4:

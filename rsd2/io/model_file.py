@@ -31,10 +31,17 @@ def write_model_file(path: Path, model: torch.nn.Module, cfg: CfgNode, **extra: 
 
 
 def read_model_file(path: Path) -> dict[str, Any]:
-    content = read_tensors(path)
+    """The content of a model file or a checkpoint. docs/training.md lists its keys."""
+    return as_model_file(read_tensors(path), path)
+
+
+def as_model_file(content: dict[str, Any], path: Path) -> dict[str, Any]:
+    """The `content` of `path`, once it is known to be a model file that this version reads."""
     header = content.get("rsd2")
-    if not isinstance(header, dict) or not {"format_version", "config"} <= header.keys() or "model" not in content:
+    if not isinstance(header, dict) or not {"format_version", "config"} <= header.keys():
         raise FileError(path, "not an rsd2 model file: it carries no config")
+    if not isinstance(content.get("model"), dict):
+        raise FileError(path, "not an rsd2 model file: it carries no weights")
     if header["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise FileError(path, f"model format {header['format_version']} is newer than {FORMAT_VERSION}; upgrade rsd2")
     return content
@@ -48,6 +55,8 @@ def read_tensors(path: Path) -> dict[str, Any]:
         content = torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError as error:
         raise FileError(path, "not a model file, or one that holds Python objects, which are never loaded") from error
+    except PermissionError as error:
+        raise FileError(path, error.strerror or "permission denied") from error
     except Exception as error:  # torch raises almost any type for a damaged file
         raise FileError(path, "not a model file, or a truncated one") from error
     if not isinstance(content, dict):
@@ -57,7 +66,11 @@ def read_tensors(path: Path) -> dict[str, Any]:
 
 def read_state_dict(path: Path) -> dict[str, torch.Tensor]:
     """The tensors in a file, out of whichever wrapper its library put them in."""
-    content = read_tensors(path)
+    return state_dict_in(read_tensors(path))
+
+
+def state_dict_in(content: dict[str, Any]) -> dict[str, torch.Tensor]:
+    """The tensors in a file's content."""
     wrappers = ("model", "state_dict", "params_ema", "params")
     content = next((content[key] for key in wrappers if isinstance(content.get(key), dict)), content)
     return {name.removeprefix("module."): value for name, value in content.items() if isinstance(value, torch.Tensor)}

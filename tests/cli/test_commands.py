@@ -185,7 +185,7 @@ def test_without_detectron2_commands_name_the_fix(command, synthetic, tmp_path, 
     [
         ("inspect {tmp}/absent", "no such folder"),
         ("inspect {data} --sheet {tmp}/sheet.doc", ".png or .jpg"),
-        ("inspect {data} --sheet {data}/val/val001.png", "one of the data set's images"),
+        ("inspect {data} --sheet {data}/val/val001.png", "which would be overwritten"),
         ("inspect {data} --encoding klingon", "klingon"),
         ("predict {data} -o {tmp}/out.xls --model {model}", "ends in one of .csv"),
         ("predict {data} -o {tmp}/out.csv --model {data}/val/labels.json", "not a model file"),

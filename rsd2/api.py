@@ -1,0 +1,273 @@
+"""The functions that the commands call: inspect, train, evaluate, predict and export.
+
+Each checks its arguments and hands over to the package that does the work. It imports that package only when it is
+called, so that `import rsd2` is quick and needs neither torch nor Detectron2.
+"""
+
+import functools
+import numbers
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rsd2.arguments import (
+    as_model,
+    as_names,
+    as_optional_path,
+    as_opts,
+    as_path,
+    require_at_most_one,
+    require_positive,
+    require_type,
+)
+from rsd2.errors import FileError, Rsd2Error
+from rsd2.install import import_with_detectron2, require_detectron2
+from rsd2.isolation import keeping_torch_state, library_call
+
+if TYPE_CHECKING:
+    from rsd2.io.labels.reading import ReadOptions
+
+
+@dataclass(frozen=True)
+class Run:
+    """What `train` made."""
+
+    model: Path  # model_final.pth
+    scores: dict[str, Any] = field(repr=False)  # on the validation split, as `evaluate` gives them. Empty with none
+    report: Path  # report.html
+
+
+@library_call()
+def inspect(
+    data: str | Path,
+    *,
+    format: str | None = None,
+    encoding: str | None = None,
+    label_field: str | None = None,
+    sheet: str | Path | None = None,
+) -> dict[str, Any]:
+    """Read a folder of images and labels, and say what it holds, as `rsd2 inspect` does.
+
+    Args:
+        data: the folder, or one label file.
+        format: the labels' format, such as "coco" or "yolo". By default it is detected.
+        encoding: of label files that are not Unicode, such as "cp1251".
+        label_field: the column or attribute that holds the class.
+        sheet: a .png or .jpg file, for a contact sheet of images with their labels.
+
+    Returns:
+        What `--json` prints: "format", "images", "objects", "classes", "splits", "sizes", "problems" and more.
+
+    Example:
+        >>> summary = rsd2.inspect("my_data", sheet="sheet.jpg")
+        >>> sorted(summary["classes"])
+        ['car', 'plane', 'tank']
+        >>> summary["problems"]
+        []
+    """
+    from rsd2.data.dataset import read_dataset
+    from rsd2.data.summary import summarize
+
+    sheet = as_optional_path("sheet", sheet)
+    dataset = read_dataset(as_path("data", data), _read_options(format, encoding, label_field))
+    if sheet:
+        from rsd2.visualization.contact_sheet import save_contact_sheet
+
+        save_contact_sheet(dataset, sheet)
+    return summarize(dataset)
+
+
+@library_call()
+def train(
+    data: str | Path,
+    output: str | Path,
+    *,
+    minutes: float | None = None,
+    opts: Sequence[Any] = (),
+    config_file: str | Path | None = None,
+    start_from: str | Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    format: str | None = None,
+    encoding: str | None = None,
+    label_field: str | None = None,
+) -> Run:
+    """Train a detector on a folder of images and labels, as `rsd2 train` does. It prints its progress.
+
+    Args:
+        data: the folder, or one label file. `format`, `encoding` and `label_field` are those of `inspect`.
+        output: a folder for the model, the report and the logs.
+        minutes: fit the number of steps to about this time. By default the config sets them.
+        opts: overrides of the config, as KEY, value, KEY, value...
+        config_file: the recipe, in place of default.yaml.
+        start_from: a model file of any classes and bands, or "shipped", whose recipe and weights to start from.
+        resume: carry on with the run in `output`.
+        overwrite: replace the run in `output`.
+
+    Returns:
+        The paths of the `model` and the `report`, and the `scores` on the validation split.
+
+    Example:
+        >>> run = rsd2.train("my_data", "output/trial", opts=["SOLVER.MAX_ITER", 2])
+        [...] Images: ... to train on, ... to validate on. Classes: car, plane, tank
+        ...
+        >>> run.model.name, run.report.name
+        ('model_final.pth', 'report.html')
+        >>> 0 <= run.scores["voc_mAP"] <= 100
+        True
+    """
+    started = time.monotonic()
+    data = as_path("data", data)
+    output = as_path("output", output)
+    opts = as_opts(opts)
+    if "OUTPUT_DIR" in opts[::2]:  # an override wins, here as everywhere
+        output = as_path("OUTPUT_DIR", opts[2 * opts[::2].index("OUTPUT_DIR") + 1])
+    require_positive("minutes", minutes)
+    require_at_most_one(config_file=config_file, start_from=start_from)
+    require_at_most_one(resume=resume, overwrite=overwrite)
+    recipe = as_model("start_from", start_from) if start_from else as_path("config_file", config_file or "default.yaml")
+    with _using_torch():
+        from rsd2.engine.folder_training import train_on_folder
+
+        scores = train_on_folder(
+            data,
+            _read_options(format, encoding, label_field),
+            output,
+            recipe,
+            opts,
+            tuning=bool(start_from),
+            deadline=started + 60 * minutes if minutes else None,
+            resume=resume,
+            overwrite=overwrite,
+        )
+    return Run(output / "model_final.pth", scores, output / "report.html")
+
+
+@library_call()
+def evaluate(
+    data: str | Path,
+    model: str | Path | None = None,
+    *,
+    detections: str | Path | None = None,
+    split: str | None = None,
+    occlusion: bool = False,
+    rename: Mapping[str, str] | None = None,
+    report: str | Path | None = None,
+    opts: Sequence[Any] = (),
+    format: str | None = None,
+    encoding: str | None = None,
+    label_field: str | None = None,
+) -> dict[str, Any]:
+    """Score a model, or saved detections, against a folder's labels, as `rsd2 evaluate` does.
+
+    Args:
+        data: the folder, or one label file. `format`, `encoding` and `label_field` are those of `inspect`.
+        model: a model file. By default, and for "shipped", rsd2's own.
+        detections: a CSV or COCO JSON file to score, in place of a model. This needs no torch.
+        split: "train", "val", "trainval", "test" or "all". By default the folder's test, or else val, or else all.
+        occlusion: also score the model under synthetic occlusion.
+        rename: new names for classes of the labels, such as {"plane": "airplane"}.
+        report: an .html file for the report. By default none is written.
+        opts: overrides of the model's config, as KEY, value, KEY, value...
+
+    Returns:
+        What `--json` prints: "voc_mAP", "AP", "best_threshold", "per_class" and more (docs/evaluation.md).
+
+    Example:
+        >>> scores = rsd2.evaluate("my_data", model="output/mine/model_final.pth", split="val")
+        >>> scores["voc_mAP"] > 50
+        True
+        >>> sorted(scores["best_threshold"])
+        ['F1', 'precision', 'recall', 'score']
+    """
+    from rsd2.engine.folder_scoring import LabelledSplit, score_file, score_model
+
+    require_at_most_one(model=model, detections=detections)
+    require_type(str, "text", split=split)
+    opts = as_opts(opts)
+    report = as_optional_path("report", report)
+    if occlusion and detections is not None:
+        raise Rsd2Error("--occlusion needs a model, since it changes the images")
+    if report and report.suffix.lower() != ".html":
+        raise FileError(report, "the report's name must end in .html")
+    options = _read_options(format, encoding, label_field)
+    labels = LabelledSplit.read(as_path("data", data), options, split, as_names("rename", rename))
+    if detections is not None:
+        return score_file(labels, as_path("detections", detections), encoding, report)
+    model = as_model("model", "shipped" if model is None else model)
+    with _using_torch():
+        return score_model(labels, model, opts, report, occlusion=occlusion)
+
+
+@library_call()
+def export(model: str | Path, output: str | Path) -> Path:
+    """Write a single-stage detector or a super-resolution network as ONNX, as `rsd2 export` does.
+
+    Args:
+        model: a model file, or "shipped".
+        output: an .onnx file. docs/prediction.md describes its graph.
+
+    Returns:
+        The path of `output`.
+
+    Example:
+        >>> rsd2.export("output/mine/model_final.pth", "mine.onnx").name
+        'mine.onnx'
+    """
+    model = as_model("model", model)
+    output = as_path("output", output)
+    if output.suffix.lower() != ".onnx":
+        raise FileError(output, "the output's name must end in .onnx")
+    with _using_torch():
+        from rsd2.io.files import refuse_overwriting
+        from rsd2.scene.detector import load_detector
+        from rsd2.scene.export import export_model
+
+        refuse_overwriting([output], [model])
+        export_model(load_detector(model, ["MODEL.DEVICE", "cpu"]), output)
+    return output
+
+
+@functools.cache
+def _public_predict() -> Callable[..., Any]:
+    """`rsd2.scene.prediction.predict`, with its signature and docstring, and the guarantees of the other functions."""
+    implementation = import_with_detectron2("rsd2.scene.prediction").predict
+
+    @functools.wraps(implementation, assigned=("__name__", "__qualname__", "__doc__", "__annotations__"))
+    def predict(inputs: Any, output: Any = None, *, model: Any = "shipped", opts: Any = (), **options: Any) -> Any:
+        require_type(numbers.Integral, "a whole number", tile=options.get("tile"), overlap=options.get("overlap"))
+        require_type(numbers.Real, "a number", scale=options.get("scale"))
+        require_type(str, "text", ray=options.get("ray"), layer=options.get("layer"))
+        if not isinstance(threshold := options.get("score_threshold", 0), numbers.Real):
+            raise Rsd2Error(f"score_threshold must be a number, but is {threshold!r}")
+        if not (options.get("on_error") is None or callable(options["on_error"])):
+            raise Rsd2Error(f"on_error must be a function, but is {options['on_error']!r}")
+        options |= {name: as_path(name, options[name]) for name in ("draw", "save_sr") if options.get(name)}
+        output = as_optional_path("output", output)
+        with library_call(), _using_torch():
+            return implementation(inputs, output, model=as_model("model", model), opts=as_opts(opts), **options)
+
+    return predict
+
+
+def __getattr__(name: str) -> Any:
+    if name == "predict":  # its signature is read from its implementation, which needs torch
+        return _public_predict()
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+@contextmanager
+def _using_torch() -> Iterator[None]:
+    require_detectron2()
+    with keeping_torch_state():
+        yield
+
+
+def _read_options(format: str | None, encoding: str | None, label_field: str | None) -> "ReadOptions":
+    from rsd2.io.labels.reading import ReadOptions
+
+    require_type(str, "text", format=format, encoding=encoding, label_field=label_field)
+    return ReadOptions(format, encoding, label_field)

@@ -1,0 +1,134 @@
+"""Score a model, or a file of detections, against a user's folder. Only the model needs torch."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from rsd2.data.dataset import Dataset, read_dataset
+from rsd2.data.dicts import to_dicts
+from rsd2.errors import ReportError, Rsd2Error
+from rsd2.evaluation.occlusion import score_occlusion
+from rsd2.evaluation.report import Report
+from rsd2.evaluation.saved import read_detections
+from rsd2.evaluation.scores import score_detections
+from rsd2.io.files import refuse_overwriting
+from rsd2.io.labels.reading import ReadOptions
+from rsd2.io.labels.text import TextReader
+from rsd2.progress_bar import progress_bar
+from rsd2.structures.detections import Detections
+from rsd2.structures.labels import LabelledImage
+
+if TYPE_CHECKING:
+    from rsd2.scene.detector import Detector
+
+logger = logging.getLogger(__name__)
+
+
+class LabelledSplit(NamedTuple):
+    """The part of a data set that is scored."""
+
+    path: Path  # as the user gave it
+    dataset: Dataset
+    name: str
+    images: list[LabelledImage]
+
+    @classmethod
+    def read(cls, path: Path, options: ReadOptions, name: str | None, rename: Mapping[str, str]) -> "LabelledSplit":
+        """With no `name`, the folder's own test split, or else its val split, or else all of it."""
+        dataset = read_dataset(path, options).renamed(rename)
+        dataset.log_problems()
+        name = name or next((given for given in ("test", "val") if given in dataset.given_splits), "all")
+        return cls(path, dataset, name, dataset.split(name))
+
+    @property
+    def title(self) -> str:
+        """Its heading in a report."""
+        return f"{self.path}: {self.name}"
+
+
+def score_file(split: LabelledSplit, path: Path, encoding: str | None, report_path: Path | None) -> dict[str, Any]:
+    """The scores of the detections in a CSV or COCO file. Writes a report if it has a path."""
+    _protect_inputs(report_path, split, path)
+    detections, names = read_detections(path, split.dataset, split.images, TextReader(encoding))
+    _compare_classes(names, split.dataset.classes)
+    return _score(split, detections, names, {}, Report(str(path)), report_path)
+
+
+def score_model(
+    split: LabelledSplit, path: Path, opts: Sequence[Any], report_path: Path | None, *, occlusion: bool
+) -> dict[str, Any]:
+    """The scores of the model in a file. Writes a report if it has a path."""
+    from rsd2.scene.detector import load_detector
+
+    _protect_inputs(report_path, split, path)
+    detector = load_detector(path, opts, labelled=True)
+    report = Report(str(path), detector.pixels)
+    if report_path:
+        report.add_losses(path.with_name("metrics.json"))
+    if not detector.finds_objects:
+        scores = {"split": split.name, **_score_chips(split, detector)}
+        report.add_summary(split.title, scores)
+        _write(report, report_path, scores)
+        return scores
+
+    _compare_classes(detector.classes, split.dataset.classes)
+    images = progress_bar(split.images, unit="image")
+    detections = [Detections.from_instances(detector(image.path)) for image in images]
+    extras: dict[str, Any] = detector.quality.evaluate().get("sr", {})
+    if occlusion:
+        classes = list(dict.fromkeys([*detector.classes, *split.dataset.classes]))
+        extras["occlusion"] = score_occlusion(detector, to_dicts(split.images, classes), len(classes))
+    return _score(split, detections, detector.classes, extras, report, report_path)
+
+
+def _score(
+    split: LabelledSplit,
+    detections: list[Detections],
+    names: list[str],
+    extras: dict[str, Any],
+    report: Report,
+    report_path: Path | None,
+) -> dict[str, Any]:
+    # Classes pair by name. Others are added with no objects, and so do not count.
+    classes = list(dict.fromkeys([*split.dataset.classes, *names]))
+    renumber = np.array([classes.index(name) for name in names], np.int64)
+    detections = [in_image._replace(classes=renumber[in_image.classes]) for in_image in detections]
+    records = to_dicts(split.images, classes)
+    scores = {"split": split.name, **score_detections(records, detections, classes), **extras}
+    if report_path:
+        report.add_detections(split.title, scores, records, detections)
+    _write(report, report_path, scores)
+    return scores
+
+
+def _score_chips(split: LabelledSplit, detector: "Detector") -> dict[str, float]:
+    from rsd2.data.benchmarks.chips import cut_chips
+    from rsd2.scene.chips import score_chips
+
+    chips = cut_chips(split.dataset)
+    return score_chips(detector, to_dicts(chips.split(split.name), chips.classes), chips.classes)
+
+
+def _protect_inputs(report_path: Path | None, split: LabelledSplit, scored: Path) -> None:
+    if report_path:
+        refuse_overwriting([report_path], [scored, split.path, *(image.path for image in split.dataset.images)])
+
+
+def _write(report: Report, path: Path | None, scores: dict[str, Any]) -> None:
+    if path is None:
+        return
+    try:
+        report.write(path)
+    except OSError as error:
+        raise ReportError(path, error.strerror or str(error), scores) from error
+
+
+def _compare_classes(detected: list[str], labelled: list[str]) -> None:
+    others = [name for name in detected if name not in labelled]
+    if others and others == detected:
+        raise Rsd2Error(f"the detected classes, {detected}, share no name with the labels' {labelled}; see --rename")
+    if others:
+        logger.warning("These classes have no labels, and are not scored: %s", ", ".join(others))

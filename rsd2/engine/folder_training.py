@@ -1,0 +1,117 @@
+"""Training on a user's folder: from the data and a recipe to a config, and on to a model."""
+
+import json
+import logging
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from detectron2.config import CfgNode
+
+from rsd2.config import find_config, is_yaml, open_config, yaml_config
+from rsd2.data.dataset import Dataset, read_dataset
+from rsd2.engine import recipe, run
+from rsd2.engine.log import logging_to_screen
+from rsd2.engine.testing import scores_folder
+from rsd2.errors import FileError
+from rsd2.io.files import refuse_overwriting
+from rsd2.io.folder import walk
+from rsd2.io.labels.reading import ReadOptions
+from rsd2.modeling.contract import contract_of
+
+logger = logging.getLogger(__name__)
+
+_MOST_TUNING_STEPS = 800
+
+
+def train_on_folder(
+    data: Path,
+    options: ReadOptions,
+    output: Path,
+    config: Path,
+    opts: Sequence[Any],
+    *,
+    tuning: bool,
+    deadline: float | None,
+    resume: bool,
+    overwrite: bool,
+) -> dict[str, Any]:
+    """Train into `output`, and return the scores on the validation split.
+
+    Args:
+        config: a YAML file or a model file, which is fitted to the data. A resumed run has its own.
+        tuning: whether `config` is a trained model, which needs fewer steps than it first took.
+        deadline: when all should be done, on `time.monotonic`.
+    """
+    places = ["OUTPUT_DIR", output, "DATASETS.FOLDER.PATH", os.path.abspath(data.expanduser())]
+    saved = output / "config.yaml"
+    with run.ONE_AT_A_TIME, logging_to_screen():
+        if resume and saved.exists():
+            cfg = yaml_config(saved, [*places, *opts])
+            return _validation_scores(cfg, run.train(cfg, resume=True))
+
+        earlier = {path: path.stat().st_mtime_ns for path in output.glob("model_*.pth")}
+        if earlier and not overwrite:
+            raise FileError(output, "holds an earlier run; add --resume or --overwrite, or choose another folder")
+        dataset = read_dataset(data, options)
+        cfg, weights = open_config(config, [*places, *_data_settings(dataset, options), *opts])
+        refuse_overwriting(run.existing_outputs(output), _inputs(cfg, config, dataset))
+        if tuning and "SOLVER.MAX_ITER" not in opts[::2]:  # its own schedule may have taken hours
+            cfg.SOLVER.MAX_ITER = min(cfg.SOLVER.MAX_ITER, _MOST_TUNING_STEPS)
+        recipe.fit_to_data(cfg, dataset, fixed=opts[::2])
+        limits = recipe.fit_to_time(cfg, dataset, deadline) if deadline else {}
+        _log_choices(cfg, dataset)
+        results = run.train(cfg, resume=resume, weights=weights, **limits)
+    for path, written in earlier.items():  # only now, so that a run that fails loses nothing
+        if path.exists() and path.stat().st_mtime_ns == written:
+            path.unlink()
+    return _validation_scores(cfg, results)
+
+
+def _can_validate(dataset: Dataset) -> bool:
+    return any(not (label.difficult or label.crowd) for image in dataset.splits["val"] for label in image.labels)
+
+
+def _data_settings(dataset: Dataset, options: ReadOptions) -> list[Any]:
+    validation = ("folder_val",) if _can_validate(dataset) else ()
+    settings = {
+        "DATASETS.FOLDER.FORMAT": dataset.format,
+        "DATASETS.FOLDER.ENCODING": options.encoding or "",
+        "DATASETS.FOLDER.LABEL_FIELD": options.label_field or "",
+        "DATASETS.TRAIN": ("folder_train",),
+        "DATASETS.VAL": validation,
+        "DATASETS.TEST": validation,
+    }
+    return [word for pair in settings.items() for word in pair]
+
+
+def _inputs(cfg: CfgNode, config: Path, dataset: Dataset) -> Iterator[Path]:
+    """The recipe, the weights and the data's files: a YOLO folder, for one, may have a config.yaml of its own."""
+    yield find_config(config) if is_yaml(config) else config
+    yield from run.weight_files(cfg)
+    saved = Path(cfg.OUTPUT_DIR) / "config.yaml"
+    if not (saved.is_file() and b"RSD2_VERSION:" in saved.read_bytes()):  # else they are an earlier run's
+        yield from walk(dataset.root)
+
+
+def _log_choices(cfg: CfgNode, dataset: Dataset) -> None:
+    validation = len(dataset.splits["val"]) if _can_validate(dataset) else "none with objects"
+    classes = ", ".join(dataset.classes)
+    logger.info(
+        "Images: %d to train on, %s to validate on. Classes: %s", len(dataset.splits["train"]), validation, classes
+    )
+    anchors = f" Anchors: {cfg.MODEL.FUSION.ANCHORS}" if contract_of(cfg).fits_anchors else ""
+    logger.info("Bands: %d. Scale: %s.%s", len(cfg.MODEL.PIXEL_MEAN), cfg.INPUT.SCALE, anchors)
+    crops = f"{cfg.SOLVER.IMS_PER_BATCH} crops of {cfg.INPUT.SAMPLER.SIZE} px"
+    logger.info("Steps: %d, each of %s", cfg.SOLVER.MAX_ITER, crops)
+
+
+def _validation_scores(cfg: CfgNode, results: dict[str, dict[str, float]]) -> dict[str, Any]:
+    """The scalars of the first set that was scored, with its curves and tables."""
+    if not results:
+        return {}
+    name, scalars = next(iter(results.items()))
+    if "voc_mAP" not in scalars:
+        return scalars
+    return json.loads((scores_folder(cfg, name) / "scores.json").read_text(encoding="utf-8")) | scalars
