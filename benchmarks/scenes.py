@@ -19,7 +19,7 @@ from PIL import Image
 from timing import median_seconds
 
 import rsd2
-from rsd2.data.benchmarks.benchmark import BENCHMARKS
+from rsd2.data.benchmarks import BENCHMARKS
 from rsd2.data.dicts import to_dicts
 from rsd2.evaluation.scores import score_detections
 from rsd2.io.rasters.raster import Raster

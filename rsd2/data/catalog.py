@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from rsd2.data.benchmarks.benchmark import BENCHMARKS, nwpu_masks, nwpu_negatives, nwpu_outlined
+from rsd2.data.benchmarks import BENCHMARKS, nwpu_vhr10
 from rsd2.data.benchmarks.chips import cut_chips
 from rsd2.data.benchmarks.halved import halve
 from rsd2.data.dataset import Dataset, read_dataset
@@ -52,12 +52,14 @@ def register_benchmarks() -> None:
     for name, benchmark in BENCHMARKS.items():
         suffixes = _SUFFIXES if "train" in benchmark.shares else ("test",)
         _register(name, benchmark.read, suffixes, benchmark.classes, replace=False)
-    nwpu = BENCHMARKS["nwpu_vhr10"]
-    _register("nwpu_vhr10_negative", nwpu_negatives, (), nwpu.classes, replace=False)
+    nwpu = nwpu_vhr10.NWPU_VHR10
+    _register("nwpu_vhr10_negative", nwpu_vhr10.read_negatives, (), nwpu.classes, replace=False)
     _register("nwpu_vhr10_half", lambda: halve(nwpu.read()), _SUFFIXES, nwpu.classes, replace=False)
-    _register("nwpu_vhr10_outlined", nwpu_outlined, _SUFFIXES, nwpu.classes, replace=False)
-    chipped = nwpu.classes[:3]  # airplanes, ships and storage tanks, as in Lei et al. 2019
-    _register("nwpu_vhr10_chips", lambda: cut_chips(nwpu_masks(), chipped), _SUFFIXES, chipped, replace=False)
+    _register("nwpu_vhr10_outlined", nwpu_vhr10.read_outlined, _SUFFIXES, nwpu.classes, replace=False)
+    chipped = nwpu_vhr10.CHIP_CLASSES
+    _register(
+        "nwpu_vhr10_chips", lambda: cut_chips(nwpu_vhr10.read_masks(), chipped), _SUFFIXES, chipped, replace=False
+    )
 
 
 def load_registered(name: str) -> tuple[list[dict[str, Any]], list[str]]:

@@ -7,7 +7,7 @@ from detectron2.data import DatasetCatalog, DatasetMapper, MetadataCatalog
 
 import rsd2
 from rsd2 import Rsd2Error
-from rsd2.data.benchmarks.benchmark import BENCHMARKS, nwpu_negatives, nwpu_outlined
+from rsd2.data.benchmarks import BENCHMARKS, nwpu_vhr10
 from tests.helpers import contents, write_files
 from tests.io.labels.test_formats import voc
 
@@ -50,7 +50,7 @@ def test_nwpu_as_published_has_negatives_and_no_splits(datasets):
     dataset = BENCHMARKS["nwpu_vhr10"].read()
     assert (sizes(dataset), len(dataset.classes)) == ({"train": 2, "val": 2, "test": 6}, 10)
     assert (dataset.images[0].width, contents(dataset)["001.jpg"]) == (50, [("vehicle", 1, 2, 30, 40)])
-    assert [(image.width, image.labels) for image in nwpu_negatives().images] == [(30, [])]
+    assert [(image.width, image.labels) for image in nwpu_vhr10.read_negatives().images] == [(30, [])]
 
 
 def test_real_nwpu_honours_its_splits(real_data):
@@ -61,7 +61,7 @@ def test_real_nwpu_honours_its_splits(real_data):
 
 def test_outlined_nwpu_keeps_its_boxes_and_splits(real_data):
     plain = BENCHMARKS["nwpu_vhr10"].read()
-    outlined = nwpu_outlined()
+    outlined = nwpu_vhr10.read_outlined()
     assert contents(outlined) == contents(plain)
     assert [image.path for image in outlined.split("trainval")] == [image.path for image in plain.split("trainval")]
     labels = [label for image in outlined.split("trainval") for label in image.labels]

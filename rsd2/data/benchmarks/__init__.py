@@ -1,1 +1,11 @@
-"""The data sets that rsd2 knows by name, and those that it makes from them."""
+"""The data sets that rsd2 knows by name, one to a file, and those that it makes from them."""
+
+from rsd2.data.benchmarks.cowc import COWC
+from rsd2.data.benchmarks.hrrs import HRRS
+from rsd2.data.benchmarks.nwpu_vhr10 import NWPU_VHR10
+from rsd2.data.benchmarks.ogst import OGST
+from rsd2.data.benchmarks.rsd_god import RSD_GOD
+from rsd2.data.benchmarks.sorsi import SORSI
+
+# By the name under which each is registered with Detectron2.
+BENCHMARKS = {"nwpu_vhr10": NWPU_VHR10, "cowc": COWC, "ogst": OGST, "rsd_god": RSD_GOD, "sorsi": SORSI, "hrrs": HRRS}

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,19 +22,23 @@ SIDE = 96
 
 
 def cut_chips(dataset: Dataset, classes: Sequence[str] = ()) -> Dataset:
-    """A chip's mask shows every object of its class. It keeps its image's split, seeded or given."""
+    """A chip of `SIDE` px around each object of `classes`, by default all, that has an outline.
+
+    A chip's mask shows every object of its class. It keeps its image's split, seeded or given.
+    """
     classes = list(classes or dataset.classes)
     splits = {name: {image.path for image in images} for name, images in dataset.splits.items()}
     chips = []
     for image in progress_bar(dataset.images, "cutting chips", unit="image"):
-        own = {name for name, paths in splits.items() if image.path in paths}
-        chips += [replace(chip, splits=own) for chip in _cut(image, classes)]
+        own_splits = {name for name, paths in splits.items() if image.path in paths}
+        chips += [replace(chip, splits=own_splits) for chip in _cut(image, classes)]
     if not chips:
         raise Rsd2Error(f"{dataset.root} has no objects with masks in images of at least {SIDE} px a side")
     return replace(dataset, classes=classes, images=chips)
 
 
 def _cut(image: LabelledImage, classes: list[str]) -> list[LabelledImage]:
+    """An image's chips. Those that the cache lacks are written to it."""
     labels = [label for label in image.labels if label.name in classes and label.outline]
     if not labels or min(image.width, image.height) < SIDE:
         return []
@@ -47,19 +52,23 @@ def _cut(image: LabelledImage, classes: list[str]) -> list[LabelledImage]:
             window = _window(label, image)
             path = folder / f"{image.path.stem}-{number}.png"
             mask_path = path.with_suffix(".mask.png")
-            if not path.exists():
-                masks = [
-                    _mask(other.outline, window)
-                    for other in labels
-                    if other.name == label.name and _meets(other, window)
-                ]
-                for values, target in ((np.any(masks, axis=0) * np.uint8(255), mask_path), (raster.read(window), path)):
-                    picture = Image.fromarray(values).resize((SIDE, SIDE), Image.Resampling.BICUBIC)
-                    with atomic_path(target) as scratch:
-                        (picture if values.ndim == 3 else picture.point(lambda v: 255 * (v > 127))).save(scratch)
+            if not path.exists():  # it is written last, so its mask is there too
+                alike = [other for other in labels if other.name == label.name and _meets(other, window)]
+                mask = np.any([_mask(other.outline, window) for other in alike], axis=0)
+                _save(_resized(mask * np.uint8(255)).point(lambda value: 255 * (value > 127)), mask_path)
+                _save(_resized(raster.read(window)), path)
             x1, y1, x2, y2 = ((np.array(label.box) - window[:2] * 2) * SIDE / window.width).clip(0, SIDE).tolist()
             chips.append(LabelledImage(path, SIDE, SIDE, [Label(label.name, (x1, y1, x2, y2))], mask=mask_path))
     return chips
+
+
+def _resized(pixels: np.ndarray) -> Image.Image:
+    return Image.fromarray(pixels).resize((SIDE, SIDE), Image.Resampling.BICUBIC)
+
+
+def _save(picture: Image.Image, path: Path) -> None:
+    with atomic_path(path) as scratch:
+        picture.save(scratch, compress_level=1)
 
 
 def _window(label: Label, image: LabelledImage) -> Window:

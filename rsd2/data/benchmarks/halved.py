@@ -15,6 +15,7 @@ _MULTIPLE = 4  # of the halved sides, so that a quarter of them is whole
 
 
 def halve(dataset: Dataset) -> Dataset:
+    """`dataset` with each image and its labels at half the size. Outlines are dropped."""
     images = progress_bar(dataset.images, "halving", unit="image")
     return replace(dataset, images=[_halve(image) for image in images])
 
@@ -27,9 +28,9 @@ def _halve(image: LabelledImage) -> LabelledImage:
     if not path.exists():
         with Raster(image.path) as raster, atomic_path(path) as scratch:
             Image.fromarray(downscale(raster.read(), 2)[:height, :width]).save(scratch, compress_level=1)
-    labels = []
-    for label in image.labels:
+    halved = replace(image, path=path, width=width, height=height, labels=[], points=[], ignored=[])
+    for label in image.objects + image.ignored:
         x1, y1, x2, y2 = (value / 2 for value in label.box)
         if x1 < width and y1 < height:
-            labels.append(label._replace(box=(x1, y1, min(x2, width), min(y2, height)), outline=None))
-    return replace(image, path=path, width=width, height=height, labels=labels)
+            halved.add([label._replace(box=(x1, y1, min(x2, width), min(y2, height)), outline=None)])
+    return halved
