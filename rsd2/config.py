@@ -351,6 +351,8 @@ def _override(cfg: CfgNode, opts: Sequence[Any]) -> None:
         node, name = _locate(cfg, str(key))
         if name not in node:
             raise Rsd2Error(f"{key} is not a config key")
+        if value is None and isinstance(node[name], int | float | list | tuple) and "WEIGHT_DECAY_" not in name:
+            raise Rsd2Error(f"{key} cannot be None")  # which yacs takes for any key
         # yacs would refuse 1 for a float, and 2024 for the name of a folder.
         if isinstance(node[name], str):
             value = repr(str(value))
@@ -358,6 +360,17 @@ def _override(cfg: CfgNode, opts: Sequence[Any]) -> None:
             value = float(value)
         with _config_errors(key):
             cfg.merge_from_list([key, value])
+
+
+@contextmanager
+def building_from_config() -> Iterator[None]:
+    """Around code that builds a model or a solver, since Detectron2 and torch answer a wrong value with any error."""
+    try:
+        yield
+    except Rsd2Error:
+        raise
+    except (AssertionError, LookupError, TypeError, ValueError, ZeroDivisionError) as error:
+        raise Rsd2Error(f"nothing can be built from this config: {error!r}") from error
 
 
 @contextmanager

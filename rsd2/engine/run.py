@@ -17,7 +17,7 @@ from detectron2.data import DatasetCatalog, MetadataCatalog
 from detectron2.modeling import build_model
 from detectron2.utils import comm
 
-from rsd2.config import WEIGHT_KEYS, register_config_folder, trained_config, value_of
+from rsd2.config import WEIGHT_KEYS, building_from_config, register_config_folder, trained_config, value_of
 from rsd2.data.catalog import load_registered, register_benchmarks
 from rsd2.data.settings import pixel_settings
 from rsd2.engine.hooks import POINTER, last_checkpoint
@@ -106,7 +106,8 @@ def evaluate(cfg: CfgNode, *, resume: bool = False, weights: dict[str, Any] | No
         if weights and "rsd2" in weights:
             _inherit(cfg, trained_config(as_model_file(weights, Path(source)), Path(source)))
         _check_classes(cfg, cfg.DATASETS.TEST)
-        model = build_model(cfg)
+        with building_from_config():
+            model = build_model(cfg)
         load_weights(model, source, weights, strict=True)
         return _test(cfg, model)
 

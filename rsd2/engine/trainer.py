@@ -19,6 +19,7 @@ from detectron2.utils import comm
 from detectron2.utils.events import EventStorage
 from torch.nn.parallel import DistributedDataParallel
 
+from rsd2.config import building_from_config
 from rsd2.data.sampling.crops import CropSampler, build_batches
 from rsd2.engine.hooks import Checkpoints, Deadline, Metrics, Validation, WeightAveraging
 from rsd2.engine.solver import LearningRate, build_optimizers
@@ -41,11 +42,12 @@ class Trainer(TrainerBase):
         self.start_iter = 0
         self.max_iter = cfg.SOLVER.MAX_ITER
         self.samples = CropSampler(cfg, records)
-        self.model = build_model(cfg)
-        start_training(self.model)
+        with building_from_config():
+            self.model = build_model(cfg)
+            start_training(self.model)
+            self.optimizers = build_optimizers(cfg, self.model)
+            self.learning_rate = LearningRate(cfg)
         self.trainable = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
-        self.optimizers = build_optimizers(cfg, self.model)
-        self.learning_rate = LearningRate(cfg)
         self.scaler = torch.amp.GradScaler(enabled=cfg.SOLVER.AMP.ENABLED and self.device.type == "cuda")
         self.stages = build_stages(cfg)
         for stage in self.stages:
