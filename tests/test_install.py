@@ -3,6 +3,7 @@ import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 import zipfile
 
 import pytest
@@ -43,10 +44,16 @@ def test_the_users_own_detectron2_is_left_alone(command, monkeypatch):
 
 
 def test_a_built_wheel_works_in_another_folder_and_does_not_link_to_torch(tmp_path):
-    ignored = shutil.ignore_patterns(".*", "build", "output", "datasets", "*.so", "*.egg-info")
+    ignored = shutil.ignore_patterns(".*", "build", "output", "datasets", "tests", "*.so", "*.egg-info")
     shutil.copytree(ROOT, tmp_path / "source", ignore=ignored)
-    pip("wheel", "--no-build-isolation", "-w", tmp_path, tmp_path / "source", FORCE_CUDA="0")
-    pip("install", "--target", tmp_path / "site", *tmp_path.glob("*.whl"))
+    # Optimising takes most of a build's time. The last flag counts, and CFLAGS would come before setup.py's own.
+    compilers = {name: str(tmp_path / name) for name in ("CC", "CXX")}
+    for name in compilers:
+        real = os.environ.get(name) or sysconfig.get_config_var(name)
+        (tmp_path / name).write_text(f'#!/bin/sh\nexec {real} "$@" -O0\n')
+        (tmp_path / name).chmod(0o755)
+    pip("wheel", "--no-build-isolation", "-w", tmp_path, tmp_path / "source", FORCE_CUDA="0", **compilers)
+    pip("install", "--no-compile", "--target", tmp_path / "site", *tmp_path.glob("*.whl"))
     script = (
         "import rsd2, rsd2.ops.native as native, rsd2.config as config, pathlib\n"
         "rsd2.load_config(rsd2.SHIPPED_MODEL)\n"

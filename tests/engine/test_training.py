@@ -3,7 +3,6 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from types import SimpleNamespace
 
 import pytest
@@ -13,6 +12,7 @@ from torch.testing import assert_close
 
 import rsd2
 from rsd2 import Rsd2Error
+from rsd2.cli import train_net
 from rsd2.engine import hooks, run
 from rsd2.engine.trainer import Trainer
 from rsd2.modeling.meta_arch.fusion import FusionDetector
@@ -35,12 +35,54 @@ PHASES = [
 RECIPES = {"Fusion/cpu.yaml": STAGES, "EESRGAN/cpu.yaml": ADVERSARIAL_STAGES, "RECNN/cpu.yaml": PHASES}
 
 
+SMALL_BACKBONE = ["MODEL.TIMM.NAME", "test_efficientnet", "MODEL.BACKBONE.WEIGHTS", ""]
+
+# Importing torch takes longer than these runs do, so each script imports it once and goes through all the recipes.
+KILLED_RUNS = """
+import json, os, runpy, signal, sys
+import rsd2.engine.run, torch.utils.tensorboard
+
+def save_half(content, file):
+    save(content, file)
+    if ".model_0000010.partial" in file.name:
+        file.truncate(file.tell() // 2)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+save = torch.save
+torch.save = save_half
+for sys.argv in json.loads(sys.argv[1]):
+    if not os.fork():
+        runpy.run_path(sys.argv[0], run_name="__main__")
+    assert os.waitstatus_to_exitcode(os.wait()[1]) == -signal.SIGKILL
+"""
+TWO_RANKS = """
+import json, os, sys, torch
+from rsd2.cli import train_net
+
+process = train_net._process
+
+def each_recipe(args):
+    from rsd2.engine.trainer import Trainer, comm
+
+    Trainer.after_train = lambda self: torch.save(
+        {"model": dict(self.model.named_parameters()), "buffers": dict(self.model.named_buffers())},
+        self.folder / f"rank{comm.get_rank()}.pth",
+    )
+    for args.config_file, args.opts in json.loads(os.environ["RECIPES"]).items():
+        process(args)
+
+if __name__ == "__main__":
+    train_net._process = each_recipe
+    sys.exit(train_net.main())
+"""
+
+
+def small_opts(folder, output, *opts):
+    return folder_opts(folder, output, *SMALL_BACKBONE, *opts)
+
+
 def train(folder, output, *opts, resume=False, config="Fusion/cpu.yaml"):
-    return run.train(rsd2.load_config(config, folder_opts(folder, output, *opts)), resume=resume)
-
-
-def train_net(*words, config="Fusion/cpu.yaml"):
-    return [sys.executable, ROOT / "tools/train_net.py", "--config-file", ROOT / "configs" / config, *words]
+    return run.train(rsd2.load_config(config, small_opts(folder, output, *opts)), resume=resume)
 
 
 def weights(path):
@@ -64,30 +106,30 @@ def test_a_run_leaves_detectron2s_outputs_and_the_best_model(synthetic, tmp_path
     )
 
 
-@pytest.mark.parametrize("config", RECIPES)
-def test_a_killed_run_resumes_to_the_very_same_model(synthetic, tmp_path, config):
-    opts = ["SOLVER.MAX_ITER", 15, "SOLVER.CHECKPOINT_PERIOD", 1, "SOLVER.STAGES", RECIPES[config]]
-    opts += [
-        "SOLVER.LR_SCHEDULER_NAME",
-        "WarmupPlateauLR",
-        "SOLVER.PLATEAU.EPOCH_STEPS",
-        2,
-        "SOLVER.PLATEAU.PATIENCE",
-        1,
-    ]
-    train(synthetic, tmp_path / "unbroken", *opts, config=config)
-    killed = tmp_path / "killed"
-    with subprocess.Popen(
-        train_net(*folder_opts(synthetic, killed, *opts), config=config), stdout=subprocess.DEVNULL
-    ) as process:
-        while process.poll() is None and not list(killed.glob(".model_000001*.partial-*")):  # in the middle of a write
-            time.sleep(0.001)
-        process.kill()
-    assert process.returncode == -signal.SIGKILL
-    train(synthetic, killed, *opts, resume=True, config=config)
-    assert "Resuming from" in (killed / "log.txt").read_text()
-    assert_close(weights(killed / "model_final.pth"), weights(tmp_path / "unbroken/model_final.pth"), rtol=0, atol=0)
-    assert not list(killed.glob(".*"))
+def test_a_killed_run_resumes_to_the_very_same_model(synthetic, tmp_path):
+    opts = ["SOLVER.MAX_ITER", 15, "SOLVER.CHECKPOINT_PERIOD", 1, "SOLVER.LR_SCHEDULER_NAME", "WarmupPlateauLR"]
+    opts += ["SOLVER.PLATEAU.EPOCH_STEPS", 2, "SOLVER.PLATEAU.PATIENCE", 1, "SOLVER.STAGES"]
+    tool = [str(ROOT / "tools/train_net.py"), "--config-file"]
+    lines = [[*tool, name, *small_opts(synthetic, tmp_path / name, *opts, stages)] for name, stages in RECIPES.items()]
+    subprocess.run([sys.executable, "-c", KILLED_RUNS, json.dumps(lines)], check=True, stdout=subprocess.DEVNULL)
+    for name, stages in RECIPES.items():
+        killed = tmp_path / name
+        unbroken = tmp_path / "unbroken" / name
+        assert list(killed.glob(".model_0000010.partial-*")), name  # it died in the middle of a write
+        train(synthetic, killed, *opts, stages, resume=True, config=name)
+        train(synthetic, unbroken, *opts, stages, "SOLVER.CHECKPOINT_PERIOD", 15, config=name)
+        assert "after step 10 of 15" in (killed / "log.txt").read_text()
+        assert_close(weights(killed / "model_final.pth"), weights(unbroken / "model_final.pth"), rtol=0, atol=0)
+        assert not list(killed.glob(".*"))
+
+
+def test_the_log_has_the_losses_of_the_current_stage_alone(synthetic, tmp_path):
+    stages = [{"LOSSES": ["loss_conf"]}, {"LOSSES": ["loss_loc"]}]
+    train(synthetic, tmp_path, "SOLVER.MAX_ITER", 4, "SOLVER.STAGES", stages)
+    lines = [line for line in (tmp_path / "log.txt").read_text().splitlines() if "total_loss" in line]
+    assert [("loss_conf" in line, "loss_loc" in line) for line in lines] == [(True, False), (False, True)]
+    rows = [json.loads(line) for line in (tmp_path / "metrics.json").read_text().splitlines()]
+    assert [row["total_loss"] for row in rows] == [rows[0]["loss_conf"], rows[1]["loss_loc"]]
 
 
 def test_a_stage_freezes_weights_and_statistics_and_picks_its_losses(synthetic, tmp_path):
@@ -147,7 +189,7 @@ def test_a_set_with_no_objects_at_all_trains(synthetic, tmp_path):
         (["SOLVER.STAGES", [{}, {"FREEZE": ["neck"]}]], "cannot freeze .*neck"),
         (["SOLVER.STAGES", [{"LENGTH": 3}]], "LENGTH"),
         (["SOLVER.OPTIMIZER", "Lion"], "Lion"),
-        (["MODEL.TIMM.NAME", "resnet18"], "efficientnet-lite0.*is .* but body"),
+        (["MODEL.BACKBONE.WEIGHTS", "efficientnet-lite0"], "efficientnet-lite0.*is .* but body"),
         (["MODEL.WEIGHTS", "absent.pth"], "absent.pth: no such file"),
         (["INPUT.BANDS", [1]], "INPUT.BANDS has 1 entries"),
     ],
@@ -158,45 +200,43 @@ def test_a_wrong_setting_fails_before_the_first_step(synthetic, tmp_path, monkey
         train(synthetic, tmp_path, *opts)
 
 
-@pytest.mark.parametrize("config", RECIPES)
-def test_two_ranks_stay_in_step_across_stages_and_score_every_image(synthetic, tmp_path, config):
-    script = tmp_path / "ranks.py"
-    script.write_text(
-        "import sys, torch\n"
-        "from rsd2.cli.train_net import main\n"
-        "from rsd2.engine.trainer import Trainer, comm\n"
-        "Trainer.after_train = lambda self: torch.save(\n"
-        "    {'model': dict(self.model.named_parameters()), 'buffers': dict(self.model.named_buffers())},\n"
-        "    self.folder / f'rank{comm.get_rank()}.pth')\n"
-        "if __name__ == '__main__':\n"
-        "    sys.exit(main())\n"
-    )
-    opts = ["SOLVER.MAX_ITER", 6, "SOLVER.IMS_PER_BATCH", 4, "SOLVER.STAGES", RECIPES[config]]
-    opts += ["DATASETS.TEST", "['folder_val']", "TEST.EVAL_PERIOD", 3]
-    command = train_net(
-        "--num-gpus", "2", "--dist-url", "auto", *folder_opts(synthetic, tmp_path, *opts), config=config
-    )
-    environment = os.environ | {"CUDA_VISIBLE_DEVICES": "", "GLOO_SOCKET_IFNAME": LOOPBACK}
-    subprocess.run([command[0], script, *command[2:]], check=True, env=environment)
-    first, second = (torch.load(tmp_path / f"rank{rank}.pth") for rank in (0, 1))
-    assert_close(first["model"], second["model"], rtol=0, atol=0)
-    statistic = [name for name in first["buffers"] if name.endswith("running_mean") and "perceptual" not in name][-1]
-    assert not torch.equal(first["buffers"][statistic], second["buffers"][statistic])  # they saw different crops
-    assert json.loads((tmp_path / "inference/folder_val/scores.json").read_text())["images"] == 3
+def test_two_ranks_stay_in_step_across_stages_and_score_every_image(synthetic, tmp_path):
+    opts = ["SOLVER.MAX_ITER", 6, "SOLVER.IMS_PER_BATCH", 4, "DATASETS.TEST", "['folder_val']", "TEST.EVAL_PERIOD", 3]
+    recipes = {
+        name: small_opts(synthetic, tmp_path / name, *opts, "SOLVER.STAGES", stages) for name, stages in RECIPES.items()
+    }
+    (tmp_path / "ranks.py").write_text(TWO_RANKS)
+    flags = "--config-file", "each.yaml", "--num-gpus", "2", "--dist-url", "auto"
+    settings = {"CUDA_VISIBLE_DEVICES": "", "GLOO_SOCKET_IFNAME": LOOPBACK, "RECIPES": json.dumps(recipes)}
+    subprocess.run([sys.executable, tmp_path / "ranks.py", *flags], check=True, env=os.environ | settings)
+    for folder in (tmp_path / name for name in RECIPES):
+        first, second = (torch.load(folder / f"rank{rank}.pth") for rank in (0, 1))
+        assert_close(first["model"], second["model"], rtol=0, atol=0)
+        means = [name for name in first["buffers"] if name.endswith("running_mean") and "perceptual" not in name]
+        assert not torch.equal(first["buffers"][means[-1]], second["buffers"][means[-1]])  # they saw different crops
+        assert json.loads((folder / "inference/folder_val/scores.json").read_text())["images"] == 3
 
 
-def test_eval_only_scores_a_model_and_bad_input_has_no_traceback(synthetic, trained, tmp_path):
-    config = ["--config-file", trained.parent / "config.yaml", "--eval-only", "OUTPUT_DIR", tmp_path]
-    subprocess.run(train_net(*config, "MODEL.WEIGHTS", trained), check=True)
+def test_eval_only_scores_a_model_and_bad_input_has_no_traceback(synthetic, tmp_path, monkeypatch, capsys):
+    folder = tmp_path / "run"
+    opts = ["MODEL.WEIGHTS", ROOT / "tests/stored/version_1/model_final.pth", "SOLVER.MAX_ITER", 1]
+    opts += ["DATASETS.FOLDER.PATH", synthetic, "OUTPUT_DIR", folder]
+    run.train(rsd2.load_config(ROOT / "tests/stored/version_1/config.yaml", opts))
+
+    def evaluate(model):
+        words = "--config-file", folder / "config.yaml", "--eval-only", "OUTPUT_DIR", tmp_path, "MODEL.WEIGHTS", model
+        monkeypatch.setattr(sys, "argv", ["train_net.py", *map(str, words)])
+        return train_net.main()
+
+    assert evaluate(folder / "model_final.pth") == 0
     scores, during_training = (
-        json.loads((f / "inference/folder_val/scores.json").read_text()) for f in (tmp_path, trained.parent)
+        json.loads((parent / "inference/folder_val/scores.json").read_text()) for parent in (tmp_path, folder)
     )
-    assert scores == during_training
-    result = subprocess.run(train_net(*config), capture_output=True, text=True, check=False)
-    assert (result.returncode, result.stderr) == (
-        1,
-        "error: there is no model to evaluate: set MODEL.WEIGHTS to a model file\n",
-    )
+    assert scores == during_training and scores["voc_mAP"] > 0
+    capsys.readouterr()
+    with pytest.raises(SystemExit, match="1"):
+        evaluate("")
+    assert capsys.readouterr().err == "error: there is no model to evaluate: set MODEL.WEIGHTS to a model file\n"
 
 
 def test_smaller_training_sets_lie_within_larger_ones():
@@ -235,7 +275,7 @@ def test_a_deadline_sets_the_steps_by_the_pace(synthetic, tmp_path, monkeypatch,
     monkeypatch.setattr(hooks.Deadline, "_PERIOD", 4)
     monkeypatch.setattr(Trainer, "after_backward", lambda _: clock.insert(0, clock[0] + 2))
     run.train(
-        rsd2.load_config("Fusion/cpu.yaml", folder_opts(synthetic, tmp_path, "SOLVER.MAX_ITER", planned)), deadline=30
+        rsd2.load_config("Fusion/cpu.yaml", small_opts(synthetic, tmp_path, "SOLVER.MAX_ITER", planned)), deadline=30
     )
     assert clock[0] == 30
     assert [rsd2.load_config(tmp_path / name).SOLVER.MAX_ITER for name in ("config.yaml", "model_final.pth")] == [
