@@ -19,6 +19,8 @@ from rsd2 import install
 from rsd2.evaluation import DetectionEvaluator
 from tests.helpers import TINY, rows_of, write_files, write_raster
 
+SMALL = ["MODEL.TIMM.NAME", "test_efficientnet", "MODEL.BACKBONE.WEIGHTS", ""]
+
 
 def test_predict_evaluate_and_detectron2s_predictor_agree(command, synthetic, trained, tmp_path):
     for name in ("found.csv", "found.json"):
@@ -123,7 +125,7 @@ def test_a_run_starts_from_a_model_of_other_classes_and_bands(command, trained, 
 
 def test_train_keeps_an_earlier_run_unless_asked(command, synthetic, tmp_path):
     def train(*flags):
-        return command("train", synthetic, "-o", tmp_path, *flags, *TINY)
+        return command("train", synthetic, "-o", tmp_path, *flags, *TINY, *SMALL)
 
     assert train("--minutes", 0.001)[0] == 0  # too short for more than the one step that it always takes
     assert "--overwrite" in train()[2]
@@ -135,14 +137,43 @@ def test_train_keeps_an_earlier_run_unless_asked(command, synthetic, tmp_path):
 def test_too_little_time_to_score_every_image_scores_a_sample_and_says_so(command, tmp_path):
     files = {f"data/{split}/{n}.png": (40, 40) for split, count in (("train", 2), ("val", 25)) for n in range(count)}
     write_files(tmp_path, files | {name.replace("png", "txt"): "car 5 5 35 35" for name in files})
-    assert "10 of its 25 images" in command("train", "data", "-o", "run", "--minutes", 0.001, *TINY)[1]
+    assert "10 of its 25 images" in command("train", "data", "-o", "run", "--minutes", 0.001, *TINY, *SMALL)[1]
     assert "10 of its 25 images" in (tmp_path / "run/report.html").read_text(encoding="utf-8")
     scores = json.loads((tmp_path / "run/inference/folder_val/scores.json").read_text())
     assert (scores["images"], scores["per_class"]["car"]["objects"]) == (10, 10)
 
 
-def test_inspect_needs_no_torch_and_prints_json_alone(synthetic, tmp_path):
-    script = "import sys; from rsd2.cli import main; main(sys.argv[1:]); assert 'torch' not in sys.modules"
+def test_help_imports_no_library():
+    script = (
+        "import contextlib, sys\n"
+        "before = set(sys.modules)\n"
+        "from rsd2.cli import main\n"
+        "for words in ([], ['train'], ['predict']):\n"
+        "    with contextlib.suppress(SystemExit): main([*words, '--help'])\n"
+        "print({name.split('.')[0] for name in set(sys.modules) - before} - sys.stdlib_module_names)"
+    )
+    output = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert output.count("usage: rsd2") == 3
+    assert output.splitlines()[-1] == "{'rsd2'}"
+
+
+def test_a_report_that_cannot_be_written_costs_no_scores(command, tmp_path, caplog):
+    write_files(tmp_path, {"data/a.png": (50, 50), "data/a.csv": "image,x1,y1,x2,y2,label\na.png,5,5,25,25,hut"})
+    status, output, _ = command(
+        "evaluate", "data", "--detections", "data/a.csv", "--report", "data/a.csv/r.html", "--json"
+    )
+    assert (status, json.loads(output)["voc_mAP"]) == (0, 100)
+    assert "choose another place with --report" in caplog.text
+
+
+def test_inspect_and_scoring_a_file_need_no_torch_and_print_json_alone(synthetic, tmp_path):
+    script = (
+        "import sys, rsd2.cli\n"
+        "rsd2.cli.main(sys.argv[1:])\n"
+        "saved = f'{sys.argv[2]}/test/labels.json'\n"
+        "assert rsd2.evaluate(sys.argv[2], detections=saved, report=f'{sys.argv[-1]}.html')['voc_mAP'] == 100\n"
+        "assert not {'torch', 'detectron2'} & set(sys.modules)"
+    )
     output = subprocess.check_output(
         [sys.executable, "-c", script, "inspect", synthetic, "--json", "--sheet", tmp_path / "s.png"]
     )

@@ -1,9 +1,11 @@
+import json
+
 import pytest
 import yaml
 
 from rsd2.engine import run
 from rsd2.engine.experiments import Project
-from tests.helpers import ROOT, folder_opts
+from tests.helpers import ROOT, folder_opts, write_files
 
 
 def test_finished_experiments_are_skipped_until_their_settings_change(synthetic, tmp_path, monkeypatch):
@@ -25,6 +27,24 @@ def test_finished_experiments_are_skipped_until_their_settings_change(synthetic,
     header, *_, mean, _, _ = (line.replace("|", " ").split() for line in project(2).table().splitlines())
     assert (header, mean[0], mean[-1]) == (["base", "hard", "paper"], "voc_mAP", "12.3")
     assert project(3).result("hard") is None
+
+
+def test_a_key_that_is_newer_than_a_result_counts_as_its_default(tmp_path):
+    """The settings are a config that the release stored, less one key more."""
+    stored = ROOT / "tests/stored/version_1/config.yaml"
+    settings = yaml.safe_load(stored.read_text())
+    settings["OUTPUT_DIR"] = str(tmp_path / "a")
+    settings["KEY_OF_ANOTHER_DETECTRON2"] = 1
+    del settings["INPUT"]["COVERING"]
+    write_files(tmp_path, {"a/result.json": json.dumps({"version": 1, "settings": [settings], "scores": {"AP": 5}})})
+
+    def result(**opts):
+        entry = {"config": str(stored), "opts": opts}
+        (tmp_path / "experiments.yaml").write_text(yaml.dump({"experiments": {"a": entry}}))
+        return Project(tmp_path, tmp_path).result("a")
+
+    assert result() == {"AP": 5}
+    assert result(**{"INPUT.COVERING.GRAIN": 2}) is None
 
 
 def test_variations_multiply_and_later_settings_win(tmp_path):
