@@ -2,7 +2,6 @@
 
 import functools
 import logging
-import os
 import re
 from collections import Counter
 from collections.abc import Mapping
@@ -10,11 +9,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from rsd2.data.splits import scene_of, seeded_split
-from rsd2.errors import FileError, Rsd2Error, require_choice
-from rsd2.io.folder import is_image, walk
-from rsd2.io.labels.formats import FORMATS, choose_format
-from rsd2.io.labels.given_splits import SPLITS, find_splits, splits_in_name
-from rsd2.io.labels.reading import Reading, ReadOptions
+from rsd2.errors import Rsd2Error, require_choice
+from rsd2.io.labels.folder import read_folder
+from rsd2.io.labels.given_splits import SPLITS, splits_in_name
+from rsd2.io.labels.reading import ReadOptions
 from rsd2.structures.labels import LabelledImage, Problem
 
 logger = logging.getLogger(__name__)
@@ -22,6 +20,8 @@ logger = logging.getLogger(__name__)
 
 @dataclass
 class Dataset:
+    """A folder as it was read."""
+
     root: Path
     format: str
     classes: list[str]
@@ -78,6 +78,7 @@ class Dataset:
         return replace(self, images=images, classes=list(dict.fromkeys(names.get(name, name) for name in self.classes)))
 
     def log_problems(self) -> None:
+        """Warn in one line, if anything was mended, left out or assumed."""
         if self.problems:
             counts = ", ".join(f"{kind}: {count}" for kind, count in Counter(p.kind for p in self.problems).items())
             logger.warning("%s has problems (%s). `rsd2 inspect` lists them.", self.root, counts)
@@ -85,22 +86,7 @@ class Dataset:
 
 def read_dataset(path: str | Path, options: ReadOptions | None = None, root: Path | None = None) -> Dataset:
     """Read a folder, or one label file with the images around it, or a COCO file with those under `root`."""
-    path = Path(os.path.abspath(Path(path).expanduser()))
-    if not path.exists():
-        raise FileError(path, "no such folder")
-    reading = Reading(root or (path if path.is_dir() else _root_of(path)), options or ReadOptions())
-    if root:
-        reading.files.append(path)
-    if not reading.index.paths:
-        raise FileError(reading.root, "holds no images")
-    name, files = choose_format(reading, None if path.is_dir() or path.suffix.lower() in (".yaml", ".yml") else path)
-    FORMATS[name].read(reading, files)
-    if not reading.images:
-        first = f" For example, {reading.problems[0]}" if reading.problems else ""
-        raise FileError(path, f"none of its {name} labels belongs to a readable image.{first}")
-    _account_for_unlabelled(reading, as_empty=FORMATS[name].file_per_image and files != [path])
-    find_splits(reading)
-
+    name, reading = read_folder(path, options or ReadOptions(), root)
     images = sorted(reading.images.values(), key=lambda image: image.path)
     used = {label.name for image in images for label in image.objects}
     for unused in (name for name in reading.declared if name not in used):
@@ -109,26 +95,6 @@ def read_dataset(path: str | Path, options: ReadOptions | None = None, root: Pat
     if len(images) > 1 and not any(image.splits for image in images) and len({scene_of(i.path) for i in images}) == 1:
         reading.report("one scene", "all images seem tiles of one scene, so a seeded split mixes them", reading.root)
     return Dataset(reading.root, name, classes, images, list(dict.fromkeys(reading.problems)))
-
-
-def _root_of(file: Path) -> Path:
-    """The folder of a label file or, as for annotations/train.json, the one above it."""
-    folder = file.parent
-    return folder if any(map(is_image, walk(folder))) else folder.parent
-
-
-def _account_for_unlabelled(reading: Reading, *, as_empty: bool) -> None:
-    """Among labelled images, one with no label file shows no objects. A folder with no labels was never labelled."""
-    labelled_folders = {path.parent for path in reading.images}
-    labelled_names = {path.with_suffix("") for path in reading.images}
-    reported = {problem.file for problem in reading.problems}
-    for path in reading.index.paths:
-        if path in reading.images or path in reported:
-            continue
-        if not (as_empty and path.parent in labelled_folders and path.with_suffix("") not in labelled_names):
-            reading.report("unlabelled image", "no labels refer to it; left out", path)
-        elif reading.image(path):
-            reading.report("no label file", "it has no label file, and counts as an image with no objects", path)
 
 
 def _natural(name: str) -> list[tuple[int, str]]:

@@ -3,6 +3,7 @@
 import filecmp
 import functools
 import hashlib
+import os
 import re
 from collections import defaultdict
 from collections.abc import Iterator
@@ -24,6 +25,14 @@ def splits_in_name(path: Path) -> set[str]:
         if found := _splits_in_part(part):
             return set(found)
     return set()
+
+
+def mark_splits(reading: Reading, image: LabelledImage, source: Path, *stated: str) -> None:
+    """Put an image in the splits that its label file states, and that the name of a file for many images gives."""
+    if fold(source.stem) != fold(image.path.stem):
+        image.splits |= splits_in_name(Path(os.path.relpath(source, reading.root)))
+    for name in stated:
+        image.splits |= splits_in_name(Path(name))
 
 
 @functools.lru_cache(maxsize=4096)

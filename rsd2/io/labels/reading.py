@@ -1,72 +1,136 @@
 """What every format's reader works with: the folder's files, and a collector that checks each label."""
 
+import copy
+import functools
 import math
+import re
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from rsd2.errors import FileError
-from rsd2.io.folder import ImageIndex, is_image, walk
-from rsd2.io.labels.text import TextReader
+from rsd2.io.folder import ImageIndex, fold, is_image, walk
+from rsd2.io.labels.matching import pair_up
+from rsd2.io.labels.previews import previews_among
+from rsd2.io.labels.text import TextReader, simplify
 from rsd2.io.rasters.header import Header, read_header
-from rsd2.structures.labels import Label, LabelledImage, Problem, bounds
+from rsd2.structures.labels import Label, LabelledImage, Problem, Where, bounds
 
 _ROUNDING = 0.01  # pixels of overhang that come from writing few decimals
+# Label Studio puts a hash before the name of an upload. A date or a padded count is no hash.
+_UPLOAD = re.compile(r"(?!(?:19|20)\d\d[01]\d[0-3]\d|000\d{5})[0-9a-f]{8}(?:-|__)(.+)")
 
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """What a user can say about a folder's labels."""
+
     format: str | None = None  # None: detect it
     encoding: str | None = None  # of label files that are not Unicode
     label_field: str | None = None  # the column or attribute with the class, in tables and GIS files
 
 
 class Reading:
-    """One pass over a data folder."""
+    """One pass over a data folder, in one format."""
 
     def __init__(self, root: Path, options: ReadOptions) -> None:
-        self.root, self.options = root, options
-        self.problems: list[Problem] = []
-        self.text = TextReader(options.encoding, self.problems.append)
+        self.root = root
+        self.options = options
         self.files = list(walk(root))
         # COWC's *.check.jpg are copies with the boxes drawn on.
-        self.index = ImageIndex(
-            path for path in self.files if is_image(path) and not path.stem.lower().endswith(".check")
-        )
+        pictures = [path for path in self.files if is_image(path) and not path.stem.lower().endswith(".check")]
+        previews = dict.fromkeys(previews_among(pictures, root))
+        self.index = ImageIndex(path for path in pictures if path not in previews)
+        self.claimed: set[Path] = set()  # the files of formats that were found earlier
+        self._headers: dict[Path, Header | FileError] = {}
+        self._begin([])
+        for folder in dict.fromkeys(path.parent for path in previews):
+            self.report("masks or previews", "its pictures are named after other images, and are left out", folder)
+
+    def _begin(self, problems: list[Problem]) -> None:
+        self.problems = problems
+        self.text = TextReader(self.options.encoding, problems.append)
         self.images: dict[Path, LabelledImage] = {}
         self.declared: dict[str, Path] = {}  # class names in the order that files declare them, and where
         self.sources: dict[Path, list[Path]] = {}  # the label files of each image
-        self._headers: dict[Path, Header | None] = {}
+
+    def fork(self) -> "Reading":
+        """Another pass over the same files, with no labels yet."""
+        other = copy.copy(self)
+        other._begin(list(self.problems))
+        return other
 
     def with_suffix(self, *suffixes: str) -> list[Path]:
-        return [path for path in self.files if path.suffix.lower() in suffixes]
+        """The files with one of the suffixes, which are in lower case."""
+        return [path for path in self.files if path.name.lower().endswith(suffixes)]
 
-    def report(self, kind: str, message: str, file: Path, where: int | str | None = None) -> None:
+    def starting_with(self, fits: Callable[[str], object], *suffixes: str, size: int = 16384) -> list[Path]:
+        """The files with one of the suffixes whose first `size` bytes fit, unless another format has them."""
+        files = [path for path in self.with_suffix(*suffixes) if path not in self.claimed]
+        return [path for path in files if fits(self.text.head(path, size))]
+
+    def report(self, kind: str, message: str, file: Path, where: Where = None) -> None:
+        """Note something that was mended, left out or assumed."""
         self.problems.append(Problem(kind, message, file, where))
 
-    def declare(self, names: list[str], source: Path) -> None:
-        for name in names:
-            self.declared.setdefault(name, source)
+    def skip_shape(self, shape: str, name: str, file: Path, where: Where) -> None:
+        """Report a label that is neither an area nor a point."""
+        self.report("not an area", f"{name} is a {shape}, and is left out", file, where)
 
-    def find_image(self, reference: str, source: Path, objects: int, where: int | None = None) -> LabelledImage | None:
+    def declare(self, names: list[str], source: Path) -> None:
+        """Note the order of classes. `source` is the root for names that come with the format."""
+        for name in names:
+            if not _marks_ignored(name):
+                self.declared.setdefault(name, source)
+
+    def images_named(self, reference: str) -> list[Path]:
+        """Every image that `reference` could mean."""
+        return self.index.named(self._respelled(reference))
+
+    def find_image(self, reference: str, source: Path, objects: int, where: Where = None) -> LabelledImage | None:
         """The image that `source` calls `reference`. If there is none, reports that its `objects` are left out."""
-        path = self.index.find(reference, source)
+        path = self.index.find(reference, source) or self.index.find(self._respelled(reference), source)
         if path is None:
-            self.report(
-                "missing image", f"no image is named {reference}; its {objects} labels are left out", source, where
-            )
+            message = f"no image is named {reference}; its {objects} labels are left out"
+            self.report("missing image", message, source, where)
         return self.image(path) if path else None
+
+    def find_namesake(self, source: Path, stated: str, objects: int) -> LabelledImage | None:
+        """The image of a file that labels one. The file's own name comes first: the `stated` one goes stale."""
+        namesakes = self.images_named(source.stem)
+        if namesakes and stated and self.images_named(stated) == namesakes:
+            return self.find_image(re.split(r"[\\/]", stated)[-1], source, objects)  # which has the suffix
+        return self.find_image(source.stem if namesakes or not stated else stated, source, objects)
+
+    def _respelled(self, reference: str) -> str:
+        """The name that an upload had before Label Studio changed it, if no image has the changed one."""
+        match = _UPLOAD.fullmatch(re.split(r"[\\/]", reference)[-1])
+        if not match or self.index.named(reference):
+            return reference
+        return match[1] if self.index.named(match[1]) else self._upload_names.get(fold(match[1]), reference)
+
+    @functools.cached_property
+    def _upload_names(self) -> dict[str, str]:
+        originals = defaultdict(set)
+        for name in (name for path in self.index.paths for name in (path.name, path.stem)):
+            originals[re.sub(r"[^-\w.]", "", fold(name).replace(" ", "_"))].add(name)
+        return {changed: names.pop() for changed, names in originals.items() if len(names) == 1}
 
     def image(self, path: Path) -> LabelledImage | None:
         """Make an image part of the data set, unless it cannot be read."""
         if path not in self._headers:
             try:
-                header = self._headers[path] = read_header(path)
-                self.images[path] = LabelledImage(path, *header.upright_size)
+                self._headers[path] = read_header(path)
             except FileError as error:
-                self._headers[path] = None
-                self.report("unreadable image", f"{error.args[1]}; it is left out, with its labels", path)
+                self._headers[path] = error
+        header = self._headers[path]
+        if isinstance(header, FileError):
+            self.report("unreadable image", f"{header.args[1]}; it is left out, with its labels", path)
+        elif path not in self.images:
+            self.images[path] = LabelledImage(path, *header.upright_size)
         return self.images.get(path)
 
     def add(
@@ -75,22 +139,22 @@ class Reading:
         """Add the usable labels, and report the others. `size` is the width and height that `source` states."""
         if size and all(size) and size != (image.width, image.height):
             labels = self._reconcile(image, labels, source, size)
-        earlier = self.sources.setdefault(image.path, [])
-        # Files such as train.json and trainval.json repeat each other's objects.
-        known = {(label.name, label.box) for label in image.labels} if earlier else set()
         usable = [checked for label in labels if (checked := self._check(label, image, source))]
-        fresh = [label for label in usable if (label.name, label.box) not in known]
+        if ignored := {name for name in {label.name for label in usable} if _marks_ignored(name)}:
+            usable = [label.as_ignored() if label.name in ignored else label for label in usable]
+        earlier = self.sources.setdefault(image.path, [])
         if earlier and usable:
-            message = f"{image.path.name} is also labelled in {earlier[0]}; {len(fresh)} labels are new"
+            usable = _without_repeats(image, usable)
+            message = f"{image.path.name} is also labelled in {earlier[0]}; {len(usable)} labels are new"
             self.report("labelled twice", message, source)
         earlier.append(source)
-        image.add(fresh)
+        image.add(usable)
 
     def _reconcile(
         self, image: LabelledImage, labels: list[Label], source: Path, size: tuple[float, float]
     ) -> list[Label]:
         header = self._headers[image.path]
-        assert header is not None
+        assert isinstance(header, Header)
         if size != (header.width, header.height):
             sizes = f"{size[0]:g} x {size[1]:g} px, but {image.path.name} is {image.width} x {image.height}"
             self.report("size mismatch", f"the labels are for {sizes}; they are used as they are", source)
@@ -105,8 +169,9 @@ class Reading:
             if isinstance(label.outline, dict):
                 self.report("mask dropped", "a run-length mask is not turned; its box is kept", source, label.where)
             outline = [turn(polygon) for polygon in label.outline] if isinstance(label.outline, list) else None
-            # An inverted box stays inverted, to be reported.
-            return label._replace(box=bounds(turn([x1, y1, x2, y2])), outline=outline) if x1 < x2 and y1 < y2 else label
+            if x2 < x1 or y2 < y1:  # it stays inverted, to be reported
+                return label
+            return label._replace(box=bounds(turn([x1, y1, x2, y2])), outline=outline)
 
         return [turn_label(label) for label in labels]
 
@@ -132,5 +197,22 @@ class Reading:
             kind = "clipped box"
         outcome = f"clipped to {image.width} x {image.height}" if kind == "clipped box" else f"{kind}, left out"
         if kind != "clipped box" or math.dist(box, label.box) > _ROUNDING:
-            self.report(kind, f"{label.name} at ({x1:g}, {y1:g}, {x2:g}, {y2:g}): {outcome}", source, label.where)
+            name = label.name or "an ignored region"
+            self.report(kind, f"{name} at ({x1:g}, {y1:g}, {x2:g}, {y2:g}): {outcome}", source, label.where)
         return label._replace(box=box) if kind == "clipped box" else None
+
+
+@functools.lru_cache(maxsize=4096)
+def _marks_ignored(name: str) -> bool:
+    """LabelMe's, KITTI's and VisDrone's names for a region to ignore, which survive conversion to any format."""
+    return name == "__ignore__" or simplify(name) in ("dontcare", "ignoredregion", "ignoredregions")
+
+
+def _without_repeats(image: LabelledImage, labels: list[Label]) -> list[Label]:
+    """Files such as train.json and trainval.json repeat each other's objects. A repeat may still bring an angle."""
+    known = image.objects + image.ignored
+    repeats = pair_up(known, labels, by_name=True, redrawn=False)
+    for new, old in repeats.items():
+        if old < len(image.labels) and labels[new].is_rotated and not known[old].is_rotated:
+            image.labels[old] = labels[new]
+    return [label for place, label in enumerate(labels) if place not in repeats]

@@ -3,14 +3,13 @@
 import codecs
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element, ParseError, TreeBuilder
 
 import numpy as np
 import yaml
-from defusedxml import DefusedXmlException, ElementTree
 
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io import limits
@@ -25,7 +24,7 @@ _MARKS = {
 }
 _XML_ENCODING = re.compile(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)")
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
-_TOO_DEEP = f"nested deeper than the limit of {limits.NESTING} levels"
+TOO_DEEP = f"nested deeper than the limit of {limits.NESTING} levels"
 
 
 class TextReader:
@@ -34,7 +33,8 @@ class TextReader:
     def __init__(self, encoding: str | None = None, report: Callable[[Problem], None] = lambda _: None) -> None:
         if encoding and not _is_encoding(encoding):
             raise Rsd2Error(f"{encoding!r} is not a known text encoding; try cp1252, cp1251 or gbk")
-        self.encoding, self.report = encoding, report
+        self.encoding = encoding
+        self.report = report
 
     def head(self, path: Path, size: int = 16384) -> str:
         """The start of a file, to tell its format. Never fails on its content."""
@@ -43,6 +43,7 @@ class TextReader:
         return _plain(data.decode(_marked_encoding(data) or "utf-8", errors="replace"))
 
     def text(self, path: Path) -> str:
+        """The whole file, with one kind of line end."""
         check_size(path)
         data = path.read_bytes()
         marked = _marked_encoding(data)
@@ -69,61 +70,52 @@ class TextReader:
                 yield number, line
 
     def json(self, path: Path) -> Any:
-        text = self.text(path)
-        if _json_depth(text.encode(errors="replace")) > limits.NESTING:
-            raise FileError(path, _TOO_DEEP)
-        try:
-            return json.loads(text)
-        except json.JSONDecodeError as error:
-            raise FileError(path, f"broken JSON at column {error.colno}: {error.msg}", error.lineno) from error
-        except ValueError as error:  # an integer of thousands of digits
-            raise FileError(path, f"broken JSON: {error}") from error
-
-    def xml(self, path: Path) -> Element:
-        """The root. Tags are in lower case with no namespace, and each element's "line" attribute is its line."""
-        text = self.text(path)
-        skipped = text[: len(text) - len(text.lstrip())].count("\n")  # XML allows nothing before its declaration
-        builder = TreeBuilder()
-        parser = ElementTree.XMLParser(target=builder)
-        expat, depth, start, end = parser.parser, 0, builder.start, builder.end
-
-        def on_start(tag: str, _: object) -> None:
-            nonlocal depth
-            depth += 1
-            if depth > limits.NESTING:
-                raise FileError(path, _TOO_DEEP, expat.CurrentLineNumber + skipped)
-            start(tag.rpartition("}")[2].lower(), {"line": str(expat.CurrentLineNumber + skipped)})
-
-        def on_end(tag: str) -> None:
-            nonlocal depth
-            depth -= 1
-            end(tag)
-
-        expat.StartElementHandler, expat.EndElementHandler = on_start, on_end
-        try:
-            parser.feed(text.lstrip())
-            return parser.close()
-        except DefusedXmlException as error:
-            raise FileError(path, "declares XML entities, which are never expanded") from error
-        except ParseError as error:
-            cause = str(error).rpartition(": line")[0]
-            raise FileError(path, f"broken XML: {cause}", error.position[0] + skipped) from error
+        """The file's one JSON value."""
+        return parse_json(self.text(path), path)
 
     def yaml(self, path: Path) -> Any:
         """Every scalar stays text, so that classes named `no` or `01` keep their names."""
-        text, depth = self.text(path), 0
+        text = self.text(path)
+        depth = 0
         try:
             for event in yaml.parse(text, yaml.BaseLoader):
                 depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
                 if depth > limits.NESTING:
-                    raise FileError(path, _TOO_DEEP)
+                    raise FileError(path, TOO_DEEP)
             return yaml.load(text, yaml.BaseLoader)
         except yaml.YAMLError as error:
             mark = getattr(error, "problem_mark", None)
             raise FileError(path, f"broken YAML: {getattr(error, 'problem', error)}", mark and mark.line + 1) from error
 
 
+def parse_json(text: str, path: Path, line: int | None = None) -> Any:
+    """The JSON in a whole file, or in one `line` of it."""
+    could_be_deep = text.count("[") + text.count("{") > limits.NESTING
+    if could_be_deep and _json_depth(text.encode(errors="replace")) > limits.NESTING:
+        raise FileError(path, TOO_DEEP, line)
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        raise FileError(path, f"broken JSON at column {error.colno}: {error.msg}", line or error.lineno) from error
+    except ValueError as error:  # an integer of thousands of digits
+        raise FileError(path, f"broken JSON: {error}", line) from error
+
+
+@contextmanager
+def expecting(what: str, path: Path, line: int | None = None) -> Iterator[None]:
+    """Turn the errors of walking through JSON that is not shaped like `what` into one that names the file."""
+    try:
+        yield
+    except Rsd2Error:
+        raise
+    except KeyError as error:
+        raise FileError(path, f"expected {what}, but {error} is missing", line) from error
+    except (AttributeError, IndexError, OverflowError, TypeError, ValueError) as error:
+        raise FileError(path, f"expected {what}, but a value is of the wrong kind: {error}", line) from error
+
+
 def check_size(path: Path) -> None:
+    """Raise if a label file is over the limit."""
     if (size := path.stat().st_size) > limits.LABEL_FILE_BYTES:
         raise FileError(path, f"{size:,} bytes are over the limit of {limits.LABEL_FILE_BYTES:,} for a label file")
 
@@ -146,13 +138,29 @@ def to_number(text: str) -> float | None:
         return None
 
 
-def to_numbers(fields: list[str], path: Path, line: int) -> list[float]:
+def to_numbers(fields: Sequence[str], path: Path, line: int) -> list[float]:
+    """As `to_number`, but raises for a field that is none."""
+    try:
+        if "_" not in "".join(fields):
+            return list(map(float, fields))  # the usual case, and several times as fast
+    except ValueError:
+        pass
     numbers = []
     for field in fields:
         if (number := to_number(field)) is None:
             raise FileError(path, f"expected a number, but found {field[:40]!r}", line)
         numbers.append(number)
     return numbers
+
+
+def is_true(value: Any) -> bool:
+    """A flag, as JSON, XML or a spreadsheet writes it."""
+    return bool(value) and str(value).strip().lower() in ("1", "1.0", "true", "yes")
+
+
+def simplify(name: str) -> str:
+    """A column's or a class's name in lower case, with letters and digits alone."""
+    return re.sub(r"[\W_]+", "", name.casefold())
 
 
 def _is_encoding(name: str) -> bool:

@@ -7,27 +7,29 @@ from pathlib import Path
 
 from rsd2.errors import FileError
 from rsd2.io.folder import fold
+from rsd2.io.labels.class_names import NAME_FILES
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.text import to_number
+from rsd2.io.labels.text import split_fields, to_number
 from rsd2.structures.labels import Label, LabelledImage
 
-NAME_FILES = ("classes.txt", "labels.txt", "_darknet.labels", "_classes.txt")
 _NO_OBJECT = re.compile(r"#.*|(imagesource|gsd|acquisition dates?)\s*:.*|0|[\s,;]*", re.IGNORECASE)
+VEDAI_SUFFIXES = ("_co", "_ir")  # of the colour and the infrared image that one file labels
 
-Parser = Callable[[str, LabelledImage, Path, int], Label]
+Line = tuple[Path, int, str]  # a file, a line's number and its text
+Parser = Callable[[list[str], LabelledImage, Path, int], Label]  # takes a line's fields, and its number last
 
 
 def find(reading: Reading) -> list[Path]:
     """Text files named after an image, and those beside them whose image is missing."""
     texts = [path for path in reading.with_suffix(".txt") if fold(path.name) not in NAME_FILES]
-    paired = {path for path in texts if reading.index.named(path.stem)}
+    paired = {path for path in texts if any(reading.images_named(path.stem + end) for end in ("", *VEDAI_SUFFIXES))}
     folders = {path.parent for path in paired}
     return [
         path for path in texts if path in paired or (path.parent in folders and _starts_with_numbers(reading, path))
     ]
 
 
-def sample(reading: Reading, files: list[Path], count: int = 100) -> list[tuple[Path, int, str]]:
+def sample(reading: Reading, files: list[Path], count: int = 100) -> list[Line]:
     """Lines from `count` files spread over the folder, and from more only while all are empty."""
     step = len(files) // count + 1
     for offset in range(step):
@@ -36,26 +38,41 @@ def sample(reading: Reading, files: list[Path], count: int = 100) -> list[tuple[
     return []
 
 
+def rows_of(reading: Reading, path: Path) -> list[tuple[int, list[str]]]:
+    """The number and the fields of each line that holds an object."""
+    return [(number, split_fields(line)) for number, line in reading.text.lines(path) if not _NO_OBJECT.fullmatch(line)]
+
+
 def read(
-    reading: Reading, files: list[Path], parse: Parser, classes: Callable[[Path], Mapping[int, str]] = lambda _: {}
+    reading: Reading,
+    files: list[Path],
+    parse: Parser,
+    classes: Callable[[Path], Mapping[int, str]] = lambda _: {},
+    reference: Callable[[Path], str] = lambda path: path.stem,
 ) -> None:
+    """Add each file's labels to the image that `reference` names. `classes` gives the names for a folder's numbers."""
     for path in files:
-        rows = [(number, line) for number, line in reading.text.lines(path) if not _NO_OBJECT.fullmatch(line)]
-        if image := reading.find_image(path.stem, path, len(rows)):
-            image.source_classes = classes(path)
-            reading.add(image, [parse(line, image, path, number) for number, line in rows], path)
+        rows = rows_of(reading, path)
+        if image := reading.find_image(reference(path), path, len(rows)):
+            image.source_classes = classes(path.parent)
+            reading.add(image, [parse(fields, image, path, number) for number, fields in rows], path)
 
 
-def class_name(field: str, names: Mapping[int, str], path: Path, line: int) -> str:
-    """The name for a class given by number, or by name."""
-    number = to_number(field)
-    if number is None:
-        return field
-    if not number.is_integer() or number < 0:
-        raise FileError(path, f"the class must be a whole number from 0, but is {field}", line)
-    if names and int(number) not in names:
-        raise FileError(path, f"class {field} has no name; the names are for {min(names)} to {max(names)}", line)
-    return names[int(number)] if names else str(int(number))
+def numbers_in(fields: list[str]) -> list[float]:
+    """The fields as numbers. Empty unless all are."""
+    numbers = [number for field in fields if (number := to_number(field)) is not None]
+    return numbers if len(numbers) == len(fields) else []
+
+
+def is_name(words: list[str]) -> bool:
+    """A class may be a number, or words with a whole number among them, as in `Boeing 737`. Not so a score."""
+    numbers = [word for word in words if to_number(word) is not None]
+    return len(words) == 1 or (len(numbers) <= 1 and all(map(str.isdecimal, numbers)))
+
+
+def unexpected(layout: str, fields: list[str], path: Path, number: int) -> FileError:
+    """The error for a line that does not fit `layout`."""
+    return FileError(path, f"expected `{layout}`, but found {len(fields)} values: {' '.join(fields)[:60]!r}", number)
 
 
 def _first_lines(reading: Reading, path: Path) -> Iterator[tuple[int, str]]:

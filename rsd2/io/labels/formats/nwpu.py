@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
-from rsd2.errors import FileError
 from rsd2.io.folder import ImageIndex, fold
+from rsd2.io.labels.class_names import class_name
 from rsd2.io.labels.formats import lines
 from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.text import to_numbers
@@ -23,18 +23,22 @@ CLASSES = (
     "vehicle",
 )
 _NAMES = dict(enumerate(CLASSES, 1))
-_LINE = re.compile(r"\(([^,;()]+)[,;]([^,;()]+)\)[,;]\(([^,;()]+)[,;]([^,;()]+)\)[,;](\d+)")
+_POINT = r"\(\s*([^\s,;()]+)[\s,;]+([^\s,;()]+)\s*\)[\s,;]+"
+_LINE = re.compile(rf"{_POINT}{_POINT}(\d+)")
 
 
-def fits(line: str) -> bool:
-    return _match(line) is not None
+def fits(fields: list[str]) -> bool:
+    """Whether a line could be in this format."""
+    return _match(fields) is not None
 
 
 def is_negative(path: Path) -> bool:
+    """Whether it is one of the images with no objects."""
     return fold(path.parent.name).startswith("negative")
 
 
 def read(reading: Reading, files: list[Path]) -> None:
+    """Add the files' labels to their images."""
     # The negative images are numbered from 001 too, so names alone would pair labels with them.
     if negatives := [path for path in reading.index.paths if is_negative(path)]:
         reading.report("negative images", f"{len(negatives)} images with no objects are left out", negatives[0].parent)
@@ -43,13 +47,14 @@ def read(reading: Reading, files: list[Path]) -> None:
     lines.read(reading, files, _parse, lambda _: _NAMES)
 
 
-def _match(line: str) -> re.Match[str] | None:
-    return _LINE.fullmatch(re.sub(r"\s*([,;()])\s*", r"\1", " ".join(line.split())))
+def _match(fields: list[str]) -> re.Match[str] | None:
+    """The line was split at its commas, its semicolons or its padding, whichever it has."""
+    return _LINE.fullmatch(" ".join(fields))
 
 
-def _parse(line: str, image: LabelledImage, path: Path, number: int) -> Label:
-    if not (match := _match(line)):
-        raise FileError(path, f"expected `(x1,y1),(x2,y2),class`, but found {line[:60]!r}", number)
+def _parse(fields: list[str], image: LabelledImage, path: Path, number: int) -> Label:
+    if not (match := _match(fields)):
+        raise lines.unexpected("(x1,y1),(x2,y2),class", fields, path, number)
     *corners, category = match.groups()
     x1, y1, x2, y2 = to_numbers(corners, path, number)
-    return Label(lines.class_name(category, _NAMES, path, number), (x1, y1, x2, y2), where=number)
+    return Label(class_name(category, _NAMES, path, number), (x1, y1, x2, y2), where=number)

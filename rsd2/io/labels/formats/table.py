@@ -1,198 +1,293 @@
-"""CSV with a row for each box. The header names the columns, in any order."""
+"""CSV with a row for each object. The header names the columns, in any order.
 
-import csv
+A shape is four corners, a box in one of several layouts, a centre with a radius, or a point. A row takes the first of
+these that it has values for, and a row with none lists an image with no objects. An angle turns a box about its
+centre, clockwise. Coordinates are pixels, or shares of the image if none is much above 1.
+"""
+
+import math
 import re
-from collections import Counter, defaultdict
-from collections.abc import Iterator
-from io import StringIO
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from rsd2.errors import FileError
-from rsd2.io.labels.given_splits import splits_in_name
+from rsd2.io.labels import csv_file, layouts
+from rsd2.io.labels.class_names import CLASS_FIELDS
+from rsd2.io.labels.csv_file import Header, Table, escape, unescape
+from rsd2.io.labels.given_splits import mark_splits
+from rsd2.io.labels.layouts import CENTERED, CORNERS, SIZED, Layout
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.text import TextReader, to_numbers
-from rsd2.structures.labels import Box, Label
-
-CLASS_FIELDS = (
-    "label",
-    "class",
-    "classname",
-    "labelname",
-    "category",
-    "categoryname",
-    "name",
-    "type",
-    "classid",
-    "categoryid",
+from rsd2.io.labels.text import TextReader, is_true, simplify, to_number, to_numbers
+from rsd2.structures.labels import (
+    Box,
+    Label,
+    LabelledImage,
+    Problem,
+    box_label,
+    centered,
+    ellipse_label,
+    point_label,
+    polygon_label,
 )
-# In order of preference. Headers compare in lower case, with letters and digits alone.
+
+__all__ = ["CLASS_FIELDS", "Row", "add_rows", "escape", "find", "is_scored", "read", "read_rows", "simplify"]
+
+Shape = Layout | Literal["polygon", "circle", "point"]
+EXAMPLE = "a header such as image_path,xmin,ymin,xmax,ymax,label"
+IMAGE_FIELDS = (
+    "imagepath",
+    "filename",
+    "filepath",
+    "imagename",
+    "imagefile",
+    "image",
+    "file",
+    "path",
+    "img",
+    "imageid",
+)
+# Each column's names, best first, as `simplify` spells them.
 _COLUMNS = {
-    "image": ("imagepath", "filename", "filepath", "imagename", "imagefile", "image", "file", "path", "img", "imageid"),
-    "label": CLASS_FIELDS,
-    "x1": ("xmin", "x1", "minx", "left", "bboxx"),
-    "y1": ("ymin", "y1", "miny", "top", "bboxy"),
-    "x2": ("xmax", "x2", "maxx", "right"),
-    "y2": ("ymax", "y2", "maxy", "bottom"),
-    "cx": ("cx", "xcenter", "centerx", "xcentre"),
-    "cy": ("cy", "ycenter", "centery", "ycentre"),
-    "x": ("x",),
-    "y": ("y",),
-    "w": ("bboxwidth", "boxwidth", "w", "width"),
-    "h": ("bboxheight", "boxheight", "h", "height"),
-    "score": ("score", "confidence", "conf"),
+    "image": (*IMAGE_FIELDS, "imgname", "imgpath", "imgid", "images", "imagefilename"),
+    "label": (*CLASS_FIELDS, "labels", "classes", "cls", "classlabel", "labelid", "species"),
+    "score": ("score", "confidence", "conf", "scores", "probability", "prob"),
     "split": ("split", "subset"),
     "difficult": ("difficult",),
+    "crowd": ("iscrowd", "crowd"),
+    "ignored": ("ignore", "ignored"),
+    "angle": ("angle", "angledeg", "angledegrees", "anglerad", "angleradians", "rotation", "rotationdeg", "theta"),
+    "left": ("xmin", "x1", "minx", "left", "bboxx", "xtl"),
+    "top": ("ymin", "y1", "miny", "top", "bboxy", "ytl"),
+    "right": ("xmax", "x2", "maxx", "right", "xbr"),
+    "bottom": ("ymax", "y2", "maxy", "bottom", "ybr"),
+    "cx": ("cx", "xcenter", "centerx", "xcentre", "centrex", "xc"),
+    "cy": ("cy", "ycenter", "centery", "ycentre", "centrey", "yc"),
+    "w": ("bboxwidth", "boxwidth", "w", "width"),
+    "h": ("bboxheight", "boxheight", "h", "height"),
+    "radius": ("radius",),
+    "bbox": ("bbox", "box"),
+    **{name: (name,) for name in ("x", "y", "x1", "y1", "x2", "y2", "x3", "y3", "x4", "y4")},
 }
-_LAYOUTS = (("x1", "y1", "x2", "y2"), ("x1", "y1", "w", "h"), ("cx", "cy", "w", "h"), ("x", "y", "w", "h"))
-_HEADER_WITHIN = 30  # lines
-_AMBIGUOUS = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
-_GROUPED = re.compile(r"-?[1-9]\d{0,2}([.,' \xa0\u202f\u2019])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
+_CELLS = ("image", "label", "score", "split", "difficult", "crowd", "ignored")
+# The columns of each shape, best first.
+_SHAPES: dict[tuple[str, ...], Shape] = {
+    ("x1", "y1", "x2", "y2", "x3", "y3", "x4", "y4"): "polygon",
+    ("left", "top", "right", "bottom"): CORNERS,
+    ("left", "top", "w", "h"): SIZED,
+    ("cx", "cy", "w", "h"): CENTERED,
+    ("x", "y", "w", "h"): SIZED,
+    ("bbox",): SIZED,
+    ("cx", "cy", "radius"): "circle",
+    ("x", "y", "radius"): "circle",
+    ("x", "y"): "point",
+    ("cx", "cy"): "point",
+}
+# Where the header leaves the layout open, the others that it could be.
+_DOUBTS: dict[tuple[str, ...], Layout] = {("x", "y", "w", "h"): CENTERED, ("bbox",): CORNERS}
 
 
 class Row(NamedTuple):
+    """One object of a table, or an image with none."""
+
     line: int
     image: str
-    box: Box | None  # None: the row lists an image with no objects
-    cells: dict[str, str]  # by the keys of _COLUMNS
+    shape: Shape
+    values: list[float]  # empty: the row lists an image with no objects
+    cells: dict[str, str]  # those of _CELLS that the table has
+    degrees: float = 0.0
 
+    @property
+    def box(self) -> Box | None:
+        """The upright bounds."""
+        return self.label("").box if self.values else None
 
-class _Header(NamedTuple):
-    line: int
-    delimiter: str
-    width: int
-    columns: dict[str, int]
-    layout: tuple[str, ...]
-
-
-def simplify(name: str) -> str:
-    return re.sub(r"[\W_]+", "", name.casefold())
+    def label(self, name: str) -> Label:
+        """The row's shape, under a class."""
+        values = self.values
+        if self.shape == "polygon":
+            return polygon_label(name, values, self.line)
+        if self.shape == "point":
+            return point_label(name, values[0], values[1], self.line)
+        if self.shape == "circle":
+            return ellipse_label(name, centered(values[0], values[1], 2 * values[2], 2 * values[2]), where=self.line)
+        return box_label(name, layouts.to_box(values, self.shape), self.degrees, self.line)
 
 
 def find(reading: Reading) -> list[Path]:
-    return [path for path in reading.with_suffix(".csv", ".tsv") if _find_header(reading.text.head(path))]
+    """The tables of boxes or, if there are none, those of points: many a table of metadata has an x and a y."""
+    files = reading.starting_with(_find_header, *csv_file.SUFFIXES)
+    return [path for path in files if _has_boxes(reading, path)] or files
+
+
+def _has_boxes(reading: Reading, path: Path) -> bool:
+    header = _find_header(reading.text.head(path))
+    return header is not None and _SHAPES[_shapes(_columns(header))[0]] != "point"
 
 
 def is_scored(reading: Reading, path: Path) -> bool:
+    """Whether the file holds detections."""
     header = _find_header(reading.text.head(path))
-    return header is not None and "score" in header.columns
+    return header is not None and "score" in _columns(header)
 
 
 def explain_rejection(reading: Reading) -> str:
-    tables = reading.with_suffix(".csv", ".tsv")
-    return f". {tables[0].name} needs a header such as image_path,xmin,ymin,xmax,ymax,label" if tables else ""
+    """Advice for a folder whose table was not recognised."""
+    tables = reading.with_suffix(*csv_file.SUFFIXES)
+    return f". {tables[0].name} needs {EXAMPLE}" if tables else ""
+
+
+def _columns(header: Header, label_field: str | None = None) -> dict[str, int]:
+    names = header.names
+    aliases = _COLUMNS | ({"label": (simplify(label_field),)} if label_field else {})
+    present = {key: [names.index(name) for name in options if name in names] for key, options in aliases.items()}
+    return {key: places[0] for key, places in present.items() if places}
+
+
+def _shapes(columns: dict[str, int]) -> list[tuple[str, ...]]:
+    return [keys for keys in _SHAPES if columns.keys() >= set(keys)]
+
+
+def _find_header(text: str) -> Header | None:
+    return csv_file.find_header(text, lambda header: "image" in (columns := _columns(header)) and _shapes(columns))
 
 
 def read(reading: Reading, files: list[Path]) -> None:
+    """Add the files' labels to their images."""
     for path in files:
-        by_image = defaultdict(list)
-        for row in read_rows(reading.text, path, reading.options.label_field):
-            by_image[row.image].append(row)
-        boxes = [row.box for rows in by_image.values() for row in rows if row.box]
-        if boxes and all(max(box) <= 1.001 for box in boxes):
-            raise FileError(path, "every coordinate is at most 1, but boxes must be in pixels")
-        for reference, rows in by_image.items():
-            labels = [_label(row, row.box, path) for row in rows if row.box]
-            if image := reading.find_image(reference, path, len(labels), rows[0].line):
-                image.splits |= splits_in_name(path.relative_to(reading.root))
-                image.splits.update(
-                    *(splits_in_name(Path(name)) for name in {row.cells.get("split", "") for row in rows})
-                )
-                reading.add(image, labels, path)
+        table = Table(reading.text, path, _find_header, EXAMPLE)
+        columns = _columns(table.header, reading.options.label_field)
+        rows = list(_rows(reading.text, table, reading.options.label_field))
+        if "label" not in columns:
+            _report_unused_text(reading, table, columns)
+        doubt = _DOUBTS.get(_shapes(columns)[0]) if not any(row.degrees for row in rows) else None
+        add_rows(reading, rows, path, doubt)
 
 
 def read_rows(reader: TextReader, path: Path, label_field: str | None = None) -> Iterator[Row]:
-    text = reader.text(path)
-    header = _find_header(text[:65536], label_field)
-    if header is None:
-        raise FileError(path, "needs a header such as image_path,xmin,ymin,xmax,ymax,label")
-    if label_field and "label" not in header.columns:
-        raise FileError(path, f"has no column {label_field!r}", header.line)
-    body = text.split("\n", header.line)[header.line :]
-    table = csv.reader(StringIO("".join(body)), delimiter=header.delimiter, skipinitialspace=True)
-    try:
-        rows = [(header.line + table.line_num, cells) for cells in table if "".join(cells).strip()]
-    except csv.Error as error:
-        raise FileError(path, f"broken CSV: {error}", header.line + table.line_num) from error
-    places = [header.columns[key] for key in header.layout]
-    numbers = _Numbers(path, [cells[place] for _, cells in rows for place in places if place < len(cells)])
-    for line, values in rows:
-        if "".join(values[header.width :]).strip():
-            raise FileError(path, f"has {len(values)} values under {header.width} columns; is a comma unquoted?", line)
-        cells = {
-            key: _unescape(values[index].strip()) if index < len(values) else ""
-            for key, index in header.columns.items()
-        }
+    """The rows of a table with a header, as it states them."""
+    return _rows(reader, Table(reader, path, _find_header, EXAMPLE), label_field)
+
+
+def _rows(reader: TextReader, table: Table, label_field: str | None) -> Iterator[Row]:
+    columns = _columns(table.header, label_field)
+    if label_field and "label" not in columns:
+        raise FileError(table.path, f"has no column {label_field!r}", table.header.line)
+    best, *others = _shapes(columns)
+    # Further shapes count only as rsd2 writes them: corners for some of the boxes, or a point for a box of no size.
+    shapes = [best, *(keys for keys in others[:1] if _SHAPES[best] == "polygon" and columns["left"] != columns["x1"])]
+    numbers = [_numbers(table, columns, keys) for keys in shapes]
+    angles = _angles(reader, table, columns, best)
+    kept = [(key, columns[key]) for key in _CELLS if key in columns]
+    for place, (line, row) in enumerate(table.rows):
+        cells = {key: unescape(row[column]) for key, column in kept}
         if not cells["image"]:
-            raise FileError(path, "the image's name is empty", line)
-        fields = [cells[key] for key in header.layout]
-        yield Row(
-            line, cells["image"], _box(numbers.parse(fields, line), header.layout) if any(fields) else None, cells
-        )
+            raise FileError(table.path, "the image's name is empty", line)
+        choice = 0 if numbers[0][place] else -1
+        shape = _SHAPES[shapes[choice]]
+        values = numbers[choice][place]
+        if values and shape == CORNERS and values[:2] == values[2:] and ("x", "y") in others:
+            shape = "point"
+        elif angles[place] and best == ("x", "y", "w", "h"):
+            shape = CENTERED
+        yield Row(line, cells["image"], shape, values, cells, angles[place])
 
 
-class _Numbers:
-    """Reads 1,234 and 1.234 by how the rest of the table writes its numbers."""
-
-    def __init__(self, path: Path, cells: list[str]) -> None:
-        self.path = path
-        marks = Counter(_decimal_mark(cell.strip()) for cell in cells if cell.strip())
-        # A table with no whole number at all is written to three decimals.
-        self.decimals = {mark for mark in ".," if marks[mark] or not marks[""]}
-
-    def parse(self, fields: list[str], line: int) -> list[float]:
-        return to_numbers([self._ungroup(field, line) for field in fields], self.path, line)
-
-    def _ungroup(self, field: str, line: int) -> str:
-        if not (match := _GROUPED.fullmatch(field)):
-            return field
-        if _AMBIGUOUS.fullmatch(field) and match[1] in self.decimals:
-            return field
-        if _AMBIGUOUS.fullmatch(field) and not self.decimals:
-            cause = f"{field} could have thousands or decimals; save the numbers with no thousands separator"
-            raise FileError(self.path, cause, line)
-        return field.replace(match[1], "")
+def _numbers(table: Table, columns: dict[str, int], keys: tuple[str, ...]) -> list[list[float]]:
+    if keys != ("bbox",):
+        return table.numbers([columns[key] for key in keys])
+    return [listed_numbers(cells[columns["bbox"]], table.path, line, (4,)) for line, cells in table.rows]
 
 
-def _decimal_mark(cell: str) -> str | None:
-    """A point or a comma; empty for a whole number; None where it cannot be told."""
-    if _AMBIGUOUS.fullmatch(cell):
+def listed_numbers(cell: str, path: Path, line: int, counts: tuple[int, ...] = ()) -> list[float]:
+    """The numbers in a cell such as `[10, 20, 40, 24]`, which must be one of `counts` many, if any."""
+    values = to_numbers(re.findall(r"[^\s,;()\[\]]+", cell), path, line)
+    if values and (len(values) not in counts if counts else len(values) % 2):
+        raise FileError(path, f"expected the coordinates of one object, but found {cell[:60]!r}", line)
+    return values
+
+
+def _angles(reader: TextReader, table: Table, columns: dict[str, int], shape: tuple[str, ...]) -> list[float]:
+    """Each row's angle in degrees. No table states its direction, so what is assumed is reported."""
+    none = [0.0] * len(table.rows)
+    if "angle" not in columns or _SHAPES[shape] not in (CORNERS, SIZED, CENTERED):
+        return none
+    title = table.header.titles[columns["angle"]]
+    angles = [values[0] if values else 0.0 for values in table.numbers([columns["angle"]])]
+    if not any(angles):
+        return none
+    if shape not in (("cx", "cy", "w", "h"), ("x", "y", "w", "h")):
+        message = f"`{title}` turns only a box that is given by its centre and size; these are used as they are"
+        reader.report(Problem("angle not applied", message, table.path))
+        return none
+    could_be_radians = max(map(abs, angles)) <= 2 * math.pi + 0.01 and not all(angle.is_integer() for angle in angles)
+    in_radians = "rad" in title.lower() or (could_be_radians and "deg" not in title.lower())
+    message = f"`{title}` is read as {'radians' if in_radians else 'degrees'} clockwise, about x and y as the centre"
+    reader.report(Problem("assumed angle", f"{message}; columns x1,y1 to x4,y4 would leave no doubt", table.path))
+    return [math.degrees(angle) for angle in angles] if in_radians else angles
+
+
+def _report_unused_text(reading: Reading, table: Table, columns: dict[str, int]) -> None:
+    """With no column for the class, any other that repeats its values might hold it."""
+    unused = [place for place, title in enumerate(table.header.titles) if title and place not in columns.values()]
+    values = {place: {cells[place] for _, cells in table.rows} for place in unused}
+    titles = [
+        table.header.titles[place]
+        for place in unused
+        if len(values[place]) < len(table.rows) or any(to_number(value) is None for value in values[place])
+    ]
+    if titles:
+        message = f"no column looks like a class, so all are `object`; --label-field can name {' or '.join(titles)}"
+        reading.report("no class", message, table.path)
+
+
+def add_rows(
+    reading: Reading, rows: Iterable[Row], path: Path, doubt: Layout | None = None, in_shares: bool = False
+) -> None:
+    """Add the rows of any table to their images. `doubt` is another layout that their boxes could have."""
+    by_image = defaultdict(list)
+    for row in rows:
+        by_image[row.image].append(row)
+    drawn = {reference: [row for row in listed if row.values] for reference, listed in by_image.items()}
+    if not in_shares and layouts.are_shares([row.values for listed in drawn.values() for row in listed]):
+        reading.report("assumed layout", layouts.SHARES, path)
+        in_shares = True
+    images = {
+        reference: image
+        for reference, listed in by_image.items()
+        if (image := reading.find_image(reference, path, len(drawn[reference]), listed[0].line))
+    }
+    if in_shares:
+        for reference, image in images.items():
+            drawn[reference] = [row._replace(values=layouts.to_pixels(row.values, image)) for row in drawn[reference]]
+    layout = _better_layout(reading, drawn, images, doubt, path) if doubt else None
+    for reference, image in images.items():
+        labels = [_label(row._replace(shape=layout) if layout else row, path) for row in drawn[reference]]
+        mark_splits(reading, image, path, *{row.cells.get("split", "") for row in by_image[reference]})
+        reading.add(image, labels, path)
+
+
+def _better_layout(
+    reading: Reading, rows: dict[str, list[Row]], images: dict[str, LabelledImage], doubt: Layout, path: Path
+) -> Layout | None:
+    samples = [(row.values, image) for reference, image in images.items() for row in rows[reference]]
+    usual: Layout = CORNERS if doubt == SIZED else SIZED
+    # A centre taken for a corner shows only at the edges, where a size taken for a corner shows everywhere.
+    tolerated = 2 if doubt == CENTERED else max(1, len(samples) / 4)
+    if not layouts.better_layouts(samples, usual, (doubt,), tolerated):
         return None
-    return "" if "." not in cell and "," not in cell else max(".,", key=cell.rfind)
+    reading.report("assumed layout", layouts.explain(doubt, usual), path)
+    return doubt
 
 
-def _find_header(text: str, label_field: str | None = None) -> _Header | None:
-    aliases = _COLUMNS | ({"label": (simplify(label_field),)} if label_field else {})
-    for number, line in enumerate(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN], 1):
-        for delimiter in ",;\t|":
-            names = [simplify(name) for name in next(csv.reader([line.replace("\0", "")], delimiter=delimiter), [])]
-            present = {
-                key: [names.index(alias) for alias in options if alias in names] for key, options in aliases.items()
-            }
-            columns = {key: indices[0] for key, indices in present.items() if indices}
-            layout = next((layout for layout in _LAYOUTS if columns.keys() >= set(layout)), None)
-            if layout and "image" in columns:
-                return _Header(number, delimiter, len(names), columns, layout)
-    return None
-
-
-def _box(values: list[float], layout: tuple[str, ...]) -> Box:
-    x, y, third, fourth = values
-    if layout[0] == "cx":
-        x, y = x - third / 2, y - fourth / 2
-    return (x, y, third, fourth) if layout[2] == "x2" else (x, y, x + third, y + fourth)
-
-
-def _label(row: Row, box: Box, path: Path) -> Label:
-    if not (name := row.cells.get("label", "object")):
+def _label(row: Row, path: Path) -> Label:
+    cells = row.cells
+    if is_true(cells.get("ignored")):
+        return row.label("").as_ignored()
+    if not (name := cells.get("label", "object")):
         raise FileError(path, "the class is empty", row.line)
-    return Label(name, box, difficult=row.cells.get("difficult", "").lower() in ("1", "true"), where=row.line)
-
-
-def escape(text: str) -> str:
-    """Keep a spreadsheet from running `text` as a formula. Reading undoes it."""
-    return f"'{text}" if text.lstrip("'").startswith(("=", "+", "-", "@", "\t", "\r")) else text
-
-
-def _unescape(text: str) -> str:
-    return text[1:] if text.startswith("'") and escape(text[1:]) == text else text
+    label = row.label(name)
+    difficult = is_true(cells.get("difficult"))
+    crowd = is_true(cells.get("crowd"))
+    return label._replace(difficult=difficult, crowd=crowd) if difficult or crowd else label

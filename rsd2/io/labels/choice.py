@@ -1,0 +1,173 @@
+"""Which of a folder's files are its labels. Where it holds several formats, the same labels are read once."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from rsd2.errors import FileError, require_choice
+from rsd2.io.labels.formats import FORMATS, table, text_layouts, voc
+from rsd2.io.labels.matching import pair_up
+from rsd2.io.labels.reading import Reading
+from rsd2.structures.labels import Label
+
+
+class Candidate(NamedTuple):
+    """A folder as read in one format."""
+
+    format: str
+    files: list[Path]
+    reading: Reading
+
+    @property
+    def objects(self) -> list[Label]:
+        """All labels that have a class."""
+        return [label for image in self.reading.images.values() for label in image.objects]
+
+    @property
+    def has_own_names(self) -> bool:
+        """Whether its files name the classes. Numbers do not, nor do the names that come with a format."""
+        names = {label.name for label in self.objects}
+        return any(not name.isdecimal() and self.reading.declared.get(name) != self.reading.root for name in names)
+
+    def __str__(self) -> str:
+        return _describe(self.format, self.files, self.reading)
+
+
+def read_labels(reading: Reading, only: Path | None = None) -> Candidate:
+    """The labels of the folder, or of the one file `only`."""
+    found = _find(reading, only)
+    candidates = []
+    for name, files in found.items():
+        candidate = Candidate(name, files, reading.fork())
+        try:
+            FORMATS[name].read(candidate.reading, files)
+        except FileError as error:
+            if len(found) == 1:
+                raise
+            raise _several_formats(reading, found, f"and the {name} labels cannot be read: {error}") from error
+        candidates.append(candidate)
+    if len(candidates) == 1:
+        return candidates[0]
+    if best := _most_complete(candidates):
+        for other in candidates:
+            if other is not best:
+                _absorb(best, other)
+        return best
+    raise _several_formats(reading, found, "which differ")
+
+
+def _find(reading: Reading, only: Path | None) -> dict[str, list[Path]]:
+    """The files of each format that the folder has, or of the one that the user named."""
+    named = reading.options.format
+    if only:  # the others need not be looked at
+        reading.claimed = set(reading.files) - {only}
+    if named:
+        require_choice("the format", named, FORMATS)
+    found = {named: _find_named(reading, named)} if named else _detect(reading)
+    # Detections that were saved among the labels are passed over, unless they are all there is.
+    unscored = {
+        name: [path for path in files if not FORMATS[name].is_scored(reading, path)] for name, files in found.items()
+    }
+    if any(unscored.values()):
+        for path in sorted({path for name in found for path in set(found[name]) - set(unscored[name])}):
+            reading.report("ignored file", "it has scores, so it holds detections and not labels", path)
+        found = unscored
+    found = {name: files for name, files in found.items() if files}
+    if not found:
+        wanted = f"{named} labels" if named else f"labels in a known format ({', '.join(FORMATS)})"
+        hint = table.explain_rejection(reading) if named in (None, "csv") else ""
+        raise FileError(only or reading.root, f"found {len(reading.index.paths)} images but no {wanted}{hint}")
+    return found
+
+
+def _unclaimed(reading: Reading, name: str) -> list[Path]:
+    return [path for path in FORMATS[name].find(reading) if path not in reading.claimed]
+
+
+def _find_named(reading: Reading, name: str) -> list[Path]:
+    """Formats of one family look alike. Where the folder has several, only the files of this one are meant."""
+    files = _unclaimed(reading, name)
+    if name in voc.DIALECTS:
+        return voc.by_dialect(reading, files).get(name, files)
+    if name in text_layouts.FAMILY_OF:
+        return text_layouts.by_family(reading, files).get(text_layouts.FAMILY_OF[name], files)
+    return files
+
+
+def _detect(reading: Reading) -> dict[str, list[Path]]:
+    """A file belongs to the first format that finds it."""
+    found = {}
+    for name in FORMATS:
+        if name not in text_layouts.FAMILY_OF and (name == "voc" or name not in voc.DIALECTS):
+            found[name] = _unclaimed(reading, name)
+            reading.claimed.update(found[name])
+    found |= voc.by_dialect(reading, found.pop("voc"))
+    texts = _unclaimed(reading, "yolo")
+    return found | text_layouts.detect(reading, texts, is_last_resort=not any(found.values()))
+
+
+def _most_complete(candidates: list[Candidate]) -> Candidate | None:
+    """The one that holds the labels of all others, and tells most about them."""
+    # Labels with no box, such as a table of the images' positions, do not contest those with boxes.
+    rivals = (
+        [each for each in candidates if any(image.labels for image in each.reading.images.values())]
+        or [each for each in candidates if each.objects]
+        or candidates
+    )
+    complete = [each for each in rivals if all(_holds(each, other) for other in rivals if other is not each)]
+    own_names = [{label.name for label in each.objects} for each in complete if each.has_own_names]
+
+    def detail(candidate: Candidate) -> tuple[int, ...]:
+        objects = candidate.objects
+        images = candidate.reading.images.values()
+        return (
+            {label.name for label in objects} in own_names,
+            sum(label.is_rotated for label in objects),
+            sum(bool(label.outline) for label in objects),
+            sum(len(image.ignored) for image in images) + sum(label.difficult for label in objects),
+            len(images),
+        )
+
+    return max(complete, key=detail, default=None)
+
+
+def _holds(whole: Candidate, part: Candidate) -> bool:
+    """Whether they agree on every image that has objects in `part`, but for what converters drop."""
+    by_name = whole.has_own_names and part.has_own_names
+    for path, image in part.reading.images.items():
+        if theirs := image.objects:
+            ours = whole.reading.images[path].objects if path in whole.reading.images else []
+            paired = set(pair_up(ours, theirs, by_name=by_name, redrawn=True).values())
+            extra = [label for place, label in enumerate(ours) if place not in paired]
+            if len(paired) < len(theirs) or any(_is_plain(label) for label in extra):
+                return False
+    return True
+
+
+def _is_plain(label: Label) -> bool:
+    return label.kind == "object" and not label.crowd and not label.difficult
+
+
+def _absorb(best: Candidate, other: Candidate) -> None:
+    """Take over what only `other` knows, the splits and the images that it marks as empty, and say so."""
+    reading = best.reading
+    has_splits = any(image.splits for image in reading.images.values())
+    for path, image in other.reading.images.items():
+        if path not in reading.images and not image.objects:
+            reading.images[path] = image
+        if path in reading.images and not has_splits:
+            reading.images[path].splits = image.splits
+    if any(image.labels for image in other.reading.images.values()):
+        content = "repeats these labels"
+    else:
+        content = "has only points" if other.objects else "has no objects in these images"
+    message = f"{best.format} is read; {other} {content}, and --format {other.format} reads it instead"
+    reading.report("several formats", message, reading.root)
+
+
+def _several_formats(reading: Reading, found: dict[str, list[Path]], trouble: str) -> FileError:
+    examples = ", ".join(_describe(name, files, reading) for name, files in found.items())
+    return FileError(reading.root, f"holds labels in several formats: {examples}, {trouble}. Choose one with --format")
+
+
+def _describe(name: str, files: list[Path], reading: Reading) -> str:
+    return f"{name} ({files[0].relative_to(reading.root) if files[0].is_relative_to(reading.root) else files[0]})"

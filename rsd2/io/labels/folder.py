@@ -1,0 +1,73 @@
+"""From a path to its labelled images: the steps that come before and after the format's own reader."""
+
+import gc
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from rsd2.errors import FileError
+from rsd2.io.folder import is_image, walk
+from rsd2.io.labels.choice import read_labels
+from rsd2.io.labels.formats import FORMATS
+from rsd2.io.labels.given_splits import find_splits
+from rsd2.io.labels.layouts import are_shares
+from rsd2.io.labels.previews import is_named_as_preview
+from rsd2.io.labels.reading import Reading, ReadOptions
+
+
+def read_folder(path: str | Path, options: ReadOptions, root: Path | None = None) -> tuple[str, Reading]:
+    """The format and the labels of a folder, or of one label file with the images around it or under `root`."""
+    path = Path(os.path.abspath(Path(path).expanduser()))
+    if not path.exists():
+        raise FileError(path, "no such folder")
+    reading = Reading(root or (path if path.is_dir() else _root_of(path)), options)
+    if root:
+        reading.files.append(path)
+    if not reading.index.paths:
+        raise FileError(reading.root, "holds no images")
+    only = None if path.is_dir() or path.suffix.lower() in (".yaml", ".yml") else path
+    with _collector_paused():
+        name, files, reading = read_labels(reading, only)
+    if not reading.images:
+        examples = [problem for problem in reading.problems if problem.kind.endswith(" image")] or reading.problems
+        first = f" For example, {examples[0]}" if examples else ""
+        raise FileError(path, f"none of its {name} labels belongs to a readable image.{first}")
+    if are_shares([label.box for image in reading.images.values() for label in image.labels]):
+        raise FileError(files[0], f"every coordinate is at most 1, but {name} labels must be in pixels")
+    _account_for_unlabelled(reading, as_empty=FORMATS[name].file_per_image and files != [path])
+    find_splits(reading)
+    return name, reading
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Labels form no cycles. Python would still walk them again and again, for up to half of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _root_of(file: Path) -> Path:
+    """The folder of a label file or, as for annotations/train.json, the one above it."""
+    folder = file.parent
+    return folder if any(map(is_image, walk(folder))) else folder.parent
+
+
+def _account_for_unlabelled(reading: Reading, *, as_empty: bool) -> None:
+    """Among labelled images, one with no label file shows no objects. A folder with no labels was never labelled."""
+    reported = {problem.file for problem in reading.problems}
+    unlabelled = [path for path in reading.index.paths if path not in reading.images and path not in reported]
+    labelled_folders = {path.parent for path in reading.images} if unlabelled else set()
+    labelled_names = {path.with_suffix("") for path in reading.images} if unlabelled else set()
+    for path in unlabelled:
+        if is_named_as_preview(path, reading.index):
+            reading.report("masks or previews", "it is named after another image, and is left out", path)
+        elif not (as_empty and path.parent in labelled_folders and path.with_suffix("") not in labelled_names):
+            reading.report("unlabelled image", "no labels refer to it; left out", path)
+        elif reading.image(path):
+            reading.report("no label file", "it has no label file, and counts as an image with no objects", path)

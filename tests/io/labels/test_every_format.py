@@ -1,0 +1,101 @@
+"""What holds for every format, on the files that the benchmark of reading writes."""
+
+from io import BytesIO
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from PIL import Image
+
+from benchmarks.label_files import CLASSES, HEIGHT, NEED_NAMING, WIDTH, WRITERS, Box
+from rsd2 import Rsd2Error
+from rsd2.data.dataset import read_dataset
+from rsd2.io.labels.formats import FORMATS, nwpu, vector, visdrone
+from rsd2.io.labels.reading import ReadOptions
+from tests.helpers import contents, write_files
+from tests.io.labels.test_formats import SAVED_AS
+
+IMAGES = {"scène 1": [Box(0, 10, 20, 40, 24), Box(1, 300, 160, 81, 40)], "b": [Box(1, 470, 3, 42, 9)]}
+NUMBERED = dict.fromkeys(("xview", "hrsc2016", "vedai"), "01")
+NAMES = NUMBERED | {"nwpu": nwpu.CLASSES, "visdrone": visdrone.CLASSES}
+PICTURE = BytesIO()
+Image.new("1", (WIDTH, HEIGHT)).save(PICTURE, "PNG")
+
+
+def read(folder, name, images, files):
+    pictures = {f"{stem}.png": PICTURE.getvalue() for stem in images}
+    return read_dataset(write_files(folder, pictures | files), ReadOptions(name if name in NEED_NAMING else None))
+
+
+def expected(name, images):
+    names = NAMES.get(name, CLASSES)
+    return {f"{stem}.png": [(names[box.category], *box.sides) for box in boxes] for stem, boxes in images.items()}
+
+
+def test_every_format_but_those_of_gis_is_tested_here():
+    gis = {name for name, entry in FORMATS.items() if entry.read is vector.read}
+    assert set(FORMATS) - gis <= set(WRITERS)
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_it_is_detected_and_read_however_it_was_saved(tmp_path, name):
+    for saved_as, save in SAVED_AS.items():
+        files = {path: save(text) for path, text in WRITERS[name](IMAGES).items()}
+        dataset = read(tmp_path / saved_as, name, IMAGES, files)
+        assert (saved_as, dataset.format, contents(dataset)) == (saved_as, name, expected(name, IMAGES))
+
+
+BOXES = st.builds(Box, st.integers(0, 1), st.integers(0, 400), st.integers(0, 200), *[st.integers(3, 56)] * 2)
+
+
+@settings(max_examples=150)
+@given(name=st.sampled_from(list(WRITERS)), boxes=st.lists(BOXES, min_size=1, max_size=4))
+def test_any_boxes_survive(tmp_path_factory, name, boxes):
+    images = {"a": boxes}
+    dataset = read(tmp_path_factory.mktemp("any"), name, images, WRITERS[name](images))
+    assert (dataset.format, contents(dataset)) == (name, expected(name, images))
+
+
+JUNK = st.binary(max_size=4) | st.sampled_from(
+    [b"null", b"[]", b"{}", b'""', b"nan", b"-", b"1e999", b"\n", b",", b" "]
+)
+
+
+@settings(max_examples=200)
+@given(name=st.sampled_from(list(WRITERS)), cut=st.floats(0, 1), length=st.integers(0, 12), junk=JUNK)
+def test_a_damaged_file_gives_usable_boxes_or_a_clear_error(tmp_path_factory, name, cut, length, junk):
+    files = WRITERS[name](IMAGES)
+    path, text = next(iter(files.items()))
+    at = int(cut * len(text))
+    damaged = text.encode()[:at] + junk + text.encode()[at + length :]
+    try:
+        dataset = read(tmp_path_factory.mktemp("damaged"), name, IMAGES, files | {path: damaged})
+    except Rsd2Error as error:
+        assert "damaged" in str(error)  # it names the file or the folder
+    else:
+        boxes = [label.box for image in dataset.images for label in image.labels]
+        assert all(0 <= x1 < x2 <= WIDTH and 0 <= y1 < y2 <= HEIGHT for x1, y1, x2, y2 in boxes)
+
+
+@pytest.mark.parametrize("other", ["coco", "cvat", "labelme", "csv", "dota", "visdrone"])
+def test_the_same_labels_in_two_formats_are_read_once(tmp_path, other):
+    files = WRITERS["yolo"](IMAGES) | {f"originals/{path}": text for path, text in WRITERS[other](IMAGES).items()}
+    dataset = read(tmp_path, "yolo", IMAGES, files)
+    assert contents(dataset) == expected("yolo", IMAGES)
+    assert [problem.kind for problem in dataset.problems] == ["several formats"]
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [
+        [Box(0, 10, 20, 40, 24)],
+        [Box(1, 10, 20, 40, 24), Box(1, 300, 160, 81, 40)],
+        [Box(0, 15, 20, 40, 24), Box(1, 300, 160, 81, 40)],
+    ],
+    ids=["one fewer", "another class", "moved"],
+)
+def test_labels_that_differ_between_formats_are_refused(tmp_path, changed):
+    files = WRITERS["yolo"](IMAGES) | WRITERS["voc"](IMAGES | {"scène 1": changed})
+    with pytest.raises(Rsd2Error, match=r"several formats: voc .* yolo .* differ. Choose one with --format"):
+        read(tmp_path, "yolo", IMAGES, files)
+    assert contents(read_dataset(tmp_path, ReadOptions("yolo"))) == expected("yolo", IMAGES)
