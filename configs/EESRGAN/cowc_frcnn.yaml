@@ -23,6 +23,7 @@ MODEL:
     NAME: FastRCNNConvFCHead
     NUM_FC: 2
     POOLER_RESOLUTION: 7
+    SMOOTH_L1_BETA: 1.0  # equation 12. Detectron2's default is plain L1
 DATASETS:
   TRAIN: [cowc_train]
   VAL: [cowc_val]
