@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from detectron2.data import DatasetCatalog, DatasetMapper, MetadataCatalog
@@ -8,6 +5,7 @@ from detectron2.data import DatasetCatalog, DatasetMapper, MetadataCatalog
 import rsd2
 from rsd2 import Rsd2Error
 from rsd2.data.benchmarks import BENCHMARKS, nwpu_vhr10
+from rsd2.data.catalog import load_registered
 from tests.helpers import contents, write_files
 from tests.io.labels.test_formats import voc
 
@@ -31,12 +29,12 @@ def test_a_registered_folder_feeds_detectron2s_own_mapper(synthetic):
     assert len(sample["instances"].gt_masks) == len(record["annotations"]) > 0
 
 
-def test_registering_reads_no_data_and_a_missing_set_says_what_is_expected(datasets):
-    script = "import rsd2; rsd2.load_config('Fusion/cpu.yaml'); print('loaded')\n"
-    script += "rsd2.data.catalog.load_registered('nwpu_vhr10_val')"
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
-    assert result.stdout == "loaded\n"
-    assert f"{datasets}/NWPU VHR-10 dataset, holding `positive image set/" in result.stderr
+def test_registering_reads_no_data_and_a_missing_set_says_what_is_expected(datasets, monkeypatch):
+    monkeypatch.setattr(DatasetCatalog, "data", {})  # as in a new process
+    rsd2.load_config("Fusion/cpu.yaml")
+    with pytest.raises(Rsd2Error) as raised:
+        load_registered("nwpu_vhr10_val")
+    assert f"{datasets}/NWPU VHR-10 dataset, holding `positive image set/" in str(raised.value)
 
 
 def test_nwpu_as_published_has_negatives_and_no_splits(datasets):

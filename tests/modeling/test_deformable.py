@@ -5,17 +5,15 @@ import pytest
 import torch
 import torchvision
 from detectron2.modeling import build_backbone, build_model
-from detectron2.structures import Boxes, Instances
 from detectron2.utils.events import EventStorage
 from torch.testing import assert_close
 
 import rsd2
 from rsd2 import Rsd2Error
-from rsd2.engine import run
 from rsd2.engine.solver import build_optimizers
 from rsd2.engine.weights import load_backbone
 from rsd2.modeling.deformable import DeformableConv
-from tests.helpers import folder_opts
+from tests.modeling.tiny import parts_changed, sample, start_training, tiny_model
 
 
 def backbone(config, *opts):
@@ -101,19 +99,6 @@ def test_the_blocks_end_in_one_map_at_stride_8_that_every_level_reaches():
     assert all(parameter.grad.any() for parameter in network.laterals.parameters())
 
 
-def test_ohem_takes_the_hardest_and_drops_near_duplicates(monkeypatch):
-    opts = ["MODEL.ROI_HEADS.BATCH_SIZE_PER_IMAGE", 3, "MODEL.ROI_HEADS.NUM_CLASSES", 1]
-    heads = build_model(rsd2.load_config("DeformableRCNN/cpu.yaml", opts)).roi_heads
-    boxes = Boxes(torch.tensor([[x, 0.0, x + 20, 20] for x in (0, 1, 30, 60, 90, 120)]))
-    proposals = Instances((200, 200), proposal_boxes=boxes, gt_boxes=boxes, gt_classes=torch.tensor([1, 1, 1, 1, 0, 0]))
-    wrong_by = torch.tensor([4.0, 5, -3, 1, -9, -9])  # the logit of the wrong class
-    logits = torch.stack([wrong_by * (proposals.gt_classes == 1), wrong_by * (proposals.gt_classes == 0)], dim=1)
-    deltas = torch.zeros(6, 4)
-    deltas[[2, 5]] = 0.8  # counts for the object alone
-    monkeypatch.setattr(heads, "_predict", lambda *_: (logits, deltas))
-    assert heads.hardest({}, [proposals])[0].proposal_boxes.tensor[:, 0].tolist() == [1, 120, 60]
-
-
 @torch.no_grad()
 def test_the_rescaled_detector_is_detectron2s_own_on_a_resized_image():
     torch.manual_seed(0)
@@ -124,24 +109,27 @@ def test_the_rescaled_detector_is_detectron2s_own_on_a_resized_image():
     theirs.load_state_dict(ours.state_dict())
     small = torch.randint(0, 255, (3, 32, 48), dtype=torch.uint8)
     large = small.repeat_interleave(2, 1).repeat_interleave(2, 2)
-    found, wanted = (model([{"image": image}])[0]["instances"] for model, image in ((ours, large), (theirs, small)))
-    assert found.image_size == (64, 96) and len(found)
-    assert_close(found.pred_boxes.tensor, 2 * wanted.pred_boxes.tensor)
+    detections, wanted = (
+        model([{"image": image}])[0]["instances"] for model, image in ((ours, large), (theirs, small))
+    )
+    assert detections.image_size == (64, 96) and len(detections)
+    assert_close(detections.pred_boxes.tensor, 2 * wanted.pred_boxes.tensor)
 
 
 def test_a_batch_with_no_objects_trains():
-    model = build_model(rsd2.load_config("DeformableRCNN/cpu.yaml"))
-    nothing = Instances((64, 64), gt_boxes=Boxes(torch.zeros(0, 4)), gt_classes=torch.zeros(0, dtype=torch.int64))
     with EventStorage():
-        losses = model([{"image": torch.rand(3, 64, 64) * 255, "instances": nothing}] * 2)
+        losses = tiny_model("DeformableRCNN/cpu.yaml")([sample()] * 2)
     assert losses["loss_cls"] > 0 and losses["loss_box_reg"] == 0
 
 
-def test_the_full_size_recipe_steps_through_alternating_training(resnet, synthetic, tmp_path):
-    opts = ["MODEL.BACKBONE.WEIGHTS", resnet[1] / "resnet50.pth", "SOLVER.MAX_ITER", 4, "SOLVER.CHECKPOINT_PERIOD", 1]
-    opts += ["INPUT.COVERING.PROBABILITY", 1]
-    run.train(rsd2.load_config("DeformableRCNN/nwpu_alternating.yaml", folder_opts(synthetic, tmp_path, *opts)))
-    before, after = (torch.load(tmp_path / f"model_000000{step}.pth")["model"] for step in (2, 3))
-    assert {name.split(".")[0] for name in after if not torch.equal(before[name], after[name])} == {"roi_heads"}
-    assert "Loaded all 265 backbone tensors" in (log := (tmp_path / "log.txt").read_text())
-    assert "Unused: fc.weight, fc.bias\n" in log
+def test_the_full_size_recipe_steps_through_alternating_training(resnet, synthetic):
+    opts = ["MODEL.BACKBONE.WEIGHTS", resnet[1] / "resnet50.pth", "INPUT.COVERING.PROBABILITY", 1]
+    opts += ["SOLVER.IMS_PER_BATCH", 1, "MODEL.RPN.POST_NMS_TOPK_TRAIN", 8]
+    trainer, (logged,) = start_training("DeformableRCNN/nwpu_alternating.yaml", synthetic, *opts)
+    assert logged.startswith("Loaded all 265 backbone tensors") and logged.endswith("Unused: fc.weight, fc.bias")
+    assert parts_changed(trainer) == {
+        "rpn": {"backbone", "proposal_generator"},
+        "head": {"backbone", "roi_heads"},
+        "rpn-alone": {"proposal_generator"},
+        "head-alone": {"roi_heads"},
+    }

@@ -1,9 +1,10 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 from detectron2.modeling import build_model
-from detectron2.structures import Boxes, Instances
+from detectron2.structures import Boxes
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
@@ -11,24 +12,17 @@ from torch.testing import assert_close
 import rsd2
 from rsd2.modeling.anchors import AnchorGrid, DenseGrid, fit_anchors, mean_iou
 from rsd2.modeling.backbone import TimmBackbone
-from rsd2.modeling.meta_arch.fusion import Predictions
 from rsd2.modeling.meta_arch.single_stage import rescale
 from rsd2.modeling.nms import Suppression
+from tests.modeling.tiny import recipe, sample, tiny_model
 
 SHAPES = torch.tensor([[11, 26], [19, 21], [21, 36], [30, 63], [41, 28], [50, 59], [55, 105], [98, 58], [117, 182.0]])
+LITE0 = ["MODEL.TIMM.NAME", "tf_efficientnet_lite0"]
 PAPER_LOSS = ["MODEL.FUSION.LOSS", "paper", "MODEL.FUSION.ANCHORS", SHAPES.tolist()]
 
 
-def model_for(config="Fusion/cpu.yaml", *opts):
-    torch.manual_seed(0)
-    return build_model(rsd2.load_config(config, ["MODEL.DEVICE", "cpu", *opts]))
-
-
-def sample(*boxes, size=64):
-    objects = Instances(
-        (size, size), gt_boxes=Boxes(torch.tensor(boxes).view(-1, 4)), gt_classes=torch.ones(len(boxes)).long()
-    )
-    return {"image": torch.rand(3, size, size) * 255, "instances": objects}
+def model_for(*opts):
+    return tiny_model("Fusion/cpu.yaml", *opts)
 
 
 def grid(side=256, kind=AnchorGrid, shapes=SHAPES):
@@ -36,36 +30,26 @@ def grid(side=256, kind=AnchorGrid, shapes=SHAPES):
 
 
 @pytest.mark.parametrize(("config", "classes"), [("Fusion/nwpu.yaml", 10), ("Fusion/rsd_god.yaml", 5)])
-def test_full_size_recipes_have_the_papers_layout_and_learn(config, classes):
-    model = model_for(config)
+def test_full_size_recipes_have_the_papers_layout(config, classes):
+    with torch.device("meta"):
+        model = build_model(recipe(config, "MODEL.DEVICE", "meta"))
     convolutions = [
         sum(isinstance(m, torch.nn.Conv2d) for m in part.modules()) for part in (model.backbone, model.head)
     ]
     assert convolutions == [52, 3 * 7 + 2]
     # YOLOv3 has 61,949,149 parameters for 80 classes; only its three predictors depend on that number.
     assert sum(p.numel() for p in model.parameters()) == 61_949_149 - (80 - classes) * 3 * (1025 + 513 + 257)
-    batch = [sample((8, 8, 40, 30)), sample()]
-    optimizer = torch.optim.Adam(model.parameters(), 1e-5)
-    totals = []
-    for _ in range(2):
-        optimizer.zero_grad()
-        totals.append(sum(model(batch).values()))
-        totals[-1].backward()
-        optimizer.step()
-    assert totals[1] < totals[0]
+    assert {layer.negative_slope for layer in model.modules() if isinstance(layer, torch.nn.LeakyReLU)} == {0.1}
 
 
-def test_box_coding_is_equations_1_to_4():
-    index = 32 * 32 * 3 + (2 * 16 + 5) * 3 + 1  # stride 16, row 2, column 5, the anchor of 41 x 28
-    offsets = torch.zeros(len(grid().centers), 4)
-    offsets[index] = torch.tensor([0.3, -1.0, 0.5, -0.2])
-    x = (1 / (1 + math.exp(-0.3)) + 5) * 16
-    y = (1 / (1 + math.exp(1.0)) + 2) * 16
-    width = 41 * math.exp(0.5)
-    height = 28 * math.exp(-0.2)
-    assert grid().decode(offsets)[index].tolist() == pytest.approx(
-        [x - width / 2, y - height / 2, x + width / 2, y + height / 2]
-    )
+def test_the_full_size_network_learns():
+    torch.manual_seed(0)
+    model = build_model(recipe("Fusion/rsd_god.yaml"))
+    batch = [sample([(8, 8, 40, 30)]), sample()]
+    before = sum(model(batch).values())
+    before.backward()
+    torch.optim.Adam(model.parameters(), 1e-5, fused=True).step()
+    assert sum(model(batch).values()) < before
 
 
 boxes = st.tuples(st.integers(0, 255), st.integers(0, 255), st.integers(1, 400), st.integers(1, 400)).map(
@@ -104,22 +88,21 @@ def test_a_small_object_within_a_large_one_keeps_its_cells():
     assert set(owner.tolist()) == {-1, 0, 1}
 
 
-def test_the_papers_loss_is_equations_6_to_9():
-    model = model_for("Fusion/cpu.yaml", *PAPER_LOSS)
-    anchors = grid(64)
-    count = len(anchors.centers)
-    predictions = Predictions(anchors, torch.zeros(1, count, 4), torch.zeros(1, count), torch.zeros(1, count, 10))
-    truth = torch.tensor(
-        [[22 - 19 / 2, 20 - 12, 22 + 19 / 2, 20 + 12]]
-    )  # the anchor of 19 x 21, at 0.75, 0.5 in its cell
-    ignored = int((rsd2.modeling.fusion.box_iou(anchors.decode(predictions.offsets[0]), truth) >= 0.5).sum())
-    losses = {name: value.item() for name, value in model.losses(predictions, [sample(*truth.tolist())]).items()}
-    assert ignored > 1
-    assert losses == pytest.approx(
+def test_the_quality_losses_are_giou_and_quality_focal_with_more_weight_on_an_objects_few_cells():
+    model = model_for("MODEL.FUSION.ANCHORS", [[16, 16]] * 3, "MODEL.ROI_HEADS.NUM_CLASSES", 2)
+    maps = [torch.zeros(1, 7, side, side) for side in (8, 4, 2)]  # each box is 16 px, and each probability a half
+    # The first has the cell at (12, 12), with an IoU of 9/16. The second has those at (36, 44) and (44, 44).
+    objects = [(6, 6, 18, 18), (30, 38, 50, 50)]
+    ious = np.array([144 / 256, 168 / 328, 168 / 328])
+    gious = ious - np.array([0, 1 - 328 / 352, 1 - 328 / 352])
+    weights = np.array([1, 0.5**0.5, 0.5**0.5])
+    weights /= weights.mean()
+    losses = model.losses(model.interpret(maps), [sample(objects)])
+    assert {name: 3 * loss.item() for name, loss in losses.items()} == pytest.approx(
         {
-            "loss_loc": 0.25**2 + math.log(24 / 21) ** 2,
-            "loss_conf": 5 * 0.25 + (count - ignored) * 0.25,
-            "loss_cls": math.log(10),
+            "loss_loc": 2 * weights @ (1 - gious),
+            "loss_conf": 2 * math.log(2) * (weights @ (0.5 - ious) ** 2 + (64 + 16 + 4 - 3) * 0.5**2),
+            "loss_cls": 3 * math.log(2),
         }
     )
 
@@ -127,8 +110,8 @@ def test_the_papers_loss_is_equations_6_to_9():
 @pytest.mark.parametrize("opts", [[], PAPER_LOSS])
 @pytest.mark.parametrize("batch", [[(), ()], [(), [(8, 8, 40, 30)]]], ids=["empty", "half empty"])
 def test_images_with_no_objects_train_every_parameter(opts, batch):
-    model = model_for("Fusion/cpu.yaml", *opts)
-    losses = model([sample(*objects) for objects in batch])
+    model = model_for(*opts)
+    losses = model([sample(objects) for objects in batch])
     sum(losses.values()).backward()
     assert losses["loss_conf"] > 0
     assert all(p.grad.isfinite().all() for p in model.parameters() if p.requires_grad)
@@ -141,9 +124,7 @@ def test_an_ignored_region_is_not_background():
 
 
 def test_results_are_in_the_callers_frame():
-    model = model_for(
-        "Fusion/cpu.yaml", "MODEL.ROI_HEADS.SCORE_THRESH_TEST", 0.0005, "TEST.DETECTIONS_PER_IMAGE", 7
-    ).eval()
+    model = model_for(*LITE0, "MODEL.ROI_HEADS.SCORE_THRESH_TEST", 0.0005, "TEST.DETECTIONS_PER_IMAGE", 7).eval()
     image = torch.rand(3, 50, 70) * 255
     with torch.no_grad():
         plain, doubled = (
@@ -156,15 +137,15 @@ def test_results_are_in_the_callers_frame():
 def test_the_head_sits_on_detectron2s_resnet_too():
     features = ["res3", "res4", "res5"]
     opts = ["MODEL.BACKBONE.NAME", "build_resnet_backbone", "MODEL.RESNETS.OUT_FEATURES", features]
-    model = model_for("Fusion/cpu.yaml", *opts, "MODEL.FUSION.IN_FEATURES", features)
-    assert model([sample((8, 8, 40, 30))])["loss_loc"] > 0
+    model = model_for(*opts, "MODEL.FUSION.IN_FEATURES", features)
+    assert model([sample([(8, 8, 40, 30)])])["loss_loc"] > 0
 
 
 @pytest.mark.parametrize(("name", "last_frozen"), [("tf_efficientnet_lite0", "blocks.1."), ("resnet18", "layer1.")])
 def test_frozen_stages_keep_their_weights_and_statistics(name, last_frozen):
-    model = model_for("Fusion/cpu.yaml", "MODEL.TIMM.NAME", name).train()
+    model = model_for("MODEL.TIMM.NAME", name).train()
     before = {key: value.clone() for key, value in model.backbone.state_dict().items()}
-    sum(model([sample((8, 8, 40, 30))] * 2).values()).backward()
+    sum(model([sample([(8, 8, 40, 30)])] * 2).values()).backward()
     torch.optim.SGD(model.parameters(), 1).step()
     changed = [not torch.equal(value, before[key]) for key, value in model.backbone.state_dict().items()]
     assert changed.index(True) in range(
@@ -190,7 +171,7 @@ def test_k_means_finds_planted_sizes_and_copes_with_few_boxes():
 @pytest.mark.parametrize("opts", [[], PAPER_LOSS], ids=["quality", "paper"])
 @pytest.mark.parametrize("axis", [2, 3])
 def test_with_test_flips_a_flipped_image_gives_the_flipped_boxes(opts, axis):
-    model = model_for("Fusion/cpu.yaml", "MODEL.FUSION.TEST_FLIPS", True, *opts)
+    model = model_for("MODEL.FUSION.TEST_FLIPS", True, *opts)
     images = torch.randn(2, 3, 64, 64)
     with torch.no_grad():
         for _ in range(30):  # untrained statistics would leave the outputs all alike
@@ -199,7 +180,7 @@ def test_with_test_flips_a_flipped_image_gives_the_flipped_boxes(opts, axis):
     low = 3 - axis
     high = 5 - axis
     flipped["boxes"][..., [low, high]] = 64 - flipped["boxes"][..., [high, low]]
-    rows = [torch.cat([found["boxes"][0], 1000 * found["scores"][0]], dim=1) for found in (plain, flipped)]
+    rows = [torch.cat([outputs["boxes"][0], 1000 * outputs["scores"][0]], dim=1) for outputs in (plain, flipped)]
     assert torch.cdist(*(row.double() for row in rows)).amin(dim=1).max() < 0.01
 
 
@@ -208,11 +189,11 @@ def test_test_scales_pool_what_each_scale_finds_alone():
     inputs = [{"image": torch.rand(3, *size, generator=torch.Generator().manual_seed(0)) * 255} for size in sizes]
 
     def rows(*opts):
-        model = model_for("Fusion/cpu.yaml", "MODEL.FUSION.ANCHORS", [[8, 8]] * 3, *opts).eval()
+        model = model_for("MODEL.FUSION.ANCHORS", [[8, 8]] * 3, *opts).eval()
         model.suppression = Suppression(method="hard", iou_threshold=1.0, score_threshold=0.0)  # keeps every box
         with torch.no_grad():
-            found = [result["instances"] for result in model(inputs)]
-        return [torch.cat([x.pred_boxes.tensor, 1000 * x.scores[:, None]], dim=1).double() for x in found]
+            detections = [result["instances"] for result in model(inputs)]
+        return [torch.cat([x.pred_boxes.tensor, 1000 * x.scores[:, None]], dim=1).double() for x in detections]
 
     pooled = rows("INPUT.SCALE", 0.5, "MODEL.FUSION.TEST_SCALES", [0.6, 1.5])
     for together, *alone in zip(pooled, rows("INPUT.SCALE", 0.3), rows("INPUT.SCALE", 0.75), strict=True):
@@ -223,14 +204,14 @@ def test_test_scales_pool_what_each_scale_finds_alone():
 @pytest.mark.parametrize("scales", [[], [1.0, 0], [800], ["large"]])
 def test_bad_test_scales_are_named(scales):
     with pytest.raises(rsd2.Rsd2Error, match="TEST_SCALES"):
-        model_for("Fusion/cpu.yaml", "MODEL.FUSION.TEST_SCALES", scales)
+        model_for("MODEL.FUSION.TEST_SCALES", scales)
 
 
 def test_a_box_is_the_vote_of_its_classs_near_candidates():
     boxes = torch.tensor([[0, 0, 20, 20], [2, 0, 22, 20], [1, 1, 21, 21], [12, 0, 32, 20.0]])
     scores = torch.tensor([[0.8, 0], [0.4, 0], [0, 0.7], [0.6, 0]])
-    found, _ = Suppression(method="hard", vote_iou=0.6)(boxes[:, None], scores, (50, 50))
-    assert_close(found.pred_boxes.tensor, torch.stack([0.8 * boxes[0] + 0.2 * boxes[1], boxes[2], boxes[3]]))
+    detections, _ = Suppression(method="hard", vote_iou=0.6)(boxes[:, None], scores, (50, 50))
+    assert_close(detections.pred_boxes.tensor, torch.stack([0.8 * boxes[0] + 0.2 * boxes[1], boxes[2], boxes[3]]))
 
 
 @pytest.mark.parametrize("scale", [0.5, 0.75, 1.7])

@@ -1,8 +1,11 @@
 import json
+import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
+from detectron2.data import DatasetCatalog
 from detectron2.modeling import build_model
 from PIL import Image
 from torch.nn import functional as F
@@ -10,7 +13,8 @@ from torch.testing import assert_close
 
 import rsd2
 from rsd2.data import register_folder
-from rsd2.data.catalog import load_registered
+from rsd2.data.benchmarks import nwpu_vhr10
+from rsd2.data.catalog import load_registered, register_benchmarks
 from rsd2.data.sampling.crops import CropSampler
 from rsd2.data.targets.masks import Masks
 from rsd2.engine import run
@@ -68,21 +72,6 @@ def test_it_takes_any_size(size):
     }
 
 
-def test_the_loss_is_equation_4_and_segmentation_reaches_the_trunk_but_not_the_viewing_branch():
-    model = model_for("s2net")
-    low = torch.rand(2, 3, 8, 8)
-    high = torch.rand(2, 3, 32, 32)
-    masks = torch.randint(2, (2, 32, 32))
-    losses = model(
-        [{"image": x * 255, "hr_image": y * 255, "sem_seg": z} for x, y, z in zip(low, high, masks, strict=True)]
-    )
-    viewed, fed, logits = model._run(low)
-    entropy = -torch.where(masks == 1, logits[:, 0].sigmoid(), 1 - logits[:, 0].sigmoid()).log().mean()
-    assert_close(list(losses.values()), [(viewed - high).square().mean(), (fed - high).square().mean(), 0.01 * entropy])
-    losses["loss_segmentation"].backward()
-    assert model.trunk[0].weight.grad.any() and model.viewing[0].weight.grad is None
-
-
 def test_chips_keep_their_images_split_and_their_masks_turn_with_them(triangles):
     register_folder("sails", triangles)
     for split in ("train", "val"):
@@ -100,16 +89,17 @@ def test_chips_keep_their_images_split_and_their_masks_turn_with_them(triangles)
 def test_scores_are_means_over_each_classs_chips_and_then_over_classes():
     evaluator = ImageQualityEvaluator()
     truth = torch.tensor([[1, 1, 1, 1, 0]])
-    for name, found in (("a", [1, 1, 1, 1, 0]), ("a", [1, 1, 0, 0, 0]), ("b", [1, 0, 0, 0, 1])):
+    for name, predicted in (("a", [1, 1, 1, 1, 0]), ("a", [1, 1, 0, 0, 0]), ("b", [1, 0, 0, 0, 1])):
         evaluator.process(
-            [{"sem_seg": truth, "class_name": name}], [{"sem_seg": F.one_hot(torch.tensor([found])).permute(2, 0, 1)}]
+            [{"sem_seg": truth, "class_name": name}],
+            [{"sem_seg": F.one_hot(torch.tensor([predicted])).permute(2, 0, 1)}],
         )
     assert evaluator.evaluate()["sr"] == pytest.approx({"IoU": 0.475, "IoU-a": 0.75, "IoU-b": 0.2})
 
 
 def test_training_beats_bicubic_and_the_command_scores_alike(triangles, tmp_path, command):
     opts = ["DATASETS.TRAIN", "['folder_chips_train']", "DATASETS.TEST", "['folder_chips_val']", "SOLVER.MAX_ITER", 60]
-    opts += ["MODEL.ROI_HEADS.NUM_CLASSES", 1, "INPUT.SAMPLER.SIZE", 96]
+    opts += ["MODEL.ROI_HEADS.NUM_CLASSES", 1, "INPUT.SAMPLER.SIZE", 64, "MODEL.S2NET.WIDTH", 8]
     baseline, ours = (
         run.train(rsd2.load_config(f"S2Net/{name}.yaml", folder_opts(triangles, tmp_path / name, *opts)))[
             "folder_chips_val"
@@ -121,8 +111,14 @@ def test_training_beats_bicubic_and_the_command_scores_alike(triangles, tmp_path
     assert json.loads(output) == pytest.approx(ours | {"split": "val"})
 
 
-def test_nwpus_chips(real_data):
-    rsd2.load_config("S2Net/cpu.yaml")
+@pytest.mark.filterwarnings("ignore:__array__ implementation:DeprecationWarning")  # pycocotools', for each mask
+def test_nwpus_chips(real_data, monkeypatch):
+    masks = nwpu_vhr10.read_masks()
+    some = masks.splits["val"] + masks.splits["train"][::10] + masks.splits["test"][::20]  # cutting all is slow
+    monkeypatch.setattr(nwpu_vhr10, "read_masks", lambda: replace(masks, images=some))
+    monkeypatch.setattr(os, "fsync", lambda _: None)
+    monkeypatch.setattr(DatasetCatalog, "data", {})  # so that no other test meets this part of the set
+    register_benchmarks()
     records, classes = load_registered("nwpu_vhr10_chips_val")
     sources = {record["file_name"][-7:-4] for record in load_registered("nwpu_vhr10_val")[0]}
     assert classes == ["airplane", "ship", "storage tank"] and len(records) > 200

@@ -1,7 +1,6 @@
 import pytest
 import torch
 from detectron2.modeling import build_model
-from detectron2.structures import Boxes, Instances
 from torch.testing import assert_close
 from torchvision.models.detection import ssd
 from torchvision.models.detection._utils import BoxCoder, SSDMatcher
@@ -9,17 +8,13 @@ from torchvision.ops import box_iou
 
 import rsd2
 from rsd2.modeling.meta_arch.ssd import Predictions
+from tests.modeling.tiny import sample
 
 
 @pytest.fixture(scope="module")
 def model():
     opts = ["MODEL.META_ARCHITECTURE", "SSD", "MODEL.ROI_HEADS.NUM_CLASSES", 20, "MODEL.DEVICE", "cpu"]
     return build_model(rsd2.load_config("EESRGAN/cowc_ssd.yaml", opts))
-
-
-def sample(boxes, classes):
-    objects = Instances((64, 64), gt_boxes=Boxes(torch.tensor(boxes)), gt_classes=torch.tensor(classes).long())
-    return {"image": torch.rand(3, 64, 64) * 255, "instances": objects}
 
 
 def test_it_has_the_parameters_of_ssd300(model):
@@ -46,7 +41,7 @@ def test_the_loss_is_torchvisions(model):
 
 
 def test_a_batch_with_no_objects_trains(model):
-    losses = model.train()([sample([], [])] * 2)
+    losses = model.train()([sample()] * 2)
     assert (losses["loss_loc"], losses["loss_cls"] > 0) == (0, True)
 
 

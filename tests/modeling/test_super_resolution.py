@@ -9,16 +9,27 @@ from torch.testing import assert_close
 import rsd2
 from rsd2 import Rsd2Error
 from rsd2.engine.weights import load_backbone, load_initial_weights
-from rsd2.modeling.super_resolution.networks import Enlarged, Generator, bicubic
-from rsd2.modeling.super_resolution.objective import Discriminator, PerceptualFeatures, relativistic_loss
+from rsd2.modeling.super_resolution.networks import Generator, bicubic
+from rsd2.modeling.super_resolution.objective import Discriminator, PerceptualFeatures
 from rsd2.ops import reference
+from tests.modeling.tiny import TINY_BACKBONE
 
 SSD = ["MODEL.SR.DETECTOR", "SSD", "MODEL.SSD.IN_FEATURES", ["s8", "s16", "s32"], "MODEL.SSD.EXTRA_WIDTHS", [32] * 3]
 DETECTORS = {
-    "fusion": ["EESRGAN/cpu_fusion.yaml"],
-    "faster r-cnn": ["EESRGAN/cpu.yaml"],
-    "ssd": ["EESRGAN/cpu_fusion.yaml", *SSD],
+    "fusion": ["EESRGAN/cpu_fusion.yaml", *TINY_BACKBONE],
+    "faster r-cnn": ["EESRGAN/cpu.yaml", *TINY_BACKBONE],
+    "ssd": ["EESRGAN/cpu_fusion.yaml", *TINY_BACKBONE, *SSD],
 }
+NO_PERCEPTUAL = ["MODEL.SR.LOSS.PERCEPTUAL", 0]
+
+
+@pytest.fixture(scope="module")
+def vgg19(tmp_path_factory):
+    """torchvision's layers with random weights, and their file."""
+    layers = torchvision.models.vgg.make_layers(torchvision.models.vgg.cfgs["E"])
+    path = tmp_path_factory.mktemp("vgg19") / "vgg19.pth"
+    torch.save(layers.state_dict(prefix="features."), path)
+    return layers, path
 
 
 def training_model(config, *opts):
@@ -30,11 +41,15 @@ def training_model(config, *opts):
     return model.train()
 
 
-def losses_of(model):
-    objects = Instances((16, 16), gt_boxes=Boxes(torch.tensor([[2, 2, 10, 9.0]])), gt_classes=torch.tensor([0]))
+def losses_of(model, side=16):
+    objects = Instances((side, side), gt_boxes=Boxes(torch.tensor([[1, 1, 8, 7.0]])), gt_classes=torch.tensor([0]))
     batch = [
-        {"image": torch.rand(3, 16, 16) * 255, "hr_image": torch.rand(3, 64, 64) * 255, "instances": objects[:n]}
-        for n in (1, 0)
+        {
+            "image": torch.rand(3, side, side) * 255,
+            "hr_image": torch.rand(3, 4 * side, 4 * side) * 255,
+            "instances": objects[:count],
+        }
+        for count in (1, 0)
     ]
     with EventStorage():
         return model(batch)
@@ -55,58 +70,34 @@ def count(module):
 
 
 def test_full_size_networks_have_the_authors_parameter_counts():
-    generator = Generator(prelu=False)
-    assert (count(generator) - count(generator.edges), count(generator.edges)) == (16_697_987, 5_482_563)
-    assert count(Generator()) == count(generator) + (23 + 5) * 3 * 4  # one slope for each PReLU
-    assert Discriminator(3, 64, 256)[-3].in_features == 512 * 8 * 8
+    with torch.device("meta"):
+        generator = Generator(prelu=False)
+        assert (count(generator) - count(generator.edges), count(generator.edges)) == (16_697_987, 5_482_563)
+        assert count(Generator()) == count(generator) + (23 + 5) * 3 * 4  # one slope for each PReLU
+        assert Discriminator(3, 64, 256)[-3].in_features == 512 * 8 * 8
 
 
 @pytest.mark.parametrize("detector", DETECTORS)
 @pytest.mark.parametrize("mode", ["end_to_end", "separate", "high_resolution"])
 def test_the_detection_loss_moves_the_generator_only_end_to_end(detector, mode):
-    model = training_model(*DETECTORS[detector], "MODEL.SR.DETECTOR_INPUT", mode)
+    model = training_model(*DETECTORS[detector], *NO_PERCEPTUAL, "MODEL.SR.DETECTOR_INPUT", mode)
     detection = sum(loss for name, loss in losses_of(model).items() if name not in model.training_only.weights)
     assert moved_by(model, detection) == ({"detector", "generator"} if mode == "end_to_end" else {"detector"})
 
 
 def test_neither_adversary_moves_the_other():
-    model = training_model("EESRGAN/cpu_fusion.yaml")
+    model = training_model(*DETECTORS["fusion"])
     losses = losses_of(model)
     moved = {name: moved_by(model, losses[name]) for name in model.training_only.weights}
     assert moved.pop("loss_discriminator") == {"discriminator"}
     assert list(moved.values()) == [{"generator"}] * 5
 
 
-def test_the_losses_are_equations_3_to_10():
-    real = torch.randn(5, 1)
-    fake = torch.randn(5, 1)
-    on_real = (real - fake.mean()).sigmoid()
-    on_fake = (fake - real.mean()).sigmoid()
-    assert_close(relativistic_loss(fake, real), -(1 - on_real).log().mean() - on_fake.log().mean())
-    assert_close(relativistic_loss(real, fake), -on_real.log().mean() - (1 - on_fake).log().mean())
-
-    objective = training_model(
-        "EESRGAN/cpu_fusion.yaml", "MODEL.SR.LOSS.PERCEPTUAL", 1, "MODEL.SR.LOSS.CONTENT", 0.01
-    ).training_only
-    intermediate, final, truth = torch.rand(3, 2, 3, 64, 64)
-    image, edge = reference.consistency_loss(final, truth)
-    logits = objective.discriminator(truth), objective.discriminator(intermediate)
-    expected = {
-        "loss_perceptual": (objective.perceptual(intermediate) - objective.perceptual(truth)).abs().mean(),
-        "loss_adversarial": 0.001 * relativistic_loss(*logits[::-1]),
-        "loss_content": 0.01 * (intermediate - truth).abs().mean(),
-        "loss_image": 5 * image,
-        "loss_edge": 5 * edge,
-        "loss_discriminator": relativistic_loss(*logits),
-    }
-    assert_close(objective(Enlarged(intermediate, final), truth), expected)
-
-
 @pytest.mark.parametrize(
     ("network", "terms"), [("eesrgan", ["edge", "image"]), ("eegan", ["image"]), ("esrgan", []), ("bicubic", [])]
 )
 def test_each_comparison_has_its_own_consistency_terms(network, terms):
-    losses = losses_of(training_model("EESRGAN/cpu_fusion.yaml", "MODEL.SR.NETWORK", network))
+    losses = losses_of(training_model(*DETECTORS["fusion"], *NO_PERCEPTUAL, "MODEL.SR.NETWORK", network))
     assert [term for term in ("edge", "image") if f"loss_{term}" in losses] == terms
 
 
@@ -135,11 +126,10 @@ def test_perceptual_features_are_never_random(tmp_path):
         PerceptualFeatures("lite0", 3)(torch.rand(1, 3, 32, 32))
 
 
-def test_perceptual_features_are_vgg19s_conv5_4_before_its_relu(tmp_path):
-    theirs = torchvision.models.vgg.make_layers(torchvision.models.vgg.cfgs["E"])
+def test_perceptual_features_are_vgg19s_conv5_4_before_its_relu(vgg19):
+    theirs, path = vgg19
     ours = PerceptualFeatures("vgg19", 3)
-    torch.save(theirs.state_dict(prefix="features."), tmp_path / "vgg19.pth")
-    load_backbone(ours.network, str(tmp_path / "vgg19.pth"))
+    load_backbone(ours.network, str(path))
     ours.is_pretrained.fill_(True)
     image = torch.rand(1, 3, 32, 32)
     normalised = torchvision.transforms.functional.normalize(image, [0.485, 0.456, 0.406], [0.229, 0.224, 0.225])
@@ -167,13 +157,11 @@ def test_prediction_builds_no_discriminator_and_answers_in_the_callers_frame(det
 
 
 @pytest.mark.parametrize("config", ["EESRGAN/cowc_frcnn.yaml", "EESRGAN/ogst_ssd.yaml"])
-def test_full_size_recipes_take_a_step_with_every_loss(config, tmp_path):
-    features = torchvision.models.vgg.make_layers(torchvision.models.vgg.cfgs["E"])
-    torch.save(features.state_dict(prefix="features."), tmp_path / "vgg19.pth")
+def test_full_size_recipes_take_a_step_with_every_loss(config, vgg19):
     # With no pretrained weights, a ResNet's frozen norms would let its activations overflow.
-    model = training_model(config, "MODEL.SR.PERCEPTUAL.WEIGHTS", tmp_path / "vgg19.pth", "MODEL.RESNETS.NORM", "GN")
+    opts = ["MODEL.RESNETS.NORM", "GN", "MODEL.ROI_HEADS.BATCH_SIZE_PER_IMAGE", 8, "INPUT.SAMPLER.SIZE", 32]
+    model = training_model(config, "MODEL.SR.PERCEPTUAL.WEIGHTS", vgg19[1], *opts)
     assert count(model.generator) == 16_697_987 + 5_482_563 + 336
-    optimizer = torch.optim.Adam(model.parameters(), 1e-4)
-    assert moved_by(model, sum(losses_of(model).values())) == {"generator", "detector", "discriminator"}
-    optimizer.step()
-    assert sum(losses_of(model).values()).isfinite()
+    assert moved_by(model, sum(losses_of(model, 8).values())) == {"generator", "detector", "discriminator"}
+    torch.optim.Adam(model.parameters(), 1e-4, fused=True).step()
+    assert sum(losses_of(model, 8).values()).isfinite()

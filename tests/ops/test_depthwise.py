@@ -25,7 +25,9 @@ def test_a_fused_block_equals_timms_in_outputs_gradients_and_statistics(seed, mo
     theirs = InvertedResidual(8, 8, size, stride, pad_type=padding, exp_ratio=4, act_layer=nn.ReLU6)
     for layer in theirs.modules():
         if isinstance(layer, BatchNormAct2d):
-            layer.weight.data.normal_(0, 3), layer.bias.data.normal_(2, 2), layer.running_var.uniform_(0.5, 2)
+            layer.weight.data.normal_(0, 3)
+            layer.bias.data.normal_(2, 2)
+            layer.running_var.uniform_(0.5, 2)
             layer.train(bool(torch.rand(()) < 0.6))
     ours = FusedInvertedResidual(copy.deepcopy(theirs))
     theirs = theirs.double()
@@ -34,13 +36,13 @@ def test_a_fused_block_equals_timms_in_outputs_gradients_and_statistics(seed, mo
     call = native.call
     monkeypatch.setattr(native, "call", lambda name, *rest: (called.append(name), call(name, *rest)))
 
-    found = ours(x)
+    result = ours(x)
     wanted = theirs(x.double())
-    assert_near(found, wanted)
-    weights = torch.randn_like(found)
+    assert_near(result, wanted)
+    weights = torch.randn_like(result)
     gradients = [
         torch.autograd.grad((y * weights).sum(), [x, *block.parameters()])
-        for y, block in ((found, ours), (wanted, theirs))
+        for y, block in ((result, ours), (wanted, theirs))
     ]
     for pair in (*zip(*gradients, strict=True), *zip(ours.buffers(), theirs.buffers(), strict=True)):
         assert_near(*pair)

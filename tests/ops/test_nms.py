@@ -125,7 +125,7 @@ def test_opcheck_and_compiles_as_one_graph(device):
     inputs = tuple(x.to(device) for x in scatter(50, 60))
     torch.library.opcheck(torch.ops.rsd2.soft_nms, (*inputs, "gaussian", 0.45, 0.5, 0.01, -1))
     with torch._dynamo.config.patch(capture_dynamic_output_shape_ops=True):  # the default from torch 2.9
-        assert_close(torch.compile(soft_nms, fullgraph=True)(*inputs), soft_nms(*inputs))
+        assert_close(torch.compile(soft_nms, fullgraph=True, backend="aot_eager")(*inputs), soft_nms(*inputs))
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 import os
-import subprocess
-import sys
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -97,7 +97,7 @@ def test_compiles_as_one_graph(device):
 
     sr = random(2, 3, 9, 8).to(device).requires_grad_()
     hr = random(2, 3, 9, 8, seed=1).to(device)
-    compiled = torch.compile(objective, fullgraph=True)(sr, hr)
+    compiled = torch.compile(objective, fullgraph=True, backend="aot_eager")(sr, hr)
     eager = objective(sr, hr)
     assert_close(compiled, eager)
     assert_close(torch.autograd.grad(compiled, sr), torch.autograd.grad(eager, sr))
@@ -166,13 +166,14 @@ def test_without_kernels_the_reference_runs_with_one_warning(monkeypatch):
     assert len(caught) == 1
 
 
-def test_the_baseline_instruction_set_agrees_too():
-    script = "from rsd2.ops import native, selftest; print(native.describe('cpu'), selftest.disagreements('cpu'))"
-    output = subprocess.check_output(
-        [sys.executable, "-c", script], env=os.environ | {"ATEN_CPU_CAPABILITY": "default"}
-    )
-    assert b"baseline" in output
-    assert output.strip().endswith(b"[]")
+def test_the_baseline_instruction_set_agrees_too(tmp_path, monkeypatch):
+    torch.backends.cpu.get_cpu_capability()  # torch settles its own choice now, for the tests that follow
+    monkeypatch.setenv("ATEN_CPU_CAPABILITY", "default")
+    # A library reads the variable once, so this test loads a copy of its own.
+    library = native.open_library(Path(shutil.copy(native._library("cpu")._name, tmp_path)))
+    monkeypatch.setattr(native, "_library", lambda device_type: library)
+    assert "baseline" in native.describe("cpu")
+    assert selftest.disagreements("cpu") == []
 
 
 def test_the_self_test_notices_a_wrong_kernel(monkeypatch):

@@ -10,6 +10,7 @@ from rsd2.data.augmentations.low_resolution import LowResolution, downscale
 from rsd2.data.benchmarks.halved import halve
 from rsd2.data.dataset import read_dataset
 from rsd2.data.sampling.crops import CropSampler
+from rsd2.structures.labels import Label, point_label
 from tests.data.sampling.test_crops import record
 from tests.helpers import contents, write_files
 
@@ -74,7 +75,13 @@ def test_a_missing_or_misfit_partner_is_named(tmp_path):
 
 def test_a_halved_set_lives_in_the_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-    dataset = halve(read_dataset(write_files(tmp_path / "data", {"a.jpg": (103, 50), "a.txt": "car 10 20 100 41"})))
+    whole = read_dataset(write_files(tmp_path / "data", {"a.jpg": (103, 50), "a.txt": "car 10 20 100 41"}))
+    whole.images[0].add([point_label("car", 30, 8), Label("", (2, 4, 6, 8), kind="ignored")])
+    dataset = halve(whole)
+    assert [label.box for label in dataset.images[0].points + dataset.images[0].ignored] == [
+        (15, 4, 15, 4),
+        (1, 2, 3, 4),
+    ]
     assert contents(dataset) == {"a.png": [("car", 5, 10, 48, 20.5)]}
     with Image.open(next((tmp_path / "cache").rglob("a.png"))) as image:
         assert image.size == (48, 24)

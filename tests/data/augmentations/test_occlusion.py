@@ -10,6 +10,7 @@ from rsd2.data.augmentations.covering import RandomCovering
 from rsd2.data.augmentations.occlusion import KINDS, Occluders
 from rsd2.evaluation.occlusion import score_occlusion
 from rsd2.io.rasters.raster import Window
+from tests.helpers import ROOT
 
 BOXES = np.array([[x, y, x + 40, y + 30] for x in range(10, 600, 150) for y in range(20, 600, 150)], float)
 WHOLE = Window(0, 0, 600, 600)
@@ -62,10 +63,10 @@ def test_only_hidden_objects_count():
 
     def detect(path, occluders):
         """Finds the clear objects, and two of the hidden ones, one of them faintly."""
-        found = np.concatenate([BOXES[~occluders.hidden], BOXES[occluders.hidden][:2]])
-        scores = torch.tensor([0.9] * (len(found) - 1) + [0.1])
+        detections = np.concatenate([BOXES[~occluders.hidden], BOXES[occluders.hidden][:2]])
+        scores = torch.tensor([0.9] * (len(detections) - 1) + [0.1])
         return Instances(
-            (600, 600), pred_boxes=Boxes(found), scores=scores, pred_classes=torch.zeros(len(found)).long()
+            (600, 600), pred_boxes=Boxes(detections), scores=scores, pred_classes=torch.zeros(len(detections)).long()
         )
 
     count = Occluders("a.png", (600, 600), BOXES, "haze", 0.2).hidden.sum()
@@ -73,7 +74,8 @@ def test_only_hidden_objects_count():
     assert list(score_occlusion(detect, [record], 2).values()) == [wanted] * 6
 
 
-def test_the_command_finds_heavy_occlusion_harder(command, synthetic, trained):
-    status, output, _ = command("evaluate", synthetic, "--model", trained, "--occlusion", "--json")
+def test_the_command_finds_heavy_occlusion_harder(command, synthetic):
+    model = ROOT / "tests/stored/version_1/models/SSD.pth"  # it has learnt such scenes
+    status, output, _ = command("evaluate", synthetic, "--model", model, "--occlusion", "--json")
     scores = json.loads(output)["occlusion"]
     assert status == 0 and scores["cover-60"]["voc_mAP"] < scores["haze-20"]["voc_mAP"]
