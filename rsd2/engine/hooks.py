@@ -48,6 +48,7 @@ class Metrics(HookBase):
             self._writers = [writer for writer in self._writers if not isinstance(writer, TensorboardXWriter)]
 
     def after_step(self) -> None:
+        """Write, if it is time to."""
         trainer = self.trainer
         done = trainer.iter + 1
         if trainer.stopping:
@@ -62,6 +63,7 @@ class Metrics(HookBase):
                     del scalars[name]
 
     def after_train(self) -> None:
+        """Write what is left, and close the files."""
         for writer in self._writers:
             writer.write()
             writer.close()
@@ -75,6 +77,7 @@ class Checkpoints(HookBase):
         self._written: list[str] = []
 
     def after_step(self) -> None:
+        """Save a checkpoint if one is due, and at the end the final model too."""
         trainer = self.trainer
         finished = trainer.iter + 1 == trainer.max_iter or trainer.stopping
         if not (finished or (trainer.iter + 1) % self.period == 0):
@@ -95,9 +98,11 @@ class Checkpoints(HookBase):
             logger.warning("%s. The model so far is %s; --resume carries on", done, trainer.folder / "model_final.pth")
 
     def state_dict(self) -> dict[str, Any]:
+        """The names of the checkpoints that are kept."""
         return {"written": self._written}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Take up those names."""
         # These get deleted, and a checkpoint may come from a stranger.
         self._written = [name for name in state["written"] if _CHECKPOINT_NAME.fullmatch(name)]
 
@@ -111,6 +116,7 @@ class Validation(HookBase):
         self.best = -1.0
 
     def after_step(self) -> None:
+        """Score the model, if it is time to."""
         trainer = self.trainer
         if trainer.stopping or ((trainer.iter + 1) % self.period and trainer.iter + 1 < trainer.max_iter):
             return
@@ -129,9 +135,11 @@ class Validation(HookBase):
         comm.synchronize()
 
     def state_dict(self) -> dict[str, Any]:
+        """The best score so far."""
         return {"best": self.best}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Take up that score."""
         self.best = state["best"]
 
 
@@ -144,6 +152,7 @@ class WeightAveraging(HookBase):
         self._mean: list[torch.Tensor] = []
 
     def after_step(self) -> None:
+        """Add the weights to the mean, and after the last step give the model that mean."""
         trainer = self.trainer
         if not self._count and trainer.iter + 1 < (1 - self.share) * trainer.max_iter:
             return
@@ -156,9 +165,11 @@ class WeightAveraging(HookBase):
                 now.copy_(mean)
 
     def state_dict(self) -> dict[str, Any]:
+        """The mean so far, and its number of steps."""
         return {"count": self._count, "mean": self._mean}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Take up that mean."""
         self._count = state["count"]
         self._mean = state["mean"]
 
@@ -174,6 +185,7 @@ class Deadline(HookBase):
         self._times: deque[float] = deque(maxlen=self._REMEMBERED)
 
     def after_step(self) -> None:
+        """Move the last step to where the deadline will fall."""
         trainer = self.trainer
         done = trainer.iter + 1
         now = time.monotonic()
