@@ -30,9 +30,12 @@ def has_detectron2() -> bool:
 
 
 def require_detectron2() -> None:
-    """Raise, naming the remedy, if Detectron2 is missing."""
+    """Call before importing Detectron2. Raises, naming the remedy, if it is missing."""
     if not has_detectron2():
         raise Rsd2Error("Detectron2 is not installed. Run: rsd2 install-detectron2")
+    if "fvcore.nn" not in sys.modules:
+        with without_library_noise():
+            importlib.import_module("fvcore.nn")  # most of Detectron2 imports it, and torch then warns
 
 
 def import_with_detectron2(name: str) -> ModuleType:
