@@ -12,23 +12,23 @@ from rsd2.cli.guard import print_error
 from rsd2.errors import FileError
 from rsd2.memory import keep_freed_memory
 
+_KEYWORDS = "model", "score_threshold", "tile", "overlap", "scale", "layer", "keep_apart", "save_sr", "runtime", "ray"
+
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the command's options."""
     add = parser.add_argument
-    add("inputs", type=Path, nargs="+", metavar="INPUT", help="images, or folders of them")
-    add(
-        "-o", "--output", type=Path, required=True, metavar="OUT", help=".gpkg, .geojson, .csv or .json; .tif for S2Net"
-    )
+    add("inputs", nargs="+", metavar="INPUT", help="images, folders or archives of them, or URLs of GeoTIFFs")
+    formats = ".gpkg, .geojson, .csv or .json; .tif for S2Net"
+    add("-o", "--output", type=Path, required=True, metavar="OUT", help=formats)
     options.add_model(parser)
     add("--score-threshold", type=options.fraction, default=0.3, metavar="T", help="default: 0.3")
+    add("--layer", default="detections", metavar="NAME", help="of the map; a GeoPackage's other layers stay")
+    add("--keep-apart", action="store_true", help="map each image by itself, as for one place on two dates")
     add("--tile", type=int, metavar="PX", help="the side of a tile, in the scene's pixels")
-    add("--overlap", type=int, metavar="PX", help="between tiles; at most half of a tile")
-    add(
-        "--scale", type=options.positive, metavar="S", help="enlarge by this first (default: to the model's pixel size)"
-    )
-    add(
-        "--draw", type=Path, nargs="?", const=True, metavar="DIR", help="save pictures with boxes (default: OUT_drawn/)"
-    )
+    add("--overlap", type=int, metavar="PX", help="between tiles; from 0 to half of a tile")
+    add("--scale", type=options.positive, metavar="S", help="enlarge by this (default: to the model's pixel size)")
+    add("--draw", type=Path, nargs="?", const=True, metavar="DIR", help="save pictures (default: in OUT_drawn/)")
     add("--save-sr", type=Path, metavar="FILE.tif", help="also write a super-resolving model's enlarged scene")
     add("--runtime", choices=("auto", "torch"), default="auto", help="auto uses ONNX Runtime on a CPU where it can")
     add("--ray", metavar="ADDRESS", help="spread the tiles over a Ray cluster: auto, local or HOST:PORT")
@@ -36,6 +36,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
+    """Predict, and print the count of each class. The status is 1 if any input failed."""
     errors = []
 
     def report(error: FileError) -> None:
@@ -44,14 +45,11 @@ def run(args: Namespace) -> int:
 
     keep_freed_memory()
     logging.getLogger("rsd2.scene").setLevel(logging.INFO)
-    names = "model", "score_threshold", "tile", "overlap", "scale", "save_sr", "runtime", "ray"
-    settings = {name: getattr(args, name) for name in names}
+    settings = {name: getattr(args, name) for name in _KEYWORDS}
     settings["draw"] = args.output.with_name(f"{args.output.stem}_drawn") if args.draw is True else args.draw
     if results := rsd2.predict(args.inputs, args.output, opts=args.set, on_error=report, **settings):
         counts = Counter(result.classes[number] for result in results for number in result.found.classes)
         summary = ", ".join(f"{name}: {count}" for name, count in counts.most_common()) or "no objects"
-        print(
-            f"Wrote {args.output}, for {len(results)} of {len(results) + len(errors)} images: {summary}",
-            file=sys.stderr,
-        )
+        done = f"{len(results)} of {len(results) + len(errors)} images"
+        print(f"Wrote {args.output}, for {done}: {summary}", file=sys.stderr)
     return int(bool(errors))

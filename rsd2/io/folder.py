@@ -12,7 +12,8 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from rsd2.errors import FileError
-from rsd2.io.rasters.header import IMAGE_SUFFIXES
+from rsd2.io.rasters.band_files import band_files, scene_name
+from rsd2.io.rasters.drivers import IMAGE_SUFFIXES
 
 
 def fold(name: str) -> str:
@@ -40,19 +41,32 @@ def _raise(error: OSError) -> None:
 
 
 def is_image(path: Path) -> bool:
-    return path.suffix.lower() in IMAGE_SUFFIXES
+    """Whether its name is that of an image with pixels of its own. A VRT counts only once `list_folder` checks it."""
+    return path.suffix.lower() in IMAGE_SUFFIXES and path.suffix.lower() != ".vrt"
 
 
 class ImageIndex:
     """Finds images by name, as label files write it: in any case, with a stale path or another suffix."""
 
-    def __init__(self, paths: Iterable[Path]) -> None:
+    def __init__(self, paths: Iterable[Path], spares: Iterable[Path] = ()) -> None:
+        """`spares` are found by name too, but are not among `paths`. A scene of band files answers to each of them."""
         self.paths = list(paths)
         self._by_stem: dict[str, list[Path]] = defaultdict(list)
         self._by_place: dict[tuple[str, str], list[Path]] = defaultdict(list)
         for path in self.paths:
-            self._by_stem[fold(path.stem)].append(path)
-            self._by_place[str(path.parent), fold(path.stem)].append(path)
+            self._add(path)
+        taken = set(self._by_place)
+        for path in spares:
+            if (str(path.parent), fold(path.stem)) not in taken:
+                self._add(path)
+
+    def _add(self, path: Path) -> None:
+        stems = [path.stem]
+        if bands := band_files(path):
+            stems += [scene_name(path), *(band.stem for band in bands)]
+        for stem in map(fold, stems):
+            self._by_stem[stem].append(path)
+            self._by_place[str(path.parent), stem].append(path)
 
     def named(self, reference: str) -> list[Path]:
         """Every image that `reference` could mean."""
@@ -89,15 +103,15 @@ class ImageIndex:
 
 def find_partner(folder: str, image: Path, what: str) -> Path:
     """The image in `folder` that has the name of `image`."""
-    found = _index(folder).find(image.name, image)
+    found = _index(os.path.abspath(folder), os.stat(folder).st_mtime_ns).find(image.name, image)
     if found is None:
         raise FileError(folder, f"has no {what} named {image.stem}")
     return found
 
 
-@functools.cache
-def _index(folder: str) -> ImageIndex:
-    return ImageIndex(filter(is_image, walk(Path(folder).absolute())))
+@functools.lru_cache(maxsize=8)
+def _index(folder: str, changed: int) -> ImageIndex:
+    return ImageIndex(filter(is_image, walk(Path(folder))))
 
 
 def shared_start(first: Sequence[str], second: Sequence[str]) -> int:

@@ -1,1 +1,1 @@
-"""Prediction on image files of any size."""
+"""Prediction on images of any size: inputs, tiles and sheets, merging, resuming, runtimes and Ray."""

@@ -13,7 +13,8 @@ from rsd2.scene.detector import Detector
 
 def score_chips(detector: Detector, records: Sequence[dict[str, Any]], classes: Sequence[str]) -> dict[str, float]:
     """PSNR, SSIM and IoU, overall and as "PSNR-ship" and so on. A chip's class is that of its first object."""
-    masks, step = Masks("labels"), detector.low_res.factor
+    masks = Masks("labels")
+    step = detector.low_res.factor
     for record in progress_bar(records, unit="chip"):
         with Raster(record["file_name"], detector.pixels) as raster:
             window = Window(0, 0, raster.width // step * step, raster.height // step * step)

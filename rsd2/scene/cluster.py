@@ -11,6 +11,7 @@ from pathlib import Path
 import torch
 
 from rsd2.errors import Rsd2Error
+from rsd2.io.rasters.sources import Image, Url
 from rsd2.memory import keep_freed_memory
 from rsd2.scene.detector import Detector
 from rsd2.scene.jobs import Job, Outcome, Setup, digest, run_job
@@ -21,6 +22,7 @@ _loaded: dict[str, Detector] = {}  # a worker's detector, kept between its tasks
 
 def run_on_ray(address: str, setup: Setup, jobs: Sequence[Job]) -> Iterator[Outcome]:
     """The outcomes in any order. Ray runs a task again if its worker dies. An `address` of "local" starts Ray here."""
+    jobs = [_for_any_node(job) for job in jobs]
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     try:
         import ray
@@ -30,25 +32,37 @@ def run_on_ray(address: str, setup: Setup, jobs: Sequence[Job]) -> Iterator[Outc
     try:
         if connects:
             ray.init(address, include_dashboard=False, log_to_driver=False, logging_level=logging.ERROR)
-        resources, content = ray.cluster_resources(), setup.model.read_bytes()
+        resources = ray.cluster_resources()
+        content = setup.model.read_bytes()
         task = ray.remote(num_gpus=int("GPU" in resources), max_retries=5)(_run_task)
         shared = digest(setup, content), setup, ray.put(content)
-        names = {job.path.absolute(): job.path for job in jobs}
         waiting = (
-            Job(job.path.absolute(), job.numbers[start : start + _TILES_PER_TASK])
+            job._replace(tiles=job.tiles[start : start + _TILES_PER_TASK])
             for job in jobs
-            for start in range(0, len(job.numbers), _TILES_PER_TASK)
+            for start in range(0, len(job.tiles), _TILES_PER_TASK)
         )
         running = [task.remote(*shared, job) for job in islice(waiting, max(64, 4 * int(resources.get("CPU", 0))))]
         while running:
             (done,), running = ray.wait(running)
             running += [task.remote(*shared, job) for job in islice(waiting, 1)]
-            yield from (outcome._replace(path=names[outcome.path]) for outcome in ray.get(done))
+            yield from ray.get(done)
     except (ConnectionError, ray.exceptions.RayError) as error:
         raise Rsd2Error(f"Ray at {address} failed: {error}") from error
     finally:
         if connects:
             ray.shutdown()
+
+
+def _for_any_node(job: Job) -> Job:
+    """With paths that do not depend on the working folder."""
+
+    def portable(image: Image) -> Image:
+        if not isinstance(image, Path | Url):
+            raise Rsd2Error(f"Ray reads files and URLs, but {image} is in this process's memory")
+        return image.absolute() if isinstance(image, Path) else image
+
+    neighbours = tuple(other._replace(image=portable(other.image)) for other in job.surroundings.neighbours)
+    return job._replace(image=portable(job.image), surroundings=job.surroundings._replace(neighbours=neighbours))
 
 
 def _run_task(key: str, setup: Setup, model: bytes, job: Job) -> list[Outcome]:

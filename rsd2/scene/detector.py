@@ -1,5 +1,6 @@
-"""Run a model over an image file: whole where it fits, and otherwise tile by tile."""
+"""Run a model over an image: whole where it fits, and otherwise tile by tile."""
 
+import math
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -14,27 +15,35 @@ import torch
 from detectron2.config import CfgNode
 from detectron2.data import transforms as T
 from detectron2.modeling import build_model
-from detectron2.structures import Boxes, Instances
+from detectron2.structures import Instances
 from torch.nn import functional as F
 
-from rsd2.config import load_config
+from rsd2.config import model_config
 from rsd2.data.augmentations.low_resolution import LowResolution
 from rsd2.data.settings import pixel_settings, to_model_input
 from rsd2.errors import FileError
 from rsd2.evaluation.image_quality import ImageQualityEvaluator
 from rsd2.io.model_file import read_model_file
+from rsd2.io.rasters.georeference import Georeference
+from rsd2.io.rasters.ground import Zoom, ground_zoom
 from rsd2.io.rasters.raster import Raster, Window
+from rsd2.io.rasters.sources import Image
+from rsd2.modeling.contract import contract_of
 from rsd2.progress_bar import progress_bar
 from rsd2.scene.merging import merge_tiles
 from rsd2.scene.reading import row_by_row, work_ahead
+from rsd2.scene.remarks import Remarks
+from rsd2.scene.sheets import Surroundings, with_margins
 from rsd2.scene.tiling import Tiling
 from rsd2.structures.detections import Detections
 
-_WHOLE, _TILE, _OVERLAP = 1536, 1024, 160  # network pixels. Tiles are smaller, since two run at once
+# In network pixels. Tiles are smaller than a whole image may be, since two run at once.
+_LARGEST_WHOLE = 1536
+_TILE = 1024
+_OVERLAP = 160
 _LARGEST_TILE = 6144  # scene pixels
 _GPU_BATCH = 4
-_ZOOMS = 1 / 32, 8  # beyond these, a difference in pixel size is taken for a mistake
-_SAME_SIZE = 0.05
+_ALONE = Surroundings()
 
 Alter = Callable[[np.ndarray, Window], np.ndarray]
 Tile = tuple[Window, dict[str, Any] | None]  # the model's input, or None if it is empty
@@ -42,7 +51,7 @@ Tile = tuple[Window, dict[str, Any] | None]  # the model's input, or None if it 
 
 @dataclass(frozen=True)
 class TileOptions:
-    """None leaves the choice to rsd2."""
+    """How a scene is cut up. None leaves the choice to rsd2."""
 
     tile: int | None = None  # scene pixels
     overlap: int | None = None
@@ -53,80 +62,107 @@ class Detector:
     """Gives what Detectron2's `DefaultPredictor` gives for the same pixels. The model is in eval mode."""
 
     def __init__(self, cfg: CfgNode, model: Any, *, labelled: bool = False, options: TileOptions | None = None) -> None:
-        """`labelled` images are reduced by INPUT.LOW_RES first, as in training. Boxes stay in the file's own frame."""
-        self.model, self.classes, self.options = model, list(cfg.MODEL.CLASS_NAMES), options or TileOptions()
-        self.pixels, self.image_format, self.pixel_size = pixel_settings(cfg), cfg.INPUT.FORMAT, cfg.INPUT.PIXEL_SIZE
+        """`labelled` images are reduced by INPUT.LOW_RES first, as in training. Shapes stay in the file's own frame."""
+        self.model = model
+        self.contract = contract_of(cfg)
+        self.classes = list(cfg.MODEL.CLASS_NAMES)
+        self.options = options or TileOptions()
+        self.pixels = pixel_settings(cfg)
+        self.image_format = cfg.INPUT.FORMAT
         self.low_res = LowResolution.from_config(cfg) if labelled else LowResolution()
-        self.scale = cfg.INPUT.SCALE * getattr(model, "enlargement", 1) / self.low_res.factor
+        self.pixel_size = cfg.INPUT.PIXEL_SIZE / self.low_res.factor  # that of the images that it is handed
+        self.scale = cfg.INPUT.SCALE * self.contract.enlargement / self.low_res.factor
         self.resize = T.ResizeShortestEdge(cfg.INPUT.MIN_SIZE_TEST, cfg.INPUT.MAX_SIZE_TEST, "choice")
         self.batch_size = 1 if cfg.MODEL.DEVICE == "cpu" else _GPU_BATCH
-        self.lanes = 1  # how many batches run at once
-        self.finds_objects = cfg.MODEL.META_ARCHITECTURE != "S2Net"
+        self.workers = 1  # how many batches run at once
+        self.finds_objects = "instances" in self.contract.gives
         self.quality = ImageQualityEvaluator()
+        self.remarks = Remarks()
         self.model_seconds = 0.0
 
-    def __call__(self, path: str | Path, alter: Alter | None = None) -> Instances:
-        """`alter` may change each tile's pixels before the model sees them."""
+    def __call__(self, path: str | Image, alter: Alter | None = None) -> Instances:
+        """The detections in a whole image. `alter` may change each tile's pixels before the model sees them."""
         with Raster(path, self.pixels) as raster:
-            tiling = self.tiling(raster)
+            self.remark_on(raster)
+            tiling = self.tiling(raster.path, raster.georeference)
             tiles = self.detect_tiles(raster, range(len(tiling)), alter)
             parts = progress_bar(tiles, raster.path.name, len(tiling), unit="tile", leave=False)
-            boxes, scores, classes = map(torch.from_numpy, merge_tiles(tiling, list(parts)))
-        return Instances((raster.height, raster.width), pred_boxes=Boxes(boxes), scores=scores, pred_classes=classes)
+            detections = merge_tiles(tiling, list(parts))
+        return Instances(
+            (raster.height, raster.width),
+            pred_boxes=detections.shapes.to_detectron2(torch.from_numpy(detections.shapes.values)),
+            scores=torch.from_numpy(detections.scores),
+            pred_classes=torch.from_numpy(detections.classes),
+        )
 
-    def zoom(self, raster: Raster) -> float:
-        """The factor that brings the scene to the pixel size that the model was trained on."""
+    def remark_on(self, raster: Raster) -> None:
+        """Tell the user of anything about this image that could make its result wrong."""
+        self.remarks.on_values(raster)
+        if not self.options.scale:
+            self.remarks.on_pixel_size(raster, self.pixel_size)
+
+    def zoom(self, image: Image, place: Georeference) -> Zoom:
+        """The factors that bring the scene to the pixels that the model was trained on."""
         if self.options.scale:
-            return self.options.scale
-        if self.low_res.factor > 1 or not (self.pixel_size and raster.pixel_size):
-            return 1.0
-        zoom = raster.pixel_size / self.pixel_size
-        if not _ZOOMS[0] <= zoom <= _ZOOMS[1]:
-            sizes = f"its pixels are {raster.pixel_size:.3g} m, but the model's are {self.pixel_size:.3g} m"
-            raise FileError(raster.path, f"{sizes}; to run it all the same, give --scale")
-        return 1.0 if abs(zoom - 1) < _SAME_SIZE else zoom
+            return self.options.scale, self.options.scale
+        remedy = "to run it all the same, give --scale, or --set INPUT.PIXEL_SIZE 0"
+        return ground_zoom(image, place.pixel_size, self.pixel_size, remedy)
 
-    def tiling(self, raster: Raster) -> Tiling:
-        step, scale = self.low_res.factor, self.scale * self.zoom(raster)
-        if min(raster.width, raster.height) < step:
-            raise FileError(raster.path, f"is too small to reduce by {step}")
-        fits = max(raster.width, raster.height) <= round(_WHOLE / scale)
-        side = self.options.tile or min(round((_WHOLE if fits else _TILE) / scale), _LARGEST_TILE)
+    def tiling(self, image: Image, place: Georeference, surroundings: Surroundings = _ALONE) -> Tiling:
+        """The tiles of a scene, with any margins that it has as a sheet."""
+        left, top, right, bottom = surroundings.margins
+        size = place.width + left + right, place.height + top + bottom
+        step = self.low_res.factor
+        if min(size) < step:
+            raise FileError(str(image), f"is too small to reduce by {step}")
+        scale = self._network_scale(image, place)
+        fits = max(size) <= round(_LARGEST_WHOLE / scale)
+        side = self.options.tile or min(round((_LARGEST_WHOLE if fits else _TILE) / scale), _LARGEST_TILE)
         overlap = min(round(_OVERLAP / scale), side // 4) if self.options.overlap is None else self.options.overlap
         # Tiles are made of whole low-resolution pixels.
-        return Tiling(*(length // step * step for length in (raster.width, raster.height, side, overlap)))
+        return Tiling(*(length // step * step for length in (*size, side, overlap)))
 
-    def detect_tiles(self, raster: Raster, numbers: Sequence[int], alter: Alter | None = None) -> Iterator[Detections]:
-        """The detections of each of the tiles, whose `numbers` rise, in the scene's frame."""
-        tiling, zoom = self.tiling(raster), self.zoom(raster)
-        with row_by_row(raster, tiling.side) as read:
+    def sheet_margin(self, image: Image, place: Georeference) -> int:
+        """How far to read beyond a sheet's edge, so that two sheets share as much ground as two tiles do."""
+        usual = min(round(_OVERLAP / self._network_scale(image, place)), _LARGEST_TILE // 4)
+        return math.ceil(max(usual, self.options.overlap or 0) / 2)
+
+    def detect_tiles(
+        self, raster: Raster, numbers: Sequence[int], alter: Alter | None = None, surroundings: Surroundings = _ALONE
+    ) -> Iterator[Detections]:
+        """The detections of each of the tiles, whose `numbers` rise, in the frame of the tiling."""
+        tiling = self.tiling(raster.path, raster.georeference, surroundings)
+        zoom = self.zoom(raster.path, raster.georeference)
+        is_whole = len(tiling) == 1 and not surroundings.neighbours
+        with row_by_row(raster, tiling.side) as read_own, with_margins(raster, read_own, surroundings) as read:
 
             def load(number: int) -> Tile:
-                pixels = read(window := tiling.window(number))
-                if len(tiling) > 1 and raster.is_empty(window, pixels):
+                window = tiling.window(number)
+                pixels = read_own(window) if is_whole else read(window)
+                if pixels is None:
                     return window, None
                 return window, self.sample(raster, window, alter(pixels, window) if alter else pixels, zoom)
 
             with closing(work_ahead(load, numbers, self.batch_size)) as tiles:
                 batches = iter(lambda: list(islice(tiles, self.batch_size)), [])
-                if self.lanes > 1 and len(numbers) > 1:
-                    yield from self._detect_in_lanes(batches)
+                if self.workers > 1 and len(numbers) > 1:
+                    yield from self._detect_side_by_side(batches)
                 else:
                     yield from chain.from_iterable(map(self._detect, batches))
 
-    def sample(self, raster: Raster, window: Window, pixels: np.ndarray, zoom: float = 1.0) -> dict[str, Any]:
-        """The model's input for the pixels of a window."""
+    def sample(self, raster: Raster, window: Window, pixels: np.ndarray, zoom: Zoom = (1.0, 1.0)) -> dict[str, Any]:
+        """The model's input for the pixels (H, W, C) of a window."""
         item: dict[str, Any] = {"height": window.height, "width": window.width}
         if self.low_res.factor > 1:
-            item["hr_image"], pixels = to_model_input(pixels, self.image_format), self._reduce(raster, window, pixels)
+            pixels, small = self._both_resolutions(raster, window, pixels, zoom)
+            item["hr_image"] = to_model_input(pixels, self.image_format)
+            pixels, zoom = small, (1.0, 1.0)
         image = to_model_input(self.resize.get_transform(pixels).apply_image(pixels), self.image_format)
-        if zoom != 1:
-            size = [max(1, round(side * zoom)) for side in image.shape[1:]]
-            image = F.interpolate(image[None], size, mode="bilinear", antialias=True)[0]
-        return item | {"image": image}
+        return item | {"image": _resampled(image, _zoomed(image.shape[1:], zoom))}
 
     @torch.no_grad()
     def run(self, inputs: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """The model's outputs, timed, and scored for image quality where the inputs have a truth."""
         started = time.perf_counter()
         outputs = self.model(inputs) if inputs else []
         if torch.cuda.is_initialized():
@@ -135,32 +171,46 @@ class Detector:
         self.quality.process(inputs, outputs)
         return outputs
 
+    def _network_scale(self, image: Image, place: Georeference) -> float:
+        x, y = self.zoom(image, place)
+        return self.scale * (x if x == y else math.sqrt(x * y))
+
     def _detect(self, batch: list[Tile]) -> list[Detections]:
-        outputs, results = iter(self.run([item for _, item in batch if item])), []
+        outputs = iter(self.run([item for _, item in batch if item]))
+        geometry = self.contract.geometry
+        results = []
         for window, item in batch:
-            found = Detections.from_instances(next(outputs)["instances"]) if item else Detections.empty()
-            results.append(found._replace(boxes=found.boxes + window[:2] * 2))
+            detections = Detections.empty(geometry)
+            if item:
+                detections = Detections.from_instances(next(outputs)["instances"], geometry)
+            results.append(detections.with_shapes(detections.shapes.shift(window.x, window.y)))
         return results
 
-    def _detect_in_lanes(self, batches: Iterator[list[Tile]]) -> Iterator[Detections]:
-        """Each lane has its share of the threads. That is quicker than all of them on one small network."""
+    def _detect_side_by_side(self, batches: Iterator[list[Tile]]) -> Iterator[Detections]:
+        """Each worker has its share of the threads. That is quicker than all of them on one small network."""
         threads = torch.get_num_threads()
 
         def detect(batch: list[Tile]) -> list[Detections]:
-            torch.set_num_threads(-(-threads // self.lanes))  # for this thread, and as the default of new ones
+            torch.set_num_threads(math.ceil(threads / self.workers))  # for this thread, and as the default of new ones
             return self._detect(batch)
 
         try:
-            with closing(work_ahead(detect, batches, self.lanes + 1, self.lanes)) as results:
+            with closing(work_ahead(detect, batches, self.workers + 1, self.workers)) as results:
                 yield from chain.from_iterable(results)
         finally:
             torch.set_num_threads(threads)
 
-    def _reduce(self, raster: Raster, window: Window, pixels: np.ndarray) -> np.ndarray:
+    def _both_resolutions(
+        self, raster: Raster, window: Window, pixels: np.ndarray, zoom: Zoom
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A labelled tile at the model's pixel size, and its low-resolution partner."""
+        factor = self.low_res.factor
+        small_size = _zoomed((window.height // factor, window.width // factor), zoom)
+        pixels = _resampled_pixels(pixels, (small_size[0] * factor, small_size[1] * factor))
         if not self.low_res.folder:  # seeded by the name, so that every model is scored on the same degradation
-            return self.low_res.make(pixels, np.random.default_rng([*os.fsencode(raster.path.name), *window]))
-        with Raster(self.low_res.partner(raster.path, raster.width, raster.height), self.pixels) as partner:
-            return partner.read(Window(*(value // self.low_res.factor for value in window)))
+            return pixels, self.low_res.make(pixels, np.random.default_rng([*os.fsencode(raster.path.name), *window]))
+        with Raster(self.low_res.partner(str(raster.path), raster.width, raster.height), self.pixels) as partner:
+            return pixels, _resampled_pixels(partner.read(Window(*(side // factor for side in window))), small_size)
 
 
 def load_detector(
@@ -168,10 +218,24 @@ def load_detector(
 ) -> Detector:
     """The detector in a model file, with config overrides as KEY, value, KEY, value..."""
     content = read_model_file(path)
-    cfg = load_config(path, opts)
+    cfg = model_config(content, path, opts, labelled=labelled)
     model = build_model(cfg).eval()
     try:
         model.load_state_dict(content["model"])
     except RuntimeError as error:
         raise FileError(path, f"its weights do not fit its config: {error}") from error
     return Detector(cfg, model, labelled=labelled, options=options)
+
+
+def _zoomed(size: Sequence[int], zoom: Zoom) -> tuple[int, int]:
+    """A height and a width."""
+    return max(1, round(size[0] * zoom[1])), max(1, round(size[1] * zoom[0]))
+
+
+def _resampled(image: torch.Tensor, size: tuple[int, int]) -> torch.Tensor:
+    """An image (C, H, W) at another height and width."""
+    return image if image.shape[1:] == size else F.interpolate(image[None], size, mode="bilinear", antialias=True)[0]
+
+
+def _resampled_pixels(pixels: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+    return _resampled(torch.from_numpy(pixels).permute(2, 0, 1), size).permute(1, 2, 0).contiguous().numpy()

@@ -1,66 +1,86 @@
 """Write a super-resolving model's image of a scene, and its mask, as tiled GeoTIFFs."""
 
+import io
+import logging
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import rasterio
+import torch
 from rasterio.windows import Window as RasterioWindow
 
 from rsd2.data.settings import to_model_input
 from rsd2.errors import FileError, Rsd2Error
-from rsd2.io.files import atomic_path
-from rsd2.io.rasters.raster import Raster, Window, gdal_settings
+from rsd2.io.rasters.raster import Raster, Window
+from rsd2.io.writers.geotiff import create_enlarged
 from rsd2.progress_bar import progress_bar
 from rsd2.scene.detector import Detector
+from rsd2.scene.jobs import digest
+from rsd2.scene.progress import Progress
 from rsd2.scene.reading import row_by_row
+from rsd2.scene.scenes import Scene
 from rsd2.scene.tiling import Tiling
 
-_BLOCK, _HALO = 256, 32  # input pixels. The halo is context for the network, and is cut off again
+logger = logging.getLogger(__name__)
+
+_BLOCK = 256  # input pixels
+_HALO = 32  # context for the network, which is cut off again
 
 
 def check_enlarging(detector: Detector, output: Path) -> None:
-    if getattr(detector.model, "enlargement", 1) == 1:
+    """Fail before the work, not after it."""
+    if detector.contract.enlargement == 1:
         raise Rsd2Error("the model does not super-resolve, so there is no enlarged scene to save")
     if output.suffix.lower() not in (".tif", ".tiff"):
         raise FileError(output, "an enlarged scene's name must end in .tif")
+    output.parent.mkdir(parents=True, exist_ok=True)
 
 
-def enlarge_scene(detector: Detector, path: Path, output: Path) -> list[Path]:
-    """Returns what it wrote: `output`, and beside it <name>_mask.tif if the model segments."""
-    factor, files = detector.model.enlargement, dict[str, Any]()
-    paths = {"sr_image": output, "sem_seg": output.with_stem(f"{output.stem}_mask")}
-    if any(target.exists() and target.samefile(path) for target in paths.values()):
-        raise FileError(path, "would be overwritten by its own enlargement")
-    try:
-        with Raster(path, detector.pixels) as raster, ExitStack() as stack:
-            stack.enter_context(gdal_settings())
-            read, blocks = (
-                stack.enter_context(row_by_row(raster, _BLOCK + 2 * _HALO)),
-                Tiling(raster.width, raster.height, _BLOCK, 0),
-            )
-            for bounds in progress_bar(blocks.bounds, "enlarging", unit="block"):
-                low, high = (
-                    np.maximum(bounds[:2] - _HALO, 0),
-                    np.minimum(bounds[2:] + _HALO, (raster.width, raster.height)),
-                )
-                results = _enlarge(detector, read(Window(*low.tolist(), *(high - low).tolist())))
-                x1, y1, x2, y2 = (bounds - np.tile(low, 2)) * factor
-                window = RasterioWindow(*(bounds[:2] * factor), x2 - x1, y2 - y1)
-                valid = raster.validity(Window(*bounds[:2].tolist(), *(bounds[2:] - bounds[:2]).tolist()))
-                for key, values in results.items():
-                    if key not in files:
-                        scratch = stack.enter_context(atomic_path(paths[key]))
-                        files[key] = stack.enter_context(_create(scratch, raster, len(values), factor))
-                    files[key].write(values[:, y1:y2, x1:x2], window=window)
-                    if valid is not None:
-                        files[key].write_mask(valid.repeat(factor, 0).repeat(factor, 1), window=window)
-    except rasterio.errors.RasterioError as error:
-        raise FileError(output, f"cannot be written: {error.__cause__ or error}") from error
-    return [paths[key] for key in files]
+def enlarged_files(detector: Detector, output: Path) -> dict[str, Path]:
+    """The file for each of the model's results: `output`, and beside it <name>_mask.tif if the model segments."""
+    masks = {} if detector.finds_objects else {"sem_seg": output.with_stem(f"{output.stem}_mask")}
+    return {"sr_image": output, **masks} if "sem_seg" in detector.contract.gives else {"sr_image": output}
 
 
+def enlarge_scene(detector: Detector, scene: Scene, output: Path, progress: Progress) -> None:
+    """Blocks are kept in `progress` as they are finished, since a kill would spoil a half-written GeoTIFF."""
+    files = enlarged_files(detector, output)
+    key = digest(scene.key, "enlarged", _BLOCK, _HALO)
+    if not progress.finished(_written_key(key, files)):
+        blocks = Tiling(scene.place.width, scene.place.height, _BLOCK, 0)
+        _enlarge_blocks(detector, scene, blocks, progress, key)
+        _write(detector, scene, blocks, files, progress, key)
+        progress.add(_written_key(key, files), 0, b"")
+        progress.forget(key)
+    logger.info("Wrote %s", " and ".join(map(str, files.values())))
+
+
+def _written_key(key: str, files: dict[str, Path]) -> str:
+    return digest(key, [(path, path.stat().st_mtime_ns) for path in files.values() if path.exists()])
+
+
+def _enlarge_blocks(detector: Detector, scene: Scene, blocks: Tiling, progress: Progress, key: str) -> None:
+    factor = detector.contract.enlargement
+    left = sorted(set(range(len(blocks))) - progress.finished(key))
+    if done := len(blocks) - len(left):
+        logger.info("Carrying on: %d of %d blocks were enlarged", done, len(blocks))
+    with Raster(scene.image, detector.pixels) as raster, row_by_row(raster, _BLOCK + 2 * _HALO) as read:
+        raster.stretch = scene.stretch
+        for number in progress_bar(left, "enlarging", len(blocks), initial=done, unit="block"):
+            bounds = blocks.bounds[number]
+            low = np.maximum(bounds[:2] - _HALO, 0)
+            high = np.minimum(bounds[2:] + _HALO, (raster.width, raster.height))
+            results = _enlarge(detector, read(Window(*low.tolist(), *(high - low).tolist())))
+            x1, y1, x2, y2 = (bounds - np.tile(low, 2)) * factor
+            arrays: dict[str, Any] = {name: values[:, y1:y2, x1:x2] for name, values in results.items()}
+            if (valid := raster.validity(blocks.window(number))) is not None:
+                arrays["valid"] = valid
+            np.savez(packed := io.BytesIO(), **arrays)
+            progress.add(key, number, packed.getvalue())
+
+
+@torch.no_grad()
 def _enlarge(detector: Detector, pixels: np.ndarray) -> dict[str, np.ndarray]:
     """Each result as uint8 (bands, height, width)."""
     outputs = detector.model.enlarge(to_model_input(pixels, detector.image_format))
@@ -71,11 +91,20 @@ def _enlarge(detector: Detector, pixels: np.ndarray) -> dict[str, np.ndarray]:
     return results
 
 
-def _create(path: Path, source: Raster, bands: int, factor: int) -> Any:
-    profile: dict[str, Any] = {"tiled": True, "compress": "deflate", "predictor": 2, "bigtiff": "if_safer"}
-    profile |= {"crs": source.crs, "photometric": "rgb" if bands == 3 else "minisblack"}
-    if not source.transform.is_identity:
-        profile["transform"] = source.transform @ rasterio.Affine.scale(1 / factor)
-    return rasterio.open(
-        path, "w", "GTiff", source.width * factor, source.height * factor, bands, dtype="uint8", **profile
-    )
+def _write(
+    detector: Detector, scene: Scene, blocks: Tiling, files: dict[str, Path], progress: Progress, key: str
+) -> None:
+    factor = detector.contract.enlargement
+    bands = {"sr_image": detector.pixels.channels, "sem_seg": 1}
+    with ExitStack() as stack:
+        datasets = {
+            name: stack.enter_context(create_enlarged(path, scene.place, bands[name], factor))
+            for name, path in files.items()
+        }
+        for number, packed in enumerate(progress_bar(progress.read(key), "writing", len(blocks), unit="block")):
+            arrays = np.load(io.BytesIO(packed))
+            window = RasterioWindow(*(side * factor for side in blocks.window(number)))
+            for name, dataset in datasets.items():
+                dataset.write(arrays[name], window=window)
+                if "valid" in arrays:
+                    dataset.write_mask(arrays["valid"].repeat(factor, 0).repeat(factor, 1), window=window)

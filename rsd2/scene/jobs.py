@@ -8,8 +8,11 @@ from typing import Any, NamedTuple
 
 from rsd2.errors import FileError
 from rsd2.io.rasters.raster import Raster
+from rsd2.io.rasters.sources import Image
+from rsd2.io.rasters.stretch import Stretch
 from rsd2.scene.detector import Detector, TileOptions, load_detector
 from rsd2.scene.runtime import use_onnx_runtime
+from rsd2.scene.sheets import Surroundings
 from rsd2.structures.detections import Detections
 
 
@@ -24,6 +27,7 @@ class Setup:
     onnx: bool
 
     def load(self) -> Detector:
+        """Read the model, and export it for ONNX Runtime if that is wanted and can be done."""
         opts = ["MODEL.ROI_HEADS.SCORE_THRESH_TEST", self.score_threshold, *self.opts]
         detector = load_detector(self.model, opts, options=self.options)
         if self.onnx and detector.model.device.type == "cpu":
@@ -32,24 +36,35 @@ class Setup:
 
 
 class Job(NamedTuple):
-    path: Path
-    numbers: list[int]
+    """Some tiles of one scene, with what has been worked out for the scene as a whole."""
+
+    scene: int  # the caller's number for it
+    image: Image
+    stretch: Stretch | None
+    surroundings: Surroundings
+    tiles: list[int]
 
 
 class Outcome(NamedTuple):
-    path: Path
-    number: int
-    found: Detections | FileError
+    """The detections of one tile, or the error that ended its job."""
+
+    scene: int
+    tile: int
+    detections: Detections | FileError
 
 
 def run_job(detector: Detector, job: Job) -> Iterator[Outcome]:
+    """An outcome for each tile, in order."""
     try:
-        with Raster(job.path.absolute(), detector.pixels) as raster:
-            for found, number in zip(detector.detect_tiles(raster, job.numbers), job.numbers, strict=True):
-                yield Outcome(job.path, number, found)
+        with Raster(job.image, detector.pixels) as raster:
+            raster.stretch = job.stretch
+            results = detector.detect_tiles(raster, job.tiles, surroundings=job.surroundings)
+            for detections, tile in zip(results, job.tiles, strict=True):
+                yield Outcome(job.scene, tile, detections)
     except FileError as error:
-        yield Outcome(job.path, -1, error)
+        yield Outcome(job.scene, -1, error)
 
 
 def digest(*values: object) -> str:
+    """Sixteen hexadecimal digits that stand for the values, by their `repr`."""
     return hashlib.sha256(repr(values).encode(errors="backslashreplace")).hexdigest()[:16]

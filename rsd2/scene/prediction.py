@@ -1,29 +1,27 @@
-"""From image files of any size to one file of detections."""
+"""From images of any size to one file of detections."""
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from itertools import chain, count
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import torch
+from typing import Any
 
 import rsd2
 from rsd2.errors import FileError, Rsd2Error, require_choice
-from rsd2.io.files import file_digest, remove_partial_files
-from rsd2.io.folder import is_image, walk
-from rsd2.io.rasters.raster import Raster
-from rsd2.io.writers.detections import Result, check_georeference, check_output, write_results
+from rsd2.io.files import file_digest, refuse_overwriting, short_name
+from rsd2.io.rasters.sources import Image
+from rsd2.io.writers.geopackage import DEFAULT_LAYER
+from rsd2.io.writers.output import Output
+from rsd2.io.writers.record import ImageDetections
 from rsd2.progress_bar import progress_bar
-from rsd2.scene.cluster import run_on_ray
 from rsd2.scene.detector import Detector, TileOptions
-from rsd2.scene.enlarging import check_enlarging, enlarge_scene
-from rsd2.scene.jobs import Job, Outcome, Setup, digest, run_job
-from rsd2.scene.merging import merge_tiles
+from rsd2.scene.enlarging import check_enlarging, enlarge_scene, enlarged_files
+from rsd2.scene.inputs import find_inputs
+from rsd2.scene.jobs import Setup, digest
 from rsd2.scene.progress import PROGRESS_VERSION, Progress
-from rsd2.scene.tiling import Tiling
-from rsd2.structures.detections import Detections
+from rsd2.scene.result import Result
+from rsd2.scene.scenes import OnError, Scene, detect, join_as_sheets, open_scenes
 from rsd2.visualization.pictures import draw_scene, save_picture
 
 logger = logging.getLogger(__name__)
@@ -31,14 +29,8 @@ logger = logging.getLogger(__name__)
 PathLike = str | Path
 
 
-class _Scene(NamedTuple):
-    key: str
-    tiling: Tiling
-    result: Result  # with no detections yet
-
-
 def predict(
-    inputs: PathLike | Iterable[PathLike],
+    inputs: Any,
     output: PathLike | None = None,
     *,
     model: PathLike = rsd2.SHIPPED_MODEL,
@@ -46,6 +38,8 @@ def predict(
     tile: int | None = None,
     overlap: int | None = None,
     scale: float | None = None,
+    layer: str = DEFAULT_LAYER,
+    keep_apart: bool = False,
     draw: PathLike | None = None,
     save_sr: PathLike | None = None,
     runtime: str = "auto",
@@ -53,141 +47,151 @@ def predict(
     opts: Sequence[Any] = (),
     on_error: Callable[[FileError], None] | None = None,
 ) -> list[Result]:
-    """Find objects in images or folders of them, as `rsd2 predict` does. docs/prediction.md explains the options.
+    """Find objects in images of any size, as `rsd2 predict` does. docs/prediction.md explains the options.
 
     Args:
-        output: a file to write. With one, an interrupted call carries on where it stopped.
+        inputs: one or several of: an image, a folder or an archive of images, the URL of a GeoTIFF, a NumPy array
+            (height, width, bands) with red first, or an open rasterio data set.
+        output: a .gpkg, .geojson, .csv or .json file. With one, an interrupted call carries on where it stopped.
+        layer: the name of rsd2's layer in a map. A GeoPackage's other layers stay.
+        keep_apart: map each image by itself. Otherwise a map holds an object once, however many images show it.
         draw: a folder for a picture of each image with its boxes.
         opts: overrides of the model's config, as KEY, value, KEY, value...
         on_error: called for each unreadable image. With none, the first is raised once the rest are written.
 
     Returns:
-        For each image its `path`, `width`, `height`, `crs` and `transform`, the `classes`' names, and `found`: the
-        `boxes` (N, 4) in pixels, their `scores`, and their `classes` by number.
+        A `Result` for each image, which shows as a picture in a notebook.
+
+    Example:
+        >>> result = rsd2.predict("scene.tif", "found.gpkg", model="output/mine/model_final.pth")[0]
+        >>> boxes, scores, classes = result.found
+        >>> result.corners.shape == (len(boxes), 4, 2)
+        True
     """
     require_choice("the runtime", runtime, ("auto", "torch"))
-    if not 0 <= score_threshold <= 1 or any(value is not None and not value > 0 for value in (tile, overlap, scale)):
-        values = f"{score_threshold}, {tile}, {overlap} and {scale}"
-        raise Rsd2Error(f"score_threshold must be within 0 and 1, and tile, overlap and scale above 0, not {values}")
-    paths, errors = _find_images([inputs] if isinstance(inputs, PathLike) else inputs)
-    if not paths:
-        raise errors[0] if errors else Rsd2Error("there are no inputs")
-    target = None if output is None else Path(output)
+    _check_numbers(score_threshold, tile, overlap, scale)
+    images, input_errors = find_inputs(inputs)
+    if not images:
+        raise input_errors[0] if input_errors else Rsd2Error("there are no inputs")
     setup = Setup(Path(model), score_threshold, tuple(opts), TileOptions(tile, overlap, scale), runtime == "auto")
     detector = setup.load()
-    enlarged = target if not detector.finds_objects else None if save_sr is None else Path(save_sr)
-    if not detector.finds_objects and enlarged is None:
-        raise Rsd2Error("this model enlarges and segments: give it an output that ends in .tif")
-    if enlarged:
-        check_enlarging(detector, enlarged)
+    target, enlarged = _choose_outputs(detector, output, save_sr, layer)
 
-    def fail(error: FileError) -> None:
-        if on_error:
-            on_error(error)
-        else:
-            raised.append(error)
+    unreported: list[FileError] = []
+    report = on_error or unreported.append
+    for error in input_errors:
+        report(error)
+    settings = PROGRESS_VERSION, rsd2.__version__, file_digest(setup.model), *list(vars(setup).values())[1:]
+    scenes = open_scenes(detector, images, settings, target, report)
+    stems = _distinct_stems(images)
+    pictures = {image: Path(draw, f"{stem}_boxes.jpg") for image, stem in stems.items()} if draw else {}
+    enlargements = _enlarged_names(enlarged, stems) if enlarged else {}
+    written = [
+        *pictures.values(),
+        *(f for path in enlargements.values() for f in enlarged_files(detector, path).values()),
+    ]
+    read = [setup.model, *(image for image in images if isinstance(image, Path))]
+    refuse_overwriting([*written, *([target.path] if target else [])], chain(read, *(scene.files for scene in scenes)))
 
-    raised: list[FileError] = []
-    for error in errors:
-        fail(error)
-    results = _detect(detector, setup, paths, target, ray, fail) if detector.finds_objects else []
+    results = []
+    if scenes:
+        if target and target.is_map and not keep_apart:
+            join_as_sheets(scenes)
+        with closing(Progress(_progress_file(target, enlarged))) as progress:
+            results = _run(detector, scenes, target, enlargements, progress, report, (ray, setup) if ray else None)
+    for result in progress_bar(results if draw else [], "drawing", unit="image"):
+        save_picture(draw_scene(result.path, detector.pixels, result.found, result.classes), pictures[result.path])
     if draw and results:
-        _draw(detector, results, Path(draw))
-    if enlarged:
-        readable = [result.path for result in results] if detector.finds_objects else paths
-        for path, stem in _distinct_stems(readable).items():
-            try:
-                with torch.no_grad():
-                    name = f"{enlarged.stem}_{stem}" if len(paths) > 1 else enlarged.stem
-                    written = enlarge_scene(detector, path, enlarged.with_stem(name))
-                logger.info("Wrote %s", " and ".join(map(str, written)))
-            except FileError as error:
-                fail(error)
-    if raised:
-        raise raised[0]
+        logger.info("The pictures are in %s", draw)
+    if unreported:
+        raise unreported[0]
     return results
 
 
-def _detect(
+def _run(
     detector: Detector,
-    setup: Setup,
-    paths: list[Path],
-    output: Path | None,
-    ray: str | None,
-    fail: Callable[[FileError], None],
+    scenes: list[Scene],
+    target: Output | None,
+    enlargements: dict[Image, Path],
+    progress: Progress,
+    report: OnError,
+    ray: tuple[str, Setup] | None,
 ) -> list[Result]:
-    if output:
-        check_output(output)
-    settings = PROGRESS_VERSION, rsd2.__version__, file_digest(setup.model), *list(vars(setup).values())[1:]
-    scenes: dict[Path, _Scene] = {}
-    for path in progress_bar(paths, "opening", unit="image"):
+    """Detect, write and enlarge. `progress` is discarded only once none of it can serve again."""
+    results = []
+    is_unfinished = False
+    if detector.finds_objects:
+        detect(detector, scenes, progress, report, ray)
+        is_unfinished = any(scene.detections is None and progress.finished(scene.key) for scene in scenes)
+        scenes = [scene for scene in scenes if scene.detections is not None]
+        records = []
+        for scene in scenes:
+            assert scene.detections is not None
+            results.append(Result.of(scene.image, scene.place, detector.pixels, detector.classes, scene.detections))
+            records.append(ImageDetections(str(scene.image), scene.place, detector.classes, scene.detections))
         try:
-            scenes[path] = _open(detector, path, settings, output)
+            if target and records:
+                target.write(records)
         except FileError as error:
-            fail(error)
-    if not scenes:
-        return []
-    with closing(Progress(output.with_name(f".{output.name}.progress") if output else None)) as progress:
-        jobs = [Job(path, sorted(set(range(len(s.tiling))) - progress.finished(s.key))) for path, s in scenes.items()]
-        total, left = sum(len(scene.tiling) for scene in scenes.values()), sum(len(job.numbers) for job in jobs)
-        if left < total:
-            logger.info("Carrying on: %d of %d tiles were finished", total - left, total)
-        jobs = [job for job in jobs if job.numbers]
-        outcomes: Iterable[Outcome] = (
-            run_on_ray(ray, setup, jobs) if ray else (o for job in jobs for o in run_job(detector, job))
-        )
-        for path, number, found in progress_bar(outcomes, "detecting", total, initial=total - left, unit="tile"):
-            if path not in scenes:
-                continue
-            if isinstance(found, FileError):
-                del scenes[path]
-                fail(found)
-            else:
-                progress.add(scenes[path].key, number, found)
-        results = [
-            result._replace(found=merge_tiles(tiling, progress.read(key))) for key, tiling, result in scenes.values()
-        ]
-        if output and results:
-            remove_partial_files(output.parent, output)
-            write_results(output, results)
+            raise FileError(error.args[0], f"{error.args[1]}. The work is kept for the same command") from error
+    for scene in scenes if enlargements else ():
+        try:
+            enlarge_scene(detector, scene, enlargements[scene.image], progress)
+        except FileError as error:
+            is_unfinished = True
+            report(error)
+    if not is_unfinished:
         progress.discard()
     return results
 
 
-def _draw(detector: Detector, results: list[Result], folder: Path) -> None:
-    stems = _distinct_stems([result.path for result in results])
-    for result in progress_bar(results, "drawing", unit="image"):
-        picture = draw_scene(result.path, detector.pixels, result.found, result.classes)
-        save_picture(picture, folder / f"{stems[result.path]}_boxes.jpg")  # a name that no input is likely to have
-    logger.info("The pictures are in %s", folder)
+def _check_numbers(score_threshold: float, tile: int | None, overlap: int | None, scale: float | None) -> None:
+    if not 0 <= score_threshold <= 1:
+        raise Rsd2Error(f"score_threshold must be within 0 and 1, but is {score_threshold}")
+    for name, value in (("tile", tile), ("scale", scale)):
+        if value is not None and not value > 0:
+            raise Rsd2Error(f"{name} must be above 0, but is {value}")
+    if overlap is not None and not overlap >= 0:
+        raise Rsd2Error(f"overlap must be 0 or more, but is {overlap}")
 
 
-def _distinct_stems(paths: list[Path]) -> dict[Path, str]:
-    """A name for each path's outputs: its stem, with a number where that is taken."""
-    stems, taken = {}, set()
-    for path in paths:
-        names = chain([path.stem], (f"{path.stem}_{number}" for number in count(2)))
-        stems[path] = next(name for name in names if name.casefold() not in taken)
-        taken.add(stems[path].casefold())
+def _choose_outputs(
+    detector: Detector, output: PathLike | None, save_sr: PathLike | None, layer: str
+) -> tuple[Output | None, Path | None]:
+    """The file of detections, and that of the enlarged scene. Both are checked."""
+    if not detector.finds_objects:
+        if output is None:
+            raise Rsd2Error("this model enlarges and segments: give it an output that ends in .tif")
+        output, save_sr = None, output
+    target = None if output is None else Output(Path(output), layer)
+    if target:
+        target.check()
+    enlarged = None if save_sr is None else Path(save_sr)
+    if enlarged:
+        check_enlarging(detector, enlarged)
+    return target, enlarged
+
+
+def _progress_file(target: Output | None, enlarged: Path | None) -> Path | None:
+    path = target.path if target else enlarged
+    layer = f".{digest(target.layer)}" if target and target.layer != DEFAULT_LAYER else ""
+    return path and path.with_name(f".{short_name(path.name)}{layer}.progress")
+
+
+def _enlarged_names(enlarged: Path, stems: dict[Image, str]) -> dict[Image, Path]:
+    if len(stems) == 1:
+        return dict.fromkeys(stems, enlarged)
+    return {image: enlarged.with_stem(f"{enlarged.stem}_{stem}") for image, stem in stems.items()}
+
+
+def _distinct_stems(images: list[Image]) -> dict[Image, str]:
+    """A name for each image's outputs: its stem, with a number where that is taken."""
+    stems: dict[Image, str] = {}
+    taken: set[str] = set()
+    numbers: dict[str, count[int]] = {}
+    for image in images:
+        stem = short_name(image.stem)
+        names = chain([stem], (f"{stem}_{number}" for number in numbers.setdefault(stem, count(2))))
+        stems[image] = next(name for name in names if name.casefold() not in taken)
+        taken.add(stems[image].casefold())
     return stems
-
-
-def _open(detector: Detector, path: Path, settings: object, output: Path | None) -> _Scene:
-    with Raster(path, detector.pixels) as raster:
-        found = Detections.empty()
-        result = Result(path, raster.width, raster.height, raster.crs, raster.transform, detector.classes, found)
-        if output:
-            check_georeference(output, result)
-        files = [(file, (state := file.stat()).st_size, state.st_mtime_ns) for file in raster.files if file.exists()]
-        return _Scene(digest(settings, path, files), detector.tiling(raster), result)
-
-
-def _find_images(inputs: Iterable[PathLike]) -> tuple[list[Path], list[FileError]]:
-    paths: dict[Path, Path] = {}
-    errors = []
-    for item in map(Path, inputs):
-        found = list(filter(is_image, walk(item))) if item.is_dir() else [item] if item.exists() else []
-        if not found:
-            errors.append(FileError(item, "holds no images" if item.exists() else "no such file or folder"))
-        paths |= {path.absolute(): path for path in found}
-    return list(paths.values()), errors

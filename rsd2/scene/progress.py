@@ -1,5 +1,6 @@
-"""The finished tiles of a run, kept on disk so that the same command can carry on after a kill."""
+"""The finished work of a run, kept on disk so that the same command can carry on after a kill."""
 
+import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,49 +10,65 @@ import numpy as np
 
 from rsd2.errors import FileError
 from rsd2.structures.detections import Detections
+from rsd2.structures.geometry import Geometry
 
 PROGRESS_VERSION = 1
 
 
 class Progress:
-    """An SQLite file. A scene's `key` stands for all that its detections depend on. With no path, it is in memory."""
+    """An SQLite file of numbered results under keys. A key stands for all that its results depend on.
+
+    With no path, it is in memory.
+    """
 
     def __init__(self, path: Path | None) -> None:
         self.path = path
-        try:
-            self._open()
-        except sqlite3.DatabaseError:  # it holds nothing that cannot be computed again
-            self.discard()
-            with self._errors():
+        with self._errors():
+            try:
+                self._open()
+            except sqlite3.OperationalError:  # locked or out of reach, which is no reason to give it up
+                raise
+            except sqlite3.DatabaseError:  # damaged, and it holds nothing that cannot be computed again
+                self.discard()
                 self._open()
 
     def _open(self) -> None:
-        self._database = sqlite3.connect(self.path or ":memory:", isolation_level=None)
+        self._database = sqlite3.connect(
+            os.fsencode(self.path.absolute()) if self.path else ":memory:", isolation_level=None
+        )
         self._database.executescript(
             f"""PRAGMA user_version = {PROGRESS_VERSION};
             CREATE TABLE IF NOT EXISTS tiles (key TEXT, number INTEGER, boxes BLOB, PRIMARY KEY (key, number))"""
         )
 
     def finished(self, key: str) -> set[int]:
+        """The numbers that have a result."""
         with self._errors():
             return {number for (number,) in self._database.execute("SELECT number FROM tiles WHERE key = ?", [key])}
 
-    def add(self, key: str, number: int, found: Detections) -> None:
-        rows = np.column_stack(found).astype("<f8").tobytes()
+    def add(self, key: str, number: int, result: bytes) -> None:
+        """Keep a result, for good once this returns."""
         with self._errors():
-            self._database.execute("INSERT OR REPLACE INTO tiles VALUES (?, ?, ?)", [key, number, rows])
+            self._database.execute("INSERT OR REPLACE INTO tiles VALUES (?, ?, ?)", [key, number, result])
 
-    def read(self, key: str) -> list[Detections]:
+    def read(self, key: str) -> Iterator[bytes]:
+        """The results, in the order of their numbers."""
         with self._errors():
-            blobs = self._database.execute("SELECT boxes FROM tiles WHERE key = ? ORDER BY number", [key]).fetchall()
-        tables = (np.frombuffer(blob, "<f8").reshape(-1, 6) for (blob,) in blobs)
-        return [Detections(rows[:, :4], rows[:, 4], rows[:, 5].astype(np.int64)) for rows in tables]
+            for (result,) in self._database.execute("SELECT boxes FROM tiles WHERE key = ? ORDER BY number", [key]):
+                yield result
+
+    def forget(self, key: str) -> None:
+        """Free the room of results that have served."""
+        with self._errors():
+            self._database.execute("DELETE FROM tiles WHERE key = ?", [key])
 
     def close(self) -> None:
+        """Let go of the file, and keep it for the next try."""
         if hasattr(self, "_database"):
             self._database.close()
 
     def discard(self) -> None:
+        """Delete the file."""
         self.close()
         if self.path:
             self.path.unlink(missing_ok=True)
@@ -62,3 +79,14 @@ class Progress:
             yield
         except sqlite3.Error as error:
             raise FileError(self.path or "", f"cannot keep the finished tiles: {error}") from error
+
+
+def pack_detections(detections: Detections) -> bytes:
+    """Rows of little-endian doubles: a shape's columns, its score and its class."""
+    return np.column_stack([detections.shapes.values, detections.scores, detections.classes]).astype("<f8").tobytes()
+
+
+def unpack_detections(packed: bytes, geometry: type[Geometry]) -> Detections:
+    """Undo `pack_detections`."""
+    rows = np.frombuffer(packed, "<f8").reshape(-1, geometry.columns + 2)
+    return Detections(geometry(rows[:, :-2]), rows[:, -2], rows[:, -1].astype(np.int64))

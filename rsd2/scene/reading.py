@@ -31,11 +31,15 @@ class _RecentRows:
     """A PNG, JPEG or striped TIFF decodes whole rows only. Each is decoded once, into a ring in a scratch file."""
 
     def __init__(self, raster: Raster, height: int, file: IO[bytes]) -> None:
-        self.raster, self.height, self.file, self.next_row = raster, height, file, 0
+        self.raster = raster
+        self.height = height
+        self.file = file
+        self.next_row = 0
         self.channels = raster.settings.channels
 
     def read(self, window: Window) -> np.ndarray:
-        end, step = window.y + window.height, max(1, _STRIP_VALUES // (self.raster.width * self.channels))
+        end = window.y + window.height
+        step = max(1, _STRIP_VALUES // (self.raster.width * self.channels))
         for top in range(max(self.next_row, window.y), end, step):
             for y, row in enumerate(self.raster.read(Window(0, top, self.raster.width, min(step, end - top))), top):
                 self._seek(0, y).write(row.data)

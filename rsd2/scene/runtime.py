@@ -14,14 +14,16 @@ from rsd2.scene.export import EXPORT_VERSION, write_graph
 
 logger = logging.getLogger(__name__)
 
-_LANES = 2  # each more would cost a tile's memory
+_WORKERS = 2  # each more would cost a tile's memory
 
 
 class Session:
     """Runs a graph within the caller's `torch.get_num_threads()`."""
 
     def __init__(self, path: Path) -> None:
-        self._graph, self._sessions, self._lock = path.read_bytes(), dict[int, Any](), threading.Lock()
+        self._graph = path.read_bytes()
+        self._sessions: dict[int, Any] = {}  # by number of threads
+        self._lock = threading.Lock()
         self._session()  # a bad graph fails now
 
     def __call__(self, images: torch.Tensor) -> dict[str, torch.Tensor]:
@@ -36,7 +38,8 @@ class Session:
         with self._lock:
             if (threads := torch.get_num_threads()) not in self._sessions:
                 options = onnxruntime.SessionOptions()
-                options.intra_op_num_threads, options.log_severity_level = threads, 3
+                options.intra_op_num_threads = threads
+                options.log_severity_level = 3  # errors only
                 options.enable_mem_pattern = False  # it would keep a plan, and its memory, for each size of image
                 self._sessions[threads] = onnxruntime.InferenceSession(self._graph, options, ["CPUExecutionProvider"])
             return self._sessions[threads]
@@ -51,7 +54,7 @@ def use_onnx_runtime(detector: Detector, model_file: Path, overrides: str) -> No
             )
             try:
                 part.runtime = _open(path, part, detector.pixels.channels)
-                detector.lanes = min(_LANES, torch.get_num_threads())
+                detector.workers = min(_WORKERS, torch.get_num_threads())
             except Exception as error:  # the exporter and the runtime have many types, and PyTorch always works
                 logger.warning("Running in PyTorch, which is slower, since ONNX failed: %s", str(error)[:300])
 

@@ -26,6 +26,7 @@ class Tiling:
 
     @property
     def columns(self) -> int:
+        """How many tiles a row has."""
         return len(self._starts(self.width))
 
     def __len__(self) -> int:
@@ -38,6 +39,7 @@ class Tiling:
         return np.hstack([corners, np.minimum(corners + self.side, (self.width, self.height))])
 
     def window(self, number: int) -> Window:
+        """The pixels of one tile."""
         x1, y1, x2, y2 = self.bounds[number].tolist()
         return Window(x1, y1, x2 - x1, y2 - y1)
 

@@ -41,7 +41,7 @@ def test_each_object_comes_out_once_and_whole(tmp_path, seed):
     (width, height), tile = random.integers(20, 400, 2).tolist(), int(random.integers(40, 130))
     boxes = packed_boxes(random, width, height)
     detect = stand_in(tile=tile, overlap=int(random.integers(2, tile // 2 + 1)))
-    detect.batch_size, detect.lanes, threads = 1 + seed % 3, 1 + seed % 2, torch.get_num_threads()
+    detect.batch_size, detect.workers, threads = 1 + seed % 3, 1 + seed % 2, torch.get_num_threads()
     found = detect(write_raster(tmp_path / "scene.tif", paint(boxes, width, height)))
     assert boxes_of(found) == sorted(boxes)
     assert found.image_size == (height, width)

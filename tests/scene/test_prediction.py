@@ -18,7 +18,7 @@ from rasterio import Affine, features, warp
 import rsd2
 from rsd2 import Rsd2Error
 from rsd2.io.rasters.raster import Raster
-from rsd2.io.writers import detections as writers
+from rsd2.io.writers import tables
 from rsd2.scene import prediction
 from rsd2.scene.jobs import Setup
 from tests.helpers import write_raster
@@ -96,12 +96,11 @@ def test_after_a_full_disk_only_the_same_run_skips_its_tiles(tmp_path, blobs, mo
     (settings, seen), path, output = blobs, scene(tmp_path / "a.tif"), tmp_path / "a.csv"
     output.write_text("earlier")
 
-    def full(path, results):
-        path.write_text("half")
+    def full(detections):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     with monkeypatch.context() as patch, pytest.raises(Rsd2Error, match=r"a\.csv: cannot be written: No space left"):
-        patch.setitem(writers._WRITERS, ".csv", full)
+        patch.setattr(tables, "_rounded", full)
         rsd2.predict(path, output, **settings)
     assert output.read_text() == "earlier" and len(seen) == 6
     if change == "model":

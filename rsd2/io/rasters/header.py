@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import rasterio
@@ -10,22 +10,9 @@ from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin
 
 from rsd2.errors import FileError
 from rsd2.io import limits
+from rsd2.io.rasters.drivers import WINDOWED_DRIVERS, gdal_settings, unreadable
+from rsd2.io.rasters.sources import LocalImage, Source
 
-IMAGE_SUFFIXES = frozenset({".jpg", ".jpeg", ".png", ".tif", ".tiff", ".jp2", ".j2k", ".bmp", ".webp"})
-
-# The content picks the driver: suffixes are often wrong, and GDAL's other drivers can open further files.
-_DRIVERS = {
-    b"\xff\xd8": "JPEG",
-    b"\x89PNG": "PNG",
-    b"II*\0": "GTiff",
-    b"MM\0*": "GTiff",
-    b"II+\0": "GTiff",
-    b"MM\0+": "GTiff",
-    b"\0\0\0\x0cjP": "JP2OpenJPEG",
-    b"\xffO\xffQ": "JP2OpenJPEG",
-    b"BM": "BMP",
-    b"RIFF": "WEBP",
-}
 _PILLOW_READERS = {"JPEG": JpegImagePlugin.JpegImageFile, "PNG": PngImagePlugin.PngImageFile}
 
 # EXIF orientation: whether to mirror x, mirror y and then transpose, to get from stored to upright.
@@ -42,6 +29,8 @@ _TURNS = {
 
 
 class Header(NamedTuple):
+    """What is known of an image before its pixels are read."""
+
     driver: str
     width: int  # as stored
     height: int
@@ -49,6 +38,7 @@ class Header(NamedTuple):
 
     @property
     def upright_size(self) -> tuple[int, int]:
+        """Width and height, as a viewer shows the image."""
         return (self.height, self.width) if _TURNS[self.orientation][2] else (self.width, self.height)
 
     def turn_upright(self, pixels: np.ndarray) -> np.ndarray:
@@ -57,6 +47,12 @@ class Header(NamedTuple):
         pixels = pixels[:: -1 if mirror_y else 1, :: -1 if mirror_x else 1]
         return pixels.swapaxes(0, 1) if transpose else pixels
 
+    @property
+    def to_stored(self) -> rasterio.Affine:
+        """From x, y in the upright image to x, y in the stored one."""
+        origin, right, down = self.upright_points(np.array([[0, 0], [1, 0], [0, 1]]))
+        return ~rasterio.Affine(*np.column_stack([right - origin, down - origin, origin]).ravel().tolist())
+
     def upright_points(self, points: np.ndarray) -> np.ndarray:
         """Stored (N, 2) x, y in the upright frame."""
         mirror_x, mirror_y, transpose = _TURNS[self.orientation]
@@ -64,6 +60,7 @@ class Header(NamedTuple):
         return points[:, ::-1] if transpose else points
 
     def stored_window(self, x: int, y: int, width: int, height: int) -> tuple[int, int, int, int]:
+        """A window of the upright image, in the stored one."""
         mirror_x, mirror_y, transpose = _TURNS[self.orientation]
         if transpose:
             x, y, width, height = y, x, height, width
@@ -71,34 +68,41 @@ class Header(NamedTuple):
 
 
 def read_header(path: Path) -> Header:
+    """The header of a local image. Raises if the image is damaged, unsafe or past the limits."""
     try:
-        with path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # odd EXIF tags and missing georeference are both normal
-            magic = file.read(8)
-            driver = next((name for start, name in _DRIVERS.items() if magic.startswith(start)), None)
-            if path.suffix.lower() == ".vrt":  # only by name, and never found in a folder, for the reason above
-                driver = "VRT"
-            if driver is None:
-                raise FileError(path, "not a JPEG, PNG, TIFF, JPEG 2000, BMP or WebP image")
-            if driver in _PILLOW_READERS:  # ten times as fast as opening it with GDAL
-                file.seek(0)
-                image = _PILLOW_READERS[driver](file)
-                header = Header(driver, *image.size, _orientation(image))
-            else:
-                header = _gdal_header(path, driver)
+        source = LocalImage(path)
+        source.check()
+        if source.driver in _PILLOW_READERS:  # ten times as fast as opening it with GDAL
+            return header_of(source, None)
+        with gdal_settings(), source.open() as dataset:
+            return header_of(source, dataset)
     except FileError:
         raise
-    except (OSError, SyntaxError, ValueError) as error:
+    except (OSError, ValueError, rasterio.errors.RasterioError) as error:
         raise unreadable(path, error) from error
-    most = limits.SCENE_PIXELS if driver in ("GTiff", "JP2OpenJPEG", "VRT") else limits.STREAM_PIXELS
+
+
+def header_of(source: Source, dataset: Any) -> Header:
+    """The header of a source that is open as `dataset`. A local JPEG or PNG needs none."""
+    if isinstance(source, LocalImage) and source.driver in _PILLOW_READERS:
+        header = _pillow_header(source)
+    else:
+        header = _gdal_header(source, dataset)
+    most = limits.SCENE_PIXELS if header.driver in WINDOWED_DRIVERS else limits.STREAM_PIXELS
     if header.width * header.height > most:
-        raise FileError(path, f"{header.width} x {header.height} px is over the limit of {most:,} for {driver}")
+        cause = f"{header.width} x {header.height} px is over the limit of {most:,} for {header.driver}"
+        raise FileError(str(source), cause)
     return header
 
 
-def unreadable(path: Path, error: Exception) -> FileError:
-    cause = getattr(error, "strerror", None) or error.__cause__ or error
-    return FileError(path, f"cannot read the image: {cause}")
+def _pillow_header(source: LocalImage) -> Header:
+    try:
+        with source.file.open("rb") as file, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # odd EXIF tags are normal
+            image = _PILLOW_READERS[source.driver](file)
+            return Header(source.driver, *image.size, _orientation(image))
+    except (OSError, SyntaxError, ValueError) as error:
+        raise unreadable(source, error) from error
 
 
 def _orientation(image: Image.Image) -> int:
@@ -111,14 +115,17 @@ def _orientation(image: Image.Image) -> int:
     return int(orientation) if orientation in _TURNS else 1
 
 
-def _gdal_header(path: Path, driver: str) -> Header:
-    with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"), rasterio.open(path.absolute(), driver=driver) as file:
-        if file.count > limits.BANDS:
-            raise FileError(path, f"{file.count} bands are over the limit of {limits.BANDS}")
-        if file.dtypes[0].startswith("complex"):
-            raise FileError(path, f"{file.dtypes[0]} values are not supported; convert them to amplitude")
-        rows, columns = file.block_shapes[0]
-        if rows * columns * file.count > limits.DECODED_VALUES:
-            cause = f"one block of {columns} x {rows} px is over the limit of {limits.DECODED_VALUES:,} values"
-            raise FileError(path, f"{cause}; save the image with tiles")
-        return Header(driver, file.width, file.height)
+def _gdal_header(source: Source, dataset: Any) -> Header:
+    name = str(source)
+    if not 0 < dataset.count <= limits.BANDS:
+        raise FileError(name, f"{dataset.count} bands are none, or over the limit of {limits.BANDS}")
+    if dataset.dtypes[0].startswith("complex"):
+        raise FileError(name, f"{dataset.dtypes[0]} values are not supported; convert them to amplitude")
+    if dataset.driver == "NITF" and len(dataset.subdatasets) > 1:
+        cause = f"holds {len(dataset.subdatasets)} images; make a file of each with `gdal_translate -sds`"
+        raise FileError(name, cause)
+    rows, columns = dataset.block_shapes[0]
+    if rows * columns * dataset.count > limits.DECODED_VALUES:
+        cause = f"one block of {columns} x {rows} px is over the limit of {limits.DECODED_VALUES:,} values"
+        raise FileError(name, f"{cause}; save the image with tiles")
+    return Header(dataset.driver, dataset.width, dataset.height)

@@ -1,38 +1,44 @@
 """The one path from an image file to pixels, for training and prediction alike."""
 
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
+import PIL.Image
 import rasterio
-from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
+from rasterio._err import CPLE_BaseError
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.windows import Window as RasterioWindow
 
 from rsd2.errors import FileError
 from rsd2.io import limits
-from rsd2.io.rasters.header import read_header, unreadable
+from rsd2.io.rasters.drivers import WINDOWED_DRIVERS, gdal_settings, unreadable
+from rsd2.io.rasters.georeference import Georeference
+from rsd2.io.rasters.header import header_of
+from rsd2.io.rasters.sources import Image, LocalImage, Source, as_source
+from rsd2.io.rasters.stretch import Ground, Stretch, Survey, shared_limits
+from rsd2.progress_bar import progress_bar
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
 _ORDINARY_JPEG_PIXELS = 2**26
-_GDAL_OPTIONS = {
-    "GDAL_TIFF_INTERNAL_MASK": "YES",
-    "GDAL_CACHEMAX": 64 * 2**20,  # the default, 5% of the machine's memory, fills up on a large scene
-    "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE",  # listing a folder of many tiles on each open is quadratic
-    "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",  # or a truncated JPEG reads as grey
-    "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",  # that shortcut does not notice a truncated file
-}
+_PIECE_SIDE = 2048  # of the pieces in which a whole scene is surveyed
+_RETRY_SECONDS = 0.5
+
+Value = TypeVar("Value")
+_stretches: dict[str, Stretch] = {}  # finding one may take a pass over the scene, which is opened many times
 
 
 class Window(NamedTuple):
+    """A rectangle of whole pixels, from its top left."""
+
     x: int
     y: int
     width: int
@@ -50,18 +56,20 @@ class PixelSettings:
 
 
 class Raster:
-    """An open image file. Windows and sizes are in the upright frame, after any EXIF rotation."""
+    """An open image. Windows and sizes are in the upright frame, after any EXIF rotation."""
 
-    def __init__(self, path: str | Path, settings: PixelSettings | None = None) -> None:
-        self.path, self.settings = Path(path), settings or PixelSettings()
-        self._header = read_header(self.path)
+    def __init__(self, path: str | Image, settings: PixelSettings | None = None) -> None:
+        self.path = path if isinstance(path, Source) else Path(path)
+        self.settings = settings or PixelSettings()
+        self._open_file = ExitStack()
+        self._file = cast(Any, None)  # opened on first use
+        try:
+            self._source = as_source(path)
+            self._header = self._with_gdal(lambda: header_of(self._source, self._file))
+        except OSError as error:
+            raise unreadable(path, error) from error
         self.width, self.height = self._header.upright_size
-        with self._gdal():
-            self._file = rasterio.open(self.path.absolute(), driver=self._header.driver)
         self.dtype: str = self._file.dtypes[0]
-        self.crs, self.transform = self._file.crs, self._file.transform
-        if self._header.orientation != 1:  # a georeference would be that of the stored frame
-            self.crs, self.transform = None, rasterio.Affine.identity()
         self._has_palette = self._file.colorinterp[0] == ColorInterp.palette
 
     def __enter__(self) -> "Raster":
@@ -71,34 +79,47 @@ class Raster:
         self.close()
 
     def close(self) -> None:
-        self._file.close()
+        """Let go of the file."""
+        self._open_file.close()
+        self._file = None
+
+    @cached_property
+    def georeference(self) -> Georeference:
+        """Where it lies, and the size of its pixels on the ground."""
+        file = self._source.file if isinstance(self._source, LocalImage) else None
+        size = self.width, self.height
+        return self._with_gdal(lambda: Georeference.of(self._file, size, self._header.to_stored, file))
 
     @property
     def files(self) -> list[Path]:
-        """The file itself, and those that it draws on."""
-        with self._gdal():
-            return [Path(name) for name in self._file.files]
+        """The local files that it draws on, its own included."""
+        return self._with_gdal(lambda: self._source.files(self._file))
+
+    @cached_property
+    def fingerprint(self) -> object:
+        """A value that changes when the pixels do."""
+        return self._with_gdal(lambda: self._source.fingerprint(self._file))
 
     @property
     def is_tiled(self) -> bool:
         """Whether a window costs little more than its own pixels."""
-        return self._header.driver in ("GTiff", "JP2OpenJPEG", "VRT") and max(self._file.block_shapes[0]) <= 1024
+        return self._header.driver in WINDOWED_DRIVERS and max(self._file.block_shapes[0]) <= 1024
 
     @property
     def is_deep(self) -> bool:
         """Whether the values need a stretch to become 8-bit."""
         return self.dtype != "uint8" and not self._has_palette
 
-    @property
-    def pixel_size(self) -> float | None:
-        """Metres on the ground per pixel, where the georeference tells."""
-        if not self.crs or self.transform.is_identity:
+    @cached_property
+    def stretch(self) -> Stretch | None:
+        """How its values become 8-bit; None if they are already. Set it, to use one that was found elsewhere."""
+        if not self.is_deep:
             return None
-        size = abs(self.transform.determinant) ** 0.5
-        if self.crs.is_geographic:
-            latitude = (self.transform @ (self.width / 2, self.height / 2))[1]
-            return float(size * 111_320 * abs(np.cos(np.radians(latitude))) ** 0.5)
-        return float(size * self.crs.linear_units_factor[1]) if self.crs.is_projected else None
+        key = repr((str(self.path), self.fingerprint, self.settings))
+        if key not in _stretches:
+            stored = self.settings.limits
+            _stretches[key] = self.survey().stored_stretch(stored) if stored else self.survey().own_stretch()
+        return _stretches[key]
 
     @cached_property
     def data_bands(self) -> list[int]:
@@ -115,10 +136,10 @@ class Raster:
         window = window or Window(0, 0, self.width, self.height)
         if window.width * window.height * len(self._bands) > limits.DECODED_VALUES:
             cause = f"{window.width} x {window.height} px is over the limit of {limits.DECODED_VALUES:,} values a read"
-            raise FileError(self.path, cause)
+            raise FileError(str(self.path), cause)
         stored = self._header.stored_window(*window)
         values = self._values(self._bands, RasterioWindow(*stored))
-        pixels = (self._stretch(values) if self.is_deep else values).transpose(1, 2, 0)
+        pixels = (self.stretch.apply(values) if self.stretch else values).transpose(1, 2, 0)
         if len(self._bands) > self.settings.channels:
             pixels = np.rint(pixels @ _LUMA).astype(np.uint8)[..., None]
         shape = window.height, window.width, pixels.shape[2]
@@ -130,19 +151,25 @@ class Raster:
         first = pixels[0, 0]
         if not all((part == first).all() for part in (pixels[::64, ::64], pixels)):
             return False
-        if not first.any() or (not self.is_deep and (first == self._file.nodata).all()):
-            return True
-        valid = self.validity(window) if self.is_tiled else None  # other files would be decoded from their start
-        return valid is not None and not valid.any()
+        return not first.any() or bool(self.missing(window, pixels).all())
+
+    def missing(self, window: Window, pixels: np.ndarray) -> np.ndarray:
+        """Which of `pixels` (height, width), read from `window`, are nodata or black."""
+        missing = np.asarray(~pixels.any(axis=2))
+        if not self.is_deep and self._file.nodata is not None:
+            return missing | (pixels == self._file.nodata).all(axis=2)
+        # Nodata is black by now in deep imagery. A large file with no tiles would be decoded from its start.
+        is_cheap = self.is_tiled or self.width * self.height <= _PIECE_SIDE**2
+        valid = self.validity(window) if is_cheap and not self.is_deep else None
+        return missing if valid is None else missing | ~valid
 
     def validity(self, window: Window) -> np.ndarray | None:
         """Which pixels (height, width) hold data; None if the file has no way to say that some do not."""
-        with self._gdal():
-            flags = self._file.mask_flag_enums[0]
-            if MaskFlags.all_valid in flags or (MaskFlags.alpha in flags and not self._alpha_bands):
-                return None
-            mask = self._file.dataset_mask(window=RasterioWindow(*self._header.stored_window(*window)))
-        return self._header.turn_upright(mask > 0)
+        flags = self._with_gdal(lambda: self._file.mask_flag_enums[0])
+        if MaskFlags.all_valid in flags or (MaskFlags.alpha in flags and not self._alpha_bands):
+            return None
+        stored = RasterioWindow(*self._header.stored_window(*window))
+        return self._header.turn_upright(self._with_gdal(lambda: self._file.dataset_mask(window=stored)) > 0)
 
     def overview(self, side: int) -> np.ndarray:
         """The whole image as uint8 (h, w, channels), reduced to at most `side` px along its longer edge."""
@@ -155,14 +182,30 @@ class Raster:
             bands = np.moveaxis(self.read(Window(0, first, self.width, last - first)), 2, 0)
             size = width, bottom - top
             strips.append(
-                np.dstack([np.asarray(Image.fromarray(band).resize(size, Image.Resampling.BOX)) for band in bands])
+                np.dstack(
+                    [np.asarray(PIL.Image.fromarray(band).resize(size, PIL.Image.Resampling.BOX)) for band in bands]
+                )
             )
         return np.concatenate(strips)
 
     def sample(self, side: int = 1024) -> np.ndarray:
-        """About side² values from all over the scene, as float (bands, values) with NaN for nodata."""
-        patches = [self._values(self._bands, window) for window in self._spread_windows(side)]
-        return np.concatenate([patch.reshape(len(patch), -1) for patch in patches], axis=1)
+        """About side² pixels from all over the image, as uint8 (N, channels)."""
+        windows = _spread_windows(self.width, self.height, side)
+        return np.concatenate([self.read(window).reshape(-1, self.settings.channels) for window in windows])
+
+    def survey(self, side: int = 1024) -> Survey:
+        """What the values of a deep image are like, from about side² of them all over it."""
+        patches = [self._values(self._bands, window) for window in self._stored_windows(side)]
+        read_all = (lambda: patches) if len(patches) == 1 else self._read_all
+        return Survey(patches, read_all, self.settings.percentiles)
+
+    def _read_all(self) -> Iterator[np.ndarray]:
+        width, height = self._header.width, self._header.height
+        columns = _PIECE_SIDE if self.is_tiled else width
+        rows = max(16, _PIECE_SIDE**2 // columns)
+        corners = [(x, y) for y in range(0, height, rows) for x in range(0, width, columns)]
+        for x, y in progress_bar(corners, f"surveying {self.path.name}", leave=False):
+            yield self._values(self._bands, RasterioWindow(x, y, min(columns, width - x), min(rows, height - y)))
 
     @cached_property
     def _bands(self) -> list[int]:
@@ -171,7 +214,7 @@ class Raster:
         count = 3 if self._has_palette else self._file.count
         if chosen:
             if not all(1 <= band <= count for band in chosen):
-                raise FileError(self.path, f"INPUT.BANDS asks for bands {chosen}, but the file has {count}")
+                raise FileError(str(self.path), f"INPUT.BANDS asks for bands {chosen}, but the file has {count}")
             return chosen
         found = self.data_bands
         if wanted == 1 and len(found) == 3 and not self.is_deep:
@@ -181,7 +224,7 @@ class Raster:
         if wanted > len(found) and wanted == count and self._header.driver == "GTiff":
             return found + self._alpha_bands
         if wanted > len(found):
-            raise FileError(self.path, f"the model takes {wanted} bands, but the file has {len(found)}")
+            raise FileError(str(self.path), f"the model takes {wanted} bands, but the file has {len(found)}")
         return found[:wanted]
 
     @cached_property
@@ -193,45 +236,41 @@ class Raster:
         return [band for band in marked if self._is_mostly_binary(band)]
 
     def _is_mostly_binary(self, band: int) -> bool:
-        with self._gdal():
-            values = np.concatenate([self._file.read(band, window=w).ravel() for w in self._spread_windows(256)])
+        windows = self._stored_windows(256)
+        values = np.concatenate(self._with_gdal(lambda: [self._file.read(band, window=w).ravel() for w in windows]))
         return bool(np.mean((values == 0) | (values == values.max())) > 0.5)
 
-    def _spread_windows(self, side: int) -> list[RasterioWindow]:
-        """An 8 x 8 grid of patches, or the whole of a small image. Few blocks are decoded, whatever the size."""
-
-        def spans(length: int) -> list[tuple[int, int]]:
-            if length <= side:
-                return [(0, length)]
-            return [(int(start), side // 8) for start in np.linspace(0, length - side // 8, 8)]
-
-        return [RasterioWindow(x, y, w, h) for y, h in spans(self._file.height) for x, w in spans(self._file.width)]
+    def _stored_windows(self, side: int) -> list[RasterioWindow]:
+        return [RasterioWindow(*window) for window in _spread_windows(self._header.width, self._header.height, side)]
 
     def _values(self, bands: list[int], window: RasterioWindow) -> np.ndarray:
         """(bands, height, width): uint8 as stored, or for deeper data float with NaN for nodata."""
         if self._jpeg is not None:
             rows, columns = window.toslices()
             return self._jpeg[rows, columns].transpose(2, 0, 1)[np.array(bands) - 1]
-        with self._gdal():
-            if self._has_palette:
-                return self._palette[np.array(bands) - 1][:, self._file.read(1, window=window)]
-            values = self._file.read(bands, window=window)
-            if not self.is_deep:
-                bits = int(self._file.tags(1, "IMAGE_STRUCTURE").get("NBITS", 8))
-                return values if bits == 8 else values * np.uint8(255 // (2**bits - 1))
-            valid = self._file.read_masks(bands, window=window) > 0
-            for alpha in set(self._alpha_bands) - set(bands):
-                valid &= self._file.read(alpha, window=window) > 0
+        return self._with_gdal(lambda: self._read_values(bands, window))
+
+    def _read_values(self, bands: list[int], window: RasterioWindow) -> np.ndarray:
+        if self._has_palette:
+            return self._palette[np.array(bands) - 1][:, self._file.read(1, window=window)]
+        values = self._file.read(bands, window=window)
+        if not self.is_deep:
+            bits = int(self._file.tags(1, "IMAGE_STRUCTURE").get("NBITS", 8))
+            return values if bits == 8 else values * np.uint8(255 // (2**bits - 1))
+        valid = self._file.read_masks(bands, window=window) > 0
+        for alpha in set(self._alpha_bands) - set(bands):
+            valid &= self._file.read(alpha, window=window) > 0
         values = values.astype(np.result_type(values.dtype, np.float32))
         return np.where(valid & np.isfinite(values), values, np.nan)
 
     @cached_property
     def _jpeg(self) -> np.ndarray | None:
         """A JPEG of ordinary size, decoded as OpenCV would. GDAL's decoder is slower, and up to 30 levels off."""
-        if self._header.driver != "JPEG" or self.width * self.height > _ORDINARY_JPEG_PIXELS:
+        is_ordinary = self._header.driver == "JPEG" and self.width * self.height <= _ORDINARY_JPEG_PIXELS
+        if not (is_ordinary and isinstance(self._source, LocalImage)):
             return None
         try:
-            with JpegImageFile(self.path) as image:
+            with JpegImageFile(self._source.file) as image:
                 return np.atleast_3d(np.asarray(image.convert("RGB") if image.mode == "CMYK" else image))
         except OSError as error:
             raise unreadable(self.path, error) from error
@@ -243,30 +282,32 @@ class Raster:
             table[:, index] = colour[:3]
         return table
 
-    @cached_property
-    def _limits(self) -> np.ndarray:
-        return np.array(self.settings.limits or _percentiles(self.sample(), self.settings.percentiles))
+    def _with_gdal(self, work: Callable[[], Value]) -> Value:
+        """Do some work on the open file. A remote one that fails is opened anew, and tried again."""
+        attempt = 1
+        while True:
+            try:
+                with gdal_settings(**self._source.gdal_options):
+                    if self._file is None:
+                        self._file = self._open_file.enter_context(self._source.open())
+                    return work()
+            except (CPLE_BaseError, rasterio.errors.RasterioError, UnicodeError) as error:
+                if attempt == self._source.attempts:
+                    raise unreadable(self.path, error) from error
+            self.close()
+            time.sleep(_RETRY_SECONDS * attempt)
+            attempt += 1
 
-    def _stretch(self, values: np.ndarray) -> np.ndarray:
-        low, high = self._limits.T.astype(values.dtype)[..., None, None]
-        scaled = (values - low) * (255 / np.where(high > low, high - low, 1))
-        return np.rint(np.nan_to_num(scaled.clip(0, 255))).astype(np.uint8)
 
-    @contextmanager
-    def _gdal(self) -> Iterator[None]:
-        try:
-            with gdal_settings():
-                yield
-        except rasterio.errors.RasterioError as error:
-            raise unreadable(self.path, error) from error
+def _spread_windows(width: int, height: int, side: int) -> list[Window]:
+    """An 8 x 8 grid of patches, or the whole of a small image. Few blocks are decoded, whatever the size."""
 
+    def spans(length: int) -> list[tuple[int, int]]:
+        if length <= side:
+            return [(0, length)]
+        return [(int(start), side // 8) for start in np.linspace(0, length - side // 8, 8)]
 
-@contextmanager
-def gdal_settings() -> Iterator[None]:
-    with rasterio.Env(**_GDAL_OPTIONS), warnings.catch_warnings():
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        warnings.simplefilter("ignore", rasterio.errors.NodataShadowWarning)
-        yield
+    return [Window(x, y, columns, rows) for y, rows in spans(height) for x, columns in spans(width)]
 
 
 def fit_limits(paths: Iterable[str | Path], settings: PixelSettings) -> PixelSettings:
@@ -274,26 +315,12 @@ def fit_limits(paths: Iterable[str | Path], settings: PixelSettings) -> PixelSet
 
     Images of several data types come from several sensors, and keep a stretch each.
     """
-    samples: dict[str, list[np.ndarray]] = {}
+    grounds: dict[str, list[Ground]] = {}
     for path in paths:
         with Raster(path, settings) as raster:
             if raster.is_deep:
-                samples.setdefault(raster.dtype, []).append(raster.sample(256))
-    if len(samples) != 1:
+                grounds.setdefault(raster.dtype, []).append(raster.survey(512).ground)
+    if len(grounds) != 1:
         return settings
-    (values,) = samples.values()
-    return replace(settings, limits=_percentiles(np.concatenate(values, axis=1), settings.percentiles))
-
-
-def _percentiles(values: np.ndarray, percentiles: Sequence[float]) -> tuple[tuple[float, float], ...]:
-    """(low, high) for each row of `values`, ignoring NaN."""
-    result = []
-    for band in values:
-        valid = band[~np.isnan(band)]
-        low, high = np.percentile(valid, percentiles) if valid.size else (0, 1)
-        if low == high:  # nearly constant, as with a few ships on masked water
-            low, high = valid.min(), valid.max()
-        if low == high:  # constant: grey, to tell it from nodata
-            low, high = low - 1, high + 1
-        result.append((float(low), float(high)))
-    return tuple(result)
+    (of_one_type,) = grounds.values()
+    return replace(settings, limits=shared_limits(of_one_type, settings.percentiles))

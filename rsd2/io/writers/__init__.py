@@ -1,1 +1,1 @@
-"""Detections as files, in pixels or on the map."""
+"""Results as files: tables in pixels, layers on the map, and enlarged scenes. The suffix picks the format."""

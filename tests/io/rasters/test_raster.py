@@ -120,9 +120,9 @@ def test_an_image_with_nothing_to_stretch(tmp_path, value, shade):
 @pytest.mark.parametrize(
     ("crs", "transform", "metres"),
     [
-        ("EPSG:32633", Affine.scale(0.5, -0.5) @ Affine.rotation(20), 0.5),
-        ("EPSG:2263", Affine.scale(2, -2), 0.6096),
-        ("EPSG:4326", Affine(1e-5, 0, 10, 0, -1e-5, 60), 1.1132 * 0.5**0.5),
+        ("EPSG:32633", Affine.scale(0.5, -0.5) @ Affine.rotation(20), (0.5, 0.5)),
+        ("EPSG:2263", Affine.scale(2, -2), (0.6096, 0.6096)),
+        ("EPSG:4326", Affine(1e-5, 0, 10, 0, -1e-5, 60), (0.558, 1.1141)),
         (None, None, None),
     ],
 )
@@ -130,7 +130,7 @@ def test_pixel_size(tmp_path, crs, transform, metres):
     with Raster(
         write_raster(tmp_path / "a.tif", np.zeros((1, 9, 9), np.uint8), crs=crs, transform=transform)
     ) as raster:
-        assert raster.pixel_size == (metres and pytest.approx(metres, rel=1e-3))
+        assert raster.georeference.pixel_size == (metres and pytest.approx(metres, rel=1e-3))
 
 
 @pytest.mark.parametrize("suffix", [".jpg", ".png", ".tif"])

@@ -10,17 +10,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
-from rasterio import warp
-from rasterio._err import CPLE_BaseError
 from rasterio.crs import CRS
 from rasterio.errors import CRSError
 
 from rsd2.errors import FileError
+from rsd2.io.archives import local_file
 from rsd2.io.labels.formats.table import CLASS_FIELDS, simplify
 from rsd2.io.labels.given_splits import splits_in_name
 from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.text import check_size
+from rsd2.io.rasters.georeference import LONGITUDE_LATITUDE, Georeference, geocentric, reproject
+from rsd2.io.rasters.ground import Spheres
 from rsd2.io.rasters.raster import Raster
+from rsd2.io.scratch import plain_name
+from rsd2.io.writers.geopackage import holds_only_own_layers, own_layers
 from rsd2.structures.labels import Label, LabelledImage
 
 _FEATURES = re.compile(r'"type"\s*:\s*"Feature(Collection)?"')
@@ -38,14 +41,7 @@ class _Grid(NamedTuple):
     """Where a raster lies."""
 
     image: LabelledImage
-    crs: CRS | None
-    transform: Any
-
-    def footprint(self) -> shapely.Polygon:
-        width, height = self.image.width, self.image.height
-        return shapely.Polygon(
-            [self.transform @ corner for corner in ((0, 0), (width, 0), (width, height), (0, height))]
-        )
+    place: Georeference
 
 
 def find_geojson(reading: Reading) -> list[Path]:
@@ -55,7 +51,11 @@ def find_geojson(reading: Reading) -> list[Path]:
 
 
 def find_geopackage(reading: Reading) -> list[Path]:
-    return reading.with_suffix(".gpkg")
+    """Those that hold more than rsd2's own detections, and the one that the user named."""
+    named = getattr(reading, "named_file", None)
+    return [
+        path for path in reading.with_suffix(".gpkg") if path == named or not holds_only_own_layers(local_file(path))
+    ]
 
 
 def find_shapefile(reading: Reading) -> list[Path]:
@@ -65,16 +65,19 @@ def find_shapefile(reading: Reading) -> list[Path]:
 def read(reading: Reading, files: list[Path]) -> None:
     """A file named after a raster labels that one. Any other labels each raster that its polygons touch."""
     grids = {path: _grid(image) for path in reading.index.paths if (image := reading.image(path))}
-    mapped = _Atlas([grid for grid in grids.values() if not grid.transform.is_identity])
+    mapped = [grid for grid in grids.values() if grid.place.is_placed]
     for path in files:
-        namesake = grids.get(reading.index.find(path.stem, path) or path)
-        atlas = _Atlas([namesake]) if namesake else mapped
-        if not atlas.sheets:
+        named = reading.index.find(path.stem, path)
+        if named and named not in grids and (image := reading.image(named)):
+            grids[named] = _grid(image)
+        namesake = grids.get(named or path)
+        candidates = [namesake] if namesake else mapped
+        if not candidates:
             raise FileError(path, "no image has a georeference or this file's name, so the labels cannot be placed")
         found: dict[Path, list[Label]] = {namesake.image.path: []} if namesake else {}
         for layer in _layers(reading, path, namesake):
             unplaced = set(range(len(layer.shapes)))
-            for grid, labels in atlas.place(layer, path):
+            for grid, labels in _place(layer, candidates, path):
                 found.setdefault(grid.image.path, []).extend(labels.values())
                 unplaced.difference_update(labels)
             for index in sorted(unplaced):
@@ -87,40 +90,57 @@ def read(reading: Reading, files: list[Path]) -> None:
         del reading.images[image_path]  # nothing says that it was labelled at all
 
 
-class _Atlas:
-    """Rasters, indexed by footprint within each CRS."""
+def _place(layer: _Layer, grids: list[_Grid], path: Path) -> Iterator[tuple[_Grid, dict[int, Label]]]:
+    """Each raster that the layer's shapes touch, with those shapes as its labels, by their index."""
+    if not len(layer.shapes):
+        return
+    corners = shapely.bounds(layer.shapes).reshape(-1, 2)
+    on_earth: list[_Grid] = []
+    in_own_coordinates: list[_Grid] = []
+    for grid in grids:
+        if layer.crs and grid.place.is_on_earth:
+            on_earth.append(grid)
+        elif layer.crs is None or layer.crs == grid.place.crs:
+            in_own_coordinates.append(grid)
+        elif len(grids) == 1 or not grid.place.crs:
+            raise FileError(path, f"is in {layer.crs}, but {grid.image.path.name} has no CRS that it can be brought to")
+    if on_earth:
+        points = geocentric(reproject(corners, layer.crs, LONGITUDE_LATITUDE))
+        if np.isnan(points).all():
+            raise FileError(path, f"its coordinates lie nowhere on Earth in the CRS that it states, {layer.crs}")
+        yield from _place_near(layer, on_earth, Spheres.of_images([grid.place for grid in on_earth]), points)
+    if in_own_coordinates:
+        outlines = np.array([grid.place.to_map(grid.place.outline()) for grid in in_own_coordinates])
+        footprints = Spheres.around(np.pad(outlines, ((0, 0), (0, 0), (0, 1))))
+        yield from _place_near(layer, in_own_coordinates, footprints, np.pad(corners, ((0, 0), (0, 1))))
 
-    def __init__(self, grids: list[_Grid]) -> None:
-        self.sheets: dict[CRS | None, list[_Grid]] = {}
-        for grid in grids:
-            self.sheets.setdefault(grid.crs, []).append(grid)
-        self._trees = {crs: shapely.STRtree([grid.footprint() for grid in sheet]) for crs, sheet in self.sheets.items()}
 
-    def place(self, layer: _Layer, path: Path) -> Iterator[tuple[_Grid, dict[int, Label]]]:
-        for crs, sheet in self.sheets.items():
-            shapes = _reproject(layer, crs, path)
-            touching: dict[int, list[int]] = {}
-            for index, number in self._trees[crs].query(shapes, "intersects").T.tolist():
-                touching.setdefault(number, []).append(index)
-            for number, indices in touching.items():
-                if labels := _labels(layer, shapes, indices, sheet[number]):
-                    yield sheet[number], labels
+def _place_near(
+    layer: _Layer, grids: list[_Grid], footprints: Spheres, corners: np.ndarray
+) -> Iterator[tuple[_Grid, dict[int, Label]]]:
+    """`corners` (2N, 3) are two opposite ones of each shape, in the space of the rasters' `footprints`."""
+    pairs = footprints.touching(Spheres.around(corners.reshape(-1, 2, 3)))
+    for rows in np.split(pairs, np.flatnonzero(np.diff(pairs[:, 0])) + 1) if len(pairs) else ():
+        grid = grids[rows[0, 0]]
+        if labels := _labels(layer, rows[:, 1].tolist(), grid):
+            yield grid, labels
 
 
 def _grid(image: LabelledImage) -> _Grid:
     with Raster(image.path) as raster:
-        return _Grid(image, raster.crs or None, raster.transform)
+        return _Grid(image, raster.georeference)
 
 
 def _layers(reading: Reading, path: Path, namesake: _Grid | None) -> list[_Layer]:
     import pyogrio  # a second GDAL, so loaded only for those who need it
 
-    check_size(path)
-    source: Path | bytes = path.absolute()
+    file = local_file(path)
+    check_size(file)
+    source: str | bytes = plain_name(file)
     states_crs = True
     if magic := _MAGIC.get(path.suffix.lower()):
-        with path.open("rb") as file:  # GDAL picks its driver by content, and some drivers open further files
-            if not file.read(16).startswith(magic):
+        with file.open("rb") as content:  # GDAL picks its driver by content, and some drivers open further files
+            if not content.read(16).startswith(magic):
                 raise FileError(path, f"is not the {path.suffix} file that its name says")
     else:
         source, states_crs = _plain_geojson(reading, path)
@@ -130,6 +150,8 @@ def _layers(reading: Reading, path: Path, namesake: _Grid | None) -> list[_Layer
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about repeated ids and the like, which do not matter here
             names = [name for name, kind in pyogrio.list_layers(source) if kind] if magic else [None]
+            own = own_layers(file) if path.suffix.lower() == ".gpkg" else []
+            names = [name for name in names if name not in own] or names  # with no others, the user has named the file
             for name in names:
                 meta, _, geometry, columns = pyogrio.raw.read(
                     source, layer=name, force_2d=True, datetime_as_string=True
@@ -174,7 +196,7 @@ def _is_crs_name(crs: Any) -> bool:
 
 def _could_be_degrees(shapes: np.ndarray, namesake: _Grid | None) -> bool:
     """RFC 7946 says that GeoJSON is in degrees, but map and pixel coordinates are common."""
-    if namesake and namesake.crs is None:
+    if namesake and namesake.place.crs is None:
         return False
     points = shapely.get_coordinates(shapes)
     return not len(points) or bool(np.mean((np.abs(points) <= (360, 90)).all(axis=1)) > 0.5)
@@ -218,23 +240,9 @@ def _class_names(reading: Reading, path: Path, fields: dict[str, np.ndarray], co
     return [default] * count
 
 
-def _reproject(layer: _Layer, crs: CRS | None, path: Path) -> np.ndarray:
-    if layer.crs is None or layer.crs == crs or not len(layer.shapes):
-        return layer.shapes
-    if crs is None:
-        raise FileError(path, f"is in {layer.crs}, but its raster has no CRS")
-    try:
-        return shapely.transform(
-            layer.shapes, lambda points: np.column_stack(warp.transform(layer.crs, crs, *points.T))
-        )
-    except CPLE_BaseError as error:
-        raise FileError(path, f"cannot reproject from {layer.crs} to {crs}: {error}") from error
-
-
-def _labels(layer: _Layer, shapes: np.ndarray, indices: list[int], grid: _Grid) -> dict[int, Label]:
+def _labels(layer: _Layer, indices: list[int], grid: _Grid) -> dict[int, Label]:
     """The polygons at `indices` in the raster's pixels, by index. Those that only touch its edge are left."""
-    to_pixels = np.reshape(~grid.transform, (3, 3))[:2]
-    in_pixels = shapely.transform(shapes[indices], lambda points: points @ to_pixels[:, :2].T + to_pixels[:, 2])
+    in_pixels = shapely.transform(layer.shapes[indices], lambda points: grid.place.to_pixels(points, layer.crs))
     parts, owners = shapely.get_parts(in_pixels, return_index=True)
     points, rings = shapely.get_coordinates(shapely.get_exterior_ring(parts), return_index=True)
     values, ends = points.ravel().tolist(), (2 * np.bincount(rings, minlength=len(parts)).cumsum()).tolist()
@@ -242,8 +250,13 @@ def _labels(layer: _Layer, shapes: np.ndarray, indices: list[int], grid: _Grid) 
     for owner, (start, end) in zip(owners.tolist(), pairwise([0, *ends]), strict=True):
         if end > start:  # a part that is no polygon has no ring
             outlines[owner].append(values[start : end - 2])  # less the point that closes it
+    boxes = shapely.bounds(in_pixels).tolist()
+    with np.errstate(invalid="ignore"):  # NaN, where the raster's CRS does not reach
+        touches = shapely.intersects(
+            shapely.box(1e-3, 1e-3, grid.image.width - 1e-3, grid.image.height - 1e-3), in_pixels
+        )
     return {
         index: Label(layer.names[index], (x1, y1, x2, y2), outline, where=layer.places[index])
-        for index, outline, (x1, y1, x2, y2) in zip(indices, outlines, shapely.bounds(in_pixels).tolist(), strict=True)
-        if min(x2, y2, grid.image.width - x1, grid.image.height - y1) > 1e-3
+        for index, outline, (x1, y1, x2, y2), is_in in zip(indices, outlines, boxes, touches.tolist(), strict=True)
+        if is_in
     }

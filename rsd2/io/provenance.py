@@ -1,0 +1,38 @@
+"""Tell what rsd2 wrote from the user's own files, so that a result is never taken for imagery or labels."""
+
+import re
+from pathlib import Path
+
+MARK = "made by rsd2"  # within the first bytes of every picture, GeoTIFF and JSON file of results
+CSV_COLUMNS = ("image_path", "xmin", "ymin", "xmax", "ymax", "label", "score")
+LAYER_FIELDS = ("label", "score", "image_path")
+
+_HEAD_BYTES = 2048
+_SUFFIXES = {".csv", ".json", ".geojson", ".jpg", ".jpeg", ".png", ".tif", ".tiff"}
+_SIGNS = re.compile(
+    b"|".join(
+        [
+            MARK.encode(),
+            # A CSV has no room for a mark, and neither have scores.
+            rb"\A(\xef\xbb\xbf)?" + ",".join(CSV_COLUMNS).encode() + rb"\b",
+            rb'\A\{("split": "\w+", )?"version": \d+, "images": \d+, "voc_mAP"',
+            # Version 0.1 left no mark.
+            rb'"area": [\d.]+, "iscrowd": 0, "score": [\d.e-]+\}',
+            rb'"name": "detections",.*"properties": \{ "label": "[^\n]*", "score": [\d.e-]+, "image_path"',
+        ]
+    ),
+    re.DOTALL,
+)
+
+
+def is_own_output(path: Path, content: Path | None = None) -> bool:
+    """Whether rsd2 wrote this file as a result. `content` is where its bytes are, if not at `path`."""
+    if path.suffix.lower() not in _SUFFIXES:
+        return False
+    if path.name.endswith("_boxes.jpg") and path.parent.name.endswith("_drawn"):
+        return True
+    try:
+        with open(content or path, "rb") as file:
+            return _SIGNS.search(file.read(_HEAD_BYTES)) is not None
+    except OSError:  # whoever reads it will say why
+        return False

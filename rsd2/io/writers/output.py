@@ -1,0 +1,63 @@
+"""The one file of detections that a prediction writes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from rsd2.errors import FileError
+from rsd2.io.files import remove_partial_files
+from rsd2.io.rasters.georeference import Georeference
+from rsd2.io.writers import geopackage, layers, tables
+from rsd2.io.writers.geopackage import DEFAULT_LAYER
+from rsd2.io.writers.record import ImageDetections
+
+_IN_PIXELS = {".csv": tables.write_csv, ".json": tables.write_coco}
+_ON_THE_MAP = {".geojson": layers.write_geojson, ".gpkg": layers.write_geopackage}
+
+
+@dataclass(frozen=True)
+class Output:
+    """A file, whose suffix picks its format, and the name of rsd2's layer in it."""
+
+    path: Path
+    layer: str = DEFAULT_LAYER
+
+    @property
+    def is_map(self) -> bool:
+        """Whether it holds map coordinates, and not each image's pixels."""
+        return self._suffix in _ON_THE_MAP
+
+    def check(self) -> None:
+        """Fail before the work, not after it."""
+        if self._suffix not in _IN_PIXELS | _ON_THE_MAP or self.path.is_dir():
+            suffixes = ", ".join([*_IN_PIXELS, *_ON_THE_MAP])
+            raise FileError(self.path, f"the output must be a file that ends in one of {suffixes}")
+        geopackage.check_layer_name(self.layer)
+        if self.layer != DEFAULT_LAYER and not self.is_map:
+            raise FileError(self.path, "has no layers; --layer is for .gpkg and .geojson")
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        if self._suffix == ".gpkg":
+            geopackage.check_geopackage(self.path, self.layer)
+
+    def check_image(self, name: object, place: Georeference) -> None:
+        """Refuse an image that this format cannot place."""
+        if self.is_map and not (place.is_placed and place.crs):
+            lack = "no CRS in its georeference, nor a .prj with one" if place.is_placed else "no georeference"
+            raise FileError(str(name), f"has {lack}, which {self.path.suffix} needs; .csv and .json give pixels")
+        if self._suffix == ".geojson" and not place.is_on_earth:
+            raise FileError(str(name), "has no longitude and latitude in its CRS, which .geojson needs; use .gpkg")
+
+    def write(self, images: Sequence[ImageDetections]) -> None:
+        """A failure, or a kill, leaves the file as it was."""
+        try:
+            remove_partial_files(self.path.parent, self.path)
+            if self.is_map:
+                _ON_THE_MAP[self._suffix](self.path, images, self.layer)
+            else:
+                _IN_PIXELS[self._suffix](self.path, images)
+        except OSError as error:
+            raise FileError(self.path, f"cannot be written: {error.strerror or error}") from error
+
+    @property
+    def _suffix(self) -> str:
+        return self.path.suffix.lower()

@@ -1,0 +1,72 @@
+"""What the user must be told about a scene, so that no result is silently wrong."""
+
+import logging
+from collections import Counter
+
+import numpy as np
+
+from rsd2.io.rasters.ground import is_same_size
+from rsd2.io.rasters.raster import PixelSettings, Raster
+from rsd2.io.rasters.sources import Image
+from rsd2.io.rasters.stretch import Stretch
+
+logger = logging.getLogger(__name__)
+
+_MOST_OF_A_KIND = 5
+_FEWEST_LEVELS = 32  # of 255
+_MOST_CLIPPED = 0.5
+_OWN_STRETCH = "--set INPUT.STRETCH.LIMITS chooses the values that become black and white"
+
+
+class Remarks:
+    """Logs the first few remarks of each kind, since a survey may have thousands of sheets."""
+
+    def __init__(self) -> None:
+        self._counts: Counter[str] = Counter()
+
+    def on_values(self, raster: Raster) -> None:
+        """Say if the stretch is not the model's own."""
+        if raster.stretch and raster.stretch.is_misfit:
+            self._say("misfit", logging.WARNING, raster, f"{raster.stretch.note}. {_OWN_STRETCH}")
+        elif raster.stretch and raster.stretch.note:
+            self._say("stretch", logging.INFO, raster, raster.stretch.note)
+
+    def on_pixel_size(self, raster: Raster, models_size: float) -> None:
+        """Say if a model may have stored this projection's units as its pixel size, as version 0.1 did."""
+        true_size, nominal = raster.georeference.pixel_size, raster.georeference.nominal_pixel_size
+        if not (true_size and nominal and models_size and is_same_size(nominal, models_size)):
+            return
+        if not is_same_size(side := float(np.prod(true_size)) ** 0.5, models_size):
+            sizes = f"its pixels are {nominal:.3g} m in its CRS but {side:.3g} m on the ground, so it is resampled"
+            advice = "If rsd2 0.1 trained the model on imagery like this, it stored the first: give --scale 1"
+            self._say("units", logging.WARNING, raster, f"{sizes}. {advice}")
+
+    def on_finding_nothing(self, image: Image, settings: PixelSettings, stretch: Stretch | None) -> None:
+        """Say if that may be because the model could not see the scene."""
+        if self._counts["blank"] > _MOST_OF_A_KIND:
+            return
+        with Raster(image, settings) as raster:
+            raster.stretch = stretch
+            pixels = raster.sample()
+        known = pixels[pixels.any(axis=1)]
+        low, high = np.percentile(known, (0.1, 99.9)) if known.size else (0, 0)
+        clipped = np.isin(known, (0, 255)).mean() if known.size and raster.is_deep else 0
+        if not known.size:
+            cause = "it is all black or nodata"
+        elif high - low < _FEWEST_LEVELS:
+            cause = f"it is nearly blank, with levels from {low:.0f} to {high:.0f} of 255"
+        elif clipped > _MOST_CLIPPED:
+            cause = f"the stretch burns {clipped:.0%} of its values to black or white"
+        elif raster.settings.limits and not raster.is_deep:
+            cause = "it has 8 bits, and the model was trained on a stretch of deeper imagery"
+        else:
+            return
+        advice = f". {_OWN_STRETCH}" if raster.is_deep else ""
+        self._say("blank", logging.WARNING, raster, f"nothing was found, and {cause}{advice}")
+
+    def _say(self, kind: str, level: int, raster: Raster, message: str) -> None:
+        self._counts[kind] += 1
+        if self._counts[kind] <= _MOST_OF_A_KIND:
+            logger.log(level, "%s: %s", raster.path, message)
+        elif self._counts[kind] == _MOST_OF_A_KIND + 1:
+            logger.log(level, "The like holds for %s, and any further images are not listed", raster.path)

@@ -1,0 +1,127 @@
+"""Open the scenes of one run, and find the detections of each, with the finished tiles kept."""
+
+import logging
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from rsd2.errors import FileError
+from rsd2.io.rasters.georeference import Georeference
+from rsd2.io.rasters.raster import Raster
+from rsd2.io.rasters.sources import Image
+from rsd2.io.rasters.stretch import Stretch
+from rsd2.io.writers.output import Output
+from rsd2.progress_bar import progress_bar
+from rsd2.scene.cluster import run_on_ray
+from rsd2.scene.detector import Detector
+from rsd2.scene.jobs import Job, Outcome, Setup, digest, run_job
+from rsd2.scene.merging import merge_tiles
+from rsd2.scene.progress import Progress, pack_detections, unpack_detections
+from rsd2.scene.sheet_merging import Sheet, merge_sheets
+from rsd2.scene.sheets import Surroundings, find_surroundings
+from rsd2.scene.tiling import Tiling
+from rsd2.structures.detections import Detections
+
+logger = logging.getLogger(__name__)
+
+OnError = Callable[[FileError], None]
+
+
+@dataclass
+class Scene:
+    """An image that has been opened, and what was learnt of it."""
+
+    image: Image
+    place: Georeference
+    files: list[Path]  # all that it is read from
+    stretch: Stretch | None
+    key: str  # stands for all that its tiles' results depend on
+    margin: int  # that it would have as a sheet
+    surroundings: Surroundings = field(default_factory=Surroundings)
+    detections: Detections | None = None  # None until it is done, and if it fails
+
+
+def open_scenes(
+    detector: Detector, images: Sequence[Image], settings: object, output: Output | None, on_error: OnError
+) -> list[Scene]:
+    """The images that can be read, and placed in `output`. `settings` are those of the run that change a result."""
+    scenes = []
+    for image in progress_bar(images, "opening", unit="image"):
+        try:
+            with Raster(image, detector.pixels) as raster:
+                scenes.append(_open(detector, raster, settings, output))
+        except FileError as error:
+            on_error(error)
+    return scenes
+
+
+def join_as_sheets(scenes: Sequence[Scene]) -> None:
+    """Give each scene its neighbours, so that `detect` takes them all for one survey."""
+    keys = [scene.key for scene in scenes]
+    columns = ([getattr(scene, name) for scene in scenes] for name in ("image", "place", "margin"))
+    for scene, surroundings in zip(scenes, find_surroundings(*columns), strict=True):
+        if surroundings.neighbours:
+            scene.surroundings = surroundings
+            around = [(keys[neighbour.number], neighbour.bounds) for neighbour in surroundings.neighbours]
+            scene.key = digest(scene.key, surroundings.margins, around)
+    if joined := sum(bool(scene.surroundings.neighbours) for scene in scenes):
+        logger.info("%d images touch others, so each object is mapped once; --keep-apart maps each image's", joined)
+
+
+def detect(
+    detector: Detector, scenes: Sequence[Scene], progress: Progress, on_error: OnError, ray: tuple[str, Setup] | None
+) -> None:
+    """Fill in each scene's detections. `ray` is a cluster's address, and how its workers make the detector."""
+    tilings = [detector.tiling(scene.image, scene.place, scene.surroundings) for scene in scenes]
+    jobs = []
+    for number, (scene, tiling) in enumerate(zip(scenes, tilings, strict=True)):
+        if tiles := sorted(set(range(len(tiling))) - progress.finished(scene.key)):
+            jobs.append(Job(number, scene.image, scene.stretch, scene.surroundings, tiles))
+    total = sum(map(len, tilings))
+    done = total - sum(len(job.tiles) for job in jobs)
+    if done:
+        logger.info("Carrying on: %d of %d tiles were finished", done, total)
+
+    outcomes: Iterable[Outcome] = (outcome for job in jobs for outcome in run_job(detector, job))
+    if ray:
+        outcomes = run_on_ray(*ray, jobs)
+    failed = set()
+    for number, tile, detections in progress_bar(outcomes, "detecting", total, initial=done, unit="tile"):
+        if not isinstance(detections, FileError):
+            progress.add(scenes[number].key, tile, pack_detections(detections))
+        elif number not in failed:
+            failed.add(number)
+            on_error(detections)
+
+    sheets = []
+    for number, (scene, tiling) in enumerate(zip(scenes, tilings, strict=True)):
+        merged = Detections.empty(detector.contract.geometry)
+        if number not in failed:
+            merged = _merged(detector, scene, tiling, progress)
+        sheets.append(Sheet(scene.place, scene.surroundings, merged))
+    is_survey = any(scene.surroundings.neighbours for scene in scenes)
+    for number, share in enumerate(merge_sheets(sheets) if is_survey else [sheet.detections for sheet in sheets]):
+        scenes[number].detections = None if number in failed else share
+
+
+def _open(detector: Detector, raster: Raster, settings: object, output: Output | None) -> Scene:
+    place = raster.georeference
+    if output:
+        output.check_image(raster.path, place)
+    zoom = detector.zoom(raster.path, place)
+    detector.remark_on(raster)
+    # These join the key only where they act, so that other scenes keep the key, and the tiles, of version 0.1.
+    preparation = (
+        [] if raster.stretch is None and (zoom == (1, 1) or detector.options.scale) else [zoom, raster.stretch]
+    )
+    key = digest(settings, raster.path, raster.fingerprint, *preparation)
+    return Scene(raster.path, place, raster.files, raster.stretch, key, detector.sheet_margin(raster.path, place))
+
+
+def _merged(detector: Detector, scene: Scene, tiling: Tiling, progress: Progress) -> Detections:
+    parts = [unpack_detections(packed, detector.contract.geometry) for packed in progress.read(scene.key)]
+    detections = merge_tiles(tiling, parts)
+    if not len(detections.scores):
+        detector.remarks.on_finding_nothing(scene.image, detector.pixels, scene.stretch)
+    left, top, *_ = scene.surroundings.margins
+    return detections.with_shapes(detections.shapes.shift(-left, -top))

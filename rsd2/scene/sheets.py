@@ -1,0 +1,165 @@
+"""The sheets of a survey. Each is read with a margin of its neighbours' pixels, so that its edge cuts no object."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+import shapely
+
+from rsd2.errors import FileError
+from rsd2.io.rasters.georeference import Georeference, fit_affine
+from rsd2.io.rasters.ground import Spheres
+from rsd2.io.rasters.raster import Raster, Window
+from rsd2.io.rasters.sources import Image
+
+_MOST_OPEN = 4  # neighbours. An open JPEG holds all of its pixels
+_MOST_FINER = 8  # a neighbour whose pixels are smaller by more is too costly to borrow from
+_SLIVER = 0.5  # pixels. Sheets that line up differ by less, from rounding
+
+
+class Neighbour(NamedTuple):
+    """A sheet that overlaps another, or lies within its margin."""
+
+    number: int  # among the survey's sheets
+    image: Image
+    place: Georeference
+    bounds: tuple[float, ...]  # x1, y1, x2, y2 around it, in the other's pixels
+
+
+class Surroundings(NamedTuple):
+    """What lies around a sheet."""
+
+    margins: tuple[int, ...] = (0, 0, 0, 0)  # pixels to read beyond its left, top, right and bottom edge
+    neighbours: tuple[Neighbour, ...] = ()
+
+    def view(self, place: Georeference) -> np.ndarray:
+        """The sheet with its margins, as x1, y1, x2, y2 in its own pixels."""
+        return np.array([0, 0, place.width, place.height]) + np.array(self.margins) * (-1, -1, 1, 1)
+
+
+def find_surroundings(
+    images: Sequence[Image], places: Sequence[Georeference], margins: Sequence[int]
+) -> list[Surroundings]:
+    """Each sheet's neighbours, in any CRS. It gets its margin, in pixels, on the sides where one of them lies."""
+    spheres = Spheres.of_images(places)
+    growth = np.array([1 + 3 * margin / np.hypot(p.width, p.height) for p, margin in zip(places, margins, strict=True)])
+    spheres = spheres._replace(radii=spheres.radii * growth)
+    near: list[list[int]] = [[] for _ in places]
+    for own, other in spheres.touching(spheres).tolist():
+        first, second = places[own], places[other]
+        if own != other and ((first.is_on_earth and second.is_on_earth) or first.crs == second.crs):
+            near[own].append(other)
+
+    surroundings = []
+    for place, margin, others in zip(places, margins, near, strict=True):
+        outlines = {other: places[other].to_other(places[other].outline(), place) for other in others}
+        footprints = {other: shapely.Polygon(points) for other, points in outlines.items() if np.isfinite(points).all()}
+        reach = np.array([-margin, -margin, place.width + margin, place.height + margin], float)
+        footprints = {other: shape for other, shape in footprints.items() if shape.intersects(shapely.box(*reach))}
+        beyond = np.tile(reach, (4, 1))  # the strip outside each edge
+        beyond[[0, 1, 2, 3], [2, 3, 0, 1]] = -_SLIVER, -_SLIVER, place.width + _SLIVER, place.height + _SLIVER
+        is_covered = shapely.intersects(shapely.box(*beyond.T)[:, None], np.array([*footprints.values()], object))
+        neighbours = (
+            Neighbour(other, images[other], places[other], shape.bounds) for other, shape in footprints.items()
+        )
+        surroundings.append(Surroundings(tuple((margin * is_covered.any(axis=1)).tolist()), tuple(neighbours)))
+    return surroundings
+
+
+@contextmanager
+def with_margins(
+    raster: Raster, read: Callable[[Window], np.ndarray], surroundings: Surroundings
+) -> Iterator[Callable[[Window], np.ndarray | None]]:
+    """A reader for windows of the sheet's view, whose origin is that of the margins. It gives None for an empty one.
+
+    Args:
+        read: for windows of the sheet itself.
+    """
+    with closing(_Lenders(raster, surroundings.neighbours)) as lenders:
+
+        def read_view(window: Window) -> np.ndarray | None:
+            window = window._replace(x=window.x - surroundings.margins[0], y=window.y - surroundings.margins[1])
+            own = _clipped(window, raster)
+            if own is None or raster.is_empty(own, own_pixels := read(own)):
+                return None  # whatever lies in the margin alone is a neighbour's to find
+            if not surroundings.neighbours:
+                return own_pixels
+            pixels = np.zeros((window.height, window.width, own_pixels.shape[2]), np.uint8)
+            missing = np.ones(pixels.shape[:2], bool)
+            inside = _slices(own, window)
+            pixels[inside] = own_pixels
+            missing[inside] = raster.missing(own, own_pixels)
+            lenders.fill(pixels, missing, window)
+            return pixels
+
+        yield read_view
+
+
+class _Lenders:
+    """The neighbours, from which a sheet takes the pixels that it lacks: beyond its edges, and in its collar."""
+
+    def __init__(self, sheet: Raster, neighbours: Sequence[Neighbour]) -> None:
+        self._sheet = sheet
+        self._neighbours = neighbours
+        self._open: dict[int, Raster] = {}
+
+    def fill(self, pixels: np.ndarray, missing: np.ndarray, window: Window) -> None:
+        """Fill in, in place, the `missing` ones of the `pixels` of `window`."""
+        for neighbour in self._neighbours:
+            low = np.maximum(np.floor(neighbour.bounds[:2]), window[:2]).astype(int)
+            high = np.minimum(np.ceil(neighbour.bounds[2:]), np.add(window[:2], window[2:])).astype(int)
+            part = Window(*low.tolist(), *(high - low).tolist())
+            if (high > low).all() and missing[region := _slices(part, window)].any():
+                with suppress(FileError):  # a damaged neighbour is reported in its own turn
+                    self._borrow(neighbour, part, pixels[region], missing[region])
+
+    def close(self) -> None:
+        for raster in self._open.values():
+            raster.close()
+
+    def _borrow(self, neighbour: Neighbour, window: Window, pixels: np.ndarray, missing: np.ndarray) -> None:
+        corners = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) * window[2:]
+        theirs = self._sheet.georeference.to_other(corners + window[:2], neighbour.place)
+        if not np.isfinite(theirs).all() or np.ptp(theirs, axis=0).max() > _MOST_FINER * max(window[2:]):
+            return
+        low = np.floor(theirs.min(axis=0)).astype(int) - 1
+        raster = self._raster(neighbour)
+        source = _clipped(Window(*low.tolist(), *(np.ceil(theirs.max(axis=0)).astype(int) + 1 - low).tolist()), raster)
+        if source is None:
+            return
+        values = raster.read(source)
+        # OpenCV puts whole coordinates at the centres of pixels.
+        matrix = fit_affine(corners - 0.5, theirs - source[:2] - 0.5).round(6)
+
+        def warp(layer: np.ndarray, flag: int, border: int) -> np.ndarray:
+            return cv2.warpAffine(layer, matrix, window[2:], flags=flag | cv2.WARP_INVERSE_MAP, borderMode=border)
+
+        has_data = (~raster.missing(source, values)).view(np.uint8)
+        taken = missing & warp(has_data, cv2.INTER_NEAREST, cv2.BORDER_CONSTANT).view(bool)
+        for band in range(values.shape[2]):
+            warped = warp(np.ascontiguousarray(values[..., band]), cv2.INTER_LINEAR, cv2.BORDER_REPLICATE)
+            pixels[taken, band] = warped[taken]
+        missing &= ~taken
+
+    def _raster(self, neighbour: Neighbour) -> Raster:
+        if neighbour.number not in self._open:
+            if len(self._open) == _MOST_OPEN:
+                self._open.pop(next(iter(self._open))).close()
+            raster = self._open[neighbour.number] = Raster(neighbour.image, self._sheet.settings)
+            if raster.dtype == self._sheet.dtype:  # or the edge would show as a step in brightness
+                raster.stretch = self._sheet.stretch
+        return self._open[neighbour.number]
+
+
+def _clipped(window: Window, raster: Raster) -> Window | None:
+    x, y = max(window.x, 0), max(window.y, 0)
+    width = min(window.x + window.width, raster.width) - x
+    height = min(window.y + window.height, raster.height) - y
+    return Window(x, y, width, height) if width > 0 and height > 0 else None
+
+
+def _slices(part: Window, whole: Window) -> tuple[slice, slice]:
+    top, left = part.y - whole.y, part.x - whole.x
+    return slice(top, top + part.height), slice(left, left + part.width)
