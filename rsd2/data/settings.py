@@ -9,7 +9,9 @@ from rsd2.io.rasters.raster import PixelSettings
 
 
 def pixel_settings(cfg: CfgNode) -> PixelSettings:
-    channels, stretch = len(cfg.MODEL.PIXEL_MEAN), cfg.INPUT.STRETCH
+    """How the model of this config wants its images read."""
+    channels = len(cfg.MODEL.PIXEL_MEAN)
+    stretch = cfg.INPUT.STRETCH
     for key, values in (("INPUT.BANDS", cfg.INPUT.BANDS), ("INPUT.STRETCH.LIMITS", stretch.LIMITS)):
         if values and len(values) != channels:
             raise Rsd2Error(f"{key} has {len(values)} entries, but MODEL.PIXEL_MEAN has {channels}")

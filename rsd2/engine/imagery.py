@@ -1,22 +1,60 @@
-"""What a model remembers of the imagery that it was trained on."""
+"""What a model remembers of the imagery that it was trained on: its stretch, and the size of its pixels."""
 
-from typing import Any
+import logging
+import math
+import statistics
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 from detectron2.config import CfgNode
 
+from rsd2.data.sampling.ground import read_pixel_size, training_zoom
 from rsd2.data.settings import pixel_settings
-from rsd2.io.rasters.raster import Raster, fit_limits
+from rsd2.io.rasters.raster import fit_limits
+from rsd2.progress_bar import progress_bar
+from rsd2.structures.labels import LabelledImage
+
+logger = logging.getLogger(__name__)
+
+Item = TypeVar("Item")
+_MOST_SAMPLED = 64
 
 
 def describe_imagery(cfg: CfgNode, records: list[dict[str, Any]]) -> None:
-    """Fill in the stretch and the pixel size, from up to 64 of the training images."""
-    paths = [record["file_name"] for record in records[:: len(records) // 64 + 1]]
+    """Fill in the stretch and the pixel size where `cfg` has none, from a sample of the training images."""
+    paths = [record["file_name"] for record in records]
     if cfg.INPUT.STRETCH.FIT and not cfg.INPUT.STRETCH.LIMITS:
-        cfg.INPUT.STRETCH.LIMITS = [list(pair) for pair in fit_limits(paths, pixel_settings(cfg)).limits]
-    sizes = []
-    for path in paths:
-        with Raster(path) as raster:
-            sizes.append(raster.pixel_size or 0.0)
-    if sizes and all(sizes) and not cfg.INPUT.PIXEL_SIZE:
-        cfg.INPUT.PIXEL_SIZE = float(np.median(sizes)) * cfg.INPUT.LOW_RES.FACTOR
+        cfg.INPUT.STRETCH.LIMITS = [list(pair) for pair in fit_limits(spread_sample(paths), pixel_settings(cfg)).limits]
+    cfg.INPUT.PIXEL_SIZE = cfg.INPUT.PIXEL_SIZE or typical_pixel_size(paths) * cfg.INPUT.LOW_RES.FACTOR
+    if pixel_size := cfg.INPUT.PIXEL_SIZE / cfg.INPUT.LOW_RES.FACTOR:
+        zooms = [training_zoom(path, pixel_size) for path in progress_bar(paths, "pixel sizes", unit="image")]
+        if count := sum(zoom != (1, 1) for zoom in zooms):
+            logger.info("%d of %d images are resampled to pixels of %.3g m", count, len(paths), pixel_size)
+
+
+def typical_pixel_size(paths: Sequence[str | Path]) -> float:
+    """The median side of a pixel in metres, as one of the images has it. 0 if most of them do not tell."""
+    sizes = [read_pixel_size(path) for path in spread_sample(paths)]
+    sides = [math.sqrt(math.prod(size)) for size in sizes if size]
+    return statistics.median_low(sides) if 2 * len(sides) > len(sizes) else 0.0
+
+
+def as_resampled(images: Sequence[LabelledImage], pixel_size: float) -> list[LabelledImage]:
+    """The images' sizes and boxes as they are with pixels of `pixel_size` metres. With 0, as they are."""
+
+    def resample(image: LabelledImage) -> LabelledImage:
+        x, y = training_zoom(image.path, pixel_size)
+        if x == y == 1:
+            return image
+        labels = [label._replace(box=tuple(np.multiply(label.box, (x, y, x, y)))) for label in image.labels]
+        return replace(image, width=round(image.width * x), height=round(image.height * y), labels=labels)
+
+    return [resample(image) for image in images] if pixel_size else list(images)
+
+
+def spread_sample(items: Sequence[Item]) -> Sequence[Item]:
+    """Up to 64 of the items, evenly spread."""
+    return items[:: len(items) // _MOST_SAMPLED + 1]

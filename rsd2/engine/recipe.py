@@ -10,17 +10,21 @@ from detectron2.config import CfgNode
 from detectron2.utils.events import EventStorage
 
 from rsd2.data.dataset import Dataset
-from rsd2.data.dicts import to_dicts
+from rsd2.data.dicts import require_boxes, to_dicts
+from rsd2.engine.imagery import as_resampled, spread_sample, typical_pixel_size
 from rsd2.engine.trainer import Trainer
 from rsd2.errors import Rsd2Error
 from rsd2.io.rasters.raster import Raster
 from rsd2.memory import keep_freed_memory
 from rsd2.modeling.anchors import fit_anchors, mean_iou
+from rsd2.modeling.contract import contract_of
 from rsd2.structures.labels import LabelledImage
 
 # In network pixels: the typical object should span a few cells at stride 8, and fit a crop with room to spare.
 _OBJECT_SIDES = 32, 64
-_CROP_SIDES, _CROP_STEP, _OBJECTS_ACROSS = (160, 384), 32, 4
+_CROP_SIDES = 160, 384
+_CROP_STEP = 32
+_OBJECTS_ACROSS = 4
 _FEWEST_CROPS = 8  # to a step; four lost 8 points on NWPU VHR-10
 _SCALES = 0.125, 3.0
 _PREDICTION_COST = 0.45  # against training, pixel for pixel
@@ -29,7 +33,12 @@ _REPORT_SECONDS = 3
 
 
 def anchors_for(images: Sequence[LabelledImage], scale: float, count: int) -> tuple[list[list[int]], float]:
-    """Anchors in network pixels, and their mean IoU. Each box counts both ways up, as training turns it."""
+    """Anchors in network pixels, and their mean IoU, for the images as training would resample them."""
+    return _anchors(as_resampled(images, typical_pixel_size([image.path for image in images])), scale, count)
+
+
+def _anchors(images: Sequence[LabelledImage], scale: float, count: int) -> tuple[list[list[int]], float]:
+    """Each box counts both ways up, as training turns it."""
     sizes = torch.from_numpy(_sizes(images) * scale).float()
     sizes = torch.cat([sizes, sizes.flip(1)])
     anchors = fit_anchors(sizes, count).round().clamp(min=1)
@@ -39,7 +48,8 @@ def anchors_for(images: Sequence[LabelledImage], scale: float, count: int) -> tu
 def fit_to_data(cfg: CfgNode, dataset: Dataset, fixed: Collection[str]) -> None:
     """Take classes, bands, scale, crop size and anchors from the training split, but for the keys in `fixed`."""
     images = dataset.split("train")
-    if not len(sizes := _sizes(images)):
+    if not len(_sizes(images)):
+        require_boxes(to_dicts(images, dataset.classes))
         raise Rsd2Error(f"the {len(images)} training images of {dataset.root} have no labelled objects")
     # A config from an earlier run holds what that run measured on its own imagery.
     if "INPUT.PIXEL_SIZE" not in fixed and cfg.MODEL.CLASS_NAMES:
@@ -50,19 +60,21 @@ def fit_to_data(cfg: CfgNode, dataset: Dataset, fixed: Collection[str]) -> None:
         cfg.MODEL.ROI_HEADS.NUM_CLASSES = len(dataset.classes)
     if "MODEL.PIXEL_MEAN" not in fixed:
         _set_channels(cfg, len(cfg.INPUT.BANDS) or _channels(images))
-    kind = cfg.MODEL.META_ARCHITECTURE
-    rescales = kind in ("FusionDetector", "RescaledRCNN")
-    if rescales and "INPUT.SCALE" not in fixed:
-        side = _median_side(sizes)
+    factor = cfg.INPUT.LOW_RES.FACTOR
+    cfg.INPUT.PIXEL_SIZE = cfg.INPUT.PIXEL_SIZE or typical_pixel_size([image.path for image in images]) * factor
+    images = as_resampled(images, cfg.INPUT.PIXEL_SIZE / factor)
+    contract = contract_of(cfg)
+    if contract.fits_scale and "INPUT.SCALE" not in fixed:
+        side = _median_side(_sizes(images))
         cfg.INPUT.SCALE = round(float(np.clip(np.clip(side, *_OBJECT_SIDES) / side, *_SCALES)), 2)
-    if rescales and "INPUT.SAMPLER.SIZE" not in fixed:
+    if contract.fits_scale and "INPUT.SAMPLER.SIZE" not in fixed:
         pixels = cfg.SOLVER.IMS_PER_BATCH * cfg.INPUT.SAMPLER.SIZE**2
         cfg.INPUT.SAMPLER.SIZE = _crop_size(images, cfg.INPUT.SCALE)
         if "SOLVER.IMS_PER_BATCH" not in fixed:  # about as many pixels to a step, in a number that processes can share
             crops = 4 * round(pixels / cfg.INPUT.SAMPLER.SIZE**2 / 4)
             cfg.SOLVER.IMS_PER_BATCH = max(crops, min(cfg.SOLVER.IMS_PER_BATCH, _FEWEST_CROPS))
-    if kind == "FusionDetector" and "MODEL.FUSION.ANCHORS" not in fixed and not cfg.MODEL.WEIGHTS:  # else its own
-        cfg.MODEL.FUSION.ANCHORS = anchors_for(images, cfg.INPUT.SCALE, len(cfg.MODEL.FUSION.ANCHORS))[0]
+    if contract.fits_anchors and "MODEL.FUSION.ANCHORS" not in fixed and not cfg.MODEL.WEIGHTS:  # else its own
+        cfg.MODEL.FUSION.ANCHORS = _anchors(images, cfg.INPUT.SCALE, len(cfg.MODEL.FUSION.ANCHORS))[0]
 
 
 def fit_to_time(cfg: CfgNode, dataset: Dataset, deadline: float) -> dict[str, float]:
@@ -72,18 +84,23 @@ def fit_to_time(cfg: CfgNode, dataset: Dataset, deadline: float) -> dict[str, fl
     """
     keep_freed_memory()
     trial = cfg.clone()
-    trial.SEED, trial.SOLVER.MAX_ITER, trial.TEST.EVAL_PERIOD = 0, 8, 0
-    trainer, times = Trainer(trial, to_dicts(dataset.split("train"), dataset.classes)), []
+    trial.SEED = 0
+    trial.SOLVER.MAX_ITER = 8
+    trial.TEST.EVAL_PERIOD = 0
+    trainer = Trainer(trial, to_dicts(dataset.split("train"), dataset.classes))
+    times = []
     with EventStorage() as trainer.storage:
         for step in range(trial.SOLVER.MAX_ITER):
-            trainer.iter, started = step, time.monotonic()
+            trainer.iter = step
+            started = time.monotonic()
             trainer.run_step()
             times.append(time.monotonic() - started)
     step_time = float(np.median(times[2:]))
-    pixels = sum(image.width * image.height for image in dataset.splits["val"]) * cfg.INPUT.SCALE**2
-    passes = (4 if cfg.MODEL.FUSION.TEST_FLIPS else 1) * sum(zoom**2 for zoom in cfg.MODEL.FUSION.TEST_SCALES)
-    batches = passes * pixels / (cfg.SOLVER.IMS_PER_BATCH * cfg.INPUT.SAMPLER.SIZE**2)
-    scoring, most = _PREDICTION_COST * batches * step_time, _MOST_SCORING * max(0.0, deadline - time.monotonic())
+    validation = as_resampled(dataset.splits["val"], cfg.INPUT.PIXEL_SIZE / cfg.INPUT.LOW_RES.FACTOR)
+    pixels = sum(image.width * image.height for image in validation) * cfg.INPUT.SCALE**2
+    batches = contract_of(cfg).test_passes * pixels / (cfg.SOLVER.IMS_PER_BATCH * cfg.INPUT.SAMPLER.SIZE**2)
+    scoring = _PREDICTION_COST * batches * step_time
+    most = _MOST_SCORING * max(0.0, deadline - time.monotonic())
     deadline -= min(scoring, most) + _REPORT_SECONDS
     cfg.SOLVER.MAX_ITER = max(1, math.floor((deadline - time.monotonic()) / step_time))
     return {"deadline": deadline, "scored": most / scoring if scoring > most else 1.0}
@@ -112,7 +129,7 @@ def _sizes(images: Sequence[LabelledImage], name: str | None = None) -> np.ndarr
 def _channels(images: Sequence[LabelledImage]) -> int:
     """All the bands where a sample of the images agree, and otherwise three, which every image can give."""
     counts = set()
-    for image in images[:: len(images) // 64 + 1]:
+    for image in spread_sample(images):
         with Raster(image.path) as raster:
             counts.add(len(raster.data_bands))
     return counts.pop() if len(counts) == 1 else 3

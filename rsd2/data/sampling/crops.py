@@ -16,12 +16,16 @@ from torch.utils.data import DataLoader, Dataset
 from rsd2.data.augmentations.covering import RandomCovering
 from rsd2.data.augmentations.low_resolution import LowResolution
 from rsd2.data.augmentations.transforms import AffineTransform, ColorJitter
-from rsd2.data.dicts import annotation_boxes
+from rsd2.data.dicts import annotation_boxes, require_boxes
+from rsd2.data.sampling.ground import training_zoom
 from rsd2.data.sampling.windows import WindowReader
 from rsd2.data.settings import pixel_settings, to_model_input
 from rsd2.data.targets.masks import Masks, mask_of_boxes
 from rsd2.errors import Rsd2Error
+from rsd2.io.rasters.ground import Zoom
 from rsd2.io.rasters.raster import PixelSettings, Window
+from rsd2.structures.geometry import Geometry
+from rsd2.structures.upright import UprightBoxes
 
 _MIN_VISIBLE = 0.4  # an object with less of its box in the crop is neither object nor background
 
@@ -29,7 +33,7 @@ _MIN_VISIBLE = 0.4  # an object with less of its box in the crop is neither obje
 @dataclass(frozen=True)
 class _Image:
     record: dict[str, Any]
-    boxes: np.ndarray  # (N, 4)
+    shapes: Geometry
     classes: np.ndarray  # (N,)
     crowd: np.ndarray  # (N,) bool
     numbers: np.ndarray  # (N,) in the record's annotations
@@ -40,12 +44,15 @@ class _Image:
         classes = np.array([item["category_id"] for item in objects], np.int64)
         crowd = np.array([item.get("iscrowd", 0) for item in objects], bool)
         # Column by column in memory, which makes `near` quick on a scene of many objects.
-        return cls(record, np.asfortranarray(annotation_boxes(objects)), classes, crowd, np.arange(len(objects)))
+        shapes = UprightBoxes(np.asfortranarray(annotation_boxes(objects)))
+        return cls(record, shapes, classes, crowd, np.arange(len(objects)))
 
-    def near(self, center: np.ndarray, reach: float) -> "_Image":
-        (left, top), (right, bottom), (x1, y1, x2, y2) = center - reach, center + reach, self.boxes.T
+    def near(self, center: np.ndarray, reach: np.ndarray) -> "_Image":
+        left, top = center - reach
+        right, bottom = center + reach
+        x1, y1, x2, y2 = self.shapes.bounds.T
         close = np.flatnonzero((x2 > left) & (x1 < right) & (y2 > top) & (y1 < bottom))
-        return _Image(self.record, self.boxes[close], self.classes[close], self.crowd[close], self.numbers[close])
+        return _Image(self.record, self.shapes[close], self.classes[close], self.crowd[close], self.numbers[close])
 
 
 class CropSampler(Dataset[dict[str, Any]]):
@@ -61,6 +68,7 @@ class CropSampler(Dataset[dict[str, Any]]):
         *,
         size: int,
         scale: float = 1.0,
+        pixel_size: float = 0.0,
         scale_jitter: float = 1.0,
         background: float = 0.0,
         flip: bool = False,
@@ -72,15 +80,29 @@ class CropSampler(Dataset[dict[str, Any]]):
         image_format: str = "RGB",
         seed: int = 0,
     ) -> None:
-        """`records` are Detectron2's data set dicts. INPUT.SAMPLER in `rsd2.config` explains the settings."""
+        """`records` are Detectron2's data set dicts. INPUT.SAMPLER in `rsd2.config` explains the settings.
+
+        A georeferenced image is brought to pixels of `pixel_size` metres, before `scale` applies.
+        """
         if not records:
             raise Rsd2Error("the training set has no images")
-        self.size, self.scale, self.scale_jitter, self.background = size, scale, scale_jitter, background
-        self.flip, self.rotation_step, self.augmentations = flip, rotation_step, T.AugmentationList(augmentations)
-        self.reader, self.image_format, self.seed = WindowReader(pixels or PixelSettings()), image_format, seed
-        self.low_res, self.masks = low_res or LowResolution(), masks or Masks()
+        require_boxes(records)
+        self.size = size
+        self.scale = scale
+        self.pixel_size = pixel_size
+        self.scale_jitter = scale_jitter
+        self.background = background
+        self.flip = flip
+        self.rotation_step = rotation_step
+        self.augmentations = T.AugmentationList(augmentations)
+        self.reader = WindowReader(pixels or PixelSettings())
+        self.image_format = image_format
+        self.seed = seed
+        self.low_res = low_res or LowResolution()
+        self.masks = masks or Masks()
         self.masks.prepare(records)
         self.images = [_Image.from_record(record) for record in records]
+        self._zooms: dict[str, Zoom] = {}
         self._objects: dict[int, list[tuple[int, int]]] = {}
         for number, image in enumerate(self.images):
             for index in np.flatnonzero(~image.crowd):
@@ -88,6 +110,7 @@ class CropSampler(Dataset[dict[str, Any]]):
 
     @classmethod
     def from_config(cls, cfg: CfgNode, records: Sequence[dict[str, Any]]) -> dict[str, Any]:
+        """The constructor's arguments."""
         settings = {key.lower(): value for key, value in cfg.INPUT.SAMPLER.items()}
         jitter = settings.pop("color_jitter"), settings.pop("hue_jitter")
         augmentations: list[T.Augmentation] = [ColorJitter(*jitter)] if any(jitter) else []
@@ -96,6 +119,7 @@ class CropSampler(Dataset[dict[str, Any]]):
         return settings | {
             "records": records,
             "scale": cfg.INPUT.SCALE,
+            "pixel_size": cfg.INPUT.PIXEL_SIZE / cfg.INPUT.LOW_RES.FACTOR,
             "augmentations": augmentations,
             "pixels": pixel_settings(cfg),
             "low_res": LowResolution.from_config(cfg),
@@ -107,23 +131,27 @@ class CropSampler(Dataset[dict[str, Any]]):
     def __getitem__(self, index: int) -> dict[str, Any]:
         np.random.seed([self.seed, index])  # Detectron2's augmentations draw from the global generator
         scale = self.scale * self.scale_jitter ** np.random.uniform(-1, 1)
-        image, center = self._choose_place(self.size / scale)
+        image, center = self._choose_place(scale)
+        scales = self._scales(image, scale)
         factor = self.low_res.factor
         if self.size % (2 * factor):
             raise Rsd2Error(f"the crop size must be a multiple of {2 * factor}, but is {self.size}")
-        if scale == 1:  # whole pixels, of both resolutions, so that flips and quarter turns blur nothing
+        if (scales == 1).all():  # whole pixels, of both resolutions, so that flips and quarter turns blur nothing
             center = (center / factor).round() * factor
-        image, linear = image.near(center, self.size / scale), scale * self._choose_turn()
+        image = image.near(center, self.size / scales)
+        linear = self._choose_turn() * scales
         transform = AffineTransform(np.column_stack([linear, self.size / 2 - linear @ center]), self.size)
 
-        whole = self._transform_boxes(image, transform)
-        boxes = whole.clip(0, self.size)
-        visible = _areas(boxes) / np.maximum(_areas(whole), 1e-6)
-        fills_crop = _areas(boxes) > self.size**2 / 2
+        whole = self._transform_shapes(image, transform)
+        shapes = whole.clip((0, 0, self.size, self.size))
+        boxes = shapes.bounds
+        visible = shapes.areas / np.maximum(whole.areas, 1e-6)
+        fills_crop = shapes.areas > self.size**2 / 2
         kept = ~image.crowd & ((visible >= _MIN_VISIBLE) | fills_crop)
         sample = T.AugInput(self._cut(image.record, transform), boxes=boxes[kept])
         changes = self.augmentations(sample)
-        objects = {"gt_boxes": Boxes(sample.boxes / factor), "gt_classes": torch.from_numpy(image.classes[kept])}
+        targets = shapes.to_detectron2(torch.from_numpy(shapes[kept].transform(np.eye(2, 3) / factor).values))
+        objects = {"gt_boxes": targets, "gt_classes": torch.from_numpy(image.classes[kept])}
         item = {
             "file_name": image.record["file_name"],
             "image": to_model_input(sample.image, self.image_format),
@@ -141,17 +169,26 @@ class CropSampler(Dataset[dict[str, Any]]):
             small = self.low_res.make(sample.image, np.random.default_rng([self.seed, index]))
         return item | {"image": to_model_input(small, self.image_format), "hr_image": item["image"]}
 
-    def _choose_place(self, side: float) -> tuple[_Image, np.ndarray]:
-        """An image, and the centre of a crop that is `side` image pixels wide."""
+    def _scales(self, image: _Image, scale: float) -> np.ndarray:
+        """Network pixels to one of the image's, along x and y."""
+        name = image.record["file_name"]
+        if name not in self._zooms:
+            self._zooms[name] = training_zoom(name, self.pixel_size)
+        return scale * np.array(self._zooms[name])
+
+    def _choose_place(self, scale: float) -> tuple[_Image, np.ndarray]:
+        """An image, and the centre of a crop in it."""
         if self._objects and np.random.rand() >= self.background:
             objects = self._objects[np.random.choice(list(self._objects))]
             number, index = objects[np.random.randint(len(objects))]
             image = self.images[number]
-            low, high = image.boxes[index].reshape(2, 2)
+            low, high = image.shapes.bounds[index].reshape(2, 2)
+            side = self.size / self._scales(image, scale)
             slack = np.maximum(side - (high - low), side / 4) / 2
             center = (low + high) / 2 + np.random.uniform(-1, 1, 2) * slack
         else:
             image = self.images[np.random.randint(len(self.images))]
+            side = self.size / self._scales(image, scale)
             center = np.random.rand(2) * (image.record["width"], image.record["height"])
         extent = np.array([image.record["width"], image.record["height"]])
         # Within the image where the crop fits, and around it where it does not.
@@ -163,21 +200,23 @@ class CropSampler(Dataset[dict[str, Any]]):
         mirror = np.random.choice([-1, 1], 2) if self.flip else 1
         return np.array([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]]) * mirror
 
-    def _transform_boxes(self, image: _Image, transform: AffineTransform) -> np.ndarray:
-        boxes = transform.apply_box(image.boxes)
+    def _transform_shapes(self, image: _Image, transform: AffineTransform) -> Geometry:
+        shapes = image.shapes.transform(transform.matrix)
         if self.rotation_step and self.rotation_step % 90 == 0:
-            return boxes
-        turn = AffineTransform(transform.matrix * [1, 1, 0], transform.size)
-        for index, number in enumerate(image.numbers):  # an outline gives the box at any angle
+            return shapes
+        turn = transform.matrix * [1, 1, 0]
+        for index, number in enumerate(image.numbers):  # an outline gives an upright box at any angle
             outline = image.record["annotations"][number].get("segmentation")
             if outline and isinstance(outline, list):
-                points = np.concatenate(outline).reshape(-1, 2).clip(*image.boxes[index].reshape(2, 2))
-                margins = image.boxes[index] - _bounds(points)  # a labeller's room around the object turns with it
-                boxes[index] = _bounds(transform.apply_coords(points)) + turn.apply_box(margins[None])[0]
-        return boxes
+                box = image.shapes.bounds[index]
+                points = np.concatenate(outline).reshape(-1, 2).clip(*box.reshape(2, 2))
+                margins = UprightBoxes(box - _bounds(points))  # a labeller's room around the object turns with it
+                shapes.values[index] = _bounds(transform.apply_coords(points)) + margins.transform(turn).values
+        return shapes
 
     def _cut(self, record: dict[str, Any], transform: AffineTransform) -> np.ndarray:
-        linear, shift = transform.matrix[:, :2], transform.matrix[:, 2]
+        linear = transform.matrix[:, :2]
+        shift = transform.matrix[:, 2]
         corners = (np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * transform.size - shift) @ np.linalg.inv(linear).T
         extent = record["width"], record["height"]
         low = (np.floor(corners.min(axis=0)).astype(int) - 1).clip(0, np.subtract(extent, 1))
@@ -191,7 +230,9 @@ class CropSampler(Dataset[dict[str, Any]]):
         return AffineTransform(transform.matrix * stretch, self.size).apply_segmentation(mask)
 
     def _cut_partner(self, record: dict[str, Any], transform: AffineTransform) -> np.ndarray:
-        factor, width, height = self.low_res.factor, record["width"], record["height"]
+        factor = self.low_res.factor
+        width = record["width"]
+        height = record["height"]
         path = self.low_res.partner(record["file_name"], width, height)
         partner = {"file_name": str(path), "width": width // factor, "height": height // factor}
         return self._cut(partner, AffineTransform(transform.matrix / [1, 1, factor], self.size // factor))
@@ -201,13 +242,10 @@ def _bounds(points: np.ndarray) -> np.ndarray:
     return np.concatenate([points.min(axis=0), points.max(axis=0)])
 
 
-def _areas(boxes: np.ndarray) -> np.ndarray:
-    return (boxes[:, 2:] - boxes[:, :2]).prod(axis=1)
-
-
 def build_batches(cfg: CfgNode, samples: Dataset[dict[str, Any]], first_step: int) -> Iterator[list[dict[str, Any]]]:
     """This rank's share of each batch, from the given step on."""
-    size, ranks = cfg.SOLVER.IMS_PER_BATCH, comm.get_world_size()
+    size = cfg.SOLVER.IMS_PER_BATCH
+    ranks = comm.get_world_size()
     if size % ranks:
         raise Rsd2Error(f"SOLVER.IMS_PER_BATCH is {size}, which {ranks} processes cannot share evenly")
     indices = range(first_step * size + comm.get_rank(), 2**32, ranks)

@@ -30,6 +30,7 @@ class WindowReader:
         self._scratch: IO[bytes] | None = None  # made on first use, so that each loader process has its own
 
     def read(self, path: str, window: Window) -> np.ndarray:
+        """The pixels of a window, as `Raster.read` gives them."""
         if path not in self._decoded and path not in self._open:
             self._take_in(path)
         if path in self._open:
@@ -48,7 +49,8 @@ class WindowReader:
             self._open[path] = raster
             return
         self._scratch = self._scratch or tempfile.TemporaryFile()  # noqa: SIM115 - it lives as long as the reader
-        offset, rows = self._scratch.seek(0, 2), max(1, _STRIP_VALUES // (shape[1] * shape[2]))
+        offset = self._scratch.seek(0, 2)
+        rows = max(1, _STRIP_VALUES // (shape[1] * shape[2]))
         with raster:
             for y in progress_bar(range(0, raster.height, rows), f"decoding {raster.path.name}", leave=False):
                 self._scratch.write(raster.read(Window(0, y, raster.width, min(rows, raster.height - y))).data)
