@@ -1,6 +1,7 @@
 """The layout that docs/contributing.md describes."""
 
 import ast
+import re
 
 import pytest
 
@@ -59,3 +60,10 @@ def test_imports_point_down():
 @pytest.mark.parametrize("folder", sorted({path.parent for path in PACKAGE.rglob("*.py")}), ids=lambda path: path.name)
 def test_each_package_says_what_belongs_in_it(folder):
     assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text(encoding="utf-8")))
+
+
+def test_the_page_for_contributors_names_files_that_exist():
+    page = (ROOT / "docs/contributing.md").read_text(encoding="utf-8")
+    names = re.findall(r"`((?:rsd2|tests|docs|benchmarks)/[\w./]+)`", page)
+    assert len(names) > 40
+    assert [name for name in names if not (ROOT / name).exists()] == []
