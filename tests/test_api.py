@@ -1,5 +1,6 @@
 import doctest
 import json
+import operator
 import os
 import pickle
 import shutil
@@ -40,14 +41,18 @@ def here(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize("name", ["inspect", "train", "evaluate", "predict", "export"])
+@pytest.mark.parametrize(
+    "name", ["inspect", "train", "evaluate", "predict", "export", "scene.result.Result.to_geodataframe"]
+)
 def test_the_example_in_each_docstring_runs(name, synthetic, here):
     shutil.copytree(synthetic, "my_data")
     write_files(here, {"output/mine/model_final.pth": MODEL.read_bytes()})
     with rasterio.open(STORED / "scene.png") as source:
         write_raster("scene.tif", source.read(), crs="EPSG:32633", transform=rasterio.Affine(0.5, 0, 5e5, 0, -0.5, 4e6))
     Image.open(STORED / "scene.png").save("photo.jpg")
-    example = doctest.DocTestParser().get_doctest(getattr(rsd2, name).__doc__, {"rsd2": rsd2}, name, None, 0)
+    example = doctest.DocTestParser().get_doctest(
+        operator.attrgetter(name)(rsd2).__doc__, {"rsd2": rsd2}, name, None, 0
+    )
     failed, attempted = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS).run(example)
     assert attempted and not failed
 
@@ -164,6 +169,8 @@ def test_calls_from_threads_read_each_folder_afresh_and_leave_torch_and_the_cata
         ("evaluate('data', MODEL, rename='car')", "rename must map"),
         ("evaluate('data', MODEL, report='report.pdf')", "must end in .html"),
         ("evaluate('data', MODEL, report='data/a.png/report.html')", "could not write"),
+        ("evaluate('data', MODEL, opts=['MODEL.BACKBONE.NAME', 'spine'])", "spine"),
+        ("predict(None, model=MODEL)", "None"),
         ("predict('data', model=5)", "model must be a path"),
         ("predict('data', model=MODEL, score_threshold='high')", "score_threshold must be a number"),
         ("predict('data', model=MODEL, tile=1.5)", "tile must be a whole number"),
@@ -235,6 +242,14 @@ def test_a_path_is_a_path(command, tmp_path, name):
     assert os.path.samefile(rsd2.load_config(f"{name}/run/config.yaml").DATASETS.FOLDER.PATH, data)
     assert onnx.load_from_string(Path(name, "model.onnx").read_bytes()).graph.input[0].name == "images"
     assert command("inspect", f"{name}/absent")[0] == 1
+
+
+def test_a_zipped_folder_serves_as_the_folder_does(here):
+    archive = shutil.make_archive("delivery", "zip", "data")
+    write_files(here, {"sheet.png": (9, 9), "run/log.txt": "of a run that failed"})
+    assert rsd2.inspect(archive, sheet="sheet.png") == rsd2.inspect("data")
+    run = rsd2.train(archive, "run", start_from=MODEL, opts=UNSCORED)
+    assert rsd2.evaluate(archive, run.model, report="report.html") == rsd2.evaluate("data", run.model)
 
 
 @pytest.mark.parametrize(

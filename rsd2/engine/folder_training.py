@@ -92,7 +92,7 @@ def _inputs(cfg: CfgNode, config: Path, dataset: Dataset) -> Iterator[Path]:
     yield from run.weight_files(cfg)
     saved = Path(cfg.OUTPUT_DIR) / "config.yaml"
     if not (saved.is_file() and b"RSD2_VERSION:" in saved.read_bytes()):  # else they are an earlier run's
-        yield from walk(dataset.root)
+        yield from walk(dataset.root) if dataset.root.is_dir() else [dataset.root]
 
 
 def _log_choices(cfg: CfgNode, dataset: Dataset) -> None:
@@ -102,7 +102,8 @@ def _log_choices(cfg: CfgNode, dataset: Dataset) -> None:
         "Images: %d to train on, %s to validate on. Classes: %s", len(dataset.splits["train"]), validation, classes
     )
     anchors = f" Anchors: {cfg.MODEL.FUSION.ANCHORS}" if contract_of(cfg).fits_anchors else ""
-    logger.info("Bands: %d. Scale: %s.%s", len(cfg.MODEL.PIXEL_MEAN), cfg.INPUT.SCALE, anchors)
+    pixels = f" Pixels: {cfg.INPUT.PIXEL_SIZE:.3g} m." if cfg.INPUT.PIXEL_SIZE else ""
+    logger.info("Bands: %d.%s Scale: %s.%s", len(cfg.MODEL.PIXEL_MEAN), pixels, cfg.INPUT.SCALE, anchors)
     crops = f"{cfg.SOLVER.IMS_PER_BATCH} crops of {cfg.INPUT.SAMPLER.SIZE} px"
     logger.info("Steps: %d, each of %s", cfg.SOLVER.MAX_ITER, crops)
 

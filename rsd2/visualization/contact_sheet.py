@@ -1,15 +1,18 @@
 """One picture of a data set's images with their labels, to check by eye that they were read right."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageDraw
 
 from rsd2.data.dataset import Dataset
+from rsd2.errors import FileError
 from rsd2.io.files import refuse_overwriting
 from rsd2.io.folder import walk
+from rsd2.io.provenance import is_own_output
 from rsd2.io.rasters.raster import Raster
 from rsd2.printing import printable
 from rsd2.structures.labels import LabelledImage
@@ -17,7 +20,6 @@ from rsd2.structures.upright import UprightBoxes
 from rsd2.visualization.pictures import (
     BACKGROUND,
     LINE_HEIGHT,
-    MARK,
     Colour,
     View,
     add_outlines,
@@ -35,14 +37,17 @@ _IGNORED_COLOUR = "#d0d0d0"
 def save_contact_sheet(dataset: Dataset, path: Path) -> None:
     """Write the sheet. It may replace an earlier sheet, but none of the data's own files, labelled or not."""
     refuse_overwriting([path], [file for image in dataset.images for file in (image.path, image.mask) if file])
-    if path.is_file() and not _is_ours(path):
-        refuse_overwriting([path], walk(dataset.root))
+    if not is_own_output(path):
+        refuse_overwriting([path], _files_of(dataset))
     save_picture(contact_sheet(dataset), path)
 
 
-def _is_ours(path: Path) -> bool:
-    with path.open("rb") as file:
-        return MARK.encode() in file.read(1024)
+def _files_of(dataset: Dataset) -> Iterator[Path]:
+    """Those in its folder or archive, and any others that its images draw on, as a VRT may."""
+    yield from walk(dataset.root) if dataset.root.is_dir() else [dataset.root]
+    for image in dataset.images:
+        with suppress(FileError), Raster(image.path) as raster:
+            yield from raster.files
 
 
 def contact_sheet(dataset: Dataset) -> Image.Image:

@@ -12,12 +12,12 @@ from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
 
 from rsd2.errors import FileError
 from rsd2.io.files import atomic_path
+from rsd2.io.provenance import MARK
 from rsd2.io.rasters.raster import PixelSettings, Raster, Window
 from rsd2.printing import printable
 from rsd2.structures.detections import Detections
 from rsd2.structures.geometry import Geometry
 
-MARK = "made by rsd2"
 BACKGROUND = "#202020"
 LINE_HEIGHT = 20  # of a title or a caption, in pixels
 _THIN_LINES = 400  # up to this side, a picture gets lines of one pixel
@@ -59,13 +59,15 @@ def draw_close_up(path: Any, pixels: PixelSettings, shape: Geometry, others: Geo
     return view.picture
 
 
-def draw_scene(path: Any, pixels: PixelSettings, detections: Detections, names: Sequence[str]) -> Image.Image:
+def draw_scene(
+    path: Any, pixels: PixelSettings, detections: Detections, names: Sequence[str], *, side: int = _LARGEST_PICTURE
+) -> Image.Image:
     """A whole image with its detections. `path` is what `Raster` opens.
 
-    A large scene is reduced piece by piece, and its shapes get no captions.
+    A scene of more than `side` pixels is reduced piece by piece, and its shapes get no captions.
     """
     with Raster(path, pixels) as raster:
-        step = math.ceil(max(raster.width, raster.height) / _LARGEST_PICTURE)
+        step = math.ceil(max(raster.width, raster.height) / side)
         picture = Image.new("RGB", (math.ceil(raster.width / step), math.ceil(raster.height / step)))
         rows = step * max(1, 2**24 // (raster.width * step))
         for top in range(0, raster.height, rows):
