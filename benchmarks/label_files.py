@@ -220,6 +220,15 @@ def _paligemma(images: Images) -> Files:
     return {"annotations.jsonl": "\n".join(json.dumps(entry, ensure_ascii=False) for entry in entries)}
 
 
+def _sagemaker(images: Images) -> Files:
+    def entry(stem: str, boxes: list[Box]) -> str:
+        annotations = [dict(zip(("class_id", "left", "top", "width", "height"), box, strict=True)) for box in boxes]
+        job = {"job": {"annotations": annotations}, "job-metadata": {"class-map": dict(enumerate(CLASSES))}}
+        return json.dumps({"source-ref": f"s3://bucket/{stem}.png", **job}, ensure_ascii=False)
+
+    return {"output.manifest": "\n".join(entry(stem, boxes) for stem, boxes in images.items())}
+
+
 def _automl(image: str, box: Box) -> list[object]:
     x1, y1, x2, y2 = _shares(box.sides)
     return ["TRAIN", f"gs://bucket/{image}", box.name, x1, y1, "", "", x2, y2, "", ""]
@@ -242,6 +251,7 @@ WRITERS: dict[str, Writer] = {
     "xview": _json(lambda images: _features(_xview, images), "xview.geojson"),
     "geojson": _geojson,
     "location-tokens": _paligemma,
+    "sagemaker": _sagemaker,
     "cvat": _cvat,
     "voc": _voc("bndbox", "xmin ymin xmax ymax", lambda box: box.sides),
     "rolabelimg": _voc("robndbox", "cx cy w h angle", lambda box: (*box.lying, QUARTER)),

@@ -13,6 +13,7 @@ from rsd2.errors import Rsd2Error, require_choice
 from rsd2.io.labels.folder import read_folder
 from rsd2.io.labels.given_splits import SPLITS, splits_in_name
 from rsd2.io.labels.reading import ReadOptions
+from rsd2.io.labels.text import simplify
 from rsd2.structures.labels import LabelledImage, Problem
 
 logger = logging.getLogger(__name__)
@@ -92,6 +93,10 @@ def read_dataset(path: str | Path, options: ReadOptions | None = None, root: Pat
     for unused in (name for name in reading.declared if name not in used):
         reading.report("unused class", f"{unused} has no objects, and is not a class here", reading.declared[unused])
     classes = [name for name in reading.declared if name in used] + sorted(used - set(reading.declared), key=_natural)
+    spellings: dict[str, str] = {}
+    for spelling in classes:
+        if (first := spellings.setdefault(simplify(spelling) or spelling, spelling)) != spelling:
+            reading.report("similar classes", f"`{first}` and `{spelling}` are read as two classes", reading.root)
     if len(images) > 1 and not any(image.splits for image in images) and len({scene_of(i.path) for i in images}) == 1:
         reading.report("one scene", "all images seem tiles of one scene, so a seeded split mixes them", reading.root)
     return Dataset(reading.root, name, classes, images, list(dict.fromkeys(reading.problems)))

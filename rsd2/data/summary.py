@@ -26,14 +26,16 @@ def summarize(dataset: Dataset) -> dict[str, Any]:
     boxes = [label for image in dataset.images for label in image.labels]
     points = [label for image in dataset.images for label in image.points]
     counts = Counter(label.name for label in boxes + points)
+    outlined = [label for label in boxes if label.outline]
+    rotated = sum(label.is_rotated for label in outlined)
     root = f"{dataset.root}{os.sep}"
     return {
         "format": dataset.format,
         "images": len(dataset.images),
         "objects": counts.total(),
         "classes": {name: counts[name] for name in dataset.classes},
-        "rotated": sum(label.is_rotated for label in boxes if label.outline),
-        "outlines": sum(not label.corners for label in boxes if label.outline),
+        "rotated": rotated,
+        "outlines": sum(not label.corners for label in outlined),
         "points": len(points),
         "crowds": sum(label.crowd for label in boxes),
         "difficult": sum(label.difficult for label in boxes),

@@ -31,17 +31,18 @@ class Label(NamedTuple):
     @property
     def corners(self) -> list[float] | None:
         """x1, y1, ... x4, y4 in the file's order, if the outline is one quadrilateral. They are never clipped."""
-        is_quadrilateral = isinstance(self.outline, list) and len(self.outline) == 1 and len(self.outline[0]) == 8
-        return self.outline[0] if is_quadrilateral else None
+        outline = self.outline
+        return outline[0] if isinstance(outline, list) and len(outline) == 1 and len(outline[0]) == 8 else None
 
     @property
     def is_rotated(self) -> bool:
         """Whether it has four corners, and a side that runs along neither of the image's."""
         corners = self.corners
-        return corners is not None and any(
-            abs(corners[i] - corners[i - 2]) > _UPRIGHT and abs(corners[i + 1] - corners[i - 1]) > _UPRIGHT
-            for i in (0, 2, 4, 6)
-        )
+        if corners:
+            for i in (0, 2, 4, 6):
+                if abs(corners[i] - corners[i - 2]) > _UPRIGHT and abs(corners[i + 1] - corners[i - 1]) > _UPRIGHT:
+                    return True
+        return False
 
     def as_ignored(self) -> "Label":
         """The same place as an ignored region."""
@@ -148,8 +149,9 @@ def turn(points: Sequence[float], degrees: float, x: float, y: float) -> list[fl
     cos = math.cos(angle)
     sin = math.sin(angle)
     turned: list[float] = []
-    for i in range(0, len(points), 2):
-        across = points[i] - x
-        down = points[i + 1] - y
-        turned += x + across * cos - down * sin, y + across * sin + down * cos
+    for across, down in zip(points[::2], points[1::2], strict=True):
+        across -= x
+        down -= y
+        turned.append(x + across * cos - down * sin)
+        turned.append(y + across * sin + down * cos)
     return turned

@@ -1,5 +1,6 @@
 """Which of a folder's files are its labels. Where it holds several formats, the same labels are read once."""
 
+from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ from rsd2.errors import FileError, require_choice
 from rsd2.io.labels.formats import FORMATS, table, text_layouts, voc
 from rsd2.io.labels.matching import pair_up
 from rsd2.io.labels.reading import Reading
-from rsd2.structures.labels import Label
+from rsd2.structures.labels import Label, LabelledImage
 
 
 class Candidate(NamedTuple):
@@ -73,8 +74,10 @@ def _find(reading: Reading, only: Path | None) -> dict[str, list[Path]]:
         found = unscored
     found = {name: files for name, files in found.items() if files}
     if not found:
-        wanted = f"{named} labels" if named else f"labels in a known format ({', '.join(FORMATS)})"
+        wanted = f"{named} labels" if named else "labels in a known format (docs/formats.md lists them)"
         hint = table.explain_rejection(reading) if named in (None, "csv") else ""
+        if not hint and not named and (others := reading.with_suffix(".json", ".jsonl", ".xml", ".tfrecord")):
+            hint = f". {others[0].name} is in none of them"
         raise FileError(only or reading.root, f"found {len(reading.index.paths)} images but no {wanted}{hint}")
     return found
 
@@ -133,14 +136,28 @@ def _most_complete(candidates: list[Candidate]) -> Candidate | None:
 def _holds(whole: Candidate, part: Candidate) -> bool:
     """Whether they agree on every image that has objects in `part`, but for what converters drop."""
     by_name = whole.has_own_names and part.has_own_names
-    for path, image in part.reading.images.items():
+    for image, counterpart in _counterparts(part, whole):
         if theirs := image.objects:
-            ours = whole.reading.images[path].objects if path in whole.reading.images else []
+            ours = counterpart.objects if counterpart else []
             paired = set(pair_up(ours, theirs, by_name=by_name, redrawn=True).values())
             extra = [label for place, label in enumerate(ours) if place not in paired]
             if len(paired) < len(theirs) or any(_is_plain(label) for label in extra):
                 return False
     return True
+
+
+def _counterparts(candidate: Candidate, other: Candidate) -> list[tuple[LabelledImage, LabelledImage | None]]:
+    """Each image, with the same in `other`. An export may bring its own copy, of the same name and size."""
+    copies = defaultdict(list)
+    for image in other.reading.images.values():
+        if image.path not in candidate.reading.images:
+            copies[image.path.stem, image.width, image.height].append(image)
+
+    def find(image: LabelledImage) -> LabelledImage | None:
+        alike = copies[image.path.stem, image.width, image.height]
+        return other.reading.images.get(image.path) or (alike[0] if len(alike) == 1 else None)
+
+    return [(image, find(image)) for image in candidate.reading.images.values()]
 
 
 def _is_plain(label: Label) -> bool:
@@ -151,11 +168,11 @@ def _absorb(best: Candidate, other: Candidate) -> None:
     """Take over what only `other` knows, the splits and the images that it marks as empty, and say so."""
     reading = best.reading
     has_splits = any(image.splits for image in reading.images.values())
-    for path, image in other.reading.images.items():
-        if path not in reading.images and not image.objects:
-            reading.images[path] = image
-        if path in reading.images and not has_splits:
-            reading.images[path].splits = image.splits
+    for image, counterpart in _counterparts(other, best):
+        if counterpart and not has_splits:
+            counterpart.splits = image.splits
+        elif not counterpart and not image.objects:
+            reading.images[image.path] = image
     if any(image.labels for image in other.reading.images.values()):
         content = "repeats these labels"
     else:

@@ -2,13 +2,14 @@
 
 import functools
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 
 from rsd2.errors import FileError
 from rsd2.io.folder import fold, shared_start
 from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.text import expecting, to_number
+from rsd2.structures.labels import Where
 
 Names = dict[int, str]
 NAME_FILES = ("classes.txt", "labels.txt", "_darknet.labels", "_classes.txt")
@@ -38,6 +39,13 @@ def class_name(field: str, names: Mapping[int, str], path: Path, line: int) -> s
     if names and int(number) not in names:
         raise FileError(path, f"class {field} has no name; the names are for {min(names)} to {max(names)}", line)
     return names[int(number)] if names else str(int(number))
+
+
+def first_class(reading: Reading, names: Sequence[object], path: Path, where: Where) -> str:
+    """The class of an object for which a tool let users tick any number. Reports none, and several."""
+    if len(names) > 1:
+        reading.report("several classes", f"it has the classes {list(names)}; the first is read", path, where)
+    return reading.class_or_object(names[0] if names else None, path, where)
 
 
 def listed_names(reading: Reading, used: Callable[[], Collection[int]]) -> Callable[[Path], Names]:

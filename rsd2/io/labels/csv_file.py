@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 from rsd2.errors import FileError
 from rsd2.io import limits
-from rsd2.io.labels.text import TextReader, simplify, to_number, to_numbers
+from rsd2.io.labels.text import THOUSANDS_OR_DECIMALS, TextReader, simplify, thousands_doubt, to_number, to_numbers
 
 SUFFIXES = (".csv", ".tsv")
 _HEADER_WITHIN = 30  # lines
-_AMBIGUOUS = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"-?[1-9]\d{0,2}([.,' \xa0\u202f\u2019])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 
 
@@ -107,7 +106,7 @@ class Table:
         spellings = {field for _, fields in rows for field in fields}
         grouped = {field: match[1] for field in spellings if (match := _GROUPED.fullmatch(field))}
         decimals = _decimal_marks(spellings) if grouped else set()
-        doubtful = {field for field in grouped if _AMBIGUOUS.fullmatch(field)}
+        doubtful = {field for field in grouped if THOUSANDS_OR_DECIMALS.fullmatch(field)}
         plain = {
             field: field.replace(mark, "")
             for field, mark in grouped.items()
@@ -115,15 +114,14 @@ class Table:
         }
         for line, fields in rows if plain else ():
             if not decimals and (field := next((field for field in fields if field in doubtful), None)):
-                cause = f"{field} could have thousands or decimals; save the numbers with no thousands separator"
-                raise FileError(self.path, cause, line)
+                raise FileError(self.path, thousands_doubt(field), line)
             fields[:] = [plain.get(field, field) for field in fields]
         return [to_numbers(fields, self.path, line) if any(fields) else [] for line, fields in rows]
 
 
-def is_number(cell: str) -> bool:
-    """Whether a cell could be a number in some locale."""
-    return to_number(cell) is not None or _GROUPED.fullmatch(cell) is not None
+def could_be_box(cells: Sequence[str]) -> bool:
+    """Whether four cells are numbers in some locale. One may be damaged, and is then reported with its line."""
+    return sum(to_number(cell) is not None or _GROUPED.fullmatch(cell) is not None for cell in cells) >= 3
 
 
 def _decimal_marks(fields: Iterable[str]) -> set[str]:
@@ -131,7 +129,7 @@ def _decimal_marks(fields: Iterable[str]) -> set[str]:
     marks = Counter(
         max(".,", key=field.rfind) if "." in field or "," in field else ""
         for field in fields
-        if field and not _AMBIGUOUS.fullmatch(field)
+        if field and not THOUSANDS_OR_DECIMALS.fullmatch(field)
     )
     # A table with no whole number at all is written to three decimals.
     return {mark for mark in ".," if marks[mark] or not marks[""]}

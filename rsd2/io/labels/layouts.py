@@ -1,5 +1,6 @@
 """Four numbers can be a box in several ways. The images' sizes often tell which."""
 
+import math
 from collections.abc import Sequence
 from typing import Literal
 
@@ -13,6 +14,7 @@ SIZED: Layout = "x y w h"
 CENTERED: Layout = "cx cy w h"
 
 Sample = tuple[Sequence[float], LabelledImage]  # four numbers, and the image that they lie in
+SHARES = "no coordinate is much above 1, so they are read as shares of the image"
 _SLACK = 1.01  # pixels of overhang that come from counting from 1
 
 
@@ -51,7 +53,12 @@ def explain(chosen: Layout, usual: Layout) -> str:
 
 def are_shares(rows: Sequence[Sequence[float]]) -> bool:
     """Whether coordinates are shares of the image. In pixels, not every object lies in the first one."""
-    return bool(rows) and all(max(row) <= 1.05 for row in rows) and any(0 < value < 1 for row in rows for value in row)
+    return fit_shares(rows, most=1.05) and any(0 < value < 1 for row in rows for value in row)
+
+
+def fit_shares(rows: Sequence[Sequence[float]], most: float) -> bool:
+    """Whether no finite coordinate is above `most`."""
+    return not any(most < value < math.inf for row in rows for value in row)
 
 
 def to_pixels(shares: Sequence[float], image: LabelledImage) -> list[float]:
@@ -60,6 +67,3 @@ def to_pixels(shares: Sequence[float], image: LabelledImage) -> list[float]:
     pixels[::2] = [x * image.width for x in shares[::2]]
     pixels[1::2] = [y * image.height for y in shares[1::2]]
     return pixels
-
-
-SHARES = "no coordinate is much above 1, so they are read as shares of the image"

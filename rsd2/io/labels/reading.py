@@ -72,6 +72,20 @@ class Reading:
         files = [path for path in self.with_suffix(*suffixes) if path not in self.claimed]
         return [path for path in files if fits(self.text.head(path, size))]
 
+    def among_namesakes(self, found: list[Path], suffix: str) -> list[Path]:
+        """`found`, and what lies beside them under an image's name, so that a damaged file is an error."""
+        known = set(found)
+        folders = {path.parent for path in found}
+        files = self.with_suffix(suffix) if found else []
+        return [path for path in files if path in known or (path.parent in folders and self.index.named(path.stem))]
+
+    def class_or_object(self, value: object, file: Path, where: Where) -> str:
+        """A value as a class name. Reports one that is empty."""
+        if value is not None and (name := str(value).strip()):
+            return name
+        self.report("no class", "its class is empty, so it is read as `object`", file, where)
+        return "object"
+
     def report(self, kind: str, message: str, file: Path, where: Where = None) -> None:
         """Note something that was mended, left out or assumed."""
         self.problems.append(Problem(kind, message, file, where))
@@ -106,10 +120,13 @@ class Reading:
         return self.find_image(source.stem if namesakes or not stated else stated, source, objects)
 
     def _respelled(self, reference: str) -> str:
-        """The name that an upload had before Label Studio changed it, if no image has the changed one."""
-        match = _UPLOAD.fullmatch(re.split(r"[\\/]", reference)[-1])
-        if not match or self.index.named(reference):
+        """If no image has the name: the one before a spreadsheet changed its spaces, or Label Studio uploaded it."""
+        plain = reference.replace("\N{NO-BREAK SPACE}", " ")
+        match = _UPLOAD.fullmatch(re.split(r"[\\/]", plain)[-1])
+        if (plain == reference and not match) or self.index.named(reference):
             return reference
+        if not match:
+            return plain
         return match[1] if self.index.named(match[1]) else self._upload_names.get(fold(match[1]), reference)
 
     @functools.cached_property

@@ -3,6 +3,7 @@
 import codecs
 import json
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,6 +25,7 @@ _MARKS = {
 }
 _XML_ENCODING = re.compile(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)")
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
+THOUSANDS_OR_DECIMALS = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
 TOO_DEEP = f"nested deeper than the limit of {limits.NESTING} levels"
 
 
@@ -122,6 +124,8 @@ def check_size(path: Path) -> None:
 
 def split_fields(line: str) -> list[str]:
     """Split on semicolons, else on spaces, else on commas. Beside the first two, a comma is a decimal point."""
+    if '"' in line:  # from a spreadsheet
+        line = line.replace('"', "")
     if ";" in line:
         return [field.strip() for field in line.rstrip("; \t").split(";")]
     fields = line.split()
@@ -132,8 +136,10 @@ def split_fields(line: str) -> list[str]:
 
 def to_number(text: str) -> float | None:
     """A number with a decimal point or comma, or None."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
     try:
-        return None if "_" in text else float(text.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
+        return None if "_" in text else float(text.replace(",", "."))
     except ValueError:
         return None
 
@@ -155,12 +161,17 @@ def to_numbers(fields: Sequence[str], path: Path, line: int) -> list[float]:
 
 def is_true(value: Any) -> bool:
     """A flag, as JSON, XML or a spreadsheet writes it."""
-    return bool(value) and str(value).strip().lower() in ("1", "1.0", "true", "yes")
+    return bool(value) and value != "0" and str(value).strip().lower() in ("1", "1.0", "true", "yes")
 
 
 def simplify(name: str) -> str:
     """A column's or a class's name in lower case, with letters and digits alone."""
-    return re.sub(r"[\W_]+", "", name.casefold())
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def thousands_doubt(field: str) -> str:
+    """The cause of an error about a number such as 1.234."""
+    return f"{field} could have thousands or decimals; save the numbers with no thousands separator"
 
 
 def _is_encoding(name: str) -> bool:

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Sequence
+from itertools import accumulate, chain
+from operator import attrgetter
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError, fromstring
 
@@ -10,12 +12,12 @@ from rsd2.io import limits
 from rsd2.io.labels.text import TOO_DEEP, TextReader, to_number, to_numbers
 
 _ROOT = re.compile(r"<(?:[\w.-]+:)?(\w[\w.-]*)")
-_COMMENT = re.compile(r"<!--.*?(?:-->|\Z)", re.DOTALL)
+_NO_MARKUP = re.compile(r"<!--.*?(?:-->|\Z)|<!\[CDATA\[.*?(?:\]\]>|\Z)", re.DOTALL)
 
 
 def root_tag(head: str) -> str:
     """The first tag in the start of a file, in lower case."""
-    match = _ROOT.search(_COMMENT.sub("", head))
+    match = _ROOT.search(_NO_MARKUP.sub("", head))
     return match[1].lower() if match else ""
 
 
@@ -41,16 +43,16 @@ class XmlFile:
             skipped = self._text.count("\n", 0, len(self._text) - len(content))
             raise FileError(path, f"broken XML: {cause}", error.position[0] + skipped) from error
         self._check_depth()
-        tags = {element.tag for element in self.root.iter()}
-        plain = {tag: tag.rpartition("}")[2].lower() for tag in tags}
-        if tags != set(plain.values()):
+        plain = {tag: tag.rpartition("}")[2].lower() for tag in set(map(attrgetter("tag"), self.root.iter()))}
+        self._spelling = {new: old for old, new in plain.items()}
+        if any(old != new for old, new in plain.items()):
             for element in self.root.iter():
                 element.tag = plain[element.tag]
 
     def line(self, element: Element) -> int:
         """Where an element starts. It is looked up in the text, since a parser that counts lines is far slower."""
         if element.tag not in self._lines:
-            self._lines[element.tag] = dict(zip(self.root.iter(element.tag), self._starts(element.tag), strict=False))
+            self._lines[element.tag] = self._lines_of(element.tag)
         return self._lines[element.tag].get(element, 0)
 
     def error(self, element: Element, cause: str) -> FileError:
@@ -60,8 +62,8 @@ class XmlFile:
     def numbers(self, element: Element, tags: Sequence[str]) -> list[float]:
         """The numbers in some children, all of which must be there."""
         try:
-            return [float(element.findtext(tag, "")) for tag in tags]
-        except ValueError:
+            return list(map(float, map(element.findtext, tags)))  # type: ignore[arg-type]
+        except (TypeError, ValueError):  # a child is missing, or needs a closer look
             return [self._number(element, tag) for tag in tags]
 
     def attributes(self, element: Element, names: Sequence[str]) -> list[float]:
@@ -81,22 +83,20 @@ class XmlFile:
             raise self.error(element, f"<{element.tag}> has no <{tag}>")
         return to_numbers([(child.text or "").strip()], self.path, self.line(child))[0]
 
-    def _starts(self, tag: str) -> list[int]:
-        pattern = rf"<(?:!--.*?-->|!\[CDATA\[.*?\]\]>|(?:[\w.-]+:)?({re.escape(tag)})[\s/>])"
-        lines = []
-        line = 1
-        position = 0
-        for match in re.finditer(pattern, self._text, re.DOTALL | re.IGNORECASE):
-            if match[1]:
-                line += self._text.count("\n", position, match.start())
-                position = match.start()
-                lines.append(line)
-        return lines
+    def _lines_of(self, tag: str) -> dict[Element, int]:
+        elements = list(self.root.iter(tag))
+        # A search for the tag as it is spelled is quick. It miscounts where there are comments or namespaces.
+        pieces = re.split(rf"<{re.escape(self._spelling[tag])}(?=[\s/>])", self._text)
+        if len(pieces) != len(elements) + 1:
+            text = _NO_MARKUP.sub(lambda match: "\n" * match[0].count("\n"), self._text)
+            pieces = re.split(rf"<(?:[\w.-]+:)?{re.escape(tag)}(?=[\s/>])", text, flags=re.IGNORECASE)
+        breaks = accumulate(piece.count("\n") for piece in pieces)
+        return {element: count + 1 for element, count in zip(elements, breaks, strict=False)}
 
     def _check_depth(self) -> None:
         parents = [self.root]
         for _ in range(limits.NESTING - 1):
-            parents = [child for parent in parents for child in parent if len(child)]
+            parents = list(filter(len, chain.from_iterable(parent[:] for parent in parents)))
             if not parents:
                 return
         raise FileError(self.path, TOO_DEEP)

@@ -139,3 +139,46 @@ def test_a_problem_in_xml_has_its_line(tmp_path):
     assert [(problem.kind, problem.where) for problem in read(tmp_path, IMAGE | {"a.xml": text}).problems] == [
         ("inverted box", 6)
     ]
+
+
+def test_an_export_with_its_own_copy_of_the_images_is_read_once(tmp_path):
+    files = {f"yolo/{path}": content for path, content in (IMAGE | YOLO).items()}
+    dataset = read(tmp_path, files | {"voc/a.png": (200, 100), "voc/a.xml": voc(*CAR["a.png"])})
+    assert (len(dataset.images), contents(dataset)) == (1, CAR)
+
+
+@pytest.mark.parametrize(
+    ("files", "message"),
+    [
+        ({"a.txt": "car 1.301 10 1.382 50"}, "a.txt, line 1: 1.301 could have thousands or decimals"),
+        ({"a.txt": "1,1,9,9,1,4,0,0\n#DIV/0!,1,9,9,1,4,0,0"}, "a.txt, line 2: expected a number"),
+        ({"b.json": '{"shapes": [], "imagePath": "b.png"}', "a.json": ""}, "a.json, line 1: broken JSON"),
+        ({"t.csv": "a.png,1,n/a,9,9,car"}, "t.csv, line 1: expected a number"),
+        ({"other.json": '{"objects": []}'}, "other.json is in none of them"),
+    ],
+)
+def test_damage_is_never_read_as_fewer_or_other_objects(tmp_path, files, message):
+    with pytest.raises(Rsd2Error, match=message):
+        read(tmp_path, {"a.png": (1400, 60), "b.png": (9, 9)} | files)
+
+
+def test_three_decimals_that_would_not_fit_as_thousands_are_decimals(tmp_path):
+    dataset = read(tmp_path, {"a.png": (1400, 60), "a.txt": "car 1.301 10 21.382 50"})
+    assert contents(dataset) == {"a.png": [("car", 1.301, 10, 21.382, 50)]}
+
+
+@pytest.mark.parametrize(
+    ("files", "kind"),
+    [
+        ({"t.csv": "image,x1,y1,x2,y2,class\na,1,1,5,5,Car\na,1,1,9,9,car."}, "similar classes"),
+        ({"t.csv": "filename,width,height,class,xmin,ymin,xmax,ymax\na,400,200,car,1,1,5,5"}, "size mismatch"),
+        ({"a.json": '{"shapes": [{"label": null, "points": [[1, 1], [5, 1], [5, 5]]}]}'}, "no class"),
+    ],
+)
+def test_what_looks_like_a_mistake_is_reported(tmp_path, files, kind):
+    assert problem_kinds(read(tmp_path, IMAGE | files)) == [kind]
+
+
+def test_a_no_break_space_in_an_images_name(tmp_path):
+    dataset = read(tmp_path, {"a b.png": (9, 9), "t.csv": "image,x1,y1,x2,y2\na\N{NO-BREAK SPACE}b.png,1,1,5,5"})
+    assert contents(dataset) == {"a b.png": [("object", 1, 1, 5, 5)]}

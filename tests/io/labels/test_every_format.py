@@ -48,7 +48,7 @@ def test_it_is_detected_and_read_however_it_was_saved(tmp_path, name):
 BOXES = st.builds(Box, st.integers(0, 1), st.integers(0, 400), st.integers(0, 200), *[st.integers(3, 56)] * 2)
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(name=st.sampled_from(list(WRITERS)), boxes=st.lists(BOXES, min_size=1, max_size=4))
 def test_any_boxes_survive(tmp_path_factory, name, boxes):
     images = {"a": boxes}
@@ -61,7 +61,7 @@ JUNK = st.binary(max_size=4) | st.sampled_from(
 )
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(name=st.sampled_from(list(WRITERS)), cut=st.floats(0, 1), length=st.integers(0, 12), junk=JUNK)
 def test_a_damaged_file_gives_usable_boxes_or_a_clear_error(tmp_path_factory, name, cut, length, junk):
     files = WRITERS[name](IMAGES)

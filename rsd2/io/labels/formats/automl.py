@@ -24,7 +24,7 @@ def _first_row(text: str) -> csv_file.Header | None:
 def _fits(cells: list[str]) -> bool:
     if len(cells) < 9 or any(cells[11:]) or not is_image(Path(cells[1])):
         return False
-    return not any(cells[2:]) or all(csv_file.is_number(cells[place]) for place in (3, 4, 7, 8))
+    return not any(cells[2:]) or csv_file.could_be_box(cells[3:5] + cells[7:9])
 
 
 def read(reading: Reading, files: list[Path]) -> None:
@@ -35,4 +35,4 @@ def read(reading: Reading, files: list[Path]) -> None:
             Row(line, cells[1], layouts.CORNERS, values, {"split": cells[0], "label": cells[2]})
             for (line, cells), values in zip(table.rows, table.numbers([3, 4, 7, 8]), strict=True)
         ]
-        add_rows(reading, rows, path, in_shares=all(max(row.values) < 2 for row in rows if row.values))
+        add_rows(reading, rows, path, expect_shares=True)

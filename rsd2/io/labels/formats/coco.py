@@ -49,7 +49,7 @@ def find(reading: Reading) -> list[Path]:
 
 def _fits(head: str) -> bool:
     """Counts such as `"images": 3` are no COCO, and neither are Label Studio's notes, which list only categories."""
-    if head.lstrip()[:1] != "{":
+    if head.lstrip()[:1] == "[":
         return False
     has_categories = '"categories"' in head
     if _ANNOTATIONS.search(head) and (has_categories or '"image_id"' in head):

@@ -19,7 +19,7 @@ def name_of(element: Element) -> str:
 def shape(file: XmlFile, element: Element, name: str) -> Label | None:
     """The label of an <object>, if it is in this dialect."""
     points = element.find("points")
-    if points is None:
+    if points is None or points.find("point") is None:
         return None
     if (system := text_of(element, "coordinate")).lower() not in ("", "pixel"):
         raise file.error(element, f"its <coordinate> is {system}, but only pixels are read")

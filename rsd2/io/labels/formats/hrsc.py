@@ -17,7 +17,8 @@ from rsd2.structures.labels import Label, box_label, centered
 
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format."""
-    return reading.starting_with(lambda head: root_tag(head) == "hrsc_image", ".xml", size=1024)
+    found = reading.starting_with(lambda head: root_tag(head) == "hrsc_image", ".xml", size=1024)
+    return reading.among_namesakes(found, ".xml")
 
 
 def read(reading: Reading, files: list[Path]) -> None:

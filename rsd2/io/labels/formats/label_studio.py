@@ -17,6 +17,7 @@ import numpy as np
 from rsd2.errors import FileError
 from rsd2.io.folder import is_image
 from rsd2.io.labels import csv_file
+from rsd2.io.labels.class_names import first_class
 from rsd2.io.labels.given_splits import mark_splits
 from rsd2.io.labels.masks import mask_label
 from rsd2.io.labels.reading import Reading
@@ -112,8 +113,8 @@ def _regions(results: list[dict[str, Any]], label_field: str | None) -> list[Reg
         if _is_region(value):
             region = regions.setdefault(result.get("id") or number, {})
             region.update(value)
-            region["original_width"] = result.get("original_width")
-            region["original_height"] = result.get("original_height")
+            for key in ("original_width", "original_height", "image_rotation"):
+                region[key] = result.get(key)
             if label_field and simplify(str(result.get("from_name"))) == simplify(label_field):
                 region["chosen"] = value.get(result["type"])
     return list(regions.values())
@@ -148,15 +149,13 @@ def _add(reading: Reading, image: LabelledImage, annotation: _Annotation, path: 
     stated = first.get("original_width"), first.get("original_height")
     # Per cents suit a resized copy too. A size that is turned is left for `add` to mend or report.
     size = (image.height, image.width) if stated == (image.height, image.width) else (image.width, image.height)
+    if any(region.get("image_rotation") for region in annotation.regions):
+        message = f"{image.path.name} was turned on screen; its labels are taken to be for the image as it is stored"
+        reading.report("turned image", message, path, annotation.line)
     labels = []
     for number, region in enumerate(annotation.regions, 1):
         where = annotation.line or f"{image.path.name}, region {number}"
-        names = _class_of(region)
-        name = str(names[0]).strip() if names else "object"
-        if not names:
-            reading.report("no class", "a region has no class, so it is read as `object`", path, where)
-        elif len(names) > 1:
-            reading.report("several classes", f"a region has the classes {names}; the first is read", path, where)
+        name = first_class(reading, _class_of(region), path, where)
         if label := _label(region, name, size, image, where):
             labels.append(label)
         else:

@@ -21,13 +21,15 @@ from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.text import expecting, is_true
 from rsd2.structures.labels import Label, LabelledImage, bounds, centered, ellipse_label, point_label, polygon_label
 
-_MARK = re.compile(r'"shapes"\s*:\s*\[\s*\{.{0,200}?"(label|points|line_color)"|"image(Path|Data)"\s*:', re.DOTALL)
+# Old versions start with the whole image as text, or with a colour.
+_MARK = re.compile(r'"shapes"\s*:\s*\[\s*(\].*"imagePath"|\{.{0,200}?"(label|points)")|"imageData"\s*:', re.DOTALL)
 _POLYGONS = ("polygon", "rotation", "oriented_rectangle", "quadrilateral")
 
 
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format."""
-    return reading.starting_with(lambda head: head.lstrip()[:1] == "{" and _MARK.search(head), ".json")
+    found = reading.starting_with(lambda head: head.lstrip()[:1] != "[" and _MARK.search(head), ".json")
+    return reading.among_namesakes(found, ".json")
 
 
 def read(reading: Reading, files: list[Path]) -> None:
@@ -35,18 +37,16 @@ def read(reading: Reading, files: list[Path]) -> None:
     for path in files:
         with expecting("LabelMe's shapes", path):
             content = reading.text.json(path)
-            if "shapes" not in content:
-                reading.report("ignored file", "it names an image but has no shapes", path)
-            elif image := reading.find_namesake(path, content.get("imagePath") or "", len(content["shapes"])):
+            if image := reading.find_namesake(path, content.get("imagePath") or "", len(content["shapes"])):
                 size = float(content.get("imageWidth") or 0), float(content.get("imageHeight") or 0)
                 reading.add(image, join_groups(_grouped(reading, content["shapes"], image, path)), path, size)
 
 
 def _grouped(reading: Reading, shapes: list[Any], image: LabelledImage, path: Path) -> Iterator[tuple[Any, Label]]:
     for number, shape in enumerate(shapes, 1):
-        name = str(shape["label"]).strip() or "object"
-        kind = shape.get("shape_type") or "polygon"
         where = f"shape {number}"
+        name = reading.class_or_object(shape["label"], path, where)
+        kind = (shape.get("shape_type") or "polygon").strip().lower()
         if name == "_background_":
             reading.report("background", "a shape marks background, and is no object", path, where)
         elif not (labels := _labels(shape, kind, name, image, where)):

@@ -30,9 +30,11 @@ def shape(file: XmlFile, element: Element, name: str) -> Label | None:
         if box is None:
             return None
         return Label(name, bounds(file.numbers(box, ("xmin", "ymin", "xmax", "ymax"))), where=line)
-    points = [value for point in polygon.findall("pt") for value in file.numbers(point, "xy")]
+    points = []
+    for point in polygon.iter("pt"):
+        points += file.numbers(point, ("x", "y"))
     if not points:
-        raise file.error(polygon, f"the <polygon> of {name} has no <pt>")
+        return None
     if len(points) == 2:
         return point_label(name, points[0], points[1], line)
     if text_of(element, "type") == "bounding_box":

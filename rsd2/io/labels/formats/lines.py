@@ -9,10 +9,13 @@ from rsd2.errors import FileError
 from rsd2.io.folder import fold
 from rsd2.io.labels.class_names import NAME_FILES
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.text import split_fields, to_number
+from rsd2.io.labels.text import THOUSANDS_OR_DECIMALS, split_fields, thousands_doubt, to_number
 from rsd2.structures.labels import Label, LabelledImage
 
-_NO_OBJECT = re.compile(r"#.*|(imagesource|gsd|acquisition dates?)\s*:.*|0|[\s,;]*", re.IGNORECASE)
+# Comments, but not a spreadsheet's #DIV/0! or #N/A; DOTA's header; Excel's hint; COWC's lone 0; and empty cells.
+_NO_OBJECT = re.compile(
+    r"#(?![a-z/0]+[!?]\W*\d|n/a).*|(imagesource|gsd|acquisition dates?)\s*:.*|sep=.?|0|[\s,;]*", re.IGNORECASE
+)
 VEDAI_SUFFIXES = ("_co", "_ir")  # of the colour and the infrared image that one file labels
 
 Line = tuple[Path, int, str]  # a file, a line's number and its text
@@ -51,11 +54,37 @@ def read(
     reference: Callable[[Path], str] = lambda path: path.stem,
 ) -> None:
     """Add each file's labels to the image that `reference` names. `classes` gives the names for a folder's numbers."""
+    thousands = _Thousands()
     for path in files:
         rows = rows_of(reading, path)
         if image := reading.find_image(reference(path), path, len(rows)):
             image.source_classes = classes(path.parent)
             reading.add(image, [parse(fields, image, path, number) for number, fields in rows], path)
+            thousands.look_at(rows, image, path)
+    if thousands.error:
+        raise thousands.error
+
+
+class _Thousands:
+    """1.234 may be 1234 px, if that fits the image and no other number has decimals or four digits in a row."""
+
+    def __init__(self) -> None:
+        self.error: FileError | None = None
+        self._is_settled = False
+
+    def look_at(self, rows: list[tuple[int, list[str]]], image: LabelledImage, path: Path) -> None:
+        if self._is_settled or max(image.width, image.height) < 1000:
+            return
+        for number, fields in rows:
+            for field in fields:
+                value = None if len(field) < 4 and field.isdecimal() else to_number(field)
+                if value is None:
+                    continue
+                if not THOUSANDS_OR_DECIMALS.fullmatch(field) or 1000 * value > max(image.width, image.height) + 1:
+                    self._is_settled = True
+                    self.error = None
+                    return
+                self.error = self.error or FileError(path, thousands_doubt(field), number)
 
 
 def numbers_in(fields: list[str]) -> list[float]:

@@ -24,7 +24,7 @@ CLASSES = (
 )
 _NAMES = dict(enumerate(CLASSES, 1))
 _POINT = r"\(\s*([^\s,;()]+)[\s,;]+([^\s,;()]+)\s*\)[\s,;]+"
-_LINE = re.compile(rf"{_POINT}{_POINT}(\d+)")
+_LINE = re.compile(rf"{_POINT}{_POINT}([^\s;()]+)")
 
 
 def fits(fields: list[str]) -> bool:

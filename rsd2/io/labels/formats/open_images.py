@@ -45,5 +45,4 @@ def read(reading: Reading, files: list[Path]) -> None:
         for (line, cells), values in zip(table.rows, table.numbers(sides), strict=True):
             extras = {"label": names.get(cells[label], cells[label]), "crowd": "" if group is None else cells[group]}
             rows.append(Row(line, cells[image], layouts.CORNERS, values, extras))
-        # Converters keep the header and write pixels.
-        add_rows(reading, rows, path, in_shares=all(max(row.values) < 2 for row in rows if row.values))
+        add_rows(reading, rows, path, expect_shares=True)

@@ -23,7 +23,7 @@ def _first_row(text: str) -> csv_file.Header | None:
 def _fits(cells: list[str]) -> bool:
     if len(cells) < 6 or any(cells[6:]) or not is_image(Path(cells[0])):
         return False
-    return not any(cells[1:]) or all(map(csv_file.is_number, cells[1:5]))
+    return not any(cells[1:]) or csv_file.could_be_box(cells[1:5])
 
 
 def read(reading: Reading, files: list[Path]) -> None:

@@ -66,11 +66,13 @@ _COLUMNS = {
     "cy": ("cy", "ycenter", "centery", "ycentre", "centrey", "yc"),
     "w": ("bboxwidth", "boxwidth", "w", "width"),
     "h": ("bboxheight", "boxheight", "h", "height"),
+    "image width": ("imagewidth", "imgwidth", "width"),
+    "image height": ("imageheight", "imgheight", "height"),
     "radius": ("radius",),
     "bbox": ("bbox", "box"),
     **{name: (name,) for name in ("x", "y", "x1", "y1", "x2", "y2", "x3", "y3", "x4", "y4")},
 }
-_CELLS = ("image", "label", "score", "split", "difficult", "crowd", "ignored")
+_CELLS = ("image", "label", "score", "split", "difficult", "crowd", "ignored", "image width", "image height")
 # The columns of each shape, best first.
 _SHAPES: dict[tuple[str, ...], Shape] = {
     ("x1", "y1", "x2", "y2", "x3", "y3", "x4", "y4"): "polygon",
@@ -179,7 +181,8 @@ def _rows(reader: TextReader, table: Table, label_field: str | None) -> Iterator
     shapes = [best, *(keys for keys in others[:1] if _SHAPES[best] == "polygon" and columns["left"] != columns["x1"])]
     numbers = [_numbers(table, columns, keys) for keys in shapes]
     angles = _angles(reader, table, columns, best)
-    kept = [(key, columns[key]) for key in _CELLS if key in columns]
+    taken = {columns[key] for key in best}
+    kept = [(key, columns[key]) for key in _CELLS if key in columns and columns[key] not in taken]
     for place, (line, row) in enumerate(table.rows):
         cells = {key: unescape(row[column]) for key, column in kept}
         if not cells["image"]:
@@ -243,14 +246,20 @@ def _report_unused_text(reading: Reading, table: Table, columns: dict[str, int])
 
 
 def add_rows(
-    reading: Reading, rows: Iterable[Row], path: Path, doubt: Layout | None = None, in_shares: bool = False
+    reading: Reading, rows: Iterable[Row], path: Path, doubt: Layout | None = None, expect_shares: bool = False
 ) -> None:
-    """Add the rows of any table to their images. `doubt` is another layout that their boxes could have."""
+    """Add the rows of any table to their images.
+
+    `doubt` is another layout that their boxes could have. `expect_shares` is for a format whose coordinates are shares
+    of the image, though converters keep its columns and write pixels.
+    """
     by_image = defaultdict(list)
     for row in rows:
         by_image[row.image].append(row)
     drawn = {reference: [row for row in listed if row.values] for reference, listed in by_image.items()}
-    if not in_shares and layouts.are_shares([row.values for listed in drawn.values() for row in listed]):
+    values = [row.values for listed in drawn.values() for row in listed]
+    in_shares = expect_shares and layouts.fit_shares(values, most=2)
+    if not expect_shares and layouts.are_shares(values):
         reading.report("assumed layout", layouts.SHARES, path)
         in_shares = True
     images = {
@@ -265,7 +274,17 @@ def add_rows(
     for reference, image in images.items():
         labels = [_label(row._replace(shape=layout) if layout else row, path) for row in drawn[reference]]
         mark_splits(reading, image, path, *{row.cells.get("split", "") for row in by_image[reference]})
-        reading.add(image, labels, path)
+        reading.add(image, labels, path, None if in_shares else _stated_size(drawn[reference]))
+
+
+def _stated_size(rows: list[Row]) -> tuple[float, float] | None:
+    """The image's size, as TensorFlow's CSV has it. Other tables give the box's size under the same titles."""
+    if not rows or "image width" not in rows[0].cells:
+        return None
+    width = to_number(rows[0].cells["image width"]) or 0
+    height = to_number(rows[0].cells.get("image height", "")) or 0
+    x1, y1, x2, y2 = rows[0].label("").box
+    return None if math.dist((width, height), (x2 - x1, y2 - y1)) < 2 else (width, height)
 
 
 def _better_layout(

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from rsd2.errors import FileError
 from rsd2.io.labels import csv_file
-from rsd2.io.labels.class_names import CLASS_FIELDS
+from rsd2.io.labels.class_names import CLASS_FIELDS, first_class
 from rsd2.io.labels.given_splits import mark_splits
 from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.text import expecting, parse_json, simplify
@@ -102,11 +102,8 @@ def _values(value: Any) -> list[str]:
 def _label(reading: Reading, region: _Region, field: str | None, path: Path) -> Label | None:
     shape, attributes, where = region
     names = _values(attributes.get(field)) if field else ["object"]
-    if len(names) != 1:
-        outcome = f"the classes {names}; the first is read" if names else "no class, so it is read as `object`"
-        reading.report("several classes" if names else "no class", f"a region has {outcome}", path, where)
-    name = names[0] if names else "object"
-    kind = shape["name"]
+    name = first_class(reading, names, path, where)
+    kind = shape["name"].strip().lower()
     if kind == "rect":
         x = float(shape["x"])
         y = float(shape["y"])

@@ -10,7 +10,8 @@ The dialects whose objects have other shapes are in files of their own, and one 
 """
 
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
+from itertools import combinations
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -29,11 +30,8 @@ _PLAIN = frozenset({"name", "bndbox", "difficult", "pose", "truncated", "occlude
 
 
 def find(reading: Reading) -> list[Path]:
-    """Also whatever XML lies among them under an image's name, so that an emptied file is an error."""
-    marked = set(reading.starting_with(_ROOT.search, ".xml"))
-    folders = {path.parent for path in marked}
-    files = reading.with_suffix(".xml")
-    return [path for path in files if path in marked or (path.parent in folders and reading.index.named(path.stem))]
+    """The files that could be in this format."""
+    return reading.among_namesakes(reading.starting_with(_ROOT.search, ".xml"), ".xml")
 
 
 def by_dialect(reading: Reading, files: list[Path]) -> dict[str, list[Path]]:
@@ -48,14 +46,10 @@ def by_dialect(reading: Reading, files: list[Path]) -> dict[str, list[Path]]:
     for paths in folders.values():
         heads = "".join(reading.text.head(path) for path in paths[:: len(paths) // 50 + 1]).lower()
         dialects[next((name for name, module in _DIALECTS.items() if module.MARK in heads), "voc")] += paths
-    images = (
-        Counter(
-            image for paths in dialects.values() for image in {reading.index.find(path.stem, path) for path in paths}
-        )
-        if len(dialects) > 1
-        else Counter()
-    )
-    if not files or any(image and count > 1 for image, count in images.items()):
+    if len(dialects) <= 1:
+        return dialects
+    labelled = [{reading.index.find(path.stem, path) for path in paths} - {None} for paths in dialects.values()]
+    if any(first & second for first, second in combinations(labelled, 2)):
         return dialects
     return {max(dialects, key=lambda name: (name != "voc", len(dialects[name]))): files}
 
@@ -98,11 +92,13 @@ def _upright(file: XmlFile, element: Element, box: Element, name: str, degrees: 
 
 def _shaped(reading: Reading, file: XmlFile, element: Element, name: str) -> Label:
     """An object that is more than a plain <bndbox>."""
-    line = file.line(element)
     if label := dior.shape(file, element, name) or rolabelimg.shape(file, element, name):
         return label
-    corners = _numbered_corners(file, element)
     box = element.find("bndbox")
+    if box is None and (label := fair1m.shape(file, element, name) or labelme_xml.shape(file, element, name)):
+        return label
+    line = file.line(element)
+    corners = _numbered_corners(file, element)
     if box is not None and (box.find("xmin") is not None or not corners):
         label = _upright(file, element, box, name, _cvat_rotation(file, element))
         if corners:
@@ -114,8 +110,6 @@ def _shaped(reading: Reading, file: XmlFile, element: Element, name: str) -> Lab
         return label
     if corners:
         return polygon_label(name, corners, line)
-    if label := fair1m.shape(file, element, name) or labelme_xml.shape(file, element, name):
-        return label
     if (point := element.find("point")) is not None:
         x, y = file.numbers(point, ("x", "y"))
         return point_label(name, x, y, line)

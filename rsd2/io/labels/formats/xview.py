@@ -35,8 +35,9 @@ def read(reading: Reading, files: list[Path]) -> None:
             for number, feature in enumerate(reading.text.json(path)["features"], 1):
                 properties = feature["properties"]
                 x1, y1, x2, y2 = map(float, properties["bounds_imcoords"].split(","))
-                name = str(properties[field]).removesuffix(".0")
-                label = Label(names.get(name, name), (x1, y1, x2, y2), where=f"feature {number}")
+                where = f"feature {number}"
+                name = reading.class_or_object(properties[field], path, where).removesuffix(".0")
+                label = Label(names.get(name, name), (x1, y1, x2, y2), where=where)
                 by_image[str(properties["image_id"])].append(label)
         for reference, labels in by_image.items():
             if image := reading.find_image(reference, path, len(labels)):
