@@ -5,10 +5,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rsd2.errors import FileError, require_choice
+from rsd2.io.folder import is_image
+from rsd2.io.labels import csv_file
 from rsd2.io.labels.formats import FORMATS, table, text_layouts, voc
 from rsd2.io.labels.matching import pair_up
 from rsd2.io.labels.reading import Reading
 from rsd2.structures.labels import Label, LabelledImage
+
+
+class NoLabelsError(FileError):
+    """No file is in a known format."""
 
 
 class Candidate(NamedTuple):
@@ -34,7 +40,7 @@ class Candidate(NamedTuple):
 
 
 def read_labels(reading: Reading, only: Path | None = None) -> Candidate:
-    """The labels of the folder, or of the one file `only`."""
+    """The labels of the folder, or of the one file or archive `only`."""
     found = _find(reading, only)
     candidates = []
     for name, files in found.items():
@@ -60,7 +66,7 @@ def _find(reading: Reading, only: Path | None) -> dict[str, list[Path]]:
     """The files of each format that the folder has, or of the one that the user named."""
     named = reading.options.format
     if only:  # the others need not be looked at
-        reading.claimed = set(reading.files) - {only}
+        reading.claimed = {path for path in reading.files if not path.is_relative_to(only)}
     if named:
         require_choice("the format", named, FORMATS)
     found = {named: _find_named(reading, named)} if named else _detect(reading)
@@ -75,11 +81,20 @@ def _find(reading: Reading, only: Path | None) -> dict[str, list[Path]]:
     found = {name: files for name, files in found.items() if files}
     if not found:
         wanted = f"{named} labels" if named else "labels in a known format (docs/formats.md lists them)"
-        hint = table.explain_rejection(reading) if named in (None, "csv") else ""
-        if not hint and not named and (others := reading.with_suffix(".json", ".jsonl", ".xml", ".tfrecord")):
-            hint = f". {others[0].name} is in none of them"
-        raise FileError(only or reading.root, f"found {len(reading.index.paths)} images but no {wanted}{hint}")
+        cause = f"found {len(reading.index.paths)} images but no {wanted}{_hint(reading)}"
+        raise NoLabelsError(only or reading.root, cause)
     return found
+
+
+def _hint(reading: Reading) -> str:
+    """Why the file that the user most likely meant was not read."""
+    named = reading.options.format
+    if named in (None, "csv") and (tables := reading.with_suffix(*csv_file.SUFFIXES)):
+        return f". {tables[0].name} needs {table.EXAMPLE}"
+    if outputs := [path for path in reading.listing.own_outputs if not is_image(path)]:
+        return f". {outputs[0].name} was written by rsd2; name it to read it as labels"
+    others = [] if named else reading.with_suffix(".json", ".jsonl", ".xml", ".tfrecord")
+    return f". {others[0].name} is in none of them" if others else ""
 
 
 def _unclaimed(reading: Reading, name: str) -> list[Path]:

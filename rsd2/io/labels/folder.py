@@ -7,28 +7,24 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from rsd2.errors import FileError
+from rsd2.io.archives import is_archive, local_file, unpacked
 from rsd2.io.folder import is_image, walk
-from rsd2.io.labels.choice import read_labels
+from rsd2.io.labels.choice import Candidate, NoLabelsError, read_labels
 from rsd2.io.labels.formats import FORMATS
 from rsd2.io.labels.given_splits import find_splits
 from rsd2.io.labels.layouts import are_shares
 from rsd2.io.labels.previews import is_named_as_preview
 from rsd2.io.labels.reading import Reading, ReadOptions
+from rsd2.io.listing import is_folder
 
 
 def read_folder(path: str | Path, options: ReadOptions, root: Path | None = None) -> tuple[str, Reading]:
     """The format and the labels of a folder, or of one label file with the images around it or under `root`."""
     path = Path(os.path.abspath(Path(path).expanduser()))
-    if not path.exists():
+    if not local_file(path).exists():
         raise FileError(path, "no such folder")
-    reading = Reading(root or (path if path.is_dir() else _root_of(path)), options)
-    if root:
-        reading.files.append(path)
-    if not reading.index.paths:
-        raise FileError(reading.root, "holds no images")
-    only = None if path.is_dir() or path.suffix.lower() in (".yaml", ".yml") else path
     with _collector_paused():
-        name, files, reading = read_labels(reading, only)
+        name, files, reading = _read(path, options, root)
     if not reading.images:
         examples = [problem for problem in reading.problems if problem.kind.endswith(" image")] or reading.problems
         first = f" For example, {examples[0]}" if examples else ""
@@ -38,6 +34,32 @@ def read_folder(path: str | Path, options: ReadOptions, root: Path | None = None
     _account_for_unlabelled(reading, as_empty=FORMATS[name].file_per_image and files != [path])
     find_splits(reading)
     return name, reading
+
+
+def _read(path: Path, options: ReadOptions, root: Path | None) -> Candidate:
+    if not is_folder(path):
+        reading = _require_images(Reading(root or _root_of(path), options, path))
+        return read_labels(reading, None if path.suffix.lower() in (".yaml", ".yml") else path)
+    reading = Reading(root or path, options)
+    if is_archive(path) and not reading.index.paths:  # an export with no images
+        around = Reading(_root_of(path), options, every_archive=True)
+        return read_labels(_require_images(around if around.index.paths else reading), path)
+    try:
+        return read_labels(_require_images(reading))
+    except NoLabelsError:
+        if not any(map(is_archive, reading.files)):
+            raise
+    return read_labels(Reading(reading.root, options, every_archive=True))  # such as labels.zip beside the images
+
+
+def _require_images(reading: Reading) -> Reading:
+    if reading.index.paths:
+        return reading
+    if refused := reading.listing.images.refused:
+        raise refused[0]
+    outputs = [path for path in reading.listing.own_outputs if is_image(path)]
+    hint = f" but for what rsd2 wrote, such as {outputs[0].name}" if outputs else ""
+    raise FileError(reading.root, f"holds no images{hint}")
 
 
 @contextmanager
@@ -55,7 +77,8 @@ def _collector_paused() -> Iterator[None]:
 def _root_of(file: Path) -> Path:
     """The folder of a label file or, as for annotations/train.json, the one above it."""
     folder = file.parent
-    return folder if any(map(is_image, walk(folder))) else folder.parent
+    files = walk(unpacked(folder) if is_archive(folder) else local_file(folder))
+    return folder if any(is_image(path) or path.suffix.lower() == ".vrt" for path in files) else folder.parent
 
 
 def _account_for_unlabelled(reading: Reading, *, as_empty: bool) -> None:

@@ -10,8 +10,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from rsd2.errors import FileError
+from rsd2.io.archives import local_file
 from rsd2.io.folder import fold
 from rsd2.io.labels.reading import Reading
+from rsd2.io.rasters.band_files import band_files
 from rsd2.structures.labels import LabelledImage
 
 SPLITS = ("train", "val", "test")
@@ -117,15 +119,22 @@ def _copies(images: list[LabelledImage]) -> Iterator[tuple[LabelledImage, Labell
     alike: dict[object, list[LabelledImage]] = defaultdict(list)
     for image in images:
         original, exported = EXPORT_TAG.subn("", image.path.stem)
-        alike[original if exported else image.path.stat().st_size].append(image)
+        alike[original if exported else _stored(image).stat().st_size].append(image)
     for key, group in alike.items():
         if all(image.splits == group[0].splits for image in group):
             continue
         seen: dict[bytes, LabelledImage] = {}
         for image in group:
-            first = seen.setdefault(b"" if isinstance(key, str) else _fingerprint(image.path), image)
-            if first.splits != image.splits and (isinstance(key, str) or filecmp.cmp(first.path, image.path, False)):
+            first = seen.setdefault(b"" if isinstance(key, str) else _fingerprint(_stored(image)), image)
+            if first.splits == image.splits:
+                continue
+            if isinstance(key, str) or filecmp.cmp(_stored(first), _stored(image), shallow=False):
                 yield first, image
+
+
+def _stored(image: LabelledImage) -> Path:
+    """The file with an image's bytes, or with those of its first band."""
+    return local_file((band_files(image.path) or [image.path])[0])
 
 
 def _fingerprint(path: Path) -> bytes:

@@ -5,17 +5,18 @@ import functools
 import math
 import re
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from rsd2.errors import FileError
-from rsd2.io.folder import ImageIndex, fold, is_image, walk
+from rsd2.io.folder import ImageIndex, fold
 from rsd2.io.labels.matching import pair_up
 from rsd2.io.labels.previews import previews_among
 from rsd2.io.labels.text import TextReader, simplify
+from rsd2.io.listing import list_folder, working_folder_around
 from rsd2.io.rasters.header import Header, read_header
 from rsd2.structures.labels import Label, LabelledImage, Problem, Where, bounds
 
@@ -36,19 +37,31 @@ class ReadOptions:
 class Reading:
     """One pass over a data folder, in one format."""
 
-    def __init__(self, root: Path, options: ReadOptions) -> None:
+    def __init__(
+        self, root: Path, options: ReadOptions, named_file: Path | None = None, *, every_archive: bool = False
+    ) -> None:
+        """`named_file` is the one label file that the user named. Only so is an output of rsd2's read as labels."""
         self.root = root
         self.options = options
-        self.files = list(walk(root))
-        # COWC's *.check.jpg are copies with the boxes drawn on.
-        pictures = [path for path in self.files if is_image(path) and not path.stem.lower().endswith(".check")]
-        previews = dict.fromkeys(previews_among(pictures, root))
-        self.index = ImageIndex(path for path in pictures if path not in previews)
+        self.named_file = named_file
+        self.listing = list_folder(root, every_archive=every_archive, own_folders=working_folder_around(root))
+        self.files = self.listing.files
+        if named_file and named_file not in self.files:
+            self.files.append(named_file)
         self.claimed: set[Path] = set()  # the files of formats that were found earlier
         self._headers: dict[Path, Header | FileError] = {}
         self._begin([])
+
+        # COWC's *.check.jpg are copies with the boxes drawn on.
+        pictures = [path for path in self.listing.images.paths if not path.stem.lower().endswith(".check")]
+        previews = dict.fromkeys(previews_among(pictures, root))
+        self.index = ImageIndex((path for path in pictures if path not in previews), self.listing.images.spares)
         for folder in dict.fromkeys(path.parent for path in previews):
             self.report("masks or previews", "its pictures are named after other images, and are left out", folder)
+        for file, note in self.listing.images.notes:
+            self.report("imagery", note, file)
+        for error in self.listing.images.refused:
+            self.report("unreadable image", f"{error.args[1]}; it is left out", Path(error.args[0]))
 
     def _begin(self, problems: list[Problem]) -> None:
         self.problems = problems
@@ -62,6 +75,11 @@ class Reading:
         other = copy.copy(self)
         other._begin(list(self.problems))
         return other
+
+    def leave_out(self, images: Iterable[Path]) -> None:
+        """Go on as if some images were not there."""
+        unwanted = set(images)
+        self.index = ImageIndex((path for path in self.index.paths if path not in unwanted), self.listing.images.spares)
 
     def with_suffix(self, *suffixes: str) -> list[Path]:
         """The files with one of the suffixes, which are in lower case."""

@@ -14,6 +14,7 @@ import yaml
 
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io import limits
+from rsd2.io.archives import local_file
 from rsd2.structures.labels import Problem
 
 _MARKS = {
@@ -40,14 +41,14 @@ class TextReader:
 
     def head(self, path: Path, size: int = 16384) -> str:
         """The start of a file, to tell its format. Never fails on its content."""
-        with path.open("rb") as file:
+        with local_file(path).open("rb") as file:
             data = file.read(size)
         return _plain(data.decode(_marked_encoding(data) or "utf-8", errors="replace"))
 
     def text(self, path: Path) -> str:
         """The whole file, with one kind of line end."""
         check_size(path)
-        data = path.read_bytes()
+        data = local_file(path).read_bytes()
         marked = _marked_encoding(data)
         declared = match[1].decode() if (match := _XML_ENCODING.match(data)) else ""
         if declared.lower().startswith("utf") or not _is_encoding(declared):
@@ -118,7 +119,7 @@ def expecting(what: str, path: Path, line: int | None = None) -> Iterator[None]:
 
 def check_size(path: Path) -> None:
     """Raise if a label file is over the limit."""
-    if (size := path.stat().st_size) > limits.LABEL_FILE_BYTES:
+    if (size := local_file(path).stat().st_size) > limits.LABEL_FILE_BYTES:
         raise FileError(path, f"{size:,} bytes are over the limit of {limits.LABEL_FILE_BYTES:,} for a label file")
 
 

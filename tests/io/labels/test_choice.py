@@ -1,9 +1,13 @@
 """Which files are labels, which pictures are images, and what happens where two readings are possible."""
 
+import zipfile
+from io import BytesIO
+
 import pytest
 
 from rsd2 import Rsd2Error
-from tests.helpers import contents, problem_kinds
+from rsd2.data.dataset import read_dataset
+from tests.helpers import contents, problem_kinds, write_files
 from tests.io.labels.test_formats import coco, read, voc
 from tests.io.labels.test_tools import CORNERS, IMAGE, ROTATED
 
@@ -182,3 +186,25 @@ def test_what_looks_like_a_mistake_is_reported(tmp_path, files, kind):
 def test_a_no_break_space_in_an_images_name(tmp_path):
     dataset = read(tmp_path, {"a b.png": (9, 9), "t.csv": "image,x1,y1,x2,y2\na\N{NO-BREAK SPACE}b.png,1,1,5,5"})
     assert contents(dataset) == {"a b.png": [("object", 1, 1, 5, 5)]}
+
+
+def zipped(files):
+    archive = BytesIO()
+    with zipfile.ZipFile(archive, "w") as content:
+        for name, data in files.items():
+            content.writestr(name, data)
+    return archive.getvalue()
+
+
+@pytest.mark.parametrize("named", ["", "export.zip"])
+@pytest.mark.parametrize("with_images", [True, False])
+def test_a_zipped_export_is_read_as_it_is(tmp_path, named, with_images):
+    picture = {"images/a.png": (write_files(tmp_path, IMAGE) / "a.png").read_bytes()}
+    files = {"export.zip": zipped(YOLO | picture)} if with_images else {"export.zip": zipped(YOLO)} | picture
+    assert contents(read_dataset(write_files(tmp_path / "data", files) / named)) == CAR
+
+
+def test_a_copy_across_splits_is_found_within_an_archive(tmp_path):
+    picture = (write_files(tmp_path, IMAGE) / "a.png").read_bytes()
+    files = {"train/a.png": picture, "val/b.png": picture, "t.csv": "a.png,1,1,5,5,car\nb.png,1,1,5,5,car"}
+    assert problem_kinds(read(tmp_path / "data", {"export.zip": zipped(files)})) == ["in two splits"]

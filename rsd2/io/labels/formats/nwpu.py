@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from rsd2.io.folder import ImageIndex, fold
+from rsd2.io.folder import fold
 from rsd2.io.labels.class_names import class_name
 from rsd2.io.labels.formats import lines
 from rsd2.io.labels.reading import Reading
@@ -42,7 +42,7 @@ def read(reading: Reading, files: list[Path]) -> None:
     # The negative images are numbered from 001 too, so names alone would pair labels with them.
     if negatives := [path for path in reading.index.paths if is_negative(path)]:
         reading.report("negative images", f"{len(negatives)} images with no objects are left out", negatives[0].parent)
-        reading.index = ImageIndex(path for path in reading.index.paths if not is_negative(path))
+        reading.leave_out(negatives)
     reading.declare(list(CLASSES), reading.root)
     lines.read(reading, files, _parse, lambda _: _NAMES)
 

@@ -134,12 +134,6 @@ def is_scored(reading: Reading, path: Path) -> bool:
     return header is not None and "score" in _columns(header)
 
 
-def explain_rejection(reading: Reading) -> str:
-    """Advice for a folder whose table was not recognised."""
-    tables = reading.with_suffix(*csv_file.SUFFIXES)
-    return f". {tables[0].name} needs {EXAMPLE}" if tables else ""
-
-
 def _columns(header: Header, label_field: str | None = None) -> dict[str, int]:
     names = header.names
     aliases = _COLUMNS | ({"label": (simplify(label_field),)} if label_field else {})

@@ -29,7 +29,7 @@ def read(reading: Reading, files: list[Path]) -> None:
     twins = {path for path in reading.index.paths if _has_colour_twin(path, reading.index)}
     if twins:
         reading.report("infrared images", f"{len(twins)} twins of colour images are left out", min(twins).parent)
-        reading.index = ImageIndex(path for path in reading.index.paths if path not in twins)
+        reading.leave_out(twins)
 
     def reference(path: Path) -> str:
         """Annotations512 labels Vehicules512, and not Vehicules1024."""
