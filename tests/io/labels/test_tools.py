@@ -362,6 +362,18 @@ def test_further_ways_to_write_one_box(tmp_path, files):
     assert contents(read(tmp_path, IMAGE | files)) == {"a.png": [("car", 10, 20, 50, 50)]}
 
 
+def test_a_project_of_via_3(tmp_path):
+    regions = [[2, 10, 20, 40, 30], [8, 10, 30, 20, 20, 50, 40, 30, 50], []]
+    project = {
+        "attribute": {"1": {"aname": "sort", "options": {"0": "bus", "1": "car"}}},
+        "file": {"4": {"fname": "a.png"}},
+        "view": {"7": {"fid_list": [4]}},
+        "metadata": {f"7_{i}": {"vid": "7", "xy": xy, "av": {"1": "1"}} for i, xy in enumerate(regions)},
+    }
+    labels = only_image(tmp_path, {"project.json": json.dumps(project)}).labels
+    assert [label[:3] for label in labels] == [("car", (10, 20, 50, 50), None)] * 2
+
+
 def test_open_images_groups_are_crowds(tmp_path):
     table = "ImageID,LabelName,XMin,XMax,YMin,YMax,IsGroupOf\na,car,0,.5,0,.5,1\na,car,0,.5,0,.5,0"
     assert [label.crowd for label in only_image(tmp_path, {"t.csv": table}).labels] == [True, False]

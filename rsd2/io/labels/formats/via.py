@@ -1,8 +1,10 @@
-"""The VGG Image Annotator, versions 1 and 2: its JSON export, its saved project and its CSV. All is in pixels.
+"""The VGG Image Annotator: the JSON, project and CSV of versions 1 and 2, and the project of 3. All is in pixels.
 
 A region has `shape_attributes` and `region_attributes`. An ellipse's `theta` is in radians, clockwise. Users name the
 attributes themselves, so the class is the only one that has values, or the one with a name such as `class`, or the
 one that --label-field names.
+
+Version 3 lists regions under `metadata`, each with `xy`: the number of a shape, and then its coordinates.
 """
 
 import math
@@ -19,7 +21,15 @@ from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.text import expecting, parse_json, simplify
 from rsd2.structures.labels import Label, Where, centered, ellipse_label, point_label, polygon_label
 
-_MARK = re.compile(r'"(shape_attributes|_via_img_metadata)"\s*:')
+_MARK = re.compile(r'"(shape_attributes|_via_img_metadata|vid_list|fid_list)"\s*:')
+# Version 3's shapes by number, with the names that version 2 has for them and for their coordinates.
+_SHAPES = {
+    1: ("point", "cx", "cy"),
+    2: ("rect", "x", "y", "width", "height"),
+    3: ("circle", "cx", "cy", "r"),
+    4: ("ellipse", "cx", "cy", "rx", "ry"),
+}
+_PATHS = {5: "line", 6: "polyline", 7: "polygon", 8: "extreme points", 9: "circle through three points"}
 _COLUMNS = ("filename", "regionshapeattributes", "regionattributes")
 
 
@@ -54,6 +64,8 @@ def read(reading: Reading, files: list[Path]) -> None:
 
 def _from_json(reading: Reading, path: Path) -> dict[str, list[_Region]]:
     content = reading.text.json(path)
+    if "metadata" in content and "view" in content:
+        return _from_version_3(content)
     entries = content if isinstance(content, list) else content.get("_via_img_metadata", content).values()
     images: dict[str, list[_Region]] = defaultdict(list)
     for entry in entries:
@@ -64,6 +76,32 @@ def _from_json(reading: Reading, path: Path) -> dict[str, list[_Region]]:
             for number, region in enumerate(regions.values() if isinstance(regions, dict) else regions, 1)
         ]
     return images
+
+
+def _from_version_3(project: dict[str, Any]) -> dict[str, list[_Region]]:
+    files = {view: str(entry["fid_list"][0]) for view, entry in project["view"].items()}
+    names = {view: str(project["file"][file]["fname"]) for view, file in files.items()}
+    images: dict[str, list[_Region]] = {name: [] for name in names.values()}
+    for key, entry in project["metadata"].items():
+        if not entry["xy"]:  # it describes the whole image
+            continue
+        number, *values = entry["xy"]
+        if number in _SHAPES:
+            name, *keys = _SHAPES[number]
+            shape = {"name": name, **dict(zip(keys, values, strict=True))}
+        else:
+            shape = {"name": _PATHS[number], "all_points_x": values[::2], "all_points_y": values[1::2]}
+        attributes = dict(_attribute(project["attribute"][field], value) for field, value in entry["av"].items())
+        images[names[str(entry["vid"])]].append(_Region(shape, attributes, f"region {key}"))
+    return images
+
+
+def _attribute(definition: dict[str, Any], value: Any) -> tuple[str, Any]:
+    """A name and a value. A choice is stored as the keys of its options, with commas between."""
+    options = definition.get("options")
+    return definition["aname"], {
+        options.get(key, key): bool(key) for key in str(value).split(",")
+    } if options else value
 
 
 def _from_csv(reading: Reading, path: Path) -> dict[str, list[_Region]]:
@@ -108,9 +146,10 @@ def _label(reading: Reading, region: _Region, field: str | None, path: Path) -> 
         x = float(shape["x"])
         y = float(shape["y"])
         return Label(name, (x, y, x + float(shape["width"]), y + float(shape["height"])), where=where)
-    if kind == "polygon":
+    if kind in ("polygon", "extreme points"):
         corners = zip(shape["all_points_x"], shape["all_points_y"], strict=True)
-        return polygon_label(name, [float(value) for corner in corners for value in corner], where)
+        label = polygon_label(name, [float(value) for corner in corners for value in corner], where)
+        return label if kind == "polygon" else label._replace(outline=None)
     if kind in ("circle", "ellipse"):
         radii = (shape["r"], shape["r"]) if kind == "circle" else (shape["rx"], shape["ry"])
         box = centered(float(shape["cx"]), float(shape["cy"]), 2 * float(radii[0]), 2 * float(radii[1]))
