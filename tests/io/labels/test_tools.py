@@ -374,6 +374,11 @@ def test_a_project_of_via_3(tmp_path):
     assert [label[:3] for label in labels] == [("car", (10, 20, 50, 50), None)] * 2
 
 
+def test_automl_states_the_split_and_may_give_four_corners(tmp_path):
+    image = only_image(tmp_path, {"t.csv": "VALIDATE,gs://bucket/a.png,car,.05,.2,.25,.2,.25,.5,.05,.5"})
+    assert (image.splits, image.labels[0].box) == ({"val"}, (10, 20, 50, 50))
+
+
 def test_open_images_groups_are_crowds(tmp_path):
     table = "ImageID,LabelName,XMin,XMax,YMin,YMax,IsGroupOf\na,car,0,.5,0,.5,1\na,car,0,.5,0,.5,0"
     assert [label.crowd for label in only_image(tmp_path, {"t.csv": table}).labels] == [True, False]

@@ -32,7 +32,13 @@ def read(reading: Reading, files: list[Path]) -> None:
     for path in files:
         table = csv_file.Table(reading.text, path, _first_row, "rows of split,image,class,x1,y1,,,x2,y2,,")
         rows = [
-            Row(line, cells[1], layouts.CORNERS, values, {"split": cells[0], "label": cells[2]})
+            Row(
+                line,
+                cells[1],
+                layouts.CORNERS,
+                values,
+                {"split": cells[0].replace("VALIDATE", "val"), "label": cells[2]},
+            )
             for (line, cells), values in zip(table.rows, table.numbers([3, 4, 7, 8]), strict=True)
         ]
         add_rows(reading, rows, path, expect_shares=True)
