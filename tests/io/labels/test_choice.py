@@ -20,10 +20,11 @@ CAR = {"a.png": [("car", 10, 20, 50, 50)]}
     [
         {"a.txt": "car 0 0 20 10\ncar 170 80 30 20\ncar 100 40 30 20"},
         {"a.txt": "car 10 5 20 10\ncar 185 90 30 20\ncar 115 50 30 20"},
+        {"a.txt": "0 10 5 20 10\n0 185 90 30 20\n0 115 50 30 20", "classes.txt": "car"},
         {"t.csv": "a.png,0,0,20,10,car\na.png,170,80,30,20,car\na.png,100,40,30,20,car"},
         {"t.json": coco([{"bbox": box} for box in ([0, 0, 20, 10], [170, 80, 200, 100], [100, 40, 130, 60])])},
     ],
-    ids=["corner and size", "centre and size", "sizes in a table with no header", "corners in COCO"],
+    ids=["corner and size", "centre and size", "YOLO in pixels", "sizes in a table with no header", "corners in COCO"],
 )
 def test_the_images_sizes_settle_the_layout(tmp_path, files):
     dataset = read(tmp_path, IMAGE | files)
@@ -95,6 +96,7 @@ def test_a_column_that_could_be_the_class_is_reported(tmp_path):
         {"found.csv": "image,x1,y1,x2,y2,scores\na,1,1,5,5,.6"},
         {"predicted/a.txt": "0 .5 .5 .1 .1 .87"},
         {"calib/a.txt": "P0: 7.2e2 0 6.0e2 0 0 7.2e2 1.7e2 0 0 0 1 0"},
+        {"tiles.csv": "file,geometry\na.png,square"},
         {"positions.csv": "image,x,y\na,20,30"},
         {"a.xml": voc()},
         {"SegmentationClass/a.png": (200, 100), "AnnotationsVisualization/a.jpg": (200, 100)},
@@ -158,6 +160,9 @@ def test_an_export_with_its_own_copy_of_the_images_is_read_once(tmp_path):
         ({"a.txt": "1,1,9,9,1,4,0,0\n#DIV/0!,1,9,9,1,4,0,0"}, "a.txt, line 2: expected a number"),
         ({"b.json": '{"shapes": [], "imagePath": "b.png"}', "a.json": ""}, "a.json, line 1: broken JSON"),
         ({"t.csv": "a.png,1,n/a,9,9,car"}, "t.csv, line 1: expected a number"),
+        ({"a.txt": "900 50 20 9 car\n1 1 30 40 car\n150 40 20 9 car"}, "many boxes would be inverted"),
+        ({"a.xml": "<annotation><object><name>car</name><bndbox/><bndbox/></object></annotation>"}, "has 2 <bndbox>"),
+        ({"a.xml": "<annotation><outputs><object><item/></object></outputs></annotation>"}, "has no <name>"),
         ({"other.json": '{"objects": []}'}, "other.json is in none of them"),
     ],
 )

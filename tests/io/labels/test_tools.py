@@ -101,6 +101,8 @@ ROTATED = {
     "Ultralytics": {"a.txt": "0 .215 .21 .415 .51 .385 .59 .185 .29", "classes.txt": "car"},
     "Ultralytics in pixels": {"a.txt": "0 43 21 83 51 77 59 37 29", "classes.txt": "car"},
     "degrees in a table": {"t.csv": f"image,cx,cy,w,h,angle,class\na,60,40,50,10,{DEGREES},car"},
+    "a long title": {"t.csv": f"image,cx,cy,w,h,Rotation Angle (deg),class\na,60,40,50,10,{DEGREES},car"},
+    "corners from 0": {"t.csv": "image,x0,y0,x1,y1,x2,y2,x3,y3,class\na,43,21,83,51,77,59,37,29,car"},
     "radians in a table": {"t.csv": f"image,x,y,w,h,theta,class\na,60,40,50,10,{RADIANS},car"},
     "corners after rsd2's columns": {
         "t.csv": "image_path,xmin,ymin,xmax,ymax,label,x1,y1,x2,y2,x3,y3,x4,y4\n"
@@ -150,6 +152,7 @@ def test_circles(tmp_path, files):
         voc_object("<polygon><pt><x>60</x><y>40</y></pt></polygon>"),
         {"person_keypoints_default.json": coco([{"bbox": [60, 40, 0, 0], "keypoints": [60, 40, 2]}])},
         {"t.csv": "image,x,y,class\na,60,40,car"},
+        {"t.csv": "image,width,height,x,y,class\na,200,100,60,40,car"},
         {"t.csv": "image,xmin,ymin,xmax,ymax,label,x,y\na,60,40,60,40,car,60,40"},
     ],
 )
@@ -242,7 +245,9 @@ def test_what_is_no_object_is_reported(tmp_path, files, kind):
     "files",
     [
         voc_object(f"<bndbox>{UNTURNED}<angle>30</angle></bndbox>"),
+        voc_object(f"<bndbox>{UNTURNED}</bndbox><rotated_box><rot>1</rot></rotated_box>"),
         {"a.json": coco([{"bbox": [35, 35, 50, 10], "angle": 0.5}])},
+        {"t.csv": "image,cx,cy,w,h,heading,class\na,60,40,50,10,30,car"},
         {"t.csv": "image,xmin,ymin,xmax,ymax,angle,class\na,35,35,85,45,30,car"},
     ],
 )
@@ -334,7 +339,11 @@ def test_via_asks_which_attribute_is_the_class(tmp_path):
         {"t.csv": 'id,image_id,class,bounds\n1,a,car,"(10, 20, 50, 50)"'},
         {"t.csv": 'image_id,width,height,bbox,class\na,200,100,"[10.0, 20.0, 40.0, 30.0]",car'},
         {"t.csv": "image,xmin,ymin,xmax,ymax,labels\na,.05,.2,.25,.5,car"},
+        {"t.csv": "image,x0,y0,x1,y1,class\na,10,20,50,50,car"},
+        {"t.csv": "image,x1,y1,x2,y2,x3,y3,class\na,10,20,50,30,20,50,car"},
         {"a.json": coco([{"bbox": [0.05, 0.2, 0.2, 0.3]}])},
+        {"a.json": coco([{"bbox": [10, 20, 50, 50], "segmentation": [[10, 20, 50, 30, 20, 50]]}])},
+        {"a.json": coco([{"bbox": [30, 35, 40, 30], "segmentation": [[10, 20, 50, 30, 20, 50]]}])},
         {"a.json": coco([{"bbox": [10, 20, 50, 50], "bbox_mode": "BoxMode.XYXY_ABS"}])},
         {"a.jsonl": '{"image": "a.png", "prefix": "<OD>", "suffix": "car<loc_50><loc_200><loc_250><loc_500>"}'},
         {"a.txt": "0 .15 .35 .2 .3 .1 .3 .2 .4", "data.yaml": "kpt_shape: [2, 2]\nnames: [car]"},

@@ -24,12 +24,15 @@ from rsd2.structures.labels import Label, LabelledImage
 
 _SHAPES = ("geometry", "bounds", "encodedpixels")
 _BY_COUNT: dict[int, Shape] = {2: "point", 4: layouts.CORNERS}
+_MARK = re.compile(r"[(\[]\s*-?\d|encoded.?pixels", re.IGNORECASE)
 _WKT = re.compile(r"(POLYGON|POINT|LINESTRING)\s*Z?\s*\(", re.IGNORECASE)
 
 
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format. A `geometry` in WKT is a GIS format."""
-    return reading.starting_with(lambda head: _header(head) and not _WKT.search(head), *csv_file.SUFFIXES)
+    return reading.starting_with(
+        lambda head: _header(head) and _MARK.search(head) and not _WKT.search(head), *csv_file.SUFFIXES
+    )
 
 
 def _header(text: str) -> csv_file.Header | None:

@@ -4,10 +4,11 @@ A `bbox` is x, y, width and height in pixels. Tools depart from that:
 
 - CVAT writes a rotated box unrotated, with `attributes.rotation` in degrees clockwise about its centre.
 - Detectron2's `bbox_mode` names another layout. Its rotated one has degrees anticlockwise.
-- Scripts write shares of the image, or two corners. Both show when the boxes are held against the images.
+- Scripts write shares of the image, two corners or a centre. That shows against the images, or against the outlines.
 - `ignore` marks an ignored region, and a lone keypoint with no box is a point.
 """
 
+import math
 import re
 from collections import defaultdict
 from pathlib import Path
@@ -18,7 +19,7 @@ from pycocotools import mask
 from rsd2.errors import FileError
 from rsd2.io.labels import layouts
 from rsd2.io.labels.given_splits import mark_splits
-from rsd2.io.labels.layouts import CORNERS, SIZED, Layout
+from rsd2.io.labels.layouts import CENTERED, CORNERS, SIZED, Layout
 from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.text import is_true
 from rsd2.structures.labels import Box, Label, LabelledImage, bounds, box_label, centered, point_label, polygon_label
@@ -157,11 +158,29 @@ def _convention(reading: Reading, items: list[tuple[dict[str, Any], LabelledImag
             reading.report("assumed layout", layouts.SHARES, path)
             samples = [(layouts.to_pixels(box, image), image) for box, image in samples]
         others = layouts.better_layouts(samples, SIZED, (CORNERS,), tolerated=max(1, len(samples) / 4))
-    except (OverflowError, TypeError, ValueError):  # `_label` names the annotation
+        outlined = None if in_shares else _layout_of_outlines([item for item, _ in items[:: len(items) // 200 + 1]])
+    except (KeyError, OverflowError, TypeError, ValueError):  # `_label` names the annotation
         return _Convention()
-    if others:
+    if outlined and outlined != SIZED:
+        reading.report("assumed layout", f"the boxes are read as `{outlined}`, which fits their outlines", path)
+    elif others and not outlined:
         reading.report("assumed layout", layouts.explain(CORNERS, SIZED), path)
-    return _Convention(CORNERS if others else SIZED, in_shares)
+    return _Convention(outlined or (CORNERS if others else SIZED), in_shares)
+
+
+def _layout_of_outlines(items: list[dict[str, Any]]) -> Layout | None:
+    """The layout in which every box is the bounds of its polygons, if there is one."""
+    pairs = [
+        (item["bbox"], _outline_box(outline))
+        for item in items
+        if "bbox_mode" not in item
+        and item.get("bbox")
+        and isinstance(outline := _outline(item.get("segmentation")), list)
+    ]
+    for layout in (SIZED, CORNERS, CENTERED) if pairs else ():
+        if all(math.dist(layouts.to_box(_numbers(box), layout), around) < 2 for box, around in pairs):
+            return layout
+    return None
 
 
 def _label(

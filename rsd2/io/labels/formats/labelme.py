@@ -21,8 +21,10 @@ from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.text import expecting, is_true
 from rsd2.structures.labels import Label, LabelledImage, bounds, centered, ellipse_label, point_label, polygon_label
 
-# Old versions start with the whole image as text, or with a colour.
-_MARK = re.compile(r'"shapes"\s*:\s*\[\s*(\].*"imagePath"|\{.{0,200}?"(label|points)")|"imageData"\s*:', re.DOTALL)
+# Old versions start with the whole image as text.
+_MARK = re.compile(
+    r'"shapes"\s*:\s*\[\s*(\].*"imagePath"|\{.{0,200}?"(label|points)")|"imageData"\s*:\s*"[^"]{999}', re.DOTALL
+)
 _POLYGONS = ("polygon", "rotation", "oriented_rectangle", "quadrilateral")
 
 

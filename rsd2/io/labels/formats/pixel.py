@@ -10,7 +10,7 @@ from pathlib import Path
 from rsd2.errors import FileError
 from rsd2.io.labels import layouts
 from rsd2.io.labels.class_names import class_name
-from rsd2.io.labels.formats import lines
+from rsd2.io.labels.formats import lines, yolo
 from rsd2.io.labels.layouts import CENTERED, CORNERS, SIZED, Layout
 from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.text import split_fields, to_number, to_numbers
@@ -41,10 +41,12 @@ def choose(reading: Reading, files: list[Path]) -> str:
     class_first = sum(_is_box(_after_class(row)) for row in rows)
     box_first = sum(_is_box(_before_class(row)) for row in rows)
     # A column of classes has fewer values than one of coordinates.
-    starts_with_class = len({row[0] for row in rows}) < len({row[-1] for row in rows}) or to_number(rows[0][0]) is None
+    surplus = len({row[-1] for row in rows}) - len({row[0] for row in rows})
+    starts_with_class = surplus > 0 or to_number(rows[0][0]) is None
+    could_start_with_class = starts_with_class or (surplus == 0 and box_first < len(rows))
     path, number, line = sample[0]
 
-    samples = _with_images(reading.fork(), sample) if starts_with_class else []
+    samples = _with_images(reading.fork(), sample) if could_start_with_class else []
     others = layouts.better_layouts(samples, CORNERS, (SIZED, CENTERED), tolerated=len(samples) / 4)
     if len(others) == 1:
         reading.report("assumed layout", layouts.explain(others[0], CORNERS), path.parent)
@@ -55,6 +57,9 @@ def choose(reading: Reading, files: list[Path]) -> str:
     if class_first == box_first and not starts_with_class:
         choices = "`class x1 y1 x2 y2` (--format pixel) or `x1 y1 x2 y2 r` (--format hrrs)"
         raise FileError(path, f"{line[:60]!r} could be {choices}", number)
+    if class_first < box_first < 0.75 * len(rows):
+        cause = "as `x1 y1 x2 y2 r` many boxes would be inverted, and no other layout fits; --format hrrs reads it so"
+        raise FileError(path, cause, number)
     return "pixel" if class_first >= box_first else "hrrs"
 
 
@@ -73,9 +78,11 @@ def _read_class_first(layout: Layout, reading: Reading, files: list[Path]) -> No
         if len(fields) != 5 and not _after_class(fields):
             raise lines.unexpected(f"class {layout}", fields, path, number)
         box = layouts.to_box(to_numbers(fields[-4:], path, number), layout)
-        return Label(class_name(" ".join(fields[:-4]), {}, path, number), box, where=number)
+        return Label(class_name(" ".join(fields[:-4]), image.source_classes, path, number), box, where=number)
 
-    lines.read(reading, files, parse)
+    # Centres and sizes with numbered classes are YOLO's lines in pixels.
+    is_yolo = layout == CENTERED and any(line[0].isdecimal() for _, _, line in lines.sample(reading, files))
+    lines.read(reading, files, parse, yolo.names_of(reading, files) if is_yolo else lambda _: {})
 
 
 read_corners = partial(_read_class_first, CORNERS)

@@ -1,7 +1,7 @@
 """CSV with a row for each object. The header names the columns, in any order.
 
-A shape is four corners, a box in one of several layouts, a centre with a radius, or a point. A row takes the first of
-these that it has values for, and a row with none lists an image with no objects. An angle turns a box about its
+A shape is numbered corners, a box in one of several layouts, a centre with a radius, or a point. The first of these
+that the table has is read, and a row with no values lists an image with no objects. An angle turns a box about its
 centre, clockwise. Coordinates are pixels, or shares of the image if none is much above 1.
 """
 
@@ -9,6 +9,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -57,7 +58,6 @@ _COLUMNS = {
     "difficult": ("difficult",),
     "crowd": ("iscrowd", "crowd"),
     "ignored": ("ignore", "ignored"),
-    "angle": ("angle", "angledeg", "angledegrees", "anglerad", "angleradians", "rotation", "rotationdeg", "theta"),
     "left": ("xmin", "x1", "minx", "left", "bboxx", "xtl"),
     "top": ("ymin", "y1", "miny", "top", "bboxy", "ytl"),
     "right": ("xmax", "x2", "maxx", "right", "xbr"),
@@ -70,13 +70,16 @@ _COLUMNS = {
     "image height": ("imageheight", "imgheight", "height"),
     "radius": ("radius",),
     "bbox": ("bbox", "box"),
-    **{name: (name,) for name in ("x", "y", "x1", "y1", "x2", "y2", "x3", "y3", "x4", "y4")},
 }
+_COORDINATE = re.compile(r"[xy]\d{0,3}")  # such columns go by their own names
+_ANGLE = re.compile(r"(b?box|obb)?(angle|rotation|rot|theta)+(in)?(deg|degrees|rad|radians)?")
+_DIRECTION = re.compile(r"angle|rotat|theta|heading|orientation|azimuth|direction|yaw")
 _CELLS = ("image", "label", "score", "split", "difficult", "crowd", "ignored", "image width", "image height")
-# The columns of each shape, best first.
+_SIDES = ("left", "top", "right", "bottom")
+# The columns of each shape, best first. Three or more numbered corners come before them all.
 _SHAPES: dict[tuple[str, ...], Shape] = {
-    ("x1", "y1", "x2", "y2", "x3", "y3", "x4", "y4"): "polygon",
-    ("left", "top", "right", "bottom"): CORNERS,
+    _SIDES: CORNERS,
+    ("x0", "y0", "x1", "y1"): CORNERS,
     ("left", "top", "w", "h"): SIZED,
     ("cx", "cy", "w", "h"): CENTERED,
     ("x", "y", "w", "h"): SIZED,
@@ -125,7 +128,7 @@ def find(reading: Reading) -> list[Path]:
 
 def _has_boxes(reading: Reading, path: Path) -> bool:
     header = _find_header(reading.text.head(path))
-    return header is not None and _SHAPES[_shapes(_columns(header))[0]] != "point"
+    return header is not None and set(_shapes(_columns(header)).values()) != {"point"}
 
 
 def is_scored(reading: Reading, path: Path) -> bool:
@@ -138,11 +141,18 @@ def _columns(header: Header, label_field: str | None = None) -> dict[str, int]:
     names = header.names
     aliases = _COLUMNS | ({"label": (simplify(label_field),)} if label_field else {})
     present = {key: [names.index(name) for name in options if name in names] for key, options in aliases.items()}
+    present |= {name: [names.index(name)] for name in names if _COORDINATE.fullmatch(name)}
+    present["angle"] = [place for place, name in enumerate(names) if _ANGLE.fullmatch(name)]
     return {key: places[0] for key, places in present.items() if places}
 
 
-def _shapes(columns: dict[str, int]) -> list[tuple[str, ...]]:
-    return [keys for keys in _SHAPES if columns.keys() >= set(keys)]
+def _shapes(columns: dict[str, int]) -> dict[tuple[str, ...], Shape]:
+    """The shapes that a table has the columns for, best first."""
+    first = 0 if "x0" in columns else 1
+    numbers = takewhile(lambda number: {f"x{number}", f"y{number}"} <= columns.keys(), count(first))
+    corners = tuple(f"{axis}{number}" for number in numbers for axis in "xy")
+    polygon: dict[tuple[str, ...], Shape] = {corners: "polygon"} if len(corners) >= 6 else {}
+    return polygon | {keys: shape for keys, shape in _SHAPES.items() if columns.keys() >= set(keys)}
 
 
 def _find_header(text: str) -> Header | None:
@@ -157,7 +167,7 @@ def read(reading: Reading, files: list[Path]) -> None:
         rows = list(_rows(reading.text, table, reading.options.label_field))
         if "label" not in columns:
             _report_unused_text(reading, table, columns)
-        doubt = _DOUBTS.get(_shapes(columns)[0]) if not any(row.degrees for row in rows) else None
+        doubt = _DOUBTS.get(next(iter(_shapes(columns)))) if not any(row.degrees for row in rows) else None
         add_rows(reading, rows, path, doubt)
 
 
@@ -170,9 +180,11 @@ def _rows(reader: TextReader, table: Table, label_field: str | None) -> Iterator
     columns = _columns(table.header, label_field)
     if label_field and "label" not in columns:
         raise FileError(table.path, f"has no column {label_field!r}", table.header.line)
-    best, *others = _shapes(columns)
+    available = _shapes(columns)
+    best, *others = available
     # Further shapes count only as rsd2 writes them: corners for some of the boxes, or a point for a box of no size.
-    shapes = [best, *(keys for keys in others[:1] if _SHAPES[best] == "polygon" and columns["left"] != columns["x1"])]
+    has_both = available[best] == "polygon" and _SIDES in available and columns["left"] != columns["x1"]
+    shapes = [best, _SIDES] if has_both else [best]
     numbers = [_numbers(table, columns, keys) for keys in shapes]
     angles = _angles(reader, table, columns, best)
     taken = {columns[key] for key in best}
@@ -182,7 +194,7 @@ def _rows(reader: TextReader, table: Table, label_field: str | None) -> Iterator
         if not cells["image"]:
             raise FileError(table.path, "the image's name is empty", line)
         choice = 0 if numbers[0][place] else -1
-        shape = _SHAPES[shapes[choice]]
+        shape = available[shapes[choice]]
         values = numbers[choice][place]
         if values and shape == CORNERS and values[:2] == values[2:] and ("x", "y") in others:
             shape = "point"
@@ -208,13 +220,19 @@ def listed_numbers(cell: str, path: Path, line: int, counts: tuple[int, ...] = (
 def _angles(reader: TextReader, table: Table, columns: dict[str, int], shape: tuple[str, ...]) -> list[float]:
     """Each row's angle in degrees. No table states its direction, so what is assumed is reported."""
     none = [0.0] * len(table.rows)
-    if "angle" not in columns or _SHAPES[shape] not in (CORNERS, SIZED, CENTERED):
+    is_centered = shape in (("cx", "cy", "w", "h"), ("x", "y", "w", "h"))
+    if "angle" not in columns:
+        for title in filter(_DIRECTION.search, map(str.lower, table.header.titles)) if is_centered else ():
+            message = f"`{title}` does not turn the boxes; call it `angle` if it should, clockwise"
+            reader.report(Problem("angle not applied", message, table.path))
+        return none
+    if _SHAPES.get(shape) not in (CORNERS, SIZED, CENTERED):
         return none
     title = table.header.titles[columns["angle"]]
     angles = [values[0] if values else 0.0 for values in table.numbers([columns["angle"]])]
     if not any(angles):
         return none
-    if shape not in (("cx", "cy", "w", "h"), ("x", "y", "w", "h")):
+    if not is_centered:
         message = f"`{title}` turns only a box that is given by its centre and size; these are used as they are"
         reader.report(Problem("angle not applied", message, table.path))
         return none
@@ -283,8 +301,12 @@ def _stated_size(rows: list[Row]) -> tuple[float, float] | None:
 
 def _better_layout(
     reading: Reading, rows: dict[str, list[Row]], images: dict[str, LabelledImage], doubt: Layout, path: Path
-) -> Layout | None:
+) -> Shape | None:
     samples = [(row.values, image) for reference, image in images.items() for row in rows[reference]]
+    are_images_sizes = all(values[2:] == [image.width, image.height] for values, image in samples)
+    if doubt == CENTERED and are_images_sizes and any(values[0] or values[1] for values, _ in samples):
+        reading.report("assumed layout", "the width and height are the images' own, so x and y are points", path)
+        return "point"
     usual: Layout = CORNERS if doubt == SIZED else SIZED
     # A centre taken for a corner shows only at the edges, where a size taken for a corner shows everywhere.
     tolerated = 2 if doubt == CENTERED else max(1, len(samples) / 4)

@@ -25,6 +25,7 @@ from rsd2.structures.labels import Label, box_label, point_label, polygon_label
 _ROOT = re.compile(r"<(\w+:)?annotation[\s>/]|<!DOCTYPE\s+annotation", re.IGNORECASE)
 _DIALECTS = {"dior-r": dior, "rolabelimg": rolabelimg, "fair1m": fair1m, "labelme-xml": labelme_xml}
 DIALECTS = ("voc", *_DIALECTS)
+_ANGLE = re.compile(r"angle|rotat|theta|^obb|^rbb?ox")
 _SIDES = ("xmin", "ymin", "xmax", "ymax")
 _PLAIN = frozenset({"name", "bndbox", "difficult", "pose", "truncated", "occluded"})  # children that need no look
 
@@ -64,8 +65,8 @@ def read(reading: Reading, files: list[Path]) -> None:
             reading.report("ignored file", f"its root is <{root.tag}>, not <annotation>", path)
             continue
         names = names_for(path.parent)
-        objects = root.findall("object") + root.findall("objects/object")
-        labels = [_label(reading, file, element, names) for element in objects if not labelme_xml.is_deleted(element)]
+        objects = [element for element in root.iter("object") if not labelme_xml.is_deleted(element)]
+        labels = [_label(reading, file, element, names) for element in objects]
         stated = text_of(root, "filename") or text_of(root, "path") or text_of(root, fair1m.FILE_NAME)
         if image := reading.find_namesake(path, stated, len(labels)):
             size = file.size("size/width", "size/height")
@@ -77,9 +78,11 @@ def _label(reading: Reading, file: XmlFile, element: Element, names: dict[str, s
     if not name:
         raise file.error(element, "an <object> has no <name>")
     name = names.get(name, name)
-    box = element.find("bndbox")
-    if box is not None and len(box) == 4 and _PLAIN.issuperset([child.tag for child in element]):
-        label = _upright(file, element, box, name)
+    boxes = element.findall("bndbox")
+    if len(boxes) > 1:
+        raise file.error(element, f"the object {name} has {len(boxes)} <bndbox>; give each an <object> of its own")
+    if boxes and len(boxes[0]) == 4 and _PLAIN.issuperset([child.tag for child in element]):
+        label = _upright(file, element, boxes[0], name)
     else:
         label = _shaped(reading, file, element, name)
     return label._replace(difficult=True) if is_true(element.findtext("difficult")) else label
@@ -103,8 +106,8 @@ def _shaped(reading: Reading, file: XmlFile, element: Element, name: str) -> Lab
         label = _upright(file, element, box, name, _cvat_rotation(file, element))
         if corners:
             return label._replace(outline=polygon_label(name, corners).outline)
-        angles = [child for child in (*element, *box) if child.tag in ("angle", "rotation", "theta")]
-        if any(to_number(child.text or "") for child in angles):
+        angles = [child for child in (*element, *box) if _ANGLE.search(child.tag)]
+        if any(len(child) or to_number(child.text or "") for child in angles):
             message = f"<{angles[0].tag}> has no known unit or direction, so the <bndbox> is used as it is"
             reading.report("angle not applied", message, file.path, line)
         return label
