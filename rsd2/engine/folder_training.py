@@ -46,7 +46,7 @@ def train_on_folder(
     """
     places = ["OUTPUT_DIR", output, "DATASETS.FOLDER.PATH", os.path.abspath(data.expanduser())]
     saved = output / "config.yaml"
-    with run.ONE_AT_A_TIME, logging_to_screen():
+    with run.ONE_AT_A_TIME:
         if resume and saved.exists():
             cfg = yaml_config(saved, [*places, *opts])
             return _validation_scores(cfg, run.train(cfg, resume=True))
@@ -61,7 +61,8 @@ def train_on_folder(
             cfg.SOLVER.MAX_ITER = min(cfg.SOLVER.MAX_ITER, _MOST_TUNING_STEPS)
         recipe.fit_to_data(cfg, dataset, fixed=opts[::2])
         limits = recipe.fit_to_time(cfg, dataset, deadline) if deadline else {}
-        _log_choices(cfg, dataset)
+        with logging_to_screen():
+            _log_choices(cfg, dataset)
         results = run.train(cfg, resume=resume, weights=weights, **limits)
     for path, written in earlier.items():  # only now, so that a run that fails loses nothing
         if path.exists() and path.stat().st_mtime_ns == written:

@@ -65,7 +65,8 @@ class Metrics(HookBase):
     def after_train(self) -> None:
         """Write what is left, and close the files."""
         for writer in self._writers:
-            writer.write()
+            if self.trainer.iter < self.trainer.max_iter:  # else the last step has written
+                writer.write()
             writer.close()
 
 

@@ -278,6 +278,7 @@ def test_a_deadline_sets_the_steps_by_the_pace(synthetic, tmp_path, monkeypatch,
         rsd2.load_config("Fusion/cpu.yaml", small_opts(synthetic, tmp_path, "SOLVER.MAX_ITER", planned)), deadline=30
     )
     assert clock[0] == 30
+    assert (tmp_path / "log.txt").read_text().count("total_loss") == 1
     assert [rsd2.load_config(tmp_path / name).SOLVER.MAX_ITER for name in ("config.yaml", "model_final.pth")] == [
         15,
         15,
