@@ -1,12 +1,15 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from rsd2 import cli
 from rsd2.data.benchmarks.synthetic import write_synthetic
-from tests.helpers import TINY
+from tests.helpers import ROOT, TINY
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, suppress_health_check=HealthCheck)
 settings.load_profile("seeded")
@@ -46,6 +49,33 @@ def trained(synthetic, tmp_path_factory):
     opts = [*TINY, "SOLVER.MAX_ITER", 150, "SOLVER.IMS_PER_BATCH", 4, "INPUT.SAMPLER.SIZE", 96, "INPUT.SCALE", 0.9]
     assert cli.main(["train", str(synthetic), "-o", str(folder), *map(str, opts)]) == 0
     return folder / "model_final.pth"
+
+
+@pytest.fixture
+def server(tmp_path_factory, monkeypatch):
+    """A web server on this machine: its `url`, the `folder` that it serves, and the `requests()` that it has had."""
+    folder = tmp_path_factory.mktemp("served")
+    (log := folder / "requests.log").touch()
+    for name in ("no_proxy", "NO_PROXY"):
+        monkeypatch.setenv(name, "127.0.0.1")
+    with subprocess.Popen(
+        [sys.executable, "-S", ROOT / "tests/server.py"], cwd=folder, stdout=subprocess.PIPE
+    ) as process:
+        url = f"http://127.0.0.1:{int(process.stdout.readline())}"
+        yield SimpleNamespace(url=url, folder=folder, requests=lambda: log.read_text().splitlines())
+        process.kill()
+
+
+@pytest.fixture
+def blobs(monkeypatch, tmp_path):
+    """The keywords that make `rsd2.predict` run the stand-in, and the list of the tiles that it has seen."""
+    from rsd2.scene.jobs import Setup
+    from tests.scene.stand_in import stand_in
+
+    detector = stand_in(tile=100, overlap=20)
+    monkeypatch.setattr(Setup, "load", lambda self: detector)
+    (tmp_path / "model.pth").write_text("stand-in")
+    return {"model": tmp_path / "model.pth"}, detector.model.shapes
 
 
 @pytest.fixture

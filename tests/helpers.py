@@ -6,6 +6,7 @@ import rasterio
 from PIL import Image
 
 ROOT = Path(__file__).parent.parent
+UTM = {"crs": "EPSG:32633", "transform": rasterio.Affine(0.5, 0, 500_000, 0, -0.5, 5_000_000)}
 TINY = ["INPUT.SAMPLER.SIZE", 64, "SOLVER.IMS_PER_BATCH", 2, "MODEL.DEVICE", "cpu"]
 
 
@@ -31,6 +32,7 @@ def write_files(root, files):
 def write_raster(path, values, colours=None, driver="GTiff", **profile):
     """`values` is (bands, height, width)."""
     count, height, width = values.shape
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
     with rasterio.open(path, "w", driver, width, height, count, dtype=values.dtype, **profile) as file:
         if colours:
             file.colorinterp = [rasterio.enums.ColorInterp[name] for name in colours]

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import secrets
 import shutil
 import stat
 import tarfile
@@ -100,14 +101,14 @@ def _unpack(archive: Path, folder: Path, allowance: _Allowance, depth: int) -> N
         needed = sum(member.size for member in members)
         if needed > shutil.disk_usage(folder).free:
             raise FileError(allowance.archive, f"needs {needed:,} bytes to unpack; set TMPDIR to a larger disk")
-        for member in progress_bar(members, f"unpacking {archive.name}", unit="file", leave=False):
+        for member in progress_bar(members, f"unpacking {allowance.archive.name}", unit="file", leave=False):
             target = folder / member.name
             target.parent.mkdir(parents=True, exist_ok=True)
             with member.open() as source, target.open("xb") as file:
                 shutil.copyfileobj(source, file)
     for inner in (folder / member.name for member in members if not member.name.name.startswith(".")):
         if is_archive(inner):
-            packed = inner.rename(new_scratch_folder() / inner.name)
+            packed = inner.rename(inner.with_name(f".{secrets.token_hex(8)}{inner.suffix}"))
             inner.mkdir()
             _unpack(packed, inner, allowance, depth + 1)
             packed.unlink()

@@ -81,16 +81,16 @@ def with_margins(
 
         def read_view(window: Window) -> np.ndarray | None:
             window = window._replace(x=window.x - surroundings.margins[0], y=window.y - surroundings.margins[1])
-            own = _clipped(window, raster)
-            if own is None or raster.is_empty(own, own_pixels := read(own)):
-                return None  # whatever lies in the margin alone is a neighbour's to find
-            if not surroundings.neighbours:
-                return own_pixels
-            pixels = np.zeros((window.height, window.width, own_pixels.shape[2]), np.uint8)
+            pixels = np.zeros((window.height, window.width, raster.settings.channels), np.uint8)
             missing = np.ones(pixels.shape[:2], bool)
-            inside = _slices(own, window)
-            pixels[inside] = own_pixels
-            missing[inside] = raster.missing(own, own_pixels)
+            if own := _clipped(window, raster):
+                own_pixels = read(own)
+                if raster.is_empty(own, own_pixels):
+                    return None
+                if not surroundings.neighbours:
+                    return own_pixels
+                pixels[_slices(own, window)] = own_pixels
+                missing[_slices(own, window)] = raster.missing(own, own_pixels)
             lenders.fill(pixels, missing, window)
             return pixels
 

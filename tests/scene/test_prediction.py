@@ -20,9 +20,8 @@ from rsd2 import Rsd2Error
 from rsd2.io.rasters.raster import Raster
 from rsd2.io.writers import tables
 from rsd2.scene import prediction
-from rsd2.scene.jobs import Setup
 from tests.helpers import write_raster
-from tests.scene.stand_in import paint, stand_in
+from tests.scene.stand_in import paint
 
 BOXES = [(20, 30, 50, 45), (90, 70, 170, 110), (190, 140, 200, 150)]
 UTM = Affine.translation(500_000, 5_000_000)
@@ -32,15 +31,6 @@ PLACES = {
     "rotated": ("EPSG:32633", UTM @ Affine.rotation(31) @ Affine.scale(0.5, -0.4)),
     "degrees": ("EPSG:4326", Affine.translation(-70, -33) @ Affine.scale(1e-5, -1e-5)),
 }
-
-
-@pytest.fixture
-def blobs(monkeypatch, tmp_path):
-    """The keywords that make `rsd2.predict` run the stand-in, and the list of the tiles that it has seen."""
-    detector = stand_in(tile=100, overlap=20)
-    monkeypatch.setattr(Setup, "load", lambda self: detector)
-    (tmp_path / "model.pth").write_text("stand-in")
-    return {"model": tmp_path / "model.pth"}, detector.model.shapes
 
 
 def scene(path, place="north-up"):

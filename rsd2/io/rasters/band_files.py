@@ -108,7 +108,7 @@ def _in_order(bands: list[str], start: str) -> list[str]:
     """Red, green and blue first, where the names tell them, and then the rest by number."""
 
     def number(band: str) -> float:
-        digits = re.fullmatch(r"b(?:and.?)??(\d+)(a?)", band, re.IGNORECASE)
+        digits = re.fullmatch(r"b(?:and[_ -]?)?(\d+)(a?)", band, re.IGNORECASE)
         return int(digits[1]) + len(digits[2]) / 2 if digits else 100
 
     numbers = {number(band) for band in bands}

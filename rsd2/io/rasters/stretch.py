@@ -25,8 +25,10 @@ _SMOOTH = 0.012  # cloud's detail, as a share of its height above the darkest gr
 _CLOUD_GAIN = 2.5  # leaving cloud out must give the ground this many times the contrast
 _PLAIN_SPREAD, _PLAIN_DETAIL = 0.4, 0.12  # see `_is_plain`
 _STANDS_OUT = 0.75  # an object lies this far beyond the limits, in units of their distance
+_SPECK = np.ones((3, 3), np.uint8)  # what is narrower is a hot pixel or a faulty line
 _LARGEST_OBJECT = 100_000  # pixels
 _PEAK_PERCENTILE = 80  # of the objects' extremes; the few beyond it may be glints
+_MOST_REACH = 3  # times the typical object's distance, or one small cloud would darken them all
 
 _FEWEST_LEVELS = 4  # of 255. A stored stretch that leaves a scene fewer, or less of its detail, does not fit it
 _LEAST_DETAIL = 0.25
@@ -91,7 +93,8 @@ class Survey:
         # Water may well be darker than all that the model knows. It is the objects on it that must show.
         if _levels(np.array(own.limits), np.array(limits)) > 255 * _LEAST_DETAIL / 2:
             return stored
-        if self.ground.has_objects:
+        (low, high), (own_low, own_high) = np.mean(limits, axis=0), np.mean(own.limits, axis=0)
+        if self.ground.has_objects or max(low - own_high, own_low - high) > high - low:
             return own
         return stored._replace(note=f"{misfit}, and it looks featureless", is_misfit=True)
 
@@ -107,6 +110,8 @@ class Survey:
             below = _percentiles(values, self.percentiles)
             if np.ptp(below, axis=1).mean() * _CLOUD_GAIN < np.ptp(limits, axis=1).mean():
                 ground = self._judge(values, self.cells[:, self.cells.mean(axis=0).max(axis=(1, 2)) < ceiling], below)
+                cloud = np.median(self.values.mean(axis=0)[self.values.mean(axis=0) >= ceiling])
+                ground = ground.without_peaks_above((ceiling + cloud) / 2)
                 if ground.has_objects or not ground.is_plain:  # or else it is bright land beside empty water
                     return ground._replace(is_beside_cloud=True)
         return self._judge(self.values, self.cells, limits)
@@ -157,6 +162,10 @@ class Ground(NamedTuple):
     def has_objects(self) -> bool:
         """Whether anything stands out from a plain background."""
         return bool(self.darkest.size or self.brightest.size)
+
+    def without_peaks_above(self, level: float) -> "Ground":
+        """Less the objects that are so bright that they are pieces of cloud."""
+        return self._replace(brightest=self.brightest[:, self.brightest.sum(axis=0) < level * len(self.brightest)])
 
 
 def shared_limits(grounds: Sequence[Ground], percentiles: Sequence[float]) -> tuple[tuple[float, float], ...]:
@@ -236,10 +245,13 @@ def _find_objects(values: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, n
     peaks = []
     for sign, limit in ((-1, low), (1, high)):
         beyond = is_clear & (sign * (grey - limit) > _STANDS_OUT * (high - low))
-        solid = cv2.morphologyEx(beyond.view(np.uint8), cv2.MORPH_OPEN, np.ones((3, 3), np.uint8))  # no hot pixels
+        solid = cv2.morphologyEx(beyond.view(np.uint8), cv2.MORPH_OPEN, _SPECK)
         count, blobs, statistics, _ = cv2.connectedComponentsWithStats(solid)
         extremes = np.full((count, len(values)), -np.inf)
-        np.maximum.at(extremes, blobs[blobs > 0].astype(int), sign * values[:, blobs > 0].T)
+        for band, band_extremes in zip(values if count > 1 else (), extremes.T, strict=False):
+            np.maximum.at(
+                band_extremes, blobs[solid > 0].astype(int), cv2.erode(sign * band, _SPECK[1:, 1:])[solid > 0]
+            )
         peaks.append(sign * extremes[1:][statistics[1:, cv2.CC_STAT_AREA] <= _LARGEST_OBJECT].T)
     return peaks[0], peaks[1]
 
@@ -250,10 +262,16 @@ def _widen(limits: np.ndarray, grounds: Sequence[Ground]) -> np.ndarray:
     if 2 * sum(ground.is_plain for ground in grounds) < len(grounds):
         return limits
     if dark := [ground.darkest for ground in grounds if ground.darkest.size]:
-        low = np.minimum(low, np.percentile(np.hstack(dark), 100 - _PEAK_PERCENTILE, axis=1))
+        low = low - _reach(low[:, None] - np.hstack(dark))
     if bright := [ground.brightest for ground in grounds if ground.brightest.size]:
-        high = np.maximum(high, np.percentile(np.hstack(bright), _PEAK_PERCENTILE, axis=1))
+        high = high + _reach(np.hstack(bright) - high[:, None])
     return np.column_stack([low, high])
+
+
+def _reach(distances: np.ndarray) -> np.ndarray:
+    """How far a limit moves in each band, for objects at these `distances` (bands, N) beyond it."""
+    typical = np.percentile(distances, 50, axis=1, method="lower")
+    return np.minimum(np.percentile(distances, _PEAK_PERCENTILE, axis=1), _MOST_REACH * typical).clip(min=0)
 
 
 def _levels(own: np.ndarray, stored: np.ndarray) -> float:

@@ -1,0 +1,146 @@
+import os
+import shutil
+import signal
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+
+import geopandas
+import numpy as np
+import pyogrio
+import pytest
+import rasterio
+import shapely
+
+import rsd2
+from rsd2 import Rsd2Error
+from rsd2.io.rasters.georeference import Georeference
+from rsd2.io.writers import geopackage
+from rsd2.io.writers.output import Output
+from rsd2.io.writers.record import ImageDetections
+from rsd2.structures.detections import Detections
+from tests.helpers import UTM, write_raster
+from tests.scene.stand_in import paint
+
+
+def write(path, count, layer="detections", systems=(UTM["crs"],)):
+    boxes = np.arange(count)[:, None] * 20 + np.array([0.0, 0, 10, 10])
+    detections = Detections(boxes, np.full(count, 0.5), np.zeros(count, int))
+    places = [Georeference(99, 99, rasterio.CRS.from_user_input(crs), UTM["transform"]) for crs in systems]
+    Output(path, layer).check()
+    Output(path, layer).write([ImageDetections("a.tif", place, ["car"], detections) for place in places])
+
+
+def add_layer(path, name, crs=UTM["crs"], **columns):
+    frame = geopandas.GeoDataFrame(columns or {"owner": ["A"]}, geometry=[shapely.box(0, 0, 1, 1)], crs=crs)
+    frame.to_file(path, layer=name)
+
+
+def counts(path):
+    return {name: len(pyogrio.read_dataframe(path, layer=name)) for name, _ in pyogrio.list_layers(path)}
+
+
+@pytest.fixture
+def project(tmp_path):
+    add_layer(path := tmp_path / "project.gpkg", "parcels")
+    write(path, 2)
+    return path
+
+
+def test_all_else_stays_and_the_new_layer_is_whole(tmp_path):
+    path = write_raster(tmp_path / "a.gpkg", np.full((3, 9, 9), 7, np.uint8), driver="GPKG", **UTM)
+    write(path, 2)  # into a file that has no tables for features yet
+    add_layer(path, "parcels")
+    write(path, 3, 'ships "2024"; drop')
+    write(path, 5)
+    assert counts(path) == {"parcels": 1, "detections": 5, 'ships "2024"; drop': 3}
+    with rasterio.open(path) as tiles:
+        assert (tiles.read(1) == 7).all()
+    near_second = (500_009, 4_999_984, 500_016, 4_999_991)
+    assert len(pyogrio.read_dataframe(path, layer="detections", bbox=near_second)) == 1
+    assert pyogrio.read_info(path, "detections")["capabilities"]["fast_spatial_filter"]
+    pyogrio.write_dataframe(pyogrio.read_dataframe(path, layer="detections"), path, layer="detections", append=True)
+    assert len(pyogrio.read_dataframe(path, layer="detections", bbox=near_second)) == 2  # the index follows edits
+    with closing(sqlite3.connect(path)) as database:
+        assert database.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+        assert database.execute("PRAGMA foreign_key_check").fetchall() == []
+
+
+def test_an_earlier_runs_layers_go_unless_the_user_has_made_them_their_own(project):
+    write(project, 1, systems=("EPSG:32633", "EPSG:32634"))
+    write(project, 4, "detections_2")
+    assert counts(project) == {"parcels": 1, "detections_epsg_32633": 1, "detections_epsg_32634": 1, "detections_2": 4}
+    with closing(sqlite3.connect(project)) as database:
+        database.execute("ALTER TABLE detections_epsg_32634 ADD COLUMN checked_by TEXT")
+    write(project, 3)
+    assert counts(project) == {"parcels": 1, "detections_epsg_32634": 1, "detections_2": 4, "detections": 3}
+
+
+def test_a_layer_of_the_release_is_replaced(tmp_path):
+    add_layer(tmp_path / "a.gpkg", "detections", label=["car"], score=[0.5], image_path=["a.tif"])
+    write(tmp_path / "a.gpkg", 3)
+    assert counts(tmp_path / "a.gpkg") == {"detections": 3}
+
+
+def test_the_users_own_layer_or_file_is_never_replaced(project, tmp_path):
+    (tmp_path / "notes.gpkg").write_text("not a database")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(Rsd2Error, match=r"layer Parcels holds data that rsd2 did not write.*--layer"):
+        write(project, 1, "Parcels")
+    with pytest.raises(Rsd2Error, match="left as it is"):
+        write(tmp_path / "notes.gpkg", 1)
+    with pytest.raises(Rsd2Error, match="must start with"):
+        write(project, 1, "gpkg_contents")
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_two_custom_systems_keep_their_own_numbers(tmp_path):
+    theirs, ours = (f"+proj=tmerc +lon_0={east} +ellps=GRS80 +units=m" for east in (11.1, 12.2))
+    add_layer(path := tmp_path / "a.gpkg", "parcels", theirs)
+    write(path, 1, systems=[ours])
+    for layer, east in (("parcels", "11.1"), ("detections", "12.2")):
+        assert east in pyogrio.read_info(path, layer)["crs"]
+    with closing(sqlite3.connect(path)) as database:
+        query = "SELECT geom, srs_id FROM detections, gpkg_contents WHERE table_name = 'detections'"
+        geometry, crs_id = database.execute(query).fetchone()
+    assert int.from_bytes(geometry[4:8], "little") == crs_id
+
+
+@pytest.mark.parametrize("state", ["open", "crashed", "deleted"])
+def test_a_gis_has_left_edits_in_a_wal_file(project, tmp_path, state):
+    with closing(sqlite3.connect(project, isolation_level=None)) as gis:
+        gis.executescript("PRAGMA journal_mode = WAL; DELETE FROM detections; CREATE TABLE notes AS SELECT 'mine'")
+        path = project if state == "open" else tmp_path / "copy.gpkg"
+        for suffix in {"open": [], "crashed": ["", "-wal"], "deleted": ["-wal"]}[state]:
+            shutil.copy(f"{project}{suffix}", f"{path}{suffix}")
+        write(path, 7)
+        assert gis.execute("SELECT count(*) FROM detections").fetchone() == (7 if state == "open" else 0,)
+    wanted = {"detections": 7} if state == "deleted" else {"parcels": 1, "notes": 1, "detections": 7}
+    assert counts(path) == wanted
+
+
+def test_while_a_gis_is_writing_the_work_is_kept(project, tmp_path, blobs, monkeypatch):
+    monkeypatch.setattr(geopackage, "_LOCK_SECONDS", 0.01)
+    (settings, seen), scene = blobs, write_raster(tmp_path / "a.tif", paint([(5, 5, 20, 20)], 150, 90), **UTM)
+    with closing(sqlite3.connect(project, isolation_level=None)) as gis:
+        gis.execute("BEGIN IMMEDIATE")
+        with pytest.raises(Rsd2Error, match=r"locked; save or stop the edits.*The work is kept"):
+            rsd2.predict(scene, project, **settings)
+    assert counts(project) == {"parcels": 1, "detections": 2} and len(seen) == 2
+    rsd2.predict(scene, project, **settings)
+    assert counts(project) == {"parcels": 1, "detections": 1} and len(seen) == 2
+
+
+def test_a_kill_in_the_middle_leaves_the_old_state(project, tmp_path):
+    write(draft := tmp_path / "draft.gpkg", 20_000)  # more than SQLite keeps in memory by itself
+    script = (
+        "import os, sys, pathlib; from rsd2.io.writers import geopackage as g\n"
+        "copy = g._copy_layer\n"
+        "g._copy_layer = lambda *words: (copy(*words), os.kill(os.getpid(), 9))\n"
+        "g.replace_own_layers(*map(pathlib.Path, sys.argv[1:]), 'detections')"
+    )
+    assert subprocess.run([sys.executable, "-c", script, project, draft], check=False).returncode == -signal.SIGKILL
+    assert counts(project) == {"parcels": 1, "detections": 2}
+    write(project, 3)
+    assert counts(project)["detections"] == 3 and sorted(os.listdir(tmp_path)) == ["draft.gpkg", "project.gpkg"]
