@@ -12,7 +12,19 @@ from rsd2.cli.guard import print_error
 from rsd2.errors import FileError
 from rsd2.memory import keep_freed_memory
 
-_KEYWORDS = "model", "score_threshold", "tile", "overlap", "scale", "layer", "keep_apart", "save_sr", "runtime", "ray"
+_KEYWORDS = (
+    "model",
+    "score_threshold",
+    "tile",
+    "overlap",
+    "scale",
+    "area",
+    "layer",
+    "keep_apart",
+    "save_sr",
+    "runtime",
+    "ray",
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -23,6 +35,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("-o", "--output", type=Path, required=True, metavar="OUT", help=formats)
     options.add_model(parser)
     add("--score-threshold", type=options.fraction, default=0.3, metavar="T", help="default: 0.3")
+    add("--area", metavar="FILE", help="look only within these polygons, in any CRS; FILE:LAYER names a layer")
     add("--layer", default="detections", metavar="NAME", help="of the map; a GeoPackage's other layers stay")
     add("--keep-apart", action="store_true", help="map each image by itself, as for one place on two dates")
     add("--tile", type=int, metavar="PX", help="the side of a tile, in the scene's pixels")

@@ -118,7 +118,7 @@ def _unpack(archive: Path, folder: Path, allowance: _Allowance, depth: int) -> N
 def _members(archive: Path, allowance: _Allowance) -> Iterator[list[Member]]:
     """Its files, checked against the limits by their stated sizes, beyond which neither library reads."""
     try:
-        if archive.suffix.lower() == ".zip":
+        if archive.suffix.lower() in (".zip", ".kmz"):
             with zipfile.ZipFile(archive) as content:
                 yield list(_zip_members(content, allowance))
         else:

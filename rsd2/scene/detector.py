@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -80,20 +80,31 @@ class Detector:
         self.remarks = Remarks()
         self.model_seconds = 0.0
 
-    def __call__(self, path: str | Image, alter: Alter | None = None) -> Instances:
-        """The detections in a whole image. `alter` may change each tile's pixels before the model sees them."""
+    def __call__(self, path: str | Image, alter: Alter | None = None, area: Any = None) -> Instances:
+        """The detections in a whole image.
+
+        Args:
+            alter: may change each tile's pixels before the model sees them.
+            area: shapely's polygons, in pixels. Only their tiles are read, and what is centred in them is kept.
+        """
         with Raster(path, self.pixels) as raster:
             self.remark_on(raster)
             tiling = self.tiling(raster.path, raster.georeference)
-            tiles = self.detect_tiles(raster, range(len(tiling)), alter)
-            parts = progress_bar(tiles, raster.path.name, len(tiling), unit="tile", leave=False)
-            detections = merge_tiles(tiling, list(parts))
+            numbers = tiling.covering(area)
+            tiles = self.detect_tiles(raster, numbers, alter)
+            parts = list(progress_bar(tiles, raster.path.name, len(numbers), unit="tile", leave=False))
+            detections = self.merge(tiling, dict(zip(numbers, parts, strict=True))).centred_in(area)
         return Instances(
             (raster.height, raster.width),
             pred_boxes=detections.shapes.to_detectron2(torch.from_numpy(detections.shapes.values)),
             scores=torch.from_numpy(detections.scores),
             pred_classes=torch.from_numpy(detections.classes),
         )
+
+    def merge(self, tiling: Tiling, parts: Mapping[int, Detections]) -> Detections:
+        """A scene's detections, from those of the tiles that were run, by their numbers."""
+        nothing = Detections.empty(self.contract.geometry)
+        return merge_tiles(tiling, [parts.get(number, nothing) for number in range(len(tiling))])
 
     def remark_on(self, raster: Raster) -> None:
         """Tell the user of anything about this image that could make its result wrong."""

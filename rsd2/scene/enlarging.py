@@ -101,7 +101,7 @@ def _write(
             name: stack.enter_context(create_enlarged(path, scene.place, bands[name], factor))
             for name, path in files.items()
         }
-        for number, packed in enumerate(progress_bar(progress.read(key), "writing", len(blocks), unit="block")):
+        for number, packed in progress_bar(progress.read(key), "writing", len(blocks), unit="block"):
             arrays = np.load(io.BytesIO(packed))
             window = RasterioWindow(*(side * factor for side in blocks.window(number)))
             for name, dataset in datasets.items():

@@ -1,14 +1,16 @@
 """From images of any size to one file of detections."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
 import rsd2
+from rsd2.arguments import as_path
 from rsd2.errors import FileError, Rsd2Error, require_choice
+from rsd2.io.area import Area, read_area
 from rsd2.io.files import file_digest, refuse_overwriting, short_name
 from rsd2.io.rasters.sources import Image
 from rsd2.io.writers.geopackage import DEFAULT_LAYER
@@ -21,7 +23,7 @@ from rsd2.scene.inputs import find_inputs
 from rsd2.scene.jobs import Setup, digest
 from rsd2.scene.progress import PROGRESS_VERSION, Progress
 from rsd2.scene.result import Result
-from rsd2.scene.scenes import OnError, Scene, detect, join_as_sheets, open_scenes
+from rsd2.scene.scenes import OnError, Scene, detect, join_as_sheets, limit_to_area, open_scenes
 from rsd2.visualization.pictures import draw_scene, save_picture
 
 logger = logging.getLogger(__name__)
@@ -38,6 +40,7 @@ def predict(
     tile: int | None = None,
     overlap: int | None = None,
     scale: float | None = None,
+    area: PathLike | None = None,
     layer: str = DEFAULT_LAYER,
     keep_apart: bool = False,
     draw: PathLike | None = None,
@@ -53,6 +56,7 @@ def predict(
         inputs: one or several of: an image, a folder or an archive of images, the URL of a GeoTIFF, a NumPy array
             (height, width, bands) with red first, or an open rasterio data set.
         output: a .gpkg, .geojson, .csv or .json file. With one, an interrupted call carries on where it stopped.
+        area: a GIS file of polygons, in any CRS. Only their tiles are read, and what is centred in them is kept.
         layer: the name of rsd2's layer in a map. A GeoPackage's other layers stay.
         keep_apart: map each image by itself. Otherwise a map holds an object once, however many images show it.
         draw: a folder for a picture of each image with its boxes.
@@ -73,9 +77,12 @@ def predict(
     images, input_errors = find_inputs(inputs)
     if not images:
         raise input_errors[0] if input_errors else Rsd2Error("there are no inputs")
+    limit = None if area is None else read_area(as_path("area", area))
     setup = Setup(Path(model), score_threshold, tuple(opts), TileOptions(tile, overlap, scale), runtime == "auto")
     detector = setup.load()
     target, enlarged = _choose_outputs(detector, output, save_sr, layer)
+    if limit and enlarged:
+        raise Rsd2Error("a scene is enlarged whole, so --area cannot go with that; cut the scene out first")
 
     unreported: list[FileError] = []
     report = on_error or unreported.append
@@ -86,17 +93,17 @@ def predict(
     stems = _distinct_stems(images)
     pictures = {image: Path(draw, f"{stem}_boxes.jpg") for image, stem in stems.items()} if draw else {}
     enlargements = _enlarged_names(enlarged, stems) if enlarged else {}
-    written = [
-        *pictures.values(),
-        *(f for path in enlargements.values() for f in enlarged_files(detector, path).values()),
-    ]
-    read = [setup.model, *(image for image in images if isinstance(image, Path))]
-    refuse_overwriting([*written, *([target.path] if target else [])], chain(read, *(scene.files for scene in scenes)))
+    outputs = [target.path] if target else []
+    outputs += pictures.values()
+    outputs += (file for path in enlargements.values() for file in enlarged_files(detector, path).values())
+    refuse_overwriting(outputs, _files_read(setup.model, images, scenes, limit))
 
     results = []
     if scenes:
         if target and target.is_map and not keep_apart:
             join_as_sheets(scenes)
+        if limit:
+            limit_to_area(scenes, limit)
         with closing(Progress(_progress_file(target, enlarged))) as progress:
             results = _run(detector, scenes, target, enlargements, progress, report, (ray, setup) if ray else None)
     for result in progress_bar(results if draw else [], "drawing", unit="image"):
@@ -143,6 +150,14 @@ def _run(
     if not is_unfinished:
         progress.discard()
     return results
+
+
+def _files_read(model: Path, images: list[Image], scenes: list[Scene], area: Area | None) -> Iterator[Path]:
+    yield model
+    yield from (image for image in images if isinstance(image, Path))  # those that failed to open, too
+    yield from (file for scene in scenes for file in scene.files)
+    if area and area.path.suffix.lower() != ".gpkg":  # which keeps its layers
+        yield area.path
 
 
 def _check_numbers(score_threshold: float, tile: int | None, overlap: int | None, scale: float | None) -> None:

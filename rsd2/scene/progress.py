@@ -51,11 +51,10 @@ class Progress:
         with self._errors():
             self._database.execute("INSERT OR REPLACE INTO tiles VALUES (?, ?, ?)", [key, number, result])
 
-    def read(self, key: str) -> Iterator[bytes]:
-        """The results, in the order of their numbers."""
+    def read(self, key: str) -> Iterator[tuple[int, bytes]]:
+        """Each number and its result, in order."""
         with self._errors():
-            for (result,) in self._database.execute("SELECT boxes FROM tiles WHERE key = ? ORDER BY number", [key]):
-                yield result
+            yield from self._database.execute("SELECT number, boxes FROM tiles WHERE key = ? ORDER BY number", [key])
 
     def forget(self, key: str) -> None:
         """Free the room of results that have served."""

@@ -74,9 +74,8 @@ class Result(_Fields):
 
     def _repr_png_(self) -> bytes | None:
         try:
-            picture = draw_scene(self.path, self._pixels, self.found, self.classes)
+            picture = draw_scene(self.path, self._pixels, self.found, self.classes, side=_NOTEBOOK_SIDE)
         except FileError:  # the image is gone, and a notebook shows the text
             return None
-        picture.thumbnail((_NOTEBOOK_SIDE, _NOTEBOOK_SIDE))
         picture.save(png := io.BytesIO(), "PNG")
         return png.getvalue()

@@ -4,8 +4,12 @@ import logging
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
+
+from shapely import affinity
 
 from rsd2.errors import FileError
+from rsd2.io.area import Area
 from rsd2.io.rasters.georeference import Georeference
 from rsd2.io.rasters.raster import Raster
 from rsd2.io.rasters.sources import Image
@@ -15,7 +19,6 @@ from rsd2.progress_bar import progress_bar
 from rsd2.scene.cluster import run_on_ray
 from rsd2.scene.detector import Detector
 from rsd2.scene.jobs import Job, Outcome, Setup, digest, run_job
-from rsd2.scene.merging import merge_tiles
 from rsd2.scene.progress import Progress, pack_detections, unpack_detections
 from rsd2.scene.sheet_merging import Sheet, merge_sheets
 from rsd2.scene.sheets import Surroundings, find_surroundings
@@ -38,6 +41,7 @@ class Scene:
     key: str  # stands for all that its tiles' results depend on
     margin: int  # that it would have as a sheet
     surroundings: Surroundings = field(default_factory=Surroundings)
+    area: Any = None  # shapely's polygons to keep to, in the frame of its tiling. None: all of it
     detections: Detections | None = None  # None until it is done, and if it fails
 
 
@@ -68,16 +72,26 @@ def join_as_sheets(scenes: Sequence[Scene]) -> None:
         logger.info("%d images touch others, so each object is mapped once; --keep-apart maps each image's", joined)
 
 
+def limit_to_area(scenes: Sequence[Scene], area: Area) -> None:
+    """Give each scene its part of the area. Call it once the sheets are joined."""
+    for scene in progress_bar(scenes, "placing the area", unit="image"):
+        scene.area = area.in_pixels(scene.place.within(scene.surroundings.view(scene.place).tolist()), scene.image)
+    if all(scene.area.is_empty for scene in scenes):
+        raise FileError(area.path, f"lies over none of the images, such as {scenes[0].image}; check its CRS")
+
+
 def detect(
     detector: Detector, scenes: Sequence[Scene], progress: Progress, on_error: OnError, ray: tuple[str, Setup] | None
 ) -> None:
     """Fill in each scene's detections. `ray` is a cluster's address, and how its workers make the detector."""
     tilings = [detector.tiling(scene.image, scene.place, scene.surroundings) for scene in scenes]
     jobs = []
+    total = 0
     for number, (scene, tiling) in enumerate(zip(scenes, tilings, strict=True)):
-        if tiles := sorted(set(range(len(tiling))) - progress.finished(scene.key)):
+        needed = tiling.covering(scene.area)
+        total += len(needed)
+        if tiles := sorted(set(needed) - progress.finished(scene.key)):
             jobs.append(Job(number, scene.image, scene.stretch, scene.surroundings, tiles))
-    total = sum(map(len, tilings))
     done = total - sum(len(job.tiles) for job in jobs)
     if done:
         logger.info("Carrying on: %d of %d tiles were finished", done, total)
@@ -101,7 +115,9 @@ def detect(
         sheets.append(Sheet(scene.place, scene.surroundings, merged))
     is_survey = any(scene.surroundings.neighbours for scene in scenes)
     for number, share in enumerate(merge_sheets(sheets) if is_survey else [sheet.detections for sheet in sheets]):
-        scenes[number].detections = None if number in failed else share
+        scene = scenes[number]
+        area = scene.area and affinity.translate(scene.area, *(-margin for margin in scene.surroundings.margins[:2]))
+        scene.detections = None if number in failed else share.centred_in(area)
 
 
 def _open(detector: Detector, raster: Raster, settings: object, output: Output | None) -> Scene:
@@ -119,9 +135,11 @@ def _open(detector: Detector, raster: Raster, settings: object, output: Output |
 
 
 def _merged(detector: Detector, scene: Scene, tiling: Tiling, progress: Progress) -> Detections:
-    parts = [unpack_detections(packed, detector.contract.geometry) for packed in progress.read(scene.key)]
-    detections = merge_tiles(tiling, parts)
-    if not len(detections.scores):
+    needed = set(tiling.covering(scene.area))
+    geometry = detector.contract.geometry
+    parts = {tile: unpack_detections(packed, geometry) for tile, packed in progress.read(scene.key) if tile in needed}
+    detections = detector.merge(tiling, parts)
+    if needed and not len(detections.scores):
         detector.remarks.on_finding_nothing(scene.image, detector.pixels, scene.stretch)
     left, top, *_ = scene.surroundings.margins
     return detections.with_shapes(detections.shapes.shift(-left, -top))

@@ -88,7 +88,7 @@ def _is_cut(sheet: Sheet) -> np.ndarray:
 
 def _is_centred_outside(sheet: Sheet) -> np.ndarray:
     centers = sheet.detections.shapes.centers
-    return ((centers < 0) | (centers >= (sheet.place.width, sheet.place.height))).any(axis=1)
+    return np.asarray(((centers < 0) | (centers >= (sheet.place.width, sheet.place.height))).any(axis=1))
 
 
 def _matches(first: Sheet, second: Sheet) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -85,14 +85,12 @@ def with_margins(
             missing = np.ones(pixels.shape[:2], bool)
             if own := _clipped(window, raster):
                 own_pixels = read(own)
-                if raster.is_empty(own, own_pixels):
-                    return None
                 if not surroundings.neighbours:
-                    return own_pixels
+                    return None if raster.is_empty(own, own_pixels) else own_pixels
                 pixels[_slices(own, window)] = own_pixels
                 missing[_slices(own, window)] = raster.missing(own, own_pixels)
             lenders.fill(pixels, missing, window)
-            return pixels
+            return None if missing.all() else pixels
 
         yield read_view
 

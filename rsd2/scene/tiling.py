@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import shapely
 
 from rsd2.errors import Rsd2Error
 from rsd2.io.rasters.raster import Window
@@ -42,6 +43,14 @@ class Tiling:
         """The pixels of one tile."""
         x1, y1, x2, y2 = self.bounds[number].tolist()
         return Window(x1, y1, x2 - x1, y2 - y1)
+
+    def covering(self, area: shapely.Geometry | None) -> list[int]:
+        """The numbers of the tiles that share ground with `area`, which is in pixels; with None, of all."""
+        if area is None:
+            return list(range(len(self)))
+        shapely.prepare(area)
+        inner = self.bounds + np.array([1, 1, -1, -1]) * 1e-3  # so that a touch does not count
+        return np.flatnonzero(shapely.intersects(area, shapely.box(*inner.T))).tolist()
 
     def _starts(self, length: int) -> np.ndarray:
         return np.arange(0, max(1, length - self.overlap), self.side - self.overlap)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 
 from rsd2.structures.geometry import Geometry
 from rsd2.structures.upright import UprightBoxes
@@ -52,6 +53,10 @@ class Detections(_Columns):
     def select(self, which: np.ndarray) -> "Detections":
         """The detections at some indices, or where a mask (N,) is true."""
         return Detections(self.shapes[which], self.scores[which], self.classes[which])
+
+    def centred_in(self, area: shapely.Geometry | None) -> "Detections":
+        """Those whose centre lies in `area` or on its edge; with None, all."""
+        return self if area is None else self.select(shapely.intersects_xy(area, self.shapes.centers))
 
     def best_first(self) -> "Detections":
         """In order of falling score. Equal scores keep their order."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -65,7 +65,7 @@ class Georeference:
         if not np.isfinite(on_map).all():
             return cls(*size)
         nearest = Affine(*fit_affine(outline, on_map).ravel().tolist())
-        return cls(*size, warped.crs, nearest, warped.control_points, warped.rpcs, to_stored)
+        return replace(warped, transform=nearest)
 
     @property
     def is_placed(self) -> bool:
@@ -79,6 +79,13 @@ class Georeference:
             return False
         longitude, latitude = self.to_map(self._middle, LONGITUDE_LATITUDE)[0]
         return bool(np.isfinite(longitude) and abs(latitude) <= 90)
+
+    def within(self, bounds: Sequence[int]) -> "Georeference":
+        """That of the image cut, or grown, to x1, y1, x2, y2."""
+        x1, y1, x2, y2 = bounds
+        shift = Affine.translation(x1, y1)
+        moved = {"transform": self.transform @ shift, "to_stored": self.to_stored @ shift}
+        return replace(self, width=x2 - x1, height=y2 - y1, **moved)
 
     def outline(self, points_per_side: int = 4) -> np.ndarray:
         """Points along the image's edge, clockwise from its top left, in pixels."""

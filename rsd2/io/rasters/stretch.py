@@ -19,7 +19,7 @@ _CELL = 16  # pixels to a side of the squares by which ground is judged
 _USUAL_FILLS = (0, -1, -99, -999, -9999, 9999, -10000, -99999, -32767, -32768, 32767, 65535, -(2**31), 2**31, 2**32)
 _HUGE = 1e30  # beyond this, only a float's fill value lies
 _LEAST_AREA = 0.01  # of the cells: less fill or cloud than this moves no percentile far
-_LEAST_CELLS = 16  # and fewer may be one smooth object
+_LEAST_CELLS = 48  # and fewer may be one smooth object
 
 _SMOOTH = 0.012  # cloud's detail, as a share of its height above the darkest ground
 _CLOUD_GAIN = 2.5  # leaving cloud out must give the ground this many times the contrast
@@ -223,7 +223,7 @@ def _cloud_ceiling(cells: np.ndarray, limits: np.ndarray) -> float | None:
 
 def _is_plain(cells: np.ndarray, limits: np.ndarray) -> bool:
     """Whether the limits span mere noise, a gentle slope or a faint texture, and not things on the ground."""
-    if cells.shape[1] < _LEAST_CELLS:
+    if cells.shape[1] < 16:  # too few to tell
         return False
     low, high = limits.mean(axis=0)
     grey = cells.mean(axis=0)

@@ -26,9 +26,11 @@ def create_enlarged(path: Path, place: Georeference, bands: int, factor: int) ->
     profile |= {"width": place.width * factor, "height": place.height * factor, "count": bands, "dtype": "uint8"}
     remove_partial_files(path.parent, path)
     try:
-        with atomic_path(path) as scratch, gdal_settings(), rasterio.open(plain_name(scratch), "w", **profile) as file:
-            file.update_tags(TIFFTAG_DOCUMENTNAME=MARK)
-            yield file
+        with atomic_path(path) as scratch, gdal_settings():
+            scratch.touch()  # GDAL would follow a link that leads nowhere, and trip over the name at its end
+            with rasterio.open(plain_name(scratch), "w", **profile) as file:
+                file.update_tags(TIFFTAG_DOCUMENTNAME=MARK)
+                yield file
     except rasterio.errors.RasterioError as error:
         raise FileError(path, f"cannot be written: {error.__cause__ or error}") from error
     for suffix in (".ovr", ".msk", ".aux.xml"):  # a GIS would show the earlier file's through the new one
