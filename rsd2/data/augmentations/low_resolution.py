@@ -64,16 +64,19 @@ class LowResolution:
 
     def partner(self, path: str | Path, width: int, height: int) -> Path:
         """The image in `folder` that has the name of `path`, whose size is given."""
-        return _partner(self.folder, Path(path), width // self.factor, height // self.factor)
+        partner = find_partner(self.folder, Path(path), "low-resolution image")
+        size = _size(partner.absolute(), partner.stat().st_mtime_ns)
+        width //= self.factor
+        height //= self.factor
+        if not (0 <= size[0] - width <= 1 and 0 <= size[1] - height <= 1):  # tools round either way
+            raise FileError(partner, f"is {size[0]} x {size[1]} px, but {path} needs a partner of {width} x {height}")
+        return partner
 
 
 @functools.lru_cache(maxsize=2**16)
-def _partner(folder: str, path: Path, width: int, height: int) -> Path:
-    partner = find_partner(folder, path, "low-resolution image")
-    size = read_header(partner).upright_size
-    if not (0 <= size[0] - width <= 1 and 0 <= size[1] - height <= 1):  # tools round either way
-        raise FileError(partner, f"is {size[0]} x {size[1]} px, but {path} needs a partner of {width} x {height}")
-    return partner
+def _size(path: Path, modified: int) -> tuple[int, int]:
+    """Read once for each version of a file, since every crop asks."""
+    return read_header(path).upright_size
 
 
 def _through_jpeg(pixels: np.ndarray, quality: int) -> np.ndarray:

@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 import torch
@@ -71,6 +73,14 @@ def test_a_missing_or_misfit_partner_is_named(tmp_path):
         low_res.partner("b.jpg", 40, 40)
     with pytest.raises(Rsd2Error, match=r"is 10 x 10 px.* 20 x 20"):
         low_res.partner("a.jpg", 80, 80)
+
+
+def test_a_partner_that_has_changed_is_checked_again(tmp_path):
+    low_res = LowResolution(4, str(write_files(tmp_path, {"a.png": (10, 10)})))
+    assert low_res.partner("a.jpg", 40, 40) == tmp_path / "a.png"
+    os.utime(write_files(tmp_path, {"a.png": (30, 30)}) / "a.png", (1, 1))
+    with pytest.raises(Rsd2Error, match="is 30 x 30 px"):
+        low_res.partner("a.jpg", 40, 40)
 
 
 def test_a_halved_set_lives_in_the_cache(tmp_path, monkeypatch):
