@@ -83,6 +83,12 @@ def test_dense_assignment_gives_an_object_cells_that_can_express_it_at_each_scal
     assert_close(anchors.decode(offsets)[chosen], box.expand(int(chosen.sum()), 4), atol=1e-3, rtol=0)
 
 
+def test_an_objects_middle_is_three_fifths_of_each_side():
+    anchors = grid(kind=DenseGrid, shapes=SHAPES[::3])
+    chosen = anchors.assign(torch.tensor([[46, 42, 82, 86.0]])) == 0  # its middle is 53.2 to 74.8, and 50.8 to 77.2
+    assert anchors.centers[chosen].tolist() == [[x, y] for y in (52, 60, 68, 76) for x in (60, 68)]
+
+
 def test_a_small_object_within_a_large_one_keeps_its_cells():
     owner = grid(kind=DenseGrid, shapes=SHAPES[::3]).assign(torch.tensor([[0, 0, 250, 250], [104, 104, 128, 128.0]]))
     assert set(owner.tolist()) == {-1, 0, 1}

@@ -1,6 +1,7 @@
 import pytest
 import torch
 from detectron2.modeling import build_model
+from detectron2.structures import Boxes
 from torch.testing import assert_close
 from torchvision.models.detection import ssd
 from torchvision.models.detection._utils import BoxCoder, SSDMatcher
@@ -43,6 +44,14 @@ def test_the_loss_is_torchvisions(model):
 def test_a_batch_with_no_objects_trains(model):
     losses = model.train()([sample()] * 2)
     assert (losses["loss_loc"], losses["loss_cls"] > 0) == (0, True)
+
+
+def test_an_ignored_region_is_not_background(model):
+    assert model.train()([sample() | {"ignore_boxes": Boxes([[-999, -999, 999, 999]])}])["loss_cls"] == 0
+
+
+def test_each_cell_of_conv4_3_starts_with_a_length_of_20(model):
+    assert_close(model.backbone(torch.rand(1, 3, 16, 16))["s8"].norm(dim=1), torch.full((1, 2, 2), 20.0))
 
 
 @pytest.mark.parametrize("config", ["EESRGAN/cpu_ssd.yaml", "RECNN/cpu_a.yaml"])

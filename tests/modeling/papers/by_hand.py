@@ -26,8 +26,8 @@ def randomised(module):
     """`module` in eval mode, with no weight, bias or statistic left at a value that could hide a mistake."""
     torch.manual_seed(0)
     for name, tensor in module.state_dict().items():
-        if name.endswith("running_var"):
-            tensor.uniform_(0.5, 2)
+        if tensor.ndim == 1 and name.endswith(("running_var", "weight")):
+            tensor.uniform_(0.7, 1.4)  # near 1, or the input would fade over many layers
         elif tensor.is_floating_point():
             tensor.normal_(0, 1.4 / tensor[0].numel() ** 0.5 if tensor.ndim > 1 else 0.5)
     return module.eval()

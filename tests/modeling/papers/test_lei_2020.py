@@ -5,11 +5,13 @@ import math
 import numpy as np
 import pytest
 import torch
+from detectron2.structures import Boxes
 from PIL import Image
 from torch import nn
 
 from rsd2.data.targets.masks import Masks
 from rsd2.modeling.deconvolution import Decoder, MultilayerFusion
+from rsd2.modeling.meta_arch.ssd import _match
 from tests.modeling.papers import by_hand
 from tests.modeling.papers.by_hand import array, assert_near, box_around, conv, iou, norm, relu, softmax
 from tests.modeling.tiny import recipe, sample, tiny_model
@@ -25,14 +27,19 @@ SMALL = {
     "MODEL.RECNN.PREDICTION_WIDTH": 4,
     "MODEL.RECNN.DECODER_WIDTHS": [[4]],
 }
+SMALL_OPTS = [word for pair in SMALL.items() for word in pair]
 SIZE = 64, 96
-# For each of two images, its boxes and their classes. The last box is too thin to reach an IoU of 0.5 with any.
-OBJECTS = [([[9, 11, 31, 30], [40, 14, 88, 52]], [2, 0]), ([[20, 18, 52, 46], [62, 42, 88, 46]], [1, 2])]
+# For each of two images, its boxes and their classes. The first two compete for default boxes, and the last is too thin
+# to reach an IoU of 0.5 with any.
+OBJECTS = [
+    ([[9, 11, 31, 30], [14, 10, 37, 27], [40, 14, 88, 52]], [2, 1, 0]),
+    ([[20, 18, 52, 46], [62, 42, 88, 46]], [1, 2]),
+]
 
 
 @pytest.fixture
 def model():
-    return tiny_model("RECNN/nwpu.yaml", *(word for pair in SMALL.items() for word in pair))
+    return tiny_model("RECNN/nwpu.yaml", *SMALL_OPTS)
 
 
 @pytest.fixture(scope="module")
@@ -102,6 +109,38 @@ def test_equations_1_to_6_with_the_papers_alpha(model, maps, phase, monkeypatch)
     expected = dict(zip(names, box_level_loss(maps), strict=True))
     expected["loss_saliency"] = 0.01 * -np.log(of_the_truth).mean()
     assert by_hand.numbers(model(batch)) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_default_box_that_overlaps_two_objects_learns_the_one_that_it_overlaps_more():
+    anchors = Boxes([[0, 0, 10, 10], [0, 0, 16, 10], [0, 0, 15, 10], [0, 0, 11, 10]])
+    assert _match(anchors, anchors[:2]).tolist() == [0, 1, 1, 0]
+
+
+def test_prediction_goes_through_the_fusion_module(model, maps, monkeypatch):
+    monkeypatch.setattr(model.fusion, "forward", lambda _: maps)
+    scores = model.eval().infer(torch.zeros(2, 3, *SIZE))["scores"]
+    assert_near(scores[0], [softmax(logits)[:3] for *_, logits in each_default_box(maps, 0)])
+
+
+def test_the_saliency_loss_trains_the_shared_backbone(model):
+    model([sample() | {"sem_seg": torch.ones(64, 64)}] * 2)["loss_saliency"].backward()
+    moved = {name.split(".")[0] for name, x in model.named_parameters() if x.grad is not None and x.grad.any()}
+    assert moved == {"backbone", "branch"}
+
+
+def test_the_branch_is_given_where_each_of_vgg16s_poolings_found_its_maxima():
+    vgg = ["MODEL.BACKBONE.NAME", "build_truncated_vgg16_backbone", "MODEL.SSD.IN_FEATURES", ["s16"]]
+    model = tiny_model("RECNN/nwpu.yaml", *SMALL_OPTS, *vgg)
+    pooled = []
+    given = []
+    for number in (3, 8, 15, 22):  # the ReLU before each pooling
+        model.backbone.features[number].register_forward_hook(lambda _, __, x: pooled.append(array(x[0, 0])))
+    model.branch.register_forward_pre_hook(lambda _, inputs: given.extend(inputs[1]))
+    model.wanted_losses = ("loss_saliency",)
+    model([sample(size=(32, 32)) | {"sem_seg": torch.ones(32, 32)}])
+    for x, indices in zip(pooled, given, strict=True):
+        maxima = x.reshape(len(x) // 2, 2, -1, 2).max(axis=(1, 3))
+        np.testing.assert_array_equal(x.ravel()[indices[0, 0]], maxima)
 
 
 def test_a_saliency_map_is_cut_at_its_mean(tmp_path):

@@ -115,6 +115,10 @@ def test_equations_17_and_18_add_eta_times_the_detectors_loss_on_the_final_image
     assert seen[0]["instances"].gt_boxes.tensor.tolist() == [[4, 8, 12, 16]]
     assert seen[0]["ignore_boxes"].tensor.tolist() == [[0, 0, 4, 8]]
 
+    model.detector = Function(lambda samples: [{"input": samples[0]["image"]}])
+    (result,) = model.eval()([item])
+    assert_near(torch.stack([result["input"], result["sr_image"]]), 60)  # prediction takes the final image too
+
 
 @pytest.mark.parametrize("network", ["eesrgan", "eegan"])
 def test_dense_blocks_are_scaled_by_a_fifth_and_only_eegans_are_not_nested(network):

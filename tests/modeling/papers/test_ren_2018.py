@@ -140,6 +140,24 @@ def test_algorithm_1_blends_lambda_of_noise_with_the_rest_of_the_image():
     assert inside.mean() == pytest.approx(0.6 * 100 + 0.4 * 127.5, abs=1)
 
 
+@pytest.mark.parametrize("varied", ["area", "aspect", "weight"])
+def test_algorithm_1_draws_evenly_from_each_range(varied):
+    fixed = {"area": (0.002, 0.002), "aspect": (1, 1), "weight": (1, 1)}
+    low, high = {"area": (0.001, 0.004), "aspect": (0.5, 2), "weight": (0.2, 0.8)}[varied]
+    covering = RandomCovering(1, **fixed | {varied: (low, high)})
+    np.random.seed(0)
+    drawn = []
+    for _ in range(80):  # the box is so large that its edges seldom cut the rectangle
+        item = T.AugInput(np.zeros((400, 400, 1), np.uint8), boxes=np.array([[0, 0, 400, 400.0]]))
+        covering(item)
+        rows, columns, _ = item.image.nonzero()
+        height = np.ptp(rows) + 1
+        width = np.ptp(columns) + 1
+        drawn.append({"area": height * width / 400**2, "aspect": height / width, "weight": item.image.max() / 255})
+    quartiles = np.percentile([values[varied] for values in drawn], [25, 50, 75])
+    assert (quartiles - low) / (high - low) == pytest.approx([0.25, 0.5, 0.75], abs=0.15)
+
+
 @pytest.mark.parametrize(("config", "steps", "covering"), [("nwpu", 80_000, 0), ("sorsi", 40_000, 0.5)])
 def test_the_full_size_recipes_have_the_settings_of_section_3_2(config, steps, covering):
     cfg = recipe(f"DeformableRCNN/{config}.yaml")

@@ -104,8 +104,8 @@ def test_equations_10_to_12_lower_a_score_of_the_same_class_from_an_iou_of_45_pe
 
 def test_k_means_groups_boxes_by_iou_and_not_by_distance():
     assert shape_iou(torch.tensor([[2.0, 6]]), torch.tensor([[4.0, 3]])).item() == pytest.approx(6 / 18)
-    sizes = torch.tensor([[4, 4], [12, 12], [200, 200], [240, 240.0]]).repeat(5, 1)
-    assert fit_anchors(sizes, 3).tolist() == [[4, 4], [12, 12], [220, 220]]
+    sizes = torch.tensor([[10, 10]] * 10 + [[40, 40]] + [[100, 100]] * 9)  # 40 is nearer 10, but overlaps 100 better
+    assert fit_anchors(sizes, 2).tolist() == [[10, 10], [94, 94]]
 
 
 def test_each_scale_is_reduced_enlarged_and_joined_to_the_next_as_in_figure_5():
