@@ -17,8 +17,10 @@ _LONGEST_NAME = 200  # bytes. File systems allow 255, and scratch files add to a
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
-    """Yield a scratch path that replaces `path` once the block has finished without error."""
-    path = _through_link(path)
+    """Yield a scratch path that replaces `path` once the block has finished without error.
+
+    A link at `path` is replaced and not followed, since it may have come with a stranger's folder.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     # The suffix stays last, since image and GIS writers choose their format by it.
     scratch = path.with_name(f".{short_name(path.stem)}.partial-{os.getpid()}{path.suffix}")
@@ -81,7 +83,3 @@ def _identity(path: Path) -> tuple[int, ...] | None:
     except OSError:
         return None
     return state.st_dev, state.st_ino
-
-
-def _through_link(path: Path) -> Path:
-    return path.resolve() if path.is_symlink() else path

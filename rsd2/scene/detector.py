@@ -18,7 +18,7 @@ from detectron2.modeling import build_model
 from detectron2.structures import Instances
 from torch.nn import functional as F
 
-from rsd2.config import model_config
+from rsd2.config import building_from_config, model_config
 from rsd2.data.augmentations.low_resolution import LowResolution
 from rsd2.data.settings import pixel_settings, to_model_input
 from rsd2.errors import FileError
@@ -230,7 +230,8 @@ def load_detector(
     """The detector in a model file, with config overrides as KEY, value, KEY, value..."""
     content = read_model_file(path)
     cfg = model_config(content, path, opts, labelled=labelled)
-    model = build_model(cfg).eval()
+    with building_from_config():
+        model = build_model(cfg).eval()
     try:
         model.load_state_dict(content["model"])
     except RuntimeError as error:

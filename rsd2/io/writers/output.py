@@ -49,12 +49,13 @@ class Output:
 
     def write(self, images: Sequence[ImageDetections]) -> None:
         """A failure, or a kill, leaves the file as it was."""
+        path = self.path.resolve() if self.path.is_symlink() else self.path  # the user named this link
         try:
-            remove_partial_files(self.path.parent, self.path)
+            remove_partial_files(path.parent, path)
             if self.is_map:
-                _ON_THE_MAP[self._suffix](self.path, images, self.layer)
+                _ON_THE_MAP[self._suffix](path, images, self.layer)
             else:
-                _IN_PIXELS[self._suffix](self.path, images)
+                _IN_PIXELS[self._suffix](path, images)
         except OSError as error:
             raise FileError(self.path, f"cannot be written: {error.strerror or error}") from error
 
