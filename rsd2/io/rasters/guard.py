@@ -36,7 +36,7 @@ def check_named(file: Path, depth: int = 0) -> list[Path]:
     Returns:
         The other local files that its pixels depend on.
     """
-    drawn_on = _check_sidecars(file, within(file.parent, file.resolve().parent), depth)
+    drawn_on = _check_sidecars(file, lambda other: within(file.parent, file.resolve().parent)(other), depth)
     if driver_of(read_head(file)) == "VRT":
         _check_depth(file, depth)
         for source in filter(Path.is_file, Vrt(file).sources):
