@@ -38,11 +38,15 @@ class Label(NamedTuple):
     def is_rotated(self) -> bool:
         """Whether it has four corners, and a side that runs along neither of the image's."""
         corners = self.corners
-        if corners:
-            for i in (0, 2, 4, 6):
-                if abs(corners[i] - corners[i - 2]) > _UPRIGHT and abs(corners[i + 1] - corners[i - 1]) > _UPRIGHT:
-                    return True
-        return False
+        if corners is None:
+            return False
+        x1, y1, x2, y2, x3, y3, x4, y4 = corners
+        return (
+            (abs(x2 - x1) > _UPRIGHT and abs(y2 - y1) > _UPRIGHT)
+            or (abs(x3 - x2) > _UPRIGHT and abs(y3 - y2) > _UPRIGHT)
+            or (abs(x4 - x3) > _UPRIGHT and abs(y4 - y3) > _UPRIGHT)
+            or (abs(x1 - x4) > _UPRIGHT and abs(y1 - y4) > _UPRIGHT)
+        )
 
     def as_ignored(self) -> "Label":
         """The same place as an ignored region."""
@@ -92,10 +96,10 @@ class Problem(NamedTuple):
 
 def bounds(points: Sequence[float]) -> Box:
     """The box around x1, y1, x2, y2, ..., or NaN if any of them is not finite."""
-    poison = sum(points) * 0  # min and max would skip a NaN
-    xs = points[::2]
-    ys = points[1::2]
-    return min(xs) + poison, min(ys), max(xs), max(ys)
+    poison = sum(points) * 0  # a NaN may be sorted to anywhere
+    xs = sorted(points[::2])  # for a few corners, quicker than min and max
+    ys = sorted(points[1::2])
+    return xs[0] + poison, ys[0], xs[-1], ys[-1]
 
 
 def point_label(name: str, x: float, y: float, where: Where = None) -> Label:

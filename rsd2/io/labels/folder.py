@@ -70,6 +70,9 @@ def _collector_paused() -> Iterator[None]:
     try:
         yield
     finally:
+        if not gc.get_freeze_count():  # these two count all objects as old, or the next pass would walk them after all
+            gc.freeze()
+            gc.unfreeze()
         if was_enabled:
             gc.enable()
 
