@@ -203,6 +203,10 @@ def _geojson(images: Images) -> Files:
     }
 
 
+def _wkt(box: Box) -> str:
+    return f"POLYGON (({', '.join(f'{x} {y}' for x, y in [*box.corners, box.corners[0]])}))"
+
+
 def _keras_yolo(images: Images) -> Files:
     lines = (
         " ".join([f"{stem}.png", *(",".join(map(str, (*box.sides, box.category))) for box in boxes)])
@@ -264,6 +268,7 @@ WRITERS: dict[str, Writer] = {
         "HRSC_Object",
     ),
     "csv": _table("image_path,xmin,ymin,xmax,ymax,label", lambda image, box: (image, *box.sides, box.name)),
+    "wkt": _table("image_path,label,geometry", lambda image, box: (image, box.name, _wkt(box))),
     "retinanet": _table("", lambda image, box: (image, *box.sides, box.name)),
     "airbus": _table("image_id,geometry,class", lambda image, box: (image, [*box.corners, box.corners[0]], box.name)),
     "open-images": _table(

@@ -12,18 +12,22 @@ from pathlib import Path
 
 import numpy as np
 from label_files import HEIGHT, NEED_NAMING, WIDTH, WRITERS, Box
+from map_files import MAP_FORMATS, write_survey
 from PIL import Image
 from tabulate import tabulate
 from tqdm import tqdm
 
 BOXES = 100_000
 PER_IMAGE = 50
+FORMATS = list(WRITERS | MAP_FORMATS)
 
 
 def write_dataset(folder: Path, name: str, count: int) -> None:
-    """`count` boxes in one format. GeoJSON gets one scene with all of them, as GIS users have."""
-    per_image = count if name == "geojson" else PER_IMAGE
-    places = np.random.default_rng(0).integers(0, (2, WIDTH - 40, HEIGHT - 40), (count // per_image, per_image, 3))
+    """`count` boxes in one format. The formats on the map get one scene with all of them, as GIS users have."""
+    if name in MAP_FORMATS:
+        write_survey(folder, name, count)
+        return
+    places = np.random.default_rng(0).integers(0, (2, WIDTH - 40, HEIGHT - 40), (count // PER_IMAGE, PER_IMAGE, 3))
     images = {
         str(number): [Box(category, x, y, 30, 20) for category, x, y in boxes]
         for number, boxes in enumerate(places.tolist())
@@ -57,11 +61,11 @@ def seconds_to_inspect(name: str, count: int, cpu: bool) -> float:
 def main() -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("formats", nargs="*", default=list(WRITERS), help=f"default: all of {', '.join(WRITERS)}")
+    parser.add_argument("formats", nargs="*", default=FORMATS, help=f"default: all of {', '.join(FORMATS)}")
     parser.add_argument("--quick", action="store_true", help="leave out the run on ten times as many")
     parser.add_argument("--cpu", action="store_true", help="give CPU time, which other programs disturb less")
     args = parser.parse_args()
-    if unknown := set(args.formats) - set(WRITERS):
+    if unknown := set(args.formats) - set(FORMATS):
         parser.error(f"unknown formats: {', '.join(sorted(unknown))}")
     rows = []
     for name in tqdm(args.formats, disable=None):

@@ -8,12 +8,14 @@ import shapely
 from rasterio.crs import CRS
 
 from rsd2.errors import FileError
-from rsd2.io.archives import is_archive, local_file, unpacked
+from rsd2.io.archives import is_archive, unpacked
 from rsd2.io.folder import walk
+from rsd2.io.labels.class_names import CLASS_FIELDS
 from rsd2.io.labels.formats import flatgeobuf, geojson, geopackage, geoparquet, kml, shapefile, wkt
-from rsd2.io.labels.layers import Layer, ReadLayers, names_an_outline
+from rsd2.io.labels.layers import Layer, ReadLayers, names_an_outline, split_layer
+from rsd2.io.labels.placing import check_on_earth
 from rsd2.io.labels.text import TextReader
-from rsd2.io.rasters.georeference import LONGITUDE_LATITUDE, Georeference, reproject
+from rsd2.io.rasters.georeference import Georeference
 
 _READERS: dict[str, ReadLayers] = {
     ".geojson": geojson.layers,
@@ -111,18 +113,11 @@ def read_area(path: str | os.PathLike[str]) -> Area:
     elif len(layers) > 1:
         names = ", ".join(layer.name for layer in layers)
         raise FileError(file, f"has polygons in the layers {names}; name one, as in {file.name}:{layers[-1].name}")
-    _check_on_earth(layer, file)
+    layer = layer._replace(shapes=_outlines_among(layer))
+    corners = shapely.bounds(_polygons_of(layer.shapes)).reshape(-1, 2)
+    if layer.crs and (layer.crs.is_geographic or layer.crs.is_projected):
+        check_on_earth(np.vstack([corners.mean(axis=0), corners]), layer.crs, file)
     return Area(file, layer)
-
-
-def split_layer(path: str | os.PathLike[str]) -> tuple[Path, str]:
-    """The absolute path of the file in `FILE` or `FILE:LAYER`, and the layer or ""."""
-    text = os.path.expanduser(os.fspath(path))
-    for end in [len(text), *(place for place, letter in enumerate(text) if letter == ":")]:
-        file = Path(os.path.abspath(text[:end]))
-        if is_archive(file) or local_file(file).is_file():
-            return file, text[end + 1 :]
-    raise FileError(text, "no such file")
 
 
 def _read_layers(file: Path, wanted: str) -> list[Layer]:
@@ -138,17 +133,16 @@ def _read_layers(file: Path, wanted: str) -> list[Layer]:
         ]
     if suffix not in _READERS:
         raise FileError(file, f"an area must be a file that ends in one of {', '.join(_READERS)}, or a zip of one")
-    if suffix == ".gpkg" and wanted and (layers := geopackage.named_layer(file, wanted)):
+    if suffix == ".gpkg" and wanted and (layers := geopackage.named_layers(file, [wanted])):
         return layers
     return _READERS[suffix](file, text)
 
 
-def _check_on_earth(layer: Layer, file: Path) -> None:
-    if layer.crs and (layer.crs.is_geographic or layer.crs.is_projected):
-        corners = shapely.bounds(_polygons_of(layer.shapes)).reshape(-1, 2)
-        points = np.vstack([corners, corners.mean(axis=0)])
-        if not (np.abs(reproject(points, layer.crs, LONGITUDE_LATITUDE)[:, 1]) <= 90).any():
-            raise FileError(file, f"its coordinates lie nowhere on Earth in the CRS that it states, {layer.crs}")
+def _outlines_among(layer: Layer) -> np.ndarray:
+    """The features of a class such as `study area`, where they share a layer with the labels, or else all."""
+    is_outline = np.array([names_an_outline(str(name)) for name in layer.field(*CLASS_FIELDS) or ()], bool)
+    is_class = layer.field(*CLASS_FIELDS[: CLASS_FIELDS.index("name")]) is not None
+    return layer.shapes[is_outline] if is_class and is_outline.any() else layer.shapes
 
 
 def _windows(place: Georeference, crs: CRS | None) -> list[np.ndarray]:

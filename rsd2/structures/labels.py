@@ -68,6 +68,7 @@ class LabelledImage:
     source_classes: Mapping[int, str] = field(default_factory=dict)
     points: list[Label] = field(default_factory=list)
     ignored: list[Label] = field(default_factory=list)
+    area: Any = None  # the part that is labelled, as shapely's polygons in pixels. None: all of it
 
     @property
     def objects(self) -> list[Label]:

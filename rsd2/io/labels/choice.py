@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from rsd2.errors import FileError, require_choice
 from rsd2.io.folder import is_image
-from rsd2.io.labels import csv_file
+from rsd2.io.labels import csv_file, outlines
 from rsd2.io.labels.formats import FORMATS, table, text_layouts, voc
 from rsd2.io.labels.matching import pair_up
 from rsd2.io.labels.reading import Reading
@@ -52,6 +52,11 @@ def read_labels(reading: Reading, only: Path | None = None) -> Candidate:
                 raise
             raise _several_formats(reading, found, f"and the {name} labels cannot be read: {error}") from error
         candidates.append(candidate)
+    outlines.settle([candidate.reading for candidate in candidates])
+    if all(candidate.reading.has_only_outlines for candidate in candidates):
+        raise NoLabelsError(candidates[0].files[0], "outlines an area, but no labels were found beside it")
+    candidates = [candidate for candidate in candidates if not candidate.reading.has_only_outlines]
+    found = {candidate.format: candidate.files for candidate in candidates}
     if len(candidates) == 1:
         return candidates[0]
     if best := _most_complete(candidates):
@@ -91,7 +96,7 @@ def _hint(reading: Reading) -> str:
     named = reading.options.format
     if named in (None, "csv") and (tables := reading.with_suffix(*csv_file.SUFFIXES)):
         return f". {tables[0].name} needs {table.EXAMPLE}"
-    if outputs := [path for path in reading.listing.own_outputs if not is_image(path)]:
+    if outputs := [path for path in reading.passed_over if not is_image(path)]:
         return f". {outputs[0].name} was written by rsd2; name it to read it as labels"
     others = [] if named else reading.with_suffix(".json", ".jsonl", ".xml", ".tfrecord")
     return f". {others[0].name} is in none of them" if others else ""

@@ -13,6 +13,19 @@ from rsd2.io import limits
 from rsd2.io.labels.text import THOUSANDS_OR_DECIMALS, TextReader, simplify, thousands_doubt, to_number, to_numbers
 
 SUFFIXES = (".csv", ".tsv")
+# The names of a column of images, best first, as `simplify` spells them.
+IMAGE_FIELDS = (
+    "imagepath",
+    "filename",
+    "filepath",
+    "imagename",
+    "imagefile",
+    "image",
+    "file",
+    "path",
+    "img",
+    "imageid",
+)
 _HEADER_WITHIN = 30  # lines
 _GROUPED = re.compile(r"-?[1-9]\d{0,2}([.,' \xa0\u202f\u2019])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 

@@ -1,262 +1,263 @@
-"""GeoJSON, GeoPackage and Shapefile polygons, reprojected onto the rasters that they belong to."""
+"""From the features of any GIS format to labels in pixels.
 
-import json
-import re
-import warnings
-from collections.abc import Iterator
+A file that is named after an image labels that one. Any other labels each raster that its features touch, unless a
+feature's `image_path` names one of them. A polygon is an object with an outline, which is a rotated box if it has four
+corners, and a point is an object of unknown size. `outlines.settle` then adds the layers that hold objects.
+"""
+
+import functools
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import shapely
-from rasterio.crs import CRS
-from rasterio.errors import CRSError
+from shapely import GeometryType
 
 from rsd2.errors import FileError
-from rsd2.io.archives import local_file
-from rsd2.io.labels.formats.table import CLASS_FIELDS, simplify
-from rsd2.io.labels.given_splits import splits_in_name
+from rsd2.io.labels.class_names import CLASS_FIELDS
+from rsd2.io.labels.csv_file import IMAGE_FIELDS
+from rsd2.io.labels.layers import Drawing, Layer, ReadLayers
+from rsd2.io.labels.placing import Atlas, Placed, lie_on
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.text import check_size
-from rsd2.io.rasters.georeference import LONGITUDE_LATITUDE, Georeference, geocentric, reproject
-from rsd2.io.rasters.ground import Spheres
+from rsd2.io.labels.text import is_true, simplify
+from rsd2.io.rasters.georeference import Georeference
 from rsd2.io.rasters.raster import Raster
-from rsd2.io.scratch import plain_name
-from rsd2.io.writers.geopackage import holds_only_own_layers, own_layers
-from rsd2.structures.labels import Label, LabelledImage
+from rsd2.structures.labels import Label, Where, point_label
 
-_FEATURES = re.compile(r'"type"\s*:\s*"Feature(Collection)?"')
-_MAGIC = {".gpkg": b"SQLite format 3", ".shp": b"\0\0\x27\x0a"}
-
-
-class _Layer(NamedTuple):
-    shapes: np.ndarray  # shapely polygons
-    names: list[str]
-    places: list[str]  # in the file, for messages
-    crs: CRS | None  # None: that of each raster
+_WEAK_FIELDS = ("name", "type")  # in map data they are often sparse, and `name` is often a place's own
+_FLAGS = {"difficult": ("difficult",), "crowd": ("iscrowd", "crowd"), "ignored": ("ignore", "ignored")}
+_STRAIGHT = 0.01  # pixels by which a vertex may lie off a side, and be no corner
 
 
-class _Grid(NamedTuple):
-    """Where a raster lies."""
-
-    image: LabelledImage
-    place: Georeference
-
-
-def find_geojson(reading: Reading) -> list[Path]:
-    others = [path for path in reading.with_suffix(".json") if _FEATURES.search(reading.text.head(path))]
-    # A STAC item is a Feature too: the footprint of an image, not a label.
-    return reading.with_suffix(".geojson") + [path for path in others if "stac_version" not in reading.text.head(path)]
-
-
-def find_geopackage(reading: Reading) -> list[Path]:
-    """Those that hold more than rsd2's own detections, and the one that the user named."""
-    named = getattr(reading, "named_file", None)
-    return [
-        path for path in reading.with_suffix(".gpkg") if path == named or not holds_only_own_layers(local_file(path))
-    ]
-
-
-def find_shapefile(reading: Reading) -> list[Path]:
-    return reading.with_suffix(".shp")
-
-
-def read(reading: Reading, files: list[Path]) -> None:
-    """A file named after a raster labels that one. Any other labels each raster that its polygons touch."""
-    grids = {path: _grid(image) for path in reading.index.paths if (image := reading.image(path))}
-    mapped = [grid for grid in grids.values() if grid.place.is_placed]
+def read(reading: Reading, files: list[Path], read_layers: ReadLayers) -> None:
+    """Put each of the files' layers among the reading's `drawings`."""
+    images = _Images(reading)
     for path in files:
-        named = reading.index.find(path.stem, path)
-        if named and named not in grids and (image := reading.image(named)):
-            grids[named] = _grid(image)
-        namesake = grids.get(named or path)
-        candidates = [namesake] if namesake else mapped
-        if not candidates:
-            raise FileError(path, "no image has a georeference or this file's name, so the labels cannot be placed")
-        found: dict[Path, list[Label]] = {namesake.image.path: []} if namesake else {}
-        for layer in _layers(reading, path, namesake):
-            unplaced = set(range(len(layer.shapes)))
-            for grid, labels in _place(layer, candidates, path):
-                found.setdefault(grid.image.path, []).extend(labels.values())
-                unplaced.difference_update(labels)
-            for index in sorted(unplaced):
-                reading.report("outside every image", f"{layer.names[index]} is left out", path, layer.places[index])
-        for image_path, image_labels in found.items():
-            image = grids[image_path].image
-            image.splits |= splits_in_name(path.relative_to(reading.root)) if not namesake else set()
-            reading.add(image, image_labels, path)
-    for image_path in grids.keys() - reading.sources.keys():
-        del reading.images[image_path]  # nothing says that it was labelled at all
+        namesake = images.readable(reading.index.find(path.stem, path))
+        layers = read_layers(path, reading.text)
+        for layer in layers:
+            drawing = Drawing(path, layer.name, namesake, {namesake: []} if namesake else {})
+            try:
+                _draw(drawing, layer if len(layers) > 1 else layer._replace(name=""), images)
+            except FileError as error:  # which is no fault in an outline
+                drawing.error = error
+            reading.drawings.append(drawing)
 
 
-def _place(layer: _Layer, grids: list[_Grid], path: Path) -> Iterator[tuple[_Grid, dict[int, Label]]]:
-    """Each raster that the layer's shapes touch, with those shapes as its labels, by their index."""
-    if not len(layer.shapes):
-        return
-    corners = shapely.bounds(layer.shapes).reshape(-1, 2)
-    on_earth: list[_Grid] = []
-    in_own_coordinates: list[_Grid] = []
-    for grid in grids:
-        if layer.crs and grid.place.is_on_earth:
-            on_earth.append(grid)
-        elif layer.crs is None or layer.crs == grid.place.crs:
-            in_own_coordinates.append(grid)
-        elif len(grids) == 1 or not grid.place.crs:
-            raise FileError(path, f"is in {layer.crs}, but {grid.image.path.name} has no CRS that it can be brought to")
-    if on_earth:
-        points = geocentric(reproject(corners, layer.crs, LONGITUDE_LATITUDE))
-        if np.isnan(points).all():
-            raise FileError(path, f"its coordinates lie nowhere on Earth in the CRS that it states, {layer.crs}")
-        yield from _place_near(layer, on_earth, Spheres.of_images([grid.place for grid in on_earth]), points)
-    if in_own_coordinates:
-        outlines = np.array([grid.place.to_map(grid.place.outline()) for grid in in_own_coordinates])
-        footprints = Spheres.around(np.pad(outlines, ((0, 0), (0, 0), (0, 1))))
-        yield from _place_near(layer, in_own_coordinates, footprints, np.pad(corners, ((0, 0), (0, 1))))
+class _Images:
+    """The folder's images, each opened only if it is needed."""
+
+    def __init__(self, reading: Reading) -> None:
+        self.reading = reading
+        self._places: dict[Path, Georeference] = {}
+
+    def readable(self, path: Path | None) -> Path | None:
+        return path if path and self.reading.header(path) else None
+
+    def size(self, path: Path) -> tuple[int, int]:
+        header = self.reading.header(path)
+        assert header is not None
+        return header.upright_size
+
+    def place(self, path: Path) -> Georeference:
+        if path not in self._places:
+            with Raster(path) as raster:
+                self._places[path] = raster.georeference
+        return self._places[path]
+
+    @functools.cached_property
+    def mapped(self) -> Atlas:
+        paths = filter(self.readable, self.reading.index.paths)
+        return Atlas({path: place for path in paths if (place := self.place(path)).is_placed})
 
 
-def _place_near(
-    layer: _Layer, grids: list[_Grid], footprints: Spheres, corners: np.ndarray
-) -> Iterator[tuple[_Grid, dict[int, Label]]]:
-    """`corners` (2N, 3) are two opposite ones of each shape, in the space of the rasters' `footprints`."""
-    pairs = footprints.touching(Spheres.around(corners.reshape(-1, 2, 3)))
-    for rows in np.split(pairs, np.flatnonzero(np.diff(pairs[:, 0])) + 1) if len(pairs) else ():
-        grid = grids[rows[0, 0]]
-        if labels := _labels(layer, rows[:, 1].tolist(), grid):
-            yield grid, labels
+def _draw(drawing: Drawing, layer: Layer, images: _Images) -> None:
+    """Fill in the drawing's labels and problems."""
+    places = layer.places()
+    owners = _stated_images(drawing, layer, images)
+    shapes, features = _objects(drawing, layer.shapes, places, may_be_empty=bool(owners))
+    drawing.has_points = bool((shapely.get_type_id(shapes) == GeometryType.POINT).any())
+    names = _class_names(drawing, layer, images.reading.options.label_field, features, places)
+    flags = {flag: layer.field(*fields) or () for flag, fields in _FLAGS.items()}
+    flags = {flag: values for flag, values in flags.items() if any(map(is_true, values))}
+    is_placed = np.zeros(len(shapes), bool)
+    for path, indices, in_pixels in _place(drawing, layer, shapes, [owners[i] for i in features if owners], images):
+        is_placed[indices] = True
+        rows = features[indices].tolist()
+        labels = _labels(in_pixels, [names[row] for row in rows], [places[row] for row in rows])
+        for flag, values in flags.items():
+            labels = [_flagged(label, flag, values[row]) for label, row in zip(labels, rows, strict=True)]
+        drawing.labels.setdefault(path, []).extend(labels)
+    for row in features[~is_placed].tolist():
+        drawing.report("outside every image", f"{names[row]} is left out", places[row])
 
 
-def _grid(image: LabelledImage) -> _Grid:
-    with Raster(image.path) as raster:
-        return _Grid(image, raster.georeference)
+def _flagged(label: Label, flag: str, value: object) -> Label:
+    if not is_true(value):
+        return label
+    if flag == "ignored":
+        return label.as_ignored()
+    return label._replace(difficult=True) if flag == "difficult" else label._replace(crowd=True)
 
 
-def _layers(reading: Reading, path: Path, namesake: _Grid | None) -> list[_Layer]:
-    import pyogrio  # a second GDAL, so loaded only for those who need it
-
-    file = local_file(path)
-    check_size(file)
-    source: str | bytes = plain_name(file)
-    states_crs = True
-    if magic := _MAGIC.get(path.suffix.lower()):
-        with file.open("rb") as content:  # GDAL picks its driver by content, and some drivers open further files
-            if not content.read(16).startswith(magic):
-                raise FileError(path, f"is not the {path.suffix} file that its name says")
-    else:
-        source, states_crs = _plain_geojson(reading, path)
-
-    layers = []
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about repeated ids and the like, which do not matter here
-            names = [name for name, kind in pyogrio.list_layers(source) if kind] if magic else [None]
-            own = own_layers(file) if path.suffix.lower() == ".gpkg" else []
-            names = [name for name in names if name not in own] or names  # with no others, the user has named the file
-            for name in names:
-                meta, _, geometry, columns = pyogrio.raw.read(
-                    source, layer=name, force_2d=True, datetime_as_string=True
-                )
-                shapes = shapely.from_wkb(geometry, on_invalid="ignore")
-                crs = CRS.from_user_input(meta["crs"]) if meta["crs"] else None
-                if not states_crs and not _could_be_degrees(shapes, namesake):
-                    crs = None
-                if crs is None and len(shapes):
-                    reading.report("assumed CRS", "it states no CRS, so it is taken to be in each raster's own", path)
-                fields = dict(zip(meta["fields"], columns, strict=True))
-                layers.append(_layer(reading, path, str(name) if len(names) > 1 else "", shapes, fields, crs))
-    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, CRSError, UnicodeError) as error:
-        raise FileError(path, f"cannot read the features: {error}") from error
-    return layers
+def _stated_images(drawing: Drawing, layer: Layer, images: _Images) -> list[Path | None]:
+    """The image that each feature names, or nothing if none does. A detection may lie on several sheets."""
+    is_table = drawing.path.suffix.lower() in (".csv", ".tsv")
+    values = layer.field(*IMAGE_FIELDS) if is_table else layer.field("imagepath")
+    if values is None or (layer.field("score") is not None and not is_table):
+        return []
+    references = _texts(values)
+    names = dict.fromkeys(filter(None, references))
+    paths = {name: images.readable(images.reading.find_path(name, drawing.path)) for name in names}
+    for path in filter(None, paths.values()) if is_table else ():
+        drawing.labels.setdefault(path, [])  # a row with no shape lists an image with no objects
+    if is_table and paths and not any(paths.values()) and not images.mapped.places:
+        raise FileError(drawing.path, f"none of the images that it names is there; one is {next(iter(names))}")
+    return [paths.get(name) for name in references] if any(paths.values()) else []
 
 
-def _plain_geojson(reading: Reading, path: Path) -> tuple[bytes, bool]:
-    """The features as UTF-8 for GDAL, and whether they name a CRS. A link to a CRS is never followed."""
-
-    def without_links(value: Any) -> Any:
-        if isinstance(value, dict):
-            linked = {key for key, item in value.items() if key.lower() == "crs" and not _is_crs_name(item)}
-            return {
-                key: item if key == "coordinates" else without_links(item)
-                for key, item in value.items()
-                if key not in linked
-            }
-        return [without_links(item) for item in value] if isinstance(value, list) else value
-
-    content = without_links(reading.text.json(path))
-    if not isinstance(content, dict) or content.get("type") not in ("FeatureCollection", "Feature"):
-        raise FileError(path, "is not a GeoJSON FeatureCollection")
-    features = content.get("features") if content["type"] == "FeatureCollection" else [content]
-    plain = {"type": "FeatureCollection", **({"crs": content["crs"]} if "crs" in content else {}), "features": features}
-    return json.dumps(plain).encode(), "crs" in content
-
-
-def _is_crs_name(crs: Any) -> bool:
-    return isinstance(crs, dict) and str(crs.get("type")).lower() in ("name", "epsg")
+def _objects(
+    drawing: Drawing, shapes: np.ndarray, places: Sequence[Where], may_be_empty: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """A polygon, several of them or a point for each object, and the index of its feature."""
+    shapes = shapes.copy()
+    for row in np.flatnonzero(shapely.get_type_id(shapes) == GeometryType.GEOMETRYCOLLECTION):
+        shapes[row] = _main_parts(shapes[row])
+    kinds = shapely.get_type_id(shapes)
+    is_finite = np.isfinite(shapely.bounds(shapes)).all(axis=1) & np.isfinite(shapely.length(shapes))
+    is_single = is_finite & np.isin(kinds, (GeometryType.POINT, GeometryType.POLYGON, GeometryType.MULTIPOLYGON))
+    is_many = is_finite & (kinds == GeometryType.MULTIPOINT)
+    for row in np.flatnonzero(~is_single & ~is_many).tolist():
+        is_empty = shapes[row] is None or shapes[row].is_empty
+        if not (is_empty and may_be_empty):
+            kind = "nothing" if is_empty else f"a {shapes[row].geom_type} with no finite area"
+            drawing.report("not a polygon", f"its geometry is {kind}; left out", places[row])
+    points, owners = shapely.get_parts(shapes[is_many], return_index=True)
+    features = np.concatenate([np.flatnonzero(is_single), np.flatnonzero(is_many)[owners]])
+    return np.concatenate([shapes[is_single], points]), features
 
 
-def _could_be_degrees(shapes: np.ndarray, namesake: _Grid | None) -> bool:
-    """RFC 7946 says that GeoJSON is in degrees, but map and pixel coordinates are common."""
-    if namesake and namesake.place.crs is None:
-        return False
-    points = shapely.get_coordinates(shapes)
-    return not len(points) or bool(np.mean((np.abs(points) <= (360, 90)).all(axis=1)) > 0.5)
+def _main_parts(collection: shapely.Geometry) -> shapely.Geometry:
+    """Beside a polygon, a point only holds its caption."""
+    parts = [part for part in shapely.get_parts(shapely.get_parts(collection)) if not part.is_empty]
+    if polygons := [part for part in parts if part.geom_type == "Polygon"]:
+        return shapely.MultiPolygon(polygons)
+    points = [part for part in parts if part.geom_type == "Point"]
+    return shapely.MultiPoint(points) if len(points) == len(parts) else collection
 
 
-def _layer(
-    reading: Reading, path: Path, title: str, shapes: np.ndarray, fields: dict[str, np.ndarray], crs: CRS | None
-) -> _Layer:
-    places = [f"{title} feature {number}".strip() for number in range(1, len(shapes) + 1)]
-    names = _class_names(reading, path, fields, len(shapes), title or "object")
-    usable = (shapely.get_dimensions(shapes) == 2) & np.isfinite(shapely.length(shapes)) & ~shapely.is_empty(shapes)
-    for index in np.flatnonzero(~usable):
-        kind = "nothing" if shapes[index] is None else f"a {shapes[index].geom_type} with no finite area"
-        reading.report("not a polygon", f"its geometry is {kind}; left out", path, places[index])
-    for index in np.flatnonzero(usable & np.array([not name for name in names], bool)):
-        reading.report("no class", "its class is empty, so it is read as `object`", path, places[index])
-    kept = np.flatnonzero(usable)
-    return _Layer(shapes[kept], [names[i] or "object" for i in kept], [places[i] for i in kept], crs)
+def _class_names(
+    drawing: Drawing, layer: Layer, wanted: str | None, features: np.ndarray, places: Sequence[Where]
+) -> list[str]:
+    """One for each feature. With no attribute for it, the class is the layer's name."""
+    default = layer.name or "object"
+    field = _class_field(layer, wanted)
+    drawing.has_classes = field is not None and (bool(wanted) or field not in _WEAK_FIELDS)
+    if field is None:
+        if wanted and len(features):
+            cause = f"has no attribute {wanted!r}, only: {', '.join(layer.fields) or 'none'}"
+            drawing.error = FileError(drawing.path, f"its layer {layer.name} {cause}" if layer.name else cause)
+        others = [name for name in layer.fields if simplify(name) not in IMAGE_FIELDS and any(layer.fields[name])]
+        if others and len(features):
+            drawing.report("no class", f"no attribute looks like a class, so all are `{default}`; see --label-field")
+        return [default] * len(layer.shapes)
+    names = _texts(layer.field(field) or ())
+    for row in features.tolist() if not all(names) else ():
+        if not names[row]:
+            drawing.report("no class", "its class is empty, so it is read as `object`", places[row])
+    return [name or "object" for name in names]
 
 
-def _class_names(reading: Reading, path: Path, fields: dict[str, np.ndarray], count: int, default: str) -> list[str]:
-    def texts(values: np.ndarray) -> list[str]:
-        # Whole numbers arrive as floats when some are missing, and the missing ones as NaN.
-        return [
-            "" if v is None or v != v else str(int(v) if isinstance(v, float) and v.is_integer() else v).strip()
-            for v in values.tolist()
-        ]
-
-    columns = {simplify(name): values for name, values in fields.items()}
-    if (wanted := reading.options.label_field) and count:
-        if simplify(wanted) not in columns:
-            raise FileError(path, f"has no attribute {wanted!r}, only: {', '.join(fields) or 'none'}")
-        return texts(columns[simplify(wanted)])
+def _class_field(layer: Layer, wanted: str | None) -> str | None:
+    if wanted:
+        return simplify(wanted) if layer.field(simplify(wanted)) is not None else None
     for field in CLASS_FIELDS:
-        names = texts(columns[field]) if field in columns else []
-        # In map data, `name` and `type` are often sparse, and `name` is often a place's own name.
-        if any(names) and (field not in ("name", "type") or (all(names) and len(set(names)) <= max(3, count // 2))):
-            return names
-    if fields and count:
-        reading.report("no class", f"no attribute looks like a class, so all are `{default}`; see --label-field", path)
-    return [default] * count
+        names = set(_texts(layer.field(field) or ()))
+        repeats = "" not in names and len(names) <= max(3, len(layer.shapes) // 2)
+        if any(names) and (field not in _WEAK_FIELDS or repeats):
+            return field
+    return None
 
 
-def _labels(layer: _Layer, indices: list[int], grid: _Grid) -> dict[int, Label]:
-    """The polygons at `indices` in the raster's pixels, by index. Those that only touch its edge are left."""
-    in_pixels = shapely.transform(layer.shapes[indices], lambda points: grid.place.to_pixels(points, layer.crs))
-    parts, owners = shapely.get_parts(in_pixels, return_index=True)
-    points, rings = shapely.get_coordinates(shapely.get_exterior_ring(parts), return_index=True)
-    values, ends = points.ravel().tolist(), (2 * np.bincount(rings, minlength=len(parts)).cumsum()).tolist()
-    outlines: list[list[list[float]]] = [[] for _ in indices]
+def _texts(values: Sequence[Any]) -> list[str]:
+    return [value.strip() if isinstance(value, str) else _text(value) for value in values]
+
+
+def _text(value: Any) -> str:
+    """Whole numbers arrive as floats when some are missing, and the missing ones as NaN."""
+    if value is None or value != value:
+        return ""
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def _place(
+    drawing: Drawing, layer: Layer, shapes: np.ndarray, owners: list[Path | None], images: _Images
+) -> Iterator[Placed]:
+    """First on the images that the features name, and the rest by where they lie."""
+    is_left = np.ones(len(shapes), bool)
+    by_owner = defaultdict(list)
+    for index, owner in enumerate(owners):
+        by_owner[owner].append(index)
+    states_crs = layer.crs and not layer.is_crs_assumed
+    for owner, listed in by_owner.items():
+        indices = np.array(listed)
+        if owner is not None:
+            for path, rows, in_pixels in _place_on_own(drawing, layer, shapes[indices], owner, images):
+                is_left[indices[rows]] = False
+                yield path, indices[rows], in_pixels
+    if not is_left.any() or (owners and not states_crs and not images.mapped.places):
+        return
+    namesake = drawing.namesake
+    atlas = Atlas({namesake: images.place(namesake)}) if namesake else images.mapped
+    if not atlas.places:
+        cause = "no image has a georeference or this file's name, so the labels cannot be placed"
+        raise FileError(drawing.path, cause)
+    crs = None if layer.is_crs_assumed and namesake and not atlas.places[namesake].crs else layer.crs
+    if crs is None:
+        drawing.report("assumed CRS", "it states no CRS, so it is taken to be in each raster's own")
+    indices = np.flatnonzero(is_left)
+    for path, rows, in_pixels in atlas.place(shapes[indices], crs, drawing.path):
+        yield path, indices[rows], in_pixels
+
+
+def _place_on_own(drawing: Drawing, layer: Layer, shapes: np.ndarray, path: Path, images: _Images) -> list[Placed]:
+    """Shapes with no CRS are in the pixels of the image that they name, unless they lie on it as map coordinates."""
+    if layer.crs and not layer.is_crs_assumed:
+        return list(Atlas({path: images.place(path)}).place(shapes, layer.crs, drawing.path))
+    is_on = lie_on(shapes, *images.size(path))
+    x1, y1, x2, _ = shapely.bounds(shapes).T
+    could_be_degrees = layer.is_crs_assumed and (np.abs(y1) <= 90).all() and (x2 - x1 < 1).any()
+    if could_be_degrees and images.place(path).is_on_earth:
+        placed = list(Atlas({path: images.place(path)}).place(shapes, layer.crs, drawing.path))
+        if placed:  # which is no chance
+            return placed
+    if not is_on.all() and images.place(path).is_placed:
+        placed = list(Atlas({path: images.place(path)}).place(shapes, None, drawing.path))
+        if placed and len(placed[0][1]) > is_on.sum():
+            return placed
+    return [(path, np.flatnonzero(is_on), shapes[is_on])]
+
+
+def _labels(shapes: np.ndarray, names: list[str], places: list[Where]) -> list[Label]:
+    """Shapes in pixels as labels. An outline leaves out the holes."""
+    parts, owners = shapely.get_parts(shapes, return_index=True)
+    rings = shapely.get_exterior_ring(parts)
+    detailed = np.flatnonzero(shapely.get_num_coordinates(rings) > 5)
+    if len(detailed):  # a rectangle may come with repeated corners, or with vertices along its sides
+        plain = shapely.get_exterior_ring(shapely.simplify(parts[detailed], _STRAIGHT, preserve_topology=False))
+        is_quadrilateral = shapely.get_num_coordinates(plain) == 5
+        rings[detailed[is_quadrilateral]] = plain[is_quadrilateral]
+    values = shapely.get_coordinates(rings).ravel().tolist()
+    ends = (2 * shapely.get_num_coordinates(rings).cumsum()).tolist()
+    outlines: list[list[list[float]]] = [[] for _ in names]
     for owner, (start, end) in zip(owners.tolist(), pairwise([0, *ends]), strict=True):
-        if end > start:  # a part that is no polygon has no ring
+        if end > start:  # a point has no ring
             outlines[owner].append(values[start : end - 2])  # less the point that closes it
-    boxes = shapely.bounds(in_pixels).tolist()
-    with np.errstate(invalid="ignore"):  # NaN, where the raster's CRS does not reach
-        touches = shapely.intersects(
-            shapely.box(1e-3, 1e-3, grid.image.width - 1e-3, grid.image.height - 1e-3), in_pixels
-        )
-    return {
-        index: Label(layer.names[index], (x1, y1, x2, y2), outline, where=layer.places[index])
-        for index, outline, (x1, y1, x2, y2), is_in in zip(indices, outlines, boxes, touches.tolist(), strict=True)
-        if is_in
-    }
+    boxes = zip(*shapely.bounds(shapes).T.tolist(), strict=True)
+    return [
+        Label(name, box, outline, False, False, where) if outline else point_label(name, box[0], box[1], where)
+        for name, box, outline, where in zip(names, boxes, outlines, places, strict=True)
+    ]

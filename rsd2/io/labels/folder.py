@@ -1,13 +1,15 @@
 """From a path to its labelled images: the steps that come before and after the format's own reader."""
 
 import gc
+import logging
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from rsd2.errors import FileError
 from rsd2.io.archives import is_archive, local_file, unpacked
+from rsd2.io.converted import FOLDER_MARK, holds_converted_labels
 from rsd2.io.folder import is_image, walk
 from rsd2.io.labels.choice import Candidate, NoLabelsError, read_labels
 from rsd2.io.labels.formats import FORMATS
@@ -16,6 +18,8 @@ from rsd2.io.labels.layouts import are_shares
 from rsd2.io.labels.previews import is_named_as_preview
 from rsd2.io.labels.reading import Reading, ReadOptions
 from rsd2.io.listing import is_folder
+
+logger = logging.getLogger(__name__)
 
 
 def read_folder(path: str | Path, options: ReadOptions, root: Path | None = None) -> tuple[str, Reading]:
@@ -33,6 +37,9 @@ def read_folder(path: str | Path, options: ReadOptions, root: Path | None = None
         raise FileError(files[0], f"every coordinate is at most 1, but {name} labels must be in pixels")
     _account_for_unlabelled(reading, as_empty=FORMATS[name].file_per_image and files != [path])
     find_splits(reading)
+    for file, mark in reading.passed_over.items() if is_folder(path) else ():
+        if mark.name != FOLDER_MARK and holds_converted_labels(mark):  # the user may have corrected it since
+            logger.warning("%s is from `rsd2 convert`, and is passed over; name it to read it", file)
     return name, reading
 
 
@@ -47,9 +54,10 @@ def _read(path: Path, options: ReadOptions, root: Path | None) -> Candidate:
     try:
         return read_labels(_require_images(reading))
     except NoLabelsError:
-        if not any(map(is_archive, reading.files)):
-            raise
-    return read_labels(Reading(reading.root, options, every_archive=True))  # such as labels.zip beside the images
+        if any(map(is_archive, reading.files)):  # such as labels.zip beside the images
+            with suppress(NoLabelsError):
+                return read_labels(Reading(reading.root, options, every_archive=True))
+        return read_labels(Reading(reading.root, options, every_archive=True, with_converted=True))
 
 
 def _require_images(reading: Reading) -> Reading:

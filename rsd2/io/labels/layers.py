@@ -1,8 +1,10 @@
 """The one record into which every GIS format is read, and the one place where GDAL opens such a file."""
 
+import os
 import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,11 +15,11 @@ from rasterio.crs import CRS
 from rasterio.errors import CRSError
 
 from rsd2.errors import FileError
-from rsd2.io.archives import local_file
+from rsd2.io.archives import is_archive, local_file
 from rsd2.io.labels.text import TextReader, check_size, simplify
 from rsd2.io.rasters.drivers import gdal_settings
 from rsd2.io.scratch import plain_name
-from rsd2.structures.labels import Where
+from rsd2.structures.labels import Label, Problem, Where
 
 _CRS_CODE = re.compile(r"\b(EPSG|ESRI|IGNF)(?::[\d.]*:|/[\d.]+/|:|\.xml#)(\w+)", re.IGNORECASE)
 _OUTLINE_NAME = re.compile(
@@ -56,12 +58,41 @@ class Layer(NamedTuple):
         return self._replace(crs=CRS.from_epsg(4326), is_crs_assumed=True)
 
 
+@dataclass(eq=False)
+class Drawing:
+    """A layer as it lies on the images, before it is known whether it holds objects or outlines the labelled area."""
+
+    path: Path
+    layer: str
+    namesake: Path | None  # the image that the file is named after
+    labels: dict[Path, list[Label]]
+    problems: list[Problem] = field(default_factory=list)
+    error: FileError | None = None  # why it cannot be read as objects
+    has_classes: bool = False
+    has_points: bool = False
+    is_part: bool = False  # it is one class of its layer, and is named after that
+
+    def report(self, kind: str, message: str, where: Where = None) -> None:
+        """Note something that was left out or assumed."""
+        self.problems.append(Problem(kind, message, self.path, where))
+
+
 ReadLayers = Callable[[Path, TextReader], list[Layer]]
 
 
 def names_an_outline(name: str) -> bool:
     """Whether a file, a layer or a class is called what people call the area that they have labelled."""
     return _OUTLINE_NAME.search(name) is not None
+
+
+def split_layer(path: str | os.PathLike[str]) -> tuple[Path, str]:
+    """The absolute path of the file in `FILE` or `FILE:LAYER`, and the layer or ""."""
+    text = os.path.expanduser(os.fspath(path))
+    for end in [len(text), *(place for place, letter in enumerate(text) if letter == ":")]:
+        file = Path(os.path.abspath(text[:end]))
+        if is_archive(file) or local_file(file).is_file():
+            return file, text[end + 1 :]
+    raise FileError(text, "no such file")
 
 
 def parse_crs(text: str, path: Path) -> CRS:
@@ -117,7 +148,7 @@ def read_with_gdal(path: Path, start: bytes, wanted: Callable[[list[str]], list[
             warnings.simplefilter("ignore")  # about repeated ids and the like, which do not matter here
             for name in wanted([str(name) for name, kind in pyogrio.list_layers(source) if kind]):
                 meta, _, geometry, columns = pyogrio.raw.read(source, name, force_2d=True, datetime_as_string=True)
-                fields = {field: values.tolist() for field, values in zip(meta["fields"], columns, strict=True)}
+                fields = {title: values.tolist() for title, values in zip(meta["fields"], columns, strict=True)}
                 is_undefined = not meta["crs"] or re.match(r'\w+\["Undefined (Cartesian |geographic )?SRS', meta["crs"])
                 crs = None if is_undefined else parse_crs(meta["crs"], path)
                 layers.append(Layer(shapely.from_wkb(geometry, on_invalid="ignore"), fields, crs, name))

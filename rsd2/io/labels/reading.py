@@ -12,11 +12,13 @@ from pathlib import Path
 import numpy as np
 
 from rsd2.errors import FileError
+from rsd2.io.converted import holds_converted_labels, marked_apart
 from rsd2.io.folder import ImageIndex, fold
+from rsd2.io.labels.layers import Drawing
 from rsd2.io.labels.matching import pair_up
 from rsd2.io.labels.previews import previews_among
 from rsd2.io.labels.text import TextReader, simplify
-from rsd2.io.listing import list_folder, working_folder_around
+from rsd2.io.listing import Listing, list_folder, working_folder_around
 from rsd2.io.rasters.header import Header, read_header
 from rsd2.structures.labels import Label, LabelledImage, Problem, Where, bounds
 
@@ -32,20 +34,31 @@ class ReadOptions:
     format: str | None = None  # None: detect it
     encoding: str | None = None  # of label files that are not Unicode
     label_field: str | None = None  # the column or attribute with the class, in tables and GIS files
+    area: str | None = None  # FILE or FILE:LAYER, of the polygons within which all is labelled
 
 
 class Reading:
     """One pass over a data folder, in one format."""
 
     def __init__(
-        self, root: Path, options: ReadOptions, named_file: Path | None = None, *, every_archive: bool = False
+        self,
+        root: Path,
+        options: ReadOptions,
+        named_file: Path | None = None,
+        *,
+        every_archive: bool = False,
+        with_converted: bool = False,
     ) -> None:
-        """`named_file` is the one label file that the user named. Only so is an output of rsd2's read as labels."""
+        """`named_file` is the one label file that the user named. Only so is an output of rsd2's read as labels.
+
+        `with_converted` also takes the labels that `rsd2 convert` wrote.
+        """
         self.root = root
         self.options = options
         self.named_file = named_file
         self.listing = list_folder(root, every_archive=every_archive, own_folders=working_folder_around(root))
-        self.files = self.listing.files
+        self.with_converted = with_converted
+        self.files, self.passed_over = _without_conversions(self.listing, root, with_converted)
         if named_file and named_file not in self.files:
             self.files.append(named_file)
         self.claimed: set[Path] = set()  # the files of formats that were found earlier
@@ -54,6 +67,7 @@ class Reading:
 
         # COWC's *.check.jpg are copies with the boxes drawn on.
         pictures = [path for path in self.listing.images.paths if not path.stem.lower().endswith(".check")]
+        pictures = [path for path in pictures if path not in self.passed_over]
         previews = dict.fromkeys(previews_among(pictures, root))
         self.index = ImageIndex((path for path in pictures if path not in previews), self.listing.images.spares)
         for folder in dict.fromkeys(path.parent for path in previews):
@@ -69,6 +83,8 @@ class Reading:
         self.images: dict[Path, LabelledImage] = {}
         self.declared: dict[str, Path] = {}  # class names in the order that files declare them, and where
         self.sources: dict[Path, list[Path]] = {}  # the label files of each image
+        self.drawings: list[Drawing] = []  # GIS layers, which `outlines.settle` has yet to add
+        self.has_only_outlines = False
 
     def fork(self) -> "Reading":
         """Another pass over the same files, with no labels yet."""
@@ -122,9 +138,13 @@ class Reading:
         """Every image that `reference` could mean."""
         return self.index.named(self._respelled(reference))
 
+    def find_path(self, reference: str, source: Path) -> Path | None:
+        """The file of the image that `source` calls `reference`."""
+        return self.index.find(reference, source) or self.index.find(self._respelled(reference), source)
+
     def find_image(self, reference: str, source: Path, objects: int, where: Where = None) -> LabelledImage | None:
         """The image that `source` calls `reference`. If there is none, reports that its `objects` are left out."""
-        path = self.index.find(reference, source) or self.index.find(self._respelled(reference), source)
+        path = self.find_path(reference, source)
         if path is None:
             message = f"no image is named {reference}; its {objects} labels are left out"
             self.report("missing image", message, source, where)
@@ -154,8 +174,8 @@ class Reading:
             originals[re.sub(r"[^-\w.]", "", fold(name).replace(" ", "_"))].add(name)
         return {changed: names.pop() for changed, names in originals.items() if len(names) == 1}
 
-    def image(self, path: Path) -> LabelledImage | None:
-        """Make an image part of the data set, unless it cannot be read."""
+    def header(self, path: Path) -> Header | None:
+        """What an image's file says of it. Reports one that cannot be read."""
         if path not in self._headers:
             try:
                 self._headers[path] = read_header(path)
@@ -164,7 +184,12 @@ class Reading:
         header = self._headers[path]
         if isinstance(header, FileError):
             self.report("unreadable image", f"{header.args[1]}; it is left out, with its labels", path)
-        elif path not in self.images:
+            return None
+        return header
+
+    def image(self, path: Path) -> LabelledImage | None:
+        """Make an image part of the data set, unless it cannot be read."""
+        if path not in self.images and (header := self.header(path)):
             self.images[path] = LabelledImage(path, *header.upright_size)
         return self.images.get(path)
 
@@ -235,6 +260,18 @@ class Reading:
             name = label.name or "an ignored region"
             self.report(kind, f"{name} at ({x1:g}, {y1:g}, {x2:g}, {y2:g}): {outcome}", source, label.where)
         return label._replace(box=box) if kind == "clipped box" else None
+
+
+def _without_conversions(listing: Listing, root: Path, with_converted: bool) -> tuple[list[Path], dict[Path, Path]]:
+    """The files to read. Also those of rsd2's that are passed over, and for each the file that holds its mark."""
+    marks = marked_apart(listing.files, root)
+    if marks and all(path in marks for path in listing.images.paths):  # there is nothing else
+        marks = {}
+    marks |= {path: path for path in listing.own_outputs}
+    if with_converted:
+        taken = set(filter(holds_converted_labels, set(marks.values())))
+        marks = {path: mark for path, mark in marks.items() if mark not in taken}
+    return [path for path in listing.files + listing.own_outputs if path not in marks], marks
 
 
 @functools.lru_cache(maxsize=4096)

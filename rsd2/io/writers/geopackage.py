@@ -11,12 +11,14 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.files import atomic_path
 from rsd2.io.provenance import LAYER_FIELDS, MARK
 
 DEFAULT_LAYER = "detections"
+DETECTIONS_TITLE = f"Detections {MARK}"
 
 _LOCK_SECONDS = 10  # how long to wait for a GIS that is writing
 _FIRST_CUSTOM_CRS = 100_000  # GDAL's own habit
@@ -25,9 +27,16 @@ _REGISTERS = ("gpkg_contents", "gpkg_geometry_columns", "gpkg_extensions", "gpkg
 _ANNOTATIONS = ("gpkg_data_columns", "gpkg_metadata_reference")
 
 
-def description(layer: str) -> str:
+class _Own(NamedTuple):
+    """The layers that rsd2 writes under one name, and their attributes."""
+
+    name: str
+    fields: tuple[str, ...]
+
+
+def description(layer: str, title: str = DETECTIONS_TITLE) -> str:
     """What marks the layers that were written under this name as rsd2's."""
-    return f"Detections {MARK}, which replaces them when it writes the layer {layer} again"
+    return f"{title}, which replaces them when it writes the layer {layer} again"
 
 
 def check_layer_name(layer: str) -> None:
@@ -38,26 +47,28 @@ def check_layer_name(layer: str) -> None:
         raise Rsd2Error(f"a layer's name {cause}, but is {layer!r}")
 
 
-def check_geopackage(path: Path, layer: str) -> None:
+def check_geopackage(path: Path, layer: str, fields: tuple[str, ...] = LAYER_FIELDS) -> None:
     """Refuse now what `replace_own_layers` would refuse after all the work."""
     if not _is_new(path):
         with _connect(path) as database:
-            _refuse_users_tables(database, path, [layer], layer)
+            _refuse_users_tables(database, path, [layer], _Own(layer, fields))
 
 
-def own_layers(path: Path) -> list[str]:
-    """The layers that hold rsd2's detections, and so are no labels."""
-    return [name for name, is_own in _feature_layers(path).items() if is_own]
+def own_descriptions(path: Path) -> dict[str, str]:
+    """For each layer of features, what marks it as rsd2's, or "" if it is the user's. The file is only read."""
+    # With no -wal file, SQLite would make one beside a file that a GIS left in that mode.
+    mode = "mode=ro" if Path(f"{path.resolve()}-wal").exists() else "immutable=1"
+    try:
+        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?{mode}", uri=True)) as database:
+            rows = database.execute("SELECT table_name, description FROM gpkg_contents WHERE data_type = 'features'")
+            return {name: (text or MARK) if _is_marked(database, name, text) else "" for name, text in rows.fetchall()}
+    except sqlite3.Error:  # whoever reads its features will say why
+        return {}
 
 
-def holds_only_own_layers(path: Path) -> bool:
-    """Whether the file is just a result of rsd2's."""
-    layers = _feature_layers(path)
-    return bool(layers) and all(layers.values())
-
-
-def replace_own_layers(path: Path, draft: Path, layer: str) -> None:
+def replace_own_layers(path: Path, draft: Path, layer: str, fields: tuple[str, ...] = LAYER_FIELDS) -> None:
     """Move every layer of `draft` into `path`, in place of those that rsd2 wrote there under the name `layer`."""
+    own = _Own(layer, fields)
     if _is_new(path):
         for suffix in ("-wal", "-shm", "-journal"):  # those of a deleted file would be applied to the new one
             Path(f"{path.resolve()}{suffix}").unlink(missing_ok=True)
@@ -69,24 +80,12 @@ def replace_own_layers(path: Path, draft: Path, layer: str) -> None:
         names = [row["table_name"] for row in source.execute("SELECT table_name FROM gpkg_contents")]
         target.execute("PRAGMA cache_spill = OFF")  # the file itself is then untouched until the commit
         target.execute("BEGIN IMMEDIATE")
-        _refuse_users_tables(target, path, names, layer)
-        for name in _own_layers(target, layer):
+        _refuse_users_tables(target, path, names, own)
+        for name in _own_layers(target, own):
             _drop_layer(target, name, is_for_good=name not in names)
         for name in names:
             _copy_layer(source, target, name)
         target.execute("COMMIT")
-
-
-def _feature_layers(path: Path) -> dict[str, bool]:
-    """Whether each is rsd2's. The file is only read, and one that cannot be has no layers."""
-    # With no -wal file, SQLite would make one beside a file that a GIS left in that mode.
-    mode = "mode=ro" if Path(f"{path.resolve()}-wal").exists() else "immutable=1"
-    try:
-        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?{mode}", uri=True)) as database:
-            rows = database.execute("SELECT table_name, description FROM gpkg_contents WHERE data_type = 'features'")
-            return {name: _is_marked(database, name, text) for name, text in rows.fetchall()}
-    except sqlite3.Error:
-        return {}
 
 
 def _is_marked(database: sqlite3.Connection, name: str, text: str | None) -> bool:
@@ -120,22 +119,22 @@ def _is_named_after(name: str, layer: str) -> bool:
     return re.fullmatch(re.escape(layer) + r"(_epsg_\d+|_\d\d?)?", name, re.IGNORECASE) is not None
 
 
-def _own_layers(database: sqlite3.Connection, layer: str) -> list[str]:
+def _own_layers(database: sqlite3.Connection, own: _Own) -> list[str]:
     """A layer that the user has renamed, or added a column to, is the user's from then on."""
     return [
         name
         for name, text in database.execute("SELECT table_name, description FROM gpkg_contents").fetchall()
-        if _is_named_after(name, layer)
-        and (not text or text.lower() == description(layer).lower())
+        if _is_named_after(name, own.name)
+        and (not text or text.lower().endswith(description(own.name, title="").lower()))
         and _is_marked(database, name, text)
-        and tuple(_columns(database, name)[2:]) == LAYER_FIELDS
+        and tuple(_columns(database, name)[2:]) == own.fields
     ]
 
 
-def _refuse_users_tables(database: sqlite3.Connection, path: Path, names: list[str], layer: str) -> None:
-    own = {name.lower() for name in _own_layers(database, layer)}
+def _refuse_users_tables(database: sqlite3.Connection, path: Path, names: list[str], own: _Own) -> None:
+    replaced = {name.lower() for name in _own_layers(database, own)}
     for name in names:
-        if _columns(database, name) and name.lower() not in own:
+        if _columns(database, name) and name.lower() not in replaced:
             cause = f"its layer {name} holds data that rsd2 did not write, and is left as it is"
             raise FileError(path, f"{cause}; choose another name with --layer")
 

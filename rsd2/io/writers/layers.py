@@ -1,35 +1,50 @@
-"""Detections on the map: GeoJSON and GeoPackage."""
+"""Detections or labels on the map: GeoJSON and GeoPackage."""
 
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import shapely
 from rasterio.crs import CRS
 
 from rsd2.io.files import atomic_path
-from rsd2.io.provenance import LAYER_FIELDS, MARK
-from rsd2.io.rasters.georeference import LONGITUDE_LATITUDE
+from rsd2.io.rasters.georeference import LONGITUDE_LATITUDE, Georeference
 from rsd2.io.scratch import new_scratch_folder
 from rsd2.io.writers import geopackage
-from rsd2.io.writers.record import ImageDetections
+from rsd2.io.writers.geopackage import DETECTIONS_TITLE
 
 
-def write_geojson(path: Path, images: Sequence[ImageDetections], layer: str) -> None:
+class ImageShapes(Protocol):
+    """The detections or the labels of one image."""
+
+    @property
+    def georeference(self) -> Georeference:
+        """Where the image lies."""
+
+    def fields(self) -> dict[str, np.ndarray]:
+        """Each attribute's values."""
+
+    def polygons(self, crs: CRS | None = None) -> np.ndarray:
+        """shapely's shapes, in the image's CRS or in `crs`."""
+
+
+def write_geojson(
+    path: Path, images: Sequence[ImageShapes], layer: str, title: str = DETECTIONS_TITLE, decimals: int = 8
+) -> None:
     """In longitude and latitude, and cut at the date line, as RFC 7946 has it."""
-    options = {"RFC7946": "YES", "COORDINATE_PRECISION": 8, "DESCRIPTION": f"Detections {MARK}"}
+    options = {"RFC7946": "YES", "COORDINATE_PRECISION": decimals, "DESCRIPTION": title}
     with _draft(".geojson") as draft:
         _write_layer(draft, images, LONGITUDE_LATITUDE, driver="GeoJSON", layer=layer, layer_options=options)
         with atomic_path(path) as scratch:
             shutil.copyfile(draft, scratch)
 
 
-def write_geopackage(path: Path, images: Sequence[ImageDetections], layer: str) -> None:
+def write_geopackage(path: Path, images: Sequence[ImageShapes], layer: str, title: str = DETECTIONS_TITLE) -> None:
     """In each image's own CRS, with a layer for each CRS. All else in the file stays."""
-    by_crs: list[tuple[Any, list[ImageDetections]]] = []
+    by_crs: list[tuple[Any, list[ImageShapes]]] = []
     for image in images:  # by equality, since one CRS has many spellings
         crs = image.georeference.crs
         group = next((group for other, group in by_crs if other == crs), None)
@@ -40,14 +55,14 @@ def write_geopackage(path: Path, images: Sequence[ImageDetections], layer: str) 
     options = {
         "driver": "GPKG",
         "dataset_options": {"VERSION": "1.3"},  # GDAL 3.6 warns of the default, 1.4
-        "layer_options": {"DESCRIPTION": geopackage.description(layer)},
+        "layer_options": {"DESCRIPTION": geopackage.description(layer, title)},
     }
     with _draft(".gpkg") as draft:
         for number, (crs, group) in enumerate(by_crs, 1):
             code = crs.to_epsg(confidence_threshold=100)
             name = layer if len(by_crs) == 1 else f"{layer}_epsg_{code}" if code else f"{layer}_{number}"
             _write_layer(draft, group, crs, layer=name, **options)
-        geopackage.replace_own_layers(path, draft, layer)
+        geopackage.replace_own_layers(path, draft, layer, tuple(images[0].fields()))
 
 
 @contextmanager
@@ -60,17 +75,28 @@ def _draft(suffix: str) -> Iterator[Path]:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def _write_layer(path: Path, images: Sequence[ImageDetections], crs: CRS, **options: Any) -> None:
+def _write_layer(path: Path, images: Sequence[ImageShapes], crs: CRS, **options: Any) -> None:
     import pyogrio  # slow to import
 
     fields = [image.fields() for image in images]
-    columns = [np.concatenate([part[name] for part in fields]) for name in LAYER_FIELDS]
+    names = list(fields[0])
+    columns = [np.concatenate([part[name] for part in fields]) for name in names]
     is_reprojected = options["driver"] == "GeoJSON"
-    polygons = np.concatenate([shapely.to_wkb(image.polygons(crs if is_reprojected else None)) for image in images])
+    shapes = np.concatenate([image.polygons(crs if is_reprojected else None) for image in images])
+    options |= _geometry_type(shapes)
     try:
-        pyogrio.raw.write(path, polygons, columns, LAYER_FIELDS, geometry_type="Polygon", crs=crs.to_wkt(), **options)
+        pyogrio.raw.write(path, shapely.to_wkb(shapes), columns, names, crs=crs.to_wkt(), **options)
         written = pyogrio.read_info(path, options["layer"], force_feature_count=True)["features"]
     except RuntimeError as error:
         raise OSError(str(error)) from error
-    if written != len(polygons):  # GDAL does not report every failed write
+    if written != len(shapes):  # GDAL does not report every failed write
         raise OSError(f"the disk that holds {path.parent} is full")
+
+
+def _geometry_type(shapes: np.ndarray) -> dict[str, Any]:
+    kinds = {shapely.GeometryType(kind).name for kind in np.unique(shapely.get_type_id(shapes))}
+    if "POINT" in kinds:
+        return {"geometry_type": "Point" if len(kinds) == 1 else "Unknown"}
+    if "MULTIPOLYGON" in kinds:
+        return {"geometry_type": "MultiPolygon", "promote_to_multi": True}
+    return {"geometry_type": "Polygon"}

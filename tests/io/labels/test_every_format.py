@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from benchmarks.label_files import CLASSES, HEIGHT, NEED_NAMING, WIDTH, WRITERS, Box
+from benchmarks.map_files import MAP_FORMATS
 from rsd2 import Rsd2Error
 from rsd2.data.dataset import read_dataset
-from rsd2.io.labels.formats import FORMATS, nwpu, vector, visdrone
+from rsd2.io.labels.formats import FORMATS, nwpu, visdrone
 from rsd2.io.labels.reading import ReadOptions
 from tests.helpers import contents, write_files
 from tests.io.labels.test_formats import SAVED_AS
@@ -32,9 +33,8 @@ def expected(name, images):
     return {f"{stem}.png": [(names[box.category], *box.sides) for box in boxes] for stem, boxes in images.items()}
 
 
-def test_every_format_but_those_of_gis_is_tested_here():
-    gis = {name for name, entry in FORMATS.items() if entry.read is vector.read}
-    assert set(FORMATS) - gis <= set(WRITERS)
+def test_every_format_but_those_on_the_map_is_tested_here():
+    assert set(FORMATS) == set(WRITERS) | set(MAP_FORMATS)
 
 
 @pytest.mark.parametrize("name", WRITERS)

@@ -16,7 +16,8 @@ import numpy as np
 from rsd2.errors import FileError
 from rsd2.io.labels import csv_file, layouts
 from rsd2.io.labels.class_names import CLASS_FIELDS
-from rsd2.io.labels.formats.table import IMAGE_FIELDS, Row, Shape, add_rows, listed_numbers
+from rsd2.io.labels.csv_file import IMAGE_FIELDS
+from rsd2.io.labels.formats.table import Row, Shape, add_rows, listed_numbers
 from rsd2.io.labels.given_splits import mark_splits
 from rsd2.io.labels.masks import encode_runs
 from rsd2.io.labels.reading import Reading

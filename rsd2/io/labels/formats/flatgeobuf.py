@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from rsd2.io.labels import features
 from rsd2.io.labels.layers import Layer, read_with_gdal
 from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.text import TextReader
@@ -12,6 +13,11 @@ _START = rb"fgb\x03fgb....\0"  # the patch level, then the size of the header, w
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format."""
     return reading.with_suffix(".fgb")
+
+
+def read(reading: Reading, files: list[Path]) -> None:
+    """Lay the files' features over the images."""
+    features.read(reading, files, layers)
 
 
 def layers(path: Path, text: TextReader) -> list[Layer]:

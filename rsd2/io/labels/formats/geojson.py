@@ -14,6 +14,7 @@ import shapely
 from rasterio.crs import CRS
 
 from rsd2.errors import FileError
+from rsd2.io.labels import features
 from rsd2.io.labels.layers import Layer, columns_of, parse_crs, simple_polygons
 from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.text import TextReader, expecting
@@ -27,13 +28,18 @@ def find(reading: Reading) -> list[Path]:
     return reading.with_suffix(".geojson") + others
 
 
+def read(reading: Reading, files: list[Path]) -> None:
+    """Lay the files' features over the images."""
+    features.read(reading, files, layers)
+
+
 def layers(path: Path, text: TextReader) -> list[Layer]:
     """The file's one layer."""
     content = text.json(path)
     with expecting("GeoJSON features", path):
-        features = _features(content, path)
-        geometries = [feature.get("geometry") for feature in features]
-        fields = columns_of([feature.get("properties") or {} for feature in features])
+        listed = _features(content, path)
+        geometries = [feature.get("geometry") for feature in listed]
+        fields = columns_of([feature.get("properties") or {} for feature in listed])
         # PostGIS states the CRS in each geometry.
         crs = _crs(content, path) or _crs(next(filter(None, geometries), {}), path)
         layer = Layer(_shapes(geometries), fields, crs)
@@ -68,7 +74,7 @@ def _shapes(geometries: list[Any]) -> np.ndarray:
         if not geometry:
             continue
         kind = geometry["type"]
-        parts = geometry.get("coordinates") or ()
+        parts = geometry.get("coordinates") or []
         if kind == "MultiPolygon" and len(parts) == 1:
             kind = "Polygon"
             parts = parts[0]

@@ -1,32 +1,67 @@
-"""GeoPackage: every layer of features, each in its own CRS.
+"""GeoPackage: every layer of features, each in its own CRS. With no attribute for it, the class is the layer's name.
 
-The layers that rsd2 wrote are left out, unless the file has no others and the user named it.
+In a file that is found in a folder, the user's layers are labels, and rsd2's detections never are. In one that the user
+names, the layers from `rsd2 convert` are, or else the user's, or else the detections.
 """
 
+from collections.abc import Collection
 from pathlib import Path
 
 from rsd2.io.archives import local_file
-from rsd2.io.labels.layers import Layer, read_with_gdal
+from rsd2.io.converted import CONVERTED, LABELS
+from rsd2.io.labels import features
+from rsd2.io.labels.layers import Layer, names_an_outline, read_with_gdal
 from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.text import TextReader
-from rsd2.io.writers.geopackage import holds_only_own_layers, own_layers
+from rsd2.io.writers.geopackage import own_descriptions
 
 _START = rb"SQLite format 3\0"
 
 
 def find(reading: Reading) -> list[Path]:
-    """Those that hold more than rsd2's own layers, and the one that the user named."""
-    named = getattr(reading, "named_file", None)
-    files = reading.with_suffix(".gpkg")
-    return [path for path in files if path == named or not holds_only_own_layers(local_file(path))]
+    """Those that hold more than what rsd2 wrote, and the one that the user named."""
+
+    def may_hold_labels(path: Path) -> bool:
+        marks = _marks(path).values()
+        return not marks or not all(marks) or (reading.with_converted and any(LABELS in mark for mark in marks))
+
+    return [path for path in reading.with_suffix(".gpkg") if path == reading.named_file or may_hold_labels(path)]
+
+
+def read(reading: Reading, files: list[Path]) -> None:
+    """Lay the files' features over the images."""
+
+    def layers_of(path: Path, text: TextReader) -> list[Layer]:
+        if path != reading.named_file:
+            return layers(path, text)
+        marks = _marks(path)
+        users = [name for name, mark in marks.items() if not mark]
+        outlines = list(filter(names_an_outline, users))
+        if converted := [name for name, mark in marks.items() if CONVERTED in mark]:
+            if others := [name for name in users if name not in outlines]:
+                reading.report("ignored layer", f"{', '.join(converted)} is read, and not {', '.join(others)}", path)
+            return named_layers(path, converted + outlines)
+        return layers(path, text) if users != outlines else read_with_gdal(path, _START)
+
+    features.read(reading, files, layers_of)
 
 
 def layers(path: Path, text: TextReader) -> list[Layer]:
-    """The user's layers or, if there are none, rsd2's."""
-    own = own_layers(local_file(path))
-    return read_with_gdal(path, _START, lambda names: [name for name in names if name not in own] or names)
+    """The user's layers or, if there are none, the converted ones, or else rsd2's detections."""
+    marks = _marks(path)
+
+    def wanted(names: list[str]) -> list[str]:
+        users = [name for name in names if not marks.get(name)]
+        return users or [name for name in names if LABELS in marks[name]] or names
+
+    return read_with_gdal(path, _START, wanted)
 
 
-def named_layer(path: Path, name: str) -> list[Layer]:
-    """One layer, whoever wrote it, or none if there is no such layer."""
-    return read_with_gdal(path, _START, lambda names: [other for other in names if other.lower() == name.lower()])
+def named_layers(path: Path, wanted: Collection[str]) -> list[Layer]:
+    """Those of the `wanted` layers that the file has, whoever wrote them."""
+    lowered = {name.lower() for name in wanted}
+    return read_with_gdal(path, _START, lambda names: [name for name in names if name.lower() in lowered])
+
+
+def _marks(path: Path) -> dict[str, str]:
+    return own_descriptions(local_file(path))

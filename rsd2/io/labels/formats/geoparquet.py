@@ -16,6 +16,7 @@ from rasterio.crs import CRS
 from rsd2.errors import FileError
 from rsd2.io import limits
 from rsd2.io.archives import local_file
+from rsd2.io.labels import features
 from rsd2.io.labels.layers import Layer, parse_crs
 from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.text import TextReader, check_size, expecting
@@ -24,6 +25,11 @@ from rsd2.io.labels.text import TextReader, check_size, expecting
 def find(reading: Reading) -> list[Path]:
     """The Parquet files that hold shapes."""
     return reading.with_suffix(".geoparquet") + [path for path in reading.with_suffix(".parquet") if _has_shapes(path)]
+
+
+def read(reading: Reading, files: list[Path]) -> None:
+    """Lay the files' features over the images."""
+    features.read(reading, files, layers)
 
 
 def layers(path: Path, text: TextReader) -> list[Layer]:

@@ -6,6 +6,8 @@ NetworkLink is reported and never followed, and so GDAL, which follows some, is 
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path, PurePosixPath
 from xml.etree.ElementTree import Element
 
@@ -15,6 +17,7 @@ import shapely
 from rsd2.errors import FileError
 from rsd2.io.archives import local_file, unpacked
 from rsd2.io.folder import walk
+from rsd2.io.labels import features
 from rsd2.io.labels.layers import Layer, columns_of, simple_polygons
 from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.text import TextReader
@@ -32,6 +35,11 @@ def find(reading: Reading) -> list[Path]:
     """The files with placemarks. Many a KML only lays an image on the globe."""
     files = reading.with_suffix(".kml", ".kmz")
     return [path for path in files if not all(_is_overlay(part, reading.text) for part in _documents(path))]
+
+
+def read(reading: Reading, files: list[Path]) -> None:
+    """Lay the files' features over the images."""
+    features.read(reading, files, layers)
 
 
 def layers(path: Path, text: TextReader) -> list[Layer]:
@@ -83,7 +91,7 @@ def _layer(file: XmlFile, name: str, placemarks: list[Element]) -> Layer:
             parts = list(_parts(file, placemark))
             shapes[index] = shapely.GeometryCollection(parts) if len(parts) > 1 else parts[0] if parts else None
     if rings:
-        points = np.array([value for ring in rings.values() for value in ring]).reshape(-1, 2)
+        points = np.fromiter(chain.from_iterable(rings.values()), float).reshape(-1, 2)
         points[~np.isfinite(points)] = np.inf
         shapes[list(rings)] = simple_polygons(points, (len(ring) // 2 for ring in rings.values()))
     fields = columns_of(list(map(_attributes, placemarks)))
@@ -122,9 +130,16 @@ def _numbers(file: XmlFile, coordinates: Element) -> list[float]:
     text = coordinates.text or ""
     if ", " in text or " ," in text:
         text = _SPACED_COMMA.sub(",", text)
-    numbers = []
+    positions = text.split()
+    with suppress(ValueError):  # the usual cases, which are several times as fast
+        values = list(map(float, ",".join(positions).split(",")))
+        if len(values) == 3 * len(positions) and positions[0].count(",") == 2:
+            del values[2::3]
+        if len(values) == 2 * len(positions) and "," in positions[-1]:
+            return values
+    numbers: list[float] = []
     try:
-        for position in text.split():
+        for position in positions:
             x, y, *height = position.rstrip(",").split(",")
             if len(height) > 1:
                 raise ValueError

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from rsd2.errors import FileError
 from rsd2.io.archives import local_file
+from rsd2.io.labels import features
 from rsd2.io.labels.layers import Layer, read_with_gdal
 from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.text import TextReader
@@ -15,6 +16,11 @@ _START = rb"\0\0\x27\x0a"
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format."""
     return reading.with_suffix(".shp")
+
+
+def read(reading: Reading, files: list[Path]) -> None:
+    """Lay the files' features over the images."""
+    features.read(reading, files, layers)
 
 
 def layers(path: Path, text: TextReader) -> list[Layer]:

@@ -16,7 +16,7 @@ from typing import Literal, NamedTuple
 from rsd2.errors import FileError
 from rsd2.io.labels import csv_file, layouts
 from rsd2.io.labels.class_names import CLASS_FIELDS
-from rsd2.io.labels.csv_file import Header, Table, escape, unescape
+from rsd2.io.labels.csv_file import IMAGE_FIELDS, Header, Table, escape, unescape
 from rsd2.io.labels.given_splits import mark_splits
 from rsd2.io.labels.layouts import CENTERED, CORNERS, SIZED, Layout
 from rsd2.io.labels.reading import Reading
@@ -37,18 +37,6 @@ __all__ = ["CLASS_FIELDS", "Row", "add_rows", "escape", "find", "is_scored", "re
 
 Shape = Layout | Literal["polygon", "circle", "point"]
 EXAMPLE = "a header such as image_path,xmin,ymin,xmax,ymax,label"
-IMAGE_FIELDS = (
-    "imagepath",
-    "filename",
-    "filepath",
-    "imagename",
-    "imagefile",
-    "image",
-    "file",
-    "path",
-    "img",
-    "imageid",
-)
 # Each column's names, best first, as `simplify` spells them.
 _COLUMNS = {
     "image": (*IMAGE_FIELDS, "imgname", "imgpath", "imgid", "images", "imagefilename"),
@@ -123,10 +111,11 @@ class Row(NamedTuple):
 def find(reading: Reading) -> list[Path]:
     """The tables of boxes or, if there are none, those of points: many a table of metadata has an x and a y."""
     files = reading.starting_with(_find_header, *csv_file.SUFFIXES)
-    return [path for path in files if _has_boxes(reading, path)] or files
+    return [path for path in files if has_boxes(reading, path)] or files
 
 
-def _has_boxes(reading: Reading, path: Path) -> bool:
+def has_boxes(reading: Reading, path: Path) -> bool:
+    """Whether the table has columns for a box or for corners."""
     header = _find_header(reading.text.head(path))
     return header is not None and set(_shapes(_columns(header)).values()) != {"point"}
 

@@ -14,22 +14,47 @@ from rasterio.crs import CRS
 
 from rsd2.errors import FileError
 from rsd2.io.archives import local_file
-from rsd2.io.labels import csv_file
+from rsd2.io.labels import csv_file, features
 from rsd2.io.labels.csv_file import Header, Table, unescape
+from rsd2.io.labels.formats.table import has_boxes
 from rsd2.io.labels.layers import Layer, parse_crs
 from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.text import TextReader
 
 # Best first, as `simplify` spells them.
-_COLUMNS = ("polygonwktpix", "wkt", "geometry", "geom", "thegeom", "wktgeom", "geometrywkt", "geomwkt", "polygonwkt")
-_COLUMNS += ("polygonwktgeo", "shape", "polygon")
+_COLUMNS = (
+    "polygonwktpix",
+    "wkt",
+    "geometry",
+    "geom",
+    "thegeom",
+    "wktgeom",
+    "geometrywkt",
+    "geomwkt",
+    "polygonwkt",
+    "polygonwktgeo",
+    "shape",
+    "polygon",
+)
 _WKT = re.compile(r"(POLYGON|POINT|LINESTRING)\s*(Z|M|ZM)?\s*(\(|EMPTY)", re.IGNORECASE)
 _SRID = re.compile(r"SRID=(\d+);", re.IGNORECASE)
 
 
 def find(reading: Reading) -> list[Path]:
-    """The files that could be in this format."""
-    return reading.starting_with(lambda head: _WKT.search(head) and _find_header(head), *csv_file.SUFFIXES)
+    """The files that could be in this format. One that also has columns for a box is a plain `csv`."""
+    files = reading.starting_with(lambda head: _WKT.search(head) and _find_header(head), *csv_file.SUFFIXES)
+    return [path for path in files if reading.options.format == "wkt" or not has_boxes(reading, path)]
+
+
+def is_scored(reading: Reading, path: Path) -> bool:
+    """Whether the file holds detections."""
+    header = _find_header(reading.text.head(path))
+    return header is not None and header.column("score", "confidence") is not None
+
+
+def read(reading: Reading, files: list[Path]) -> None:
+    """Lay the files' features over the images."""
+    features.read(reading, files, layers)
 
 
 def layers(path: Path, text: TextReader) -> list[Layer]:

@@ -1,0 +1,151 @@
+"""Tell an outline of the labelled area from the labels, in whatever file, layer or format each of them is.
+
+An outline is a layer of polygons that are far larger than the other labels, and that either has a name such as `aoi`,
+or has no attribute for a class and holds the other labels. So is the one that the user gave as the area.
+"""
+
+import functools
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from rsd2.io.labels.given_splits import splits_in_name
+from rsd2.io.labels.layers import Drawing, names_an_outline, split_layer
+from rsd2.io.labels.reading import Reading
+from rsd2.structures.labels import Label, Problem
+
+OUTLINE = "outline"  # the kind of problem
+_LARGER = 10  # times the area of a typical label
+_LARGER_IF_NAMED = 4
+_MOST_LABELS_WITHIN = 0.8
+_FEW_POLYGONS = 10
+
+
+def settle(readings: Sequence[Reading]) -> None:
+    """Add the readings' drawings to their images, but for the outlines, which are reported in all of them."""
+    for reading in readings:
+        reading.drawings = [part for drawing in reading.drawings for part in _by_class(drawing)]
+    judge = _Judge(readings)
+    outlines = [drawing for reading in readings for drawing in reading.drawings if judge.is_outline(drawing)]
+    for reading in readings:
+        reading.problems += [_notice(outline) for outline in outlines if not judge.is_the_area(outline)]
+        kept = [drawing for drawing in reading.drawings if drawing not in outlines]
+        reading.has_only_outlines = bool(reading.drawings) and not kept
+        for path, drawings in groupby(kept, lambda drawing: drawing.path):
+            _add(reading, path, list(drawings))
+        reading.drawings = []
+
+
+class _Judge:
+    def __init__(self, readings: Sequence[Reading]) -> None:
+        self.named_file = readings[0].named_file
+        self.area = split_layer(readings[0].options.area) if readings[0].options.area else None
+        self.drawings = [drawing for reading in readings for drawing in reading.drawings]
+        self._sources = len(self.drawings) + sum(bool(reading.images) for reading in readings)
+        # For each image, the labels that are not named as outlines, by their source.
+        self.labels: dict[Path, list[tuple[Drawing | None, list[Label]]]] = defaultdict(list)
+        for reading in readings if self.drawings else ():
+            for path, image in reading.images.items():
+                self.labels[path].append((None, image.objects))
+        for drawing in self.drawings:
+            for path, labels in drawing.labels.items() if not _is_named(drawing) else ():
+                self.labels[path].append((drawing, labels))
+
+    def is_the_area(self, drawing: Drawing) -> bool:
+        if not self.area or self.area[0].resolve() not in (drawing.path.resolve(), *drawing.path.resolve().parents):
+            return False
+        if layer := self.area[1].lower():
+            return layer in (drawing.layer.lower(), drawing.path.stem.lower())
+        return _is_named(drawing) or sum(other.path == drawing.path for other in self.drawings) == 1 < self._sources
+
+    def is_outline(self, drawing: Drawing) -> bool:
+        if self.is_the_area(drawing):
+            return True
+        is_named = _is_named(drawing)
+        if drawing.has_points or (drawing.has_classes and not is_named):
+            return False
+        own = [label for labels in drawing.labels.values() for label in labels]
+        if not is_named:
+            return self._holds_the_others(drawing, own)
+        if not own:
+            return True
+        if self._typical_area is None:
+            is_alone = drawing.path == self.named_file and len(self.drawings) == 1
+            return not is_alone and not drawing.has_classes and len(own) <= _FEW_POLYGONS
+        return _median_area(own) > _LARGER_IF_NAMED * self._typical_area
+
+    @functools.cached_property
+    def _typical_area(self) -> float | None:
+        labels = [label for sources in self.labels.values() for _, listed in sources for label in listed]
+        return _median_area(labels) if labels else None
+
+    def _holds_the_others(self, drawing: Drawing, own: list[Label]) -> bool:
+        others = {
+            path: [label for source, labels in self.labels[path] if source is not drawing for label in labels]
+            for path in drawing.labels
+        }
+        everything = [label for labels in others.values() for label in labels]
+        if not own or not everything or _median_area(own) <= _LARGER * _median_area(everything):
+            return False
+        within = sum(_count_within(drawing.labels[path], labels) for path, labels in others.items())
+        polygons = len({label.where for label in own})
+        # Crowns hold a tree's point each, and are objects all the same.
+        return within >= _MOST_LABELS_WITHIN * len(everything) and (polygons == 1 or within >= 2 * polygons)
+
+
+def _is_named(drawing: Drawing) -> bool:
+    """A file that has an image's name holds its labels, whatever the image is called."""
+    return names_an_outline(drawing.layer) or (not drawing.namesake and names_an_outline(drawing.path.stem))
+
+
+def _by_class(drawing: Drawing) -> list[Drawing]:
+    """Features of a class such as `study area` become a layer of that name."""
+    classes = {label.name for labels in drawing.labels.values() for label in labels}
+    name = next(filter(names_an_outline, sorted(classes)), None)
+    if name is None or (len(classes) == 1 and _is_named(drawing)):
+        return [drawing]
+    own = {path: [label for label in labels if label.name == name] for path, labels in drawing.labels.items()}
+    rest = {path: [label for label in labels if label.name != name] for path, labels in drawing.labels.items()}
+    outline = replace(drawing, layer=name, labels=own, has_points=False, is_part=True)
+    return [outline] if len(classes) == 1 else [replace(drawing, labels=rest), replace(outline, problems=[])]
+
+
+def _median_area(labels: list[Label]) -> float:
+    boxes = np.array([label.box for label in labels])
+    return float(np.median((boxes[:, 2:] - boxes[:, :2]).prod(axis=1)))
+
+
+def _count_within(polygons: list[Label], labels: list[Label]) -> int:
+    shapes = [shapely.Polygon(np.reshape(ring, (-1, 2))) for polygon in polygons for ring in polygon.outline or ()]
+    centers = np.array([label.box for label in labels]).reshape(-1, 2, 2).mean(axis=1)
+    return len(set(shapely.STRtree(shapely.points(centers)).query(np.array(shapes, object), "intersects")[1].tolist()))
+
+
+def _notice(outline: Drawing) -> Problem:
+    layer = outline.layer if outline.path.suffix.lower() in (".gpkg", ".kml", ".kmz") and not outline.is_part else ""
+    subject = f"its {'class' if outline.is_part else 'layer'} {outline.layer}" if layer or outline.is_part else "it"
+    argument = f"{outline.path}:{layer}" if layer else outline.path
+    message = f"{subject} looks like an outline of the labelled area, and is no class; --area {argument} uses it"
+    return Problem(OUTLINE, message, outline.path)
+
+
+def _add(reading: Reading, path: Path, drawings: list[Drawing]) -> None:
+    """One file's layers, together, or an object in two of them would be taken for a repeat."""
+    by_image: dict[Path, list[Label]] = {}
+    for drawing in drawings:
+        if drawing.error:
+            raise drawing.error
+        reading.problems += drawing.problems
+        for image_path, labels in drawing.labels.items():
+            by_image.setdefault(image_path, []).extend(labels)
+    is_inside = path.is_relative_to(reading.root)
+    splits = splits_in_name(path.relative_to(reading.root)) if is_inside and not drawings[0].namesake else set()
+    for image_path, labels in by_image.items():
+        if image := reading.image(image_path):
+            image.splits |= splits
+            reading.add(image, labels, path)
