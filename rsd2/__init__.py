@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from rsd2.api import Run, evaluate, export, inspect, train
+from rsd2.api import Run, convert, evaluate, export, inspect, train
 from rsd2.arguments import SHIPPED_MODEL
 from rsd2.errors import Rsd2Error
 
@@ -18,6 +18,7 @@ __all__ = [
     "Rsd2Error",
     "Run",
     "add_rsd2_config",
+    "convert",
     "data",
     "evaluate",
     "export",

@@ -1,4 +1,4 @@
-"""The functions that the commands call: inspect, train, evaluate, predict and export.
+"""The functions that the commands call: inspect, train, evaluate, predict, export and convert.
 
 Each checks its arguments and hands over to the package that does the work. It imports that package only when it is
 called, so that `import rsd2` is quick and needs neither torch nor Detectron2.
@@ -47,6 +47,7 @@ def inspect(
     format: str | None = None,
     encoding: str | None = None,
     label_field: str | None = None,
+    area: str | Path | None = None,
     sheet: str | Path | None = None,
 ) -> dict[str, Any]:
     """Read a folder of images and labels, and say what it holds, as `rsd2 inspect` does.
@@ -56,6 +57,7 @@ def inspect(
         format: the labels' format, such as "coco" or "yolo". By default it is detected.
         encoding: of label files that are not Unicode, such as "cp1251".
         label_field: the column or attribute that holds the class.
+        area: a GIS file, or "FILE:LAYER", with the polygons within which all is labelled. The rest is left out.
         sheet: a .png or .jpg file, for a contact sheet of images with their labels.
 
     Returns:
@@ -72,7 +74,7 @@ def inspect(
     from rsd2.data.summary import summarize
 
     sheet = as_optional_path("sheet", sheet)
-    dataset = read_dataset(as_path("data", data), _read_options(format, encoding, label_field))
+    dataset = read_dataset(as_path("data", data), _read_options(format, encoding, label_field, area))
     if sheet:
         from rsd2.visualization.contact_sheet import save_contact_sheet
 
@@ -94,11 +96,12 @@ def train(
     format: str | None = None,
     encoding: str | None = None,
     label_field: str | None = None,
+    area: str | Path | None = None,
 ) -> Run:
     """Train a detector on a folder of images and labels, as `rsd2 train` does. It prints its progress.
 
     Args:
-        data: the folder, or one label file. `format`, `encoding` and `label_field` are those of `inspect`.
+        data: the folder, or one label file. `format`, `encoding`, `label_field` and `area` are as in `inspect`.
         output: a folder for the model, the report and the logs.
         minutes: fit the number of steps to about this time. By default the config sets them.
         opts: overrides of the config, as KEY, value, KEY, value...
@@ -134,7 +137,7 @@ def train(
 
         scores = train_on_folder(
             data,
-            _read_options(format, encoding, label_field),
+            _read_options(format, encoding, label_field, area),
             output,
             recipe,
             opts,
@@ -160,11 +163,12 @@ def evaluate(
     format: str | None = None,
     encoding: str | None = None,
     label_field: str | None = None,
+    area: str | Path | None = None,
 ) -> dict[str, Any]:
     """Score a model, or saved detections, against a folder's labels, as `rsd2 evaluate` does.
 
     Args:
-        data: the folder, or one label file. `format`, `encoding` and `label_field` are those of `inspect`.
+        data: the folder, or one label file. `format`, `encoding`, `label_field` and `area` are as in `inspect`.
         model: a model file. By default, and for "shipped", rsd2's own.
         detections: a CSV or COCO JSON file to score, in place of a model. This needs no torch.
         split: "train", "val", "trainval", "test" or "all". By default the folder's test, or else val, or else all.
@@ -193,7 +197,7 @@ def evaluate(
         raise Rsd2Error("--occlusion needs a model, since it changes the images")
     if report and report.suffix.lower() != ".html":
         raise FileError(report, "the report's name must end in .html")
-    options = _read_options(format, encoding, label_field)
+    options = _read_options(format, encoding, label_field, area)
     labels = LabelledSplit.read(as_path("data", data), options, split, as_names("rename", rename))
     if detections is not None:
         return score_file(labels, as_path("detections", detections), encoding, report)
@@ -231,6 +235,50 @@ def export(model: str | Path, output: str | Path) -> Path:
     return output
 
 
+@library_call()
+def convert(
+    data: str | Path,
+    output: str | Path,
+    *,
+    to: str | None = None,
+    layer: str | None = None,
+    images: str | Path | None = None,
+    format: str | None = None,
+    encoding: str | None = None,
+    label_field: str | None = None,
+) -> Path:
+    """Write labels as rsd2 read them, or detections as labels, as `rsd2 convert` does.
+
+    Whatever the output cannot hold is logged as a warning.
+
+    Args:
+        data: the folder, one label file, or a file from `predict`. `format`, `encoding` and `label_field` are as in
+            `inspect`.
+        output: a .csv, .json (COCO), .geojson or .gpkg file, or a folder for YOLO or DOTA.
+        to: "yolo" or "dota", for a folder whose name does not say which.
+        layer: the name of the layer in a .gpkg or .geojson. By default "labels".
+        images: the folder of the images, if `data` is a file that lies elsewhere.
+
+    Returns:
+        The path of `output`.
+
+    Example:
+        >>> rsd2.convert("my_data", "labels.json").name
+        'labels.json'
+        >>> copy = rsd2.convert("my_data", "for_ultralytics", to="yolo")
+        >>> rsd2.inspect(copy)["classes"] == rsd2.inspect("my_data")["classes"]
+        True
+    """
+    from rsd2.engine.conversion import convert_labels
+    from rsd2.io.writers.labels import Target
+
+    require_type(str, "text", to=to, layer=layer)
+    target = Target.of(as_path("output", output), to, layer)
+    options = _read_options(format, encoding, label_field)
+    convert_labels(as_path("data", data), options, as_optional_path("images", images), target)
+    return target.path
+
+
 @functools.cache
 def _public_predict() -> Callable[..., Any]:
     """`rsd2.scene.prediction.predict`, with its signature and docstring, and the guarantees of the other functions."""
@@ -266,8 +314,11 @@ def _using_torch() -> Iterator[None]:
         yield
 
 
-def _read_options(format: str | None, encoding: str | None, label_field: str | None) -> "ReadOptions":
+def _read_options(format: str | None, encoding: str | None, label_field: str | None, area: Any = None) -> "ReadOptions":
+    from rsd2.io.labels.layers import split_layer
     from rsd2.io.labels.reading import ReadOptions
 
     require_type(str, "text", format=format, encoding=encoding, label_field=label_field)
-    return ReadOptions(format, encoding, label_field)
+    if area is not None:  # absolute, since a saved config holds it
+        area = ":".join(filter(None, map(str, split_layer(as_path("area", area)))))
+    return ReadOptions(format, encoding, label_field, area)

@@ -32,6 +32,7 @@ PATH_KEYS = (
     *_PARTNER_KEYS,
     "OUTPUT_DIR",
     "DATASETS.FOLDER.PATH",
+    "DATASETS.FOLDER.AREA",
     "DATASETS.PROPOSAL_FILES_TRAIN",
     "DATASETS.PROPOSAL_FILES_TEST",
 )
@@ -60,6 +61,9 @@ def _add_keys(cfg: CfgNode) -> None:
     cfg.DATASETS.MAX_OBJECTS = 0
     # A folder to register as folder, folder_train, folder_val and folder_test, and how to read it (docs/data.md).
     cfg.DATASETS.FOLDER = CfgNode({"PATH": "", "FORMAT": "", "ENCODING": "", "LABEL_FIELD": ""})
+    cfg.DATASETS.FOLDER.AREA = ""  # FILE or FILE:LAYER, of the polygons to which training and scoring are limited
+    # Whether one large scene is split by blocks of ground. `rsd2 train` sets it; a run from before it resumes without.
+    cfg.DATASETS.FOLDER.BLOCKS = False
 
     # Bands to read, from 1. Empty: red, green, blue, then the rest. MODEL.PIXEL_MEAN's length gives their number.
     cfg.INPUT.BANDS = []
@@ -212,7 +216,7 @@ def load_config(path: str | Path, opts: Sequence[Any] = ()) -> CfgNode:
         path: a YAML file; one of the package's own, such as "Fusion/cpu.yaml"; or a model file, which gives the
             config that it was trained with and becomes MODEL.WEIGHTS. The paths in a model file are left out.
             The folder that it was trained on is still registered, as "folder_val" and so on, and is read only if
-            your program asks for one of those sets.
+            your program asks for one of those sets. If it had an area, give DATASETS.FOLDER.AREA for that.
         opts: overrides, as KEY, value, KEY, value...
     """
     path = as_path("path", path)
@@ -220,7 +224,10 @@ def load_config(path: str | Path, opts: Sequence[Any] = ()) -> CfgNode:
     cfg = model_config(content, path, opts) if content else yaml_config(path, opts)
     register_benchmarks()
     if content and not cfg.DATASETS.FOLDER.PATH:
-        register_config_folder(trained_config(content, path))
+        trained = trained_config(content, path)
+        if cfg.DATASETS.FOLDER.AREA or not trained.DATASETS.FOLDER.AREA:  # with no area, its sets would be others
+            trained.DATASETS.FOLDER.AREA = cfg.DATASETS.FOLDER.AREA
+            register_config_folder(trained)
     else:
         register_config_folder(cfg)
     return cfg
@@ -230,7 +237,8 @@ def register_config_folder(cfg: CfgNode) -> None:
     """Register DATASETS.FOLDER, if it has a path, as "folder" and its splits. They are read on first use."""
     folder = cfg.DATASETS.FOLDER
     if folder.PATH:
-        register_lazily("folder", folder.PATH, ReadOptions(folder.FORMAT, folder.ENCODING, folder.LABEL_FIELD))
+        options = ReadOptions(folder.FORMAT, folder.ENCODING, folder.LABEL_FIELD, folder.AREA, folder.BLOCKS)
+        register_lazily("folder", folder.PATH, options)
 
 
 def is_yaml(path: Path) -> bool:
@@ -254,9 +262,13 @@ def model_config(content: dict[str, Any], path: Path, opts: Sequence[Any] = (), 
     with _config_errors(path):
         if not re.fullmatch(r"[\w.-]*", cfg.MODEL.TIMM.NAME):  # timm would resolve "hf-hub:..." or "local-dir:..."
             raise FileError(path, f"its MODEL.TIMM.NAME, {cfg.MODEL.TIMM.NAME!r}, is not the name of a network")
+    given = as_opts(opts)[::2]
     for key in PATH_KEYS:
         node, name = _locate(cfg, key)
-        if labelled and node[name] and key in _PARTNER_KEYS and key not in as_opts(opts)[::2]:
+        is_needed = (
+            "DATASETS.FOLDER.PATH" in given if key == "DATASETS.FOLDER.AREA" else labelled and key in _PARTNER_KEYS
+        )
+        if is_needed and node[name] and key not in given:
             message = "%s was trained with %s %r. A path in a model file is never followed: give that key to use it"
             logger.warning(message, path, key, node[name])
         if key not in WEIGHT_KEYS or node[name] not in PACKAGED_WEIGHTS:

@@ -7,7 +7,7 @@ import argparse
 from collections.abc import Sequence
 
 import rsd2
-from rsd2.cli import anchors, doctor, evaluate, export, inspect, install_detectron2, predict, train
+from rsd2.cli import anchors, convert, doctor, evaluate, export, inspect, install_detectron2, predict, train
 from rsd2.cli.guard import guarded
 
 _COMMANDS = {
@@ -16,6 +16,7 @@ _COMMANDS = {
     "evaluate": evaluate,
     "predict": predict,
     "export": export,
+    "convert": convert,
     "anchors": anchors,
     "doctor": doctor,
     "install-detectron2": install_detectron2,

@@ -18,6 +18,7 @@ logger = logging.getLogger(__name__)
 def add_arguments(parser: ArgumentParser) -> None:
     """Declare the command's arguments."""
     options.add_data(parser)
+    options.add_area(parser)
     source = parser.add_mutually_exclusive_group()
     options.add_model(source)
     source.add_argument("--detections", type=Path, metavar="F", help="a CSV or COCO JSON file")
@@ -56,6 +57,7 @@ def run(args: Namespace) -> None:
             rename=dict(args.rename),
             report=args.report,
             opts=args.set,
+            area=args.area,
             **options.reading(args),
         )
     except ReportError as error:  # the working folder may be read-only, and the scores are still wanted

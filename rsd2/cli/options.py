@@ -16,6 +16,12 @@ def add_data(parser: ArgumentParser) -> None:
     parser.add_argument("--label-field", metavar="NAME", help="the column or attribute that holds the class")
 
 
+def add_area(parser: ArgumentParser) -> None:
+    """--area, for scenes that are labelled in part."""
+    help_text = "polygons within which all is labelled, in any GIS format and CRS; FILE:LAYER names a layer"
+    parser.add_argument("--area", metavar="FILE", help=help_text)
+
+
 def reading(args: Namespace) -> dict[str, Any]:
     """The options of `add_data`, as keywords."""
     return {"format": args.format, "encoding": args.encoding, "label_field": args.label_field}

@@ -10,6 +10,7 @@ from rsd2.cli import options
 def add_arguments(parser: ArgumentParser) -> None:
     """Declare the command's arguments."""
     options.add_data(parser)
+    options.add_area(parser)
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="for the model and the logs")
     start = parser.add_mutually_exclusive_group()
     start.add_argument("--config-file", metavar="F", help="default: default.yaml")
@@ -33,6 +34,7 @@ def run(args: Namespace) -> None:
         start_from=args.start_from,
         resume=args.resume,
         overwrite=args.overwrite,
+        area=args.area,
         **options.reading(args),
     )
     print(f"The model is {finished.model}. Look at {finished.report}")

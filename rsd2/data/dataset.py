@@ -8,10 +8,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from rsd2.data.blocks import split_by_blocks
 from rsd2.data.splits import scene_of, seeded_split
 from rsd2.errors import Rsd2Error, require_choice
+from rsd2.io.labels.coverage import PARTLY_LABELLED
 from rsd2.io.labels.folder import read_folder
 from rsd2.io.labels.given_splits import SPLITS, splits_in_name
+from rsd2.io.labels.outlines import OUTLINE
 from rsd2.io.labels.reading import ReadOptions
 from rsd2.io.labels.text import simplify
 from rsd2.structures.labels import LabelledImage, Problem
@@ -29,6 +32,9 @@ class Dataset:
     images: list[LabelledImage]
     problems: list[Problem]
     shares: Mapping[str, float] = field(default_factory=lambda: {"train": 0.8, "val": 0.2})  # of a seeded split
+    options: ReadOptions = field(default_factory=ReadOptions)
+    files: list[Path] = field(default_factory=list)  # all in the folder that is not rsd2's own
+    label_files: set[Path] = field(default_factory=set)
 
     @functools.cached_property
     def given_splits(self) -> dict[str, list[LabelledImage]]:
@@ -47,19 +53,24 @@ class Dataset:
             if "val" in given:
                 return given
         if "train" not in given and len(given) < 2:  # one undivided pool, whatever it is called
-            return given | seeded_split(self.images, dict(self.shares))
-        return given | seeded_split(given.get("train") or given["val"], {"train": 0.8, "val": 0.2})
+            return given | self._seeded_split(self.images, dict(self.shares))
+        return given | self._seeded_split(given.get("train") or given["val"], {"train": 0.8, "val": 0.2})
+
+    def _seeded_split(self, images: list[LabelledImage], shares: dict[str, float]) -> dict[str, list[LabelledImage]]:
+        is_one_scene = len(images) == 1 and self.options.by_blocks and shares.keys() == {"train", "val"}
+        return (split_by_blocks(images[0], shares["val"]) if is_one_scene else None) or seeded_split(images, shares)
 
     def split(self, name: str) -> list[LabelledImage]:
         """The images of "train", "val", "test", "trainval" or "all"."""
         if name == "all":
             return self.images
         names = {"train", "val"} if name == "trainval" else splits_in_name(Path(name))
-        chosen = {image.path for part in names for image in self.splits.get(part, [])}
+        chosen = {image.path: image for part in names for image in self.splits.get(part, [])}
         if not chosen:
             present = [part for part, images in self.splits.items() if images]
             raise Rsd2Error(f"{self.root} has no split {name!r}; choose from {', '.join([*present, 'all'])}")
-        return [image for image in self.images if image.path in chosen]
+        # A scene that is split by blocks has a copy on each side.
+        return [chosen[image.path] if len(names) == 1 else image for image in self.images if image.path in chosen]
 
     def renamed(self, names: Mapping[str, str]) -> "Dataset":
         """With some classes under new names. Classes that get one name become one."""
@@ -83,6 +94,9 @@ class Dataset:
         if self.problems:
             counts = ", ".join(f"{kind}: {count}" for kind, count in Counter(p.kind for p in self.problems).items())
             logger.warning("%s has problems (%s). `rsd2 inspect` lists them.", self.root, counts)
+        for kind in (OUTLINE, PARTLY_LABELLED):  # these can spoil a whole run
+            if problem := next((problem for problem in self.problems if problem.kind == kind), None):
+                logger.warning("%s", problem)
 
 
 def read_dataset(path: str | Path, options: ReadOptions | None = None, root: Path | None = None) -> Dataset:
@@ -99,7 +113,16 @@ def read_dataset(path: str | Path, options: ReadOptions | None = None, root: Pat
             reading.report("similar classes", f"`{first}` and `{spelling}` are read as two classes", reading.root)
     if len(images) > 1 and not any(image.splits for image in images) and len({scene_of(i.path) for i in images}) == 1:
         reading.report("one scene", "all images seem tiles of one scene, so a seeded split mixes them", reading.root)
-    return Dataset(reading.root, name, classes, images, list(dict.fromkeys(reading.problems)))
+    return Dataset(
+        reading.root,
+        name,
+        classes,
+        images,
+        list(dict.fromkeys(reading.problems)),
+        options=reading.options,
+        files=reading.files,
+        label_files={file for files in reading.sources.values() for file in files},
+    )
 
 
 def _natural(name: str) -> list[tuple[int, str]]:

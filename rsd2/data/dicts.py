@@ -19,6 +19,7 @@ def to_dicts(images: Sequence[LabelledImage], classes: Sequence[str], box_mode: 
     An annotation's `bbox` is always upright. One with four corners also has `corners`, as x1, y1, ... x4, y4.
     An ignored region becomes a crowd of each class, marked `ignored`: training and scoring then pass over it.
     Points have no box, so they are no annotations. The image's `points` lists them, as `point` and `category_id`.
+    An image that is labelled only in part has `labelled_area`, as shapely's polygons in pixels.
     """
     index = {name: number for number, name in enumerate(classes)}
     records = []
@@ -32,6 +33,8 @@ def to_dicts(images: Sequence[LabelledImage], classes: Sequence[str], box_mode: 
         record = {"file_name": str(image.path), "image_id": number, "width": image.width, "height": image.height}
         if image.mask:
             record["sem_seg_file_name"] = str(image.mask)
+        if image.area is not None:
+            record["labelled_area"] = image.area
         if image.points:
             record["points"] = [
                 {"point": list(point.box[:2]), "category_id": index[point.name]} for point in image.points

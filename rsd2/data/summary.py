@@ -42,10 +42,19 @@ def summarize(dataset: Dataset) -> dict[str, Any]:
         "ignored_regions": sum(len(image.ignored) for image in dataset.images),
         "splits": {name: len(images) for name, images in (dataset.given_splits or dataset.splits).items() if images},
         "splits_are_seeded": not dataset.given_splits,
+        **_area(dataset),
         "sizes": _sizes(boxes, dataset.classes),
         "problem_counts": dict(Counter(problem.kind for problem in dataset.problems)),
         "problems": [str(problem).replace(root, "") for problem in dataset.problems],
     }
+
+
+def _area(dataset: Dataset) -> dict[str, float]:
+    """The share of the images' pixels that lie within the area, if there is one."""
+    if not dataset.options.area:
+        return {}
+    pixels = sum(image.width * image.height for image in dataset.images)
+    return {"area_share": sum(image.area.area for image in dataset.images) / pixels}
 
 
 def _sizes(labels: list[Label], classes: list[str]) -> dict[str, dict[str, float]]:
@@ -74,6 +83,10 @@ def format_summary(summary: dict[str, Any]) -> str:
         **{title: f"{summary[key]:,} {fate}" for key, (title, fate) in _KINDS.items() if summary[key]},
         "splits": listed(summary["splits"]) + (" (made with a seed)" if summary["splits_are_seeded"] else ""),
     }
+    if summary["splits_are_seeded"] and summary["images"] == 1 and "val" in summary["splits"]:
+        facts["splits"] = "train and val are blocks of the one scene (made with a seed)"
+    if "area_share" in summary:
+        facts["area"] = f"{summary['area_share']:.1%} of these images; training and scoring skip the rest"
     rows = [
         [name, count, *(summary["sizes"].get(name, {}).get(key) for key in ("min", "median", "max"))]
         for name, count in summary["classes"].items()

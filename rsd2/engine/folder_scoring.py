@@ -76,7 +76,7 @@ def score_model(
 
     _compare_classes(detector.classes, split.dataset.classes)
     images = progress_bar(split.images, unit="image")
-    detections = [Detections.from_instances(detector(image.path)) for image in images]
+    detections = [Detections.from_instances(detector(image.path, area=image.area)) for image in images]
     extras: dict[str, Any] = detector.quality.evaluate().get("sr", {})
     if occlusion:
         classes = list(dict.fromkeys([*detector.classes, *split.dataset.classes]))
@@ -96,6 +96,7 @@ def _score(
     classes = list(dict.fromkeys([*split.dataset.classes, *names]))
     renumber = np.array([classes.index(name) for name in names], np.int64)
     detections = [in_image._replace(classes=renumber[in_image.classes]) for in_image in detections]
+    detections = [in_image.centred_in(image.area) for in_image, image in zip(detections, split.images, strict=True)]
     records = to_dicts(split.images, classes)
     scores = {"split": split.name, **score_detections(records, detections, classes), **extras}
     if report_path:

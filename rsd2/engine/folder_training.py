@@ -4,6 +4,7 @@ import json
 import logging
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from rsd2.errors import FileError
 from rsd2.io.files import refuse_overwriting
 from rsd2.io.folder import walk
 from rsd2.io.labels.reading import ReadOptions
+from rsd2.io.labels.text import is_true
 from rsd2.modeling.contract import contract_of
 
 logger = logging.getLogger(__name__)
@@ -48,13 +50,15 @@ def train_on_folder(
     saved = output / "config.yaml"
     with run.ONE_AT_A_TIME:
         if resume and saved.exists():
-            cfg = yaml_config(saved, [*places, *opts])
+            area = ["DATASETS.FOLDER.AREA", options.area] if options.area else []
+            cfg = yaml_config(saved, [*places, *area, *opts])
             return _validation_scores(cfg, run.train(cfg, resume=True))
 
         earlier = {path: path.stat().st_mtime_ns for path in output.glob("model_*.pth")}
         if earlier and not overwrite:
             raise FileError(output, "holds an earlier run; add --resume or --overwrite, or choose another folder")
-        dataset = read_dataset(data, options)
+        dataset = read_dataset(data, _overridden(options, opts))
+        options = dataset.options
         cfg, weights = open_config(config, [*places, *_data_settings(dataset, options), *opts])
         refuse_overwriting(run.existing_outputs(output), _inputs(cfg, config, dataset))
         if tuning and "SOLVER.MAX_ITER" not in opts[::2]:  # its own schedule may have taken hours
@@ -70,6 +74,13 @@ def train_on_folder(
     return _validation_scores(cfg, results)
 
 
+def _overridden(options: ReadOptions, opts: Sequence[Any]) -> ReadOptions:
+    """The config is fitted to the very data that it will train on."""
+    given = dict(zip(opts[::2], opts[1::2], strict=True))
+    area = given.get("DATASETS.FOLDER.AREA", options.area)
+    return replace(options, area=area and str(area), by_blocks=is_true(given.get("DATASETS.FOLDER.BLOCKS", True)))
+
+
 def _can_validate(dataset: Dataset) -> bool:
     return any(not (label.difficult or label.crowd) for image in dataset.splits["val"] for label in image.labels)
 
@@ -80,6 +91,8 @@ def _data_settings(dataset: Dataset, options: ReadOptions) -> list[Any]:
         "DATASETS.FOLDER.FORMAT": dataset.format,
         "DATASETS.FOLDER.ENCODING": options.encoding or "",
         "DATASETS.FOLDER.LABEL_FIELD": options.label_field or "",
+        "DATASETS.FOLDER.AREA": options.area or "",
+        "DATASETS.FOLDER.BLOCKS": options.by_blocks,
         "DATASETS.TRAIN": ("folder_train",),
         "DATASETS.VAL": validation,
         "DATASETS.TEST": validation,
@@ -102,6 +115,9 @@ def _log_choices(cfg: CfgNode, dataset: Dataset) -> None:
     logger.info(
         "Images: %d to train on, %s to validate on. Classes: %s", len(dataset.splits["train"]), validation, classes
     )
+    if len(dataset.images) == 1 and dataset.splits["val"]:
+        counts = [len(dataset.splits[name][0].objects) for name in ("train", "val")]
+        logger.info("The scene is split by blocks of ground: %d objects to train on, %d to validate on", *counts)
     anchors = f" Anchors: {cfg.MODEL.FUSION.ANCHORS}" if contract_of(cfg).fits_anchors else ""
     pixels = f" Pixels: {cfg.INPUT.PIXEL_SIZE:.3g} m." if cfg.INPUT.PIXEL_SIZE else ""
     logger.info("Bands: %d.%s Scale: %s.%s", len(cfg.MODEL.PIXEL_MEAN), pixels, cfg.INPUT.SCALE, anchors)

@@ -47,7 +47,8 @@ def evaluate_model(
     evaluator = DetectionEvaluator(dataset, scores_folder(cfg, dataset), _report=report, _records=chosen)
     with inference_context(model):
         for record in progress_bar(records, dataset, unit="image", disable=not comm.is_main_process()):
-            evaluator.process([record], [{"instances": detector(record["file_name"])}])
+            instances = detector(record["file_name"], area=record.get("labelled_area"))
+            evaluator.process([record], [{"instances": instances}])
     scores = evaluator.evaluate().get("bbox", {})
     quality = detector.quality.evaluate().get("sr", {})
     if quality:

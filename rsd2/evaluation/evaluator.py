@@ -57,7 +57,10 @@ class DetectionEvaluator(DatasetEvaluator):
         title = self.dataset_name + (
             f", {len(records)} of its {len(whole)} images" if len(records) < len(whole) else ""
         )
-        detections = [by_image.get(record["file_name"], Detections.empty()) for record in records]
+        detections = [
+            by_image.get(record["file_name"], Detections.empty()).centred_in(record.get("labelled_area"))
+            for record in records
+        ]
         scores = score_detections(records, detections, MetadataCatalog.get(self.dataset_name).thing_classes)
         logger.info("Scores on %s:\n%s", title, format_scores(scores))
         if self.output_dir:

@@ -19,12 +19,10 @@ _LEAST_SCORE = 0.3  # of a true positive, as `rsd2 predict` has it by default
 Scores = dict[str, dict[str, float]]
 
 
-def score_occlusion(
-    detect: Callable[[str, Occluders], Any], records: Sequence[dict[str, Any]], class_count: int
-) -> Scores:
+def score_occlusion(detect: Callable[..., Any], records: Sequence[dict[str, Any]], class_count: int) -> Scores:
     """For "haze-20" and so on, the "voc_mAP", "true_positives" and "objects" of the hidden objects alone.
 
-    `detect` takes a file and what to draw on its pixels, and returns `Instances`.
+    `detect` takes a file, what to draw on its pixels and any labelled `area`, and returns `Instances`.
     """
     results = {}
     for kind, level in product(KINDS, LEVELS):
@@ -35,7 +33,8 @@ def score_occlusion(
             size = record["width"], record["height"]
             occluders = Occluders(record["file_name"], size, truth.shapes.bounds, kind, level / 100)
             truths.append(truth._replace(difficult=truth.difficult | ~occluders.hidden))
-            detections.append(Detections.from_instances(detect(record["file_name"], occluders)))
+            area = {"area": record["labelled_area"]} if "labelled_area" in record else {}
+            detections.append(Detections.from_instances(detect(record["file_name"], occluders, **area)))
         curves = [ClassMatches(truths, detections, number).curve() for number in range(class_count)]
         if not (curves := [curve for curve in curves if curve.objects]):
             raise Rsd2Error("there are too few objects for the occlusion benchmark")

@@ -17,6 +17,7 @@ from rsd2.data.augmentations.covering import RandomCovering
 from rsd2.data.augmentations.low_resolution import LowResolution
 from rsd2.data.augmentations.transforms import AffineTransform, ColorJitter
 from rsd2.data.dicts import annotation_boxes, require_boxes
+from rsd2.data.sampling.areas import BLANK, LabelledArea
 from rsd2.data.sampling.ground import training_zoom
 from rsd2.data.sampling.windows import WindowReader
 from rsd2.data.settings import pixel_settings, to_model_input
@@ -28,6 +29,7 @@ from rsd2.structures.geometry import Geometry
 from rsd2.structures.upright import UprightBoxes
 
 _MIN_VISIBLE = 0.4  # an object with less of its box in the crop is neither object nor background
+_UNKNOWN = 255  # in a mask
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class _Image:
     classes: np.ndarray  # (N,)
     crowd: np.ndarray  # (N,) bool
     numbers: np.ndarray  # (N,) in the record's annotations
+    area: LabelledArea | None
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "_Image":
@@ -45,14 +48,21 @@ class _Image:
         crowd = np.array([item.get("iscrowd", 0) for item in objects], bool)
         # Column by column in memory, which makes `near` quick on a scene of many objects.
         shapes = UprightBoxes(np.asfortranarray(annotation_boxes(objects)))
-        return cls(record, shapes, classes, crowd, np.arange(len(objects)))
+        area = LabelledArea(record["labelled_area"]) if "labelled_area" in record else None
+        return cls(record, shapes, classes, crowd, np.arange(len(objects)), area)
+
+    @property
+    def extent(self) -> np.ndarray:
+        return np.array([self.record["width"], self.record["height"]])
 
     def near(self, center: np.ndarray, reach: np.ndarray) -> "_Image":
         left, top = center - reach
         right, bottom = center + reach
         x1, y1, x2, y2 = self.shapes.bounds.T
         close = np.flatnonzero((x2 > left) & (x1 < right) & (y2 > top) & (y1 < bottom))
-        return _Image(self.record, self.shapes[close], self.classes[close], self.crowd[close], self.numbers[close])
+        return _Image(
+            self.record, self.shapes[close], self.classes[close], self.crowd[close], self.numbers[close], self.area
+        )
 
 
 class CropSampler(Dataset[dict[str, Any]]):
@@ -148,7 +158,7 @@ class CropSampler(Dataset[dict[str, Any]]):
         visible = shapes.areas / np.maximum(whole.areas, 1e-6)
         fills_crop = shapes.areas > self.size**2 / 2
         kept = ~image.crowd & ((visible >= _MIN_VISIBLE) | fills_crop)
-        sample = T.AugInput(self._cut(image.record, transform), boxes=boxes[kept])
+        sample = T.AugInput(self._cut(image.record, transform, image.area), boxes=boxes[kept])
         changes = self.augmentations(sample)
         targets = shapes.to_detectron2(torch.from_numpy(shapes[kept].transform(np.eye(2, 3) / factor).values))
         objects = {"gt_boxes": targets, "gt_classes": torch.from_numpy(image.classes[kept])}
@@ -161,10 +171,12 @@ class CropSampler(Dataset[dict[str, Any]]):
         if self.masks.source != "none":
             mask = self._cut_mask(image.record, transform) if self.masks.from_files else mask_of_boxes(boxes, self.size)
             item["sem_seg"] = torch.from_numpy(changes.apply_segmentation(mask).astype(np.int64))
+            if image.area:
+                item["sem_seg"][torch.from_numpy(image.area.outside_crop(transform))] = _UNKNOWN
         if factor == 1:
             return item
         if self.low_res.folder:
-            small = changes.apply_image(self._cut_partner(image.record, transform))
+            small = changes.apply_image(self._cut_partner(image.record, transform, image.area))
         else:
             small = self.low_res.make(sample.image, np.random.default_rng([self.seed, index]))
         return item | {"image": to_model_input(small, self.image_format), "hr_image": item["image"]}
@@ -185,14 +197,17 @@ class CropSampler(Dataset[dict[str, Any]]):
             low, high = image.shapes.bounds[index].reshape(2, 2)
             side = self.size / self._scales(image, scale)
             slack = np.maximum(side - (high - low), side / 4) / 2
-            center = (low + high) / 2 + np.random.uniform(-1, 1, 2) * slack
+            anchor = (low + high) / 2
+            center = anchor + np.random.uniform(-1, 1, 2) * slack
         else:
             image = self.images[np.random.randint(len(self.images))]
             side = self.size / self._scales(image, scale)
-            center = np.random.rand(2) * (image.record["width"], image.record["height"])
-        extent = np.array([image.record["width"], image.record["height"]])
-        # Within the image where the crop fits, and around it where it does not.
-        return image, center.clip(np.minimum(side / 2, extent - side / 2), np.maximum(side / 2, extent - side / 2))
+            anchor = center = image.area.random_point() if image.area else np.random.rand(2) * image.extent
+        low, high = image.area.bounds_near(anchor) if image.area else (np.zeros(2), image.extent)
+        # Within the image, or its labelled patch, where the crop fits, and around it where it does not.
+        first = low + side / 2
+        last = high - side / 2
+        return image, center.clip(np.minimum(first, last), np.maximum(first, last))
 
     def _choose_turn(self) -> np.ndarray:
         step = self.rotation_step
@@ -214,14 +229,19 @@ class CropSampler(Dataset[dict[str, Any]]):
                 shapes.values[index] = _bounds(transform.apply_coords(points)) + margins.transform(turn).values
         return shapes
 
-    def _cut(self, record: dict[str, Any], transform: AffineTransform) -> np.ndarray:
+    def _cut(
+        self, record: dict[str, Any], transform: AffineTransform, area: LabelledArea | None, reduced: int = 1
+    ) -> np.ndarray:
         linear = transform.matrix[:, :2]
         shift = transform.matrix[:, 2]
         corners = (np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * transform.size - shift) @ np.linalg.inv(linear).T
         extent = record["width"], record["height"]
         low = (np.floor(corners.min(axis=0)).astype(int) - 1).clip(0, np.subtract(extent, 1))
         high = (np.ceil(corners.max(axis=0)).astype(int) + 1).clip(low + 1, extent)
-        pixels = self.reader.read(record["file_name"], Window(*low.tolist(), *(high - low).tolist()))
+        window = Window(*low.tolist(), *(high - low).tolist())
+        pixels = self.reader.read(record["file_name"], window)
+        if area:
+            pixels[area.outside(window, reduced)] = BLANK
         return AffineTransform(np.column_stack([linear, shift + linear @ low]), transform.size).apply_image(pixels)
 
     def _cut_mask(self, record: dict[str, Any], transform: AffineTransform) -> np.ndarray:
@@ -229,13 +249,13 @@ class CropSampler(Dataset[dict[str, Any]]):
         stretch = [record["width"] / mask.shape[1], record["height"] / mask.shape[0], 1]
         return AffineTransform(transform.matrix * stretch, self.size).apply_segmentation(mask)
 
-    def _cut_partner(self, record: dict[str, Any], transform: AffineTransform) -> np.ndarray:
+    def _cut_partner(self, record: dict[str, Any], transform: AffineTransform, area: LabelledArea | None) -> np.ndarray:
         factor = self.low_res.factor
         width = record["width"]
         height = record["height"]
         path = self.low_res.partner(record["file_name"], width, height)
         partner = {"file_name": str(path), "width": width // factor, "height": height // factor}
-        return self._cut(partner, AffineTransform(transform.matrix / [1, 1, factor], self.size // factor))
+        return self._cut(partner, AffineTransform(transform.matrix / [1, 1, factor], self.size // factor), area, factor)
 
 
 def _bounds(points: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from rsd2.errors import FileError
 from rsd2.io.archives import is_archive, local_file, unpacked
 from rsd2.io.converted import FOLDER_MARK, holds_converted_labels
 from rsd2.io.folder import is_image, walk
+from rsd2.io.labels import coverage
 from rsd2.io.labels.choice import Candidate, NoLabelsError, read_labels
 from rsd2.io.labels.formats import FORMATS
 from rsd2.io.labels.given_splits import find_splits
@@ -36,7 +37,13 @@ def read_folder(path: str | Path, options: ReadOptions, root: Path | None = None
     if are_shares([label.box for image in reading.images.values() for label in image.labels]):
         raise FileError(files[0], f"every coordinate is at most 1, but {name} labels must be in pixels")
     _account_for_unlabelled(reading, as_empty=FORMATS[name].file_per_image and files != [path])
+    areas = coverage.areas_of_images(reading, options.area) if options.area else None
     find_splits(reading)
+    if areas:
+        reading.problems[:] = [p for p in reading.problems if p.kind != "unlabelled image" or p.file not in areas]
+        coverage.limit_to_areas(reading, areas)
+    else:
+        coverage.report_partly_labelled(reading)
     for file, mark in reading.passed_over.items() if is_folder(path) else ():
         if mark.name != FOLDER_MARK and holds_converted_labels(mark):  # the user may have corrected it since
             logger.warning("%s is from `rsd2 convert`, and is passed over; name it to read it", file)

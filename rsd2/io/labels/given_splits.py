@@ -51,7 +51,7 @@ def find_splits(reading: Reading) -> None:
     for path, image in reading.images.items():
         image.splits = listed.get(path) or image.splits
         for file in (path, *reading.sources.get(path, ())):
-            if not image.splits:
+            if not image.splits and file.is_relative_to(reading.root):
                 folder = file.parent.relative_to(reading.root)
                 image.splits = splits_in_name(folder) or set(from_yaml.get(fold(folder.name), ()))
         sources = reading.sources.get(path, ())

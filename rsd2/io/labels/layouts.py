@@ -61,6 +61,11 @@ def fit_shares(rows: Sequence[Sequence[float]], most: float) -> bool:
     return not any(most < value < math.inf for row in rows for value in row)
 
 
+def to_shares(values: Sequence[float], image: LabelledImage) -> list[float]:
+    """x, y, x, y, ... in pixels, as shares of the image."""
+    return [value / (image.height if place % 2 else image.width) for place, value in enumerate(values)]
+
+
 def to_pixels(shares: Sequence[float], image: LabelledImage) -> list[float]:
     """x, y, x, y, ... from shares of the image."""
     pixels = list(shares)

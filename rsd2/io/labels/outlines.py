@@ -145,6 +145,7 @@ def _add(reading: Reading, path: Path, drawings: list[Drawing]) -> None:
             by_image.setdefault(image_path, []).extend(labels)
     is_inside = path.is_relative_to(reading.root)
     splits = splits_in_name(path.relative_to(reading.root)) if is_inside and not drawings[0].namesake else set()
+    reading.is_on_the_map |= not drawings[0].namesake
     for image_path, labels in by_image.items():
         if image := reading.image(image_path):
             image.splits |= splits

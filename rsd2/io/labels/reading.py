@@ -35,6 +35,7 @@ class ReadOptions:
     encoding: str | None = None  # of label files that are not Unicode
     label_field: str | None = None  # the column or attribute with the class, in tables and GIS files
     area: str | None = None  # FILE or FILE:LAYER, of the polygons within which all is labelled
+    by_blocks: bool = True  # whether one large scene is split into train and val by blocks of ground
 
 
 class Reading:
@@ -85,6 +86,7 @@ class Reading:
         self.sources: dict[Path, list[Path]] = {}  # the label files of each image
         self.drawings: list[Drawing] = []  # GIS layers, which `outlines.settle` has yet to add
         self.has_only_outlines = False
+        self.is_on_the_map = False  # whether labels found their images by where they lie
 
     def fork(self) -> "Reading":
         """Another pass over the same files, with no labels yet."""

@@ -1,0 +1,101 @@
+"""Labels in pixels, in one file: CSV and COCO JSON."""
+
+import csv
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+from pycocotools import mask
+
+from rsd2.io.converted import mark_beside
+from rsd2.io.files import atomic_path, write_text
+from rsd2.io.labels.csv_file import escape
+from rsd2.io.provenance import CSV_COLUMNS
+from rsd2.io.writers.labels.record import IGNORED, Labels, corners_of
+from rsd2.structures.labels import Label
+
+_CORNER_COLUMNS = ("x1", "y1", "x2", "y2", "x3", "y3", "x4", "y4")
+
+
+def write_csv(path: Path, labels: Labels) -> list[str]:
+    """A row for each object: its upright bounds, then its corners if any box is rotated, and x, y if any is a point."""
+    has_corners = labels.are_rotated
+    has_points = any(image.points for image in labels.images)
+    if path.resolve().is_relative_to(labels.root.resolve()):
+        write_text(mark_beside(path), labels.mark)
+    with (
+        atomic_path(path) as scratch,
+        scratch.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file,
+    ):
+        writer = csv.writer(file)
+        writer.writerow(CSV_COLUMNS[:-1] + _CORNER_COLUMNS * has_corners + ("x", "y") * has_points)
+        for image in labels.images:
+            name = escape(labels.name_of(image))
+            for label in image.objects:
+                is_point = label.kind == "point"
+                row = [name, *_rounded(label.box), escape(label.name)]
+                if has_corners:
+                    row += [""] * 8 if is_point else _rounded(corners_of(label))
+                if has_points:
+                    row += _rounded(label.box[:2]) if is_point else ["", ""]
+                writer.writerow(row)
+    lost = "outlines", "crowds", "difficult objects", "ignored regions", "images with no objects", "splits"
+    return labels.losses(*lost)
+
+
+def write_coco(path: Path, labels: Labels) -> list[str]:
+    """A rotated box is a polygon, a point is a lone keypoint, and an ignored region is a crowd with `ignore`."""
+    names = [*labels.classes, *([IGNORED] if any(image.ignored for image in labels.images) else [])]
+    ids = {name: number for number, name in enumerate(names, 1)}
+    with_points = {point.name for image in labels.images for point in image.points}
+    categories = [
+        {"id": number, "name": name} | ({"keypoints": ["center"], "skeleton": []} if name in with_points else {})
+        for name, number in ids.items()
+    ]
+    entries = []
+    annotations: list[dict[str, Any]] = []
+    for image_id, image in enumerate(labels.images, 1):
+        entries.append(
+            {"id": image_id, "file_name": labels.name_of(image), "width": image.width, "height": image.height}
+        )
+        for label in image.objects + image.ignored:
+            links = {"id": len(annotations) + 1, "image_id": image_id, "category_id": ids[label.name or IGNORED]}
+            annotations.append(links | _annotation(label))
+    content = {"info": {"description": labels.mark}, "categories": categories, "images": entries}
+    write_text(path, json.dumps(content | {"annotations": annotations}))
+    return labels.losses("splits")
+
+
+def _annotation(label: Label) -> dict[str, Any]:
+    x1, y1, x2, y2 = _rounded(label.box)
+    annotation: dict[str, Any] = {
+        "bbox": _rounded((x1, y1, x2 - x1, y2 - y1)),
+        "area": round(_area(label), 3),
+        "iscrowd": int(label.crowd or label.kind == "ignored"),
+        "segmentation": label.outline if isinstance(label.outline, dict) else list(map(_rounded, label.outline or ())),
+    }
+    if label.kind == "point":
+        annotation |= {"keypoints": [x1, y1, 2], "num_keypoints": 1}
+    if label.kind == "ignored":
+        annotation["ignore"] = 1
+    if label.difficult:
+        annotation["difficult"] = 1
+    return annotation
+
+
+def _area(label: Label) -> float:
+    outline = label.outline
+    if isinstance(outline, dict):
+        encoded = mask.frPyObjects(outline, *outline["size"]) if isinstance(outline["counts"], list) else outline
+        return float(mask.area(encoded))
+    if outline:
+        return float(sum(shapely.Polygon(np.reshape(ring, (-1, 2))).area for ring in outline))
+    x1, y1, x2, y2 = label.box
+    return (x2 - x1) * (y2 - y1)
+
+
+def _rounded(values: Iterable[float]) -> list[Any]:
+    return [round(float(value), 3) + 0.0 for value in values]  # the sum turns -0.0 into 0.0
