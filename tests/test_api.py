@@ -42,7 +42,7 @@ def here(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["inspect", "train", "evaluate", "predict", "export", "scene.result.Result.to_geodataframe"]
+    "name", ["inspect", "train", "evaluate", "predict", "export", "convert", "scene.result.Result.to_geodataframe"]
 )
 def test_the_example_in_each_docstring_runs(name, synthetic, here):
     shutil.copytree(synthetic, "my_data")
