@@ -51,9 +51,8 @@ def main() -> None:
                 )
                 seconds[count, keep_apart] = time.perf_counter() - started
                 objects = sum(len(result.found.scores) for result in results)
-                print(
-                    f"{count} sheets, {'apart' if keep_apart else 'joined'}: {seconds[count, keep_apart]:.1f} s, {objects} objects"
-                )
+                way = "apart" if keep_apart else "joined"
+                print(f"{count} sheets, {way}: {seconds[count, keep_apart]:.1f} s, {objects} objects")
         print(f"Ten times the sheets take {seconds[1000, False] / seconds[100, False]:.1f} times as long")
 
 

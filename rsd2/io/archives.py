@@ -19,7 +19,8 @@ from rsd2.io.scratch import new_scratch_folder
 from rsd2.progress_bar import progress_bar
 
 _SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz")
-_ZIP_ENCRYPTED, _ZIP_UTF8 = 0x1, 0x800
+_ZIP_ENCRYPTED = 0x1
+_ZIP_UTF8 = 0x800
 
 
 class Member(NamedTuple):

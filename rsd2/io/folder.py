@@ -25,7 +25,8 @@ def walk(root: Path) -> Iterator[Path]:
     """Every file below `root` in a fixed order, following links, but for hidden files and archive clutter."""
     ancestors = {str(root): {os.path.realpath(root)}}
     for folder, children, names in os.walk(root, followlinks=True, onerror=_raise):
-        above, kept = ancestors.pop(folder), []
+        above = ancestors.pop(folder)
+        kept = []
         for child in sorted(children):
             real = os.path.realpath(os.path.join(folder, child))
             if not child.startswith(".") and child != "__MACOSX" and real not in above:
@@ -73,9 +74,9 @@ class ImageIndex:
         name = _parts(reference)[-1]
         for spelling in (name, fold(unquote(name))):
             stem, suffix = os.path.splitext(spelling)
-            found = self._by_stem.get(stem) if suffix in IMAGE_SUFFIXES else None
-            if found := found or self._by_stem.get(spelling):
-                return found
+            images = self._by_stem.get(stem) if suffix in IMAGE_SUFFIXES else None
+            if images := images or self._by_stem.get(spelling):
+                return images
         return []
 
     def find(self, reference: str, near: Path) -> Path | None:
@@ -86,7 +87,8 @@ class ImageIndex:
             candidates = self._by_place.get((folder, fold(candidates[0].stem))) or candidates
         if len(candidates) <= 1:
             return candidates[0] if candidates else None
-        wanted, context = _parts(reference), _words(near.parent) | _words(Path(near.stem))
+        wanted = _parts(reference)
+        context = _words(near.parent) | _words(Path(near.stem))
 
         def fit(path: Path) -> tuple[int, ...]:
             own = _parts(str(path))
@@ -103,10 +105,12 @@ class ImageIndex:
 
 def find_partner(folder: str, image: Path, what: str) -> Path:
     """The image in `folder` that has the name of `image`."""
-    found = _index(os.path.abspath(folder), os.stat(folder).st_mtime_ns).find(image.name, image)
-    if found is None:
+    if not os.path.isdir(folder):
+        raise FileError(folder, f"no such folder, to hold the {what} of {image.name}")
+    partner = _index(os.path.abspath(folder), os.stat(folder).st_mtime_ns).find(image.name, image)
+    if partner is None:
         raise FileError(folder, f"has no {what} named {image.stem}")
-    return found
+    return partner
 
 
 @functools.lru_cache(maxsize=8)

@@ -167,7 +167,8 @@ class Detector:
         if self.low_res.factor > 1:
             pixels, small = self._both_resolutions(raster, window, pixels, zoom)
             item["hr_image"] = to_model_input(pixels, self.image_format)
-            pixels, zoom = small, (1.0, 1.0)
+            pixels = small
+            zoom = (1.0, 1.0)
         image = to_model_input(self.resize.get_transform(pixels).apply_image(pixels), self.image_format)
         return item | {"image": _resampled(image, _zoomed(image.shape[1:], zoom))}
 

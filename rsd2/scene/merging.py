@@ -67,7 +67,8 @@ def _clearance(tiling: Tiling, boxes: np.ndarray, tiles: np.ndarray) -> np.ndarr
 def _matches(tiling: Tiling, detections: Detections, tiles: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The pairs (N, 2) among `rows` that may be one object, likeliest first."""
     numbers = np.arange(len(tiling))
-    pairs, overlaps = [], []
+    pairs = []
+    overlaps = []
     for down, right in ((0, 1), (1, 0), (1, 1), (1, -1)) if tiling.overlap else ((0, 1), (1, 0)):
         column = numbers % tiling.columns + right
         beyond = numbers + down * tiling.columns + right
@@ -81,7 +82,8 @@ def _matches(tiling: Tiling, detections: Detections, tiles: np.ndarray, rows: np
             seam_of_tile[owners] = np.arange(len(owners))
             own = rows[seam_of_tile[tiles[rows]] >= 0]
             seams = seam_of_tile[tiles[own]]
-            shapes, limits = detections.shapes[own], strips[seams]
+            shapes = detections.shapes[own]
+            limits = strips[seams]
             if not tiling.overlap:  # there is no strip, so they are pushed into a thin one
                 shapes = shapes.shift(towards * right * _TOUCHING, towards * down * _TOUCHING)
                 limits = limits + np.array([-right, -down, right, down]) * 1e-3

@@ -177,7 +177,8 @@ def _choose_outputs(
     if not detector.finds_objects:
         if output is None:
             raise Rsd2Error("this model enlarges and segments: give it an output that ends in .tif")
-        output, save_sr = None, output
+        save_sr = output
+        output = None
     target = None if output is None else Output(Path(output), layer)
     if target:
         target.check()

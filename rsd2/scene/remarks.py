@@ -33,7 +33,8 @@ class Remarks:
 
     def on_pixel_size(self, raster: Raster, models_size: float) -> None:
         """Say if a model may have stored this projection's units as its pixel size, as version 0.1 did."""
-        true_size, nominal = raster.georeference.pixel_size, raster.georeference.nominal_pixel_size
+        true_size = raster.georeference.pixel_size
+        nominal = raster.georeference.nominal_pixel_size
         if not (true_size and nominal and models_size and is_same_size(nominal, models_size)):
             return
         if not is_same_size(side := float(np.prod(true_size)) ** 0.5, models_size):

@@ -50,7 +50,8 @@ def merge_sheets(sheets: Sequence[Sheet]) -> list[Detections]:
     is_cut = np.concatenate([_is_cut(sheet) for sheet in sheets])
     is_abroad = np.concatenate([_is_centred_outside(sheet) for sheet in sheets])
 
-    pairs, overlaps = [np.zeros((0, 2), int)], [np.zeros(0)]
+    pairs = [np.zeros((0, 2), int)]
+    overlaps = [np.zeros(0)]
     adjacent = {(own, other.number) for own, sheet in enumerate(sheets) for other in sheet.surroundings.neighbours}
     for first, second in sorted({(min(pair), max(pair)) for pair in adjacent}):
         if counts[first] and counts[second]:
@@ -93,12 +94,14 @@ def _is_centred_outside(sheet: Sheet) -> np.ndarray:
 
 def _matches(first: Sheet, second: Sheet) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The pairs of rows (N, 2) that may be one object; their IoU; and which of each pair is a piece of the other."""
-    ours, theirs = _seen_from(first, second), _seen_from(second, first)
+    ours = _seen_from(first, second)
+    theirs = _seen_from(second, first)
     own, other = shapely.STRtree(theirs.there.polygons).query(ours.here.polygons)
     rows = np.column_stack([ours.rows[own], theirs.rows[other]])
     shares = np.column_stack([ours.shares[own], theirs.shares[other]])
     # An upright box fits a slanting object loosely, so it is given the benefit of both sheets' bearings.
-    iou, within = np.zeros(len(rows)), np.zeros((len(rows), 2))
+    iou = np.zeros(len(rows))
+    within = np.zeros((len(rows), 2))
     for one, another in ((ours.here[own], theirs.there[other]), (ours.there[own], theirs.here[other])):
         shared = one.overlap(another)
         areas = np.column_stack([one.areas, another.areas])

@@ -48,7 +48,8 @@ def find_surroundings(
     spheres = spheres._replace(radii=spheres.radii * growth)
     near: list[list[int]] = [[] for _ in places]
     for own, other in spheres.touching(spheres).tolist():
-        first, second = places[own], places[other]
+        first = places[own]
+        second = places[other]
         if own != other and ((first.is_on_earth and second.is_on_earth) or first.crs == second.crs):
             near[own].append(other)
 
@@ -152,12 +153,14 @@ class _Lenders:
 
 
 def _clipped(window: Window, raster: Raster) -> Window | None:
-    x, y = max(window.x, 0), max(window.y, 0)
+    x = max(window.x, 0)
+    y = max(window.y, 0)
     width = min(window.x + window.width, raster.width) - x
     height = min(window.y + window.height, raster.height) - y
     return Window(x, y, width, height) if width > 0 and height > 0 else None
 
 
 def _slices(part: Window, whole: Window) -> tuple[slice, slice]:
-    top, left = part.y - whole.y, part.x - whole.x
+    top = part.y - whole.y
+    left = part.x - whole.x
     return slice(top, top + part.height), slice(left, left + part.width)

@@ -30,7 +30,8 @@ class UprightBoxes(Geometry):
         return self.values[..., [[0, 1], [2, 1], [2, 3], [0, 3]]]
 
     def overlap(self, other: "UprightBoxes") -> np.ndarray:
-        ours, theirs = self._sides, other._sides
+        ours = self._sides
+        theirs = other._sides
         width = np.minimum(ours[2], theirs[2]) - np.maximum(ours[0], theirs[0])
         height = np.minimum(ours[3], theirs[3]) - np.maximum(ours[1], theirs[1])
         return width.clip(min=0) * height.clip(min=0)

@@ -20,9 +20,10 @@ from rsd2 import Rsd2Error
 from rsd2.io.rasters.raster import Raster
 from rsd2.io.writers import tables
 from rsd2.scene import prediction
-from tests.helpers import write_raster
+from tests.helpers import ROOT, write_raster
 from tests.scene.stand_in import paint
 
+TINY_MODEL = ROOT / "tests/stored/version_1/models/SSD.pth"
 BOXES = [(20, 30, 50, 45), (90, 70, 170, 110), (190, 140, 200, 150)]
 UTM = Affine.translation(500_000, 5_000_000)
 PLACES = {
@@ -115,12 +116,12 @@ def mosaic(synthetic, tmp_path_factory):
     )
 
 
-def test_tiles_side_by_side_give_what_one_thread_does(trained, mosaic):
+def test_tiles_side_by_side_give_what_one_thread_does(mosaic):
     threads, results = torch.get_num_threads(), []
     try:
         for count in (1, 2, 4):
             torch.set_num_threads(count)
-            results.append(rsd2.predict(mosaic, model=trained, tile=320, overlap=40)[0].found)
+            results.append(rsd2.predict(mosaic, model=TINY_MODEL, tile=320, overlap=40)[0].found)
     finally:
         torch.set_num_threads(threads)
     assert len(results[0].scores) > 50
@@ -134,8 +135,8 @@ def finished_tiles(path):
         return 0
 
 
-def test_a_killed_command_carries_on_to_the_same_file(trained, mosaic, tmp_path, command, caplog):
-    words = ["predict", mosaic, "--model", trained, "--tile", 96, "--overlap", 40, "-o"]
+def test_a_killed_command_carries_on_to_the_same_file(mosaic, tmp_path, command, caplog):
+    words = ["predict", mosaic, "--model", TINY_MODEL, "--tile", 96, "--overlap", 40, "-o"]
     assert command(*words, tmp_path / "unbroken.csv")[0] == 0
     with subprocess.Popen([sys.executable, "-m", "rsd2", *map(str, words), tmp_path / "a.csv"]) as process:
         while process.poll() is None and finished_tiles(tmp_path / ".a.csv.progress") < 5:
@@ -147,11 +148,11 @@ def test_a_killed_command_carries_on_to_the_same_file(trained, mosaic, tmp_path,
     assert len((tmp_path / "a.csv").read_text().splitlines()) > 50 and not list(tmp_path.glob(".*"))
 
 
-def test_ray_gives_one_processs_output_though_a_worker_dies(trained, mosaic, tmp_path, monkeypatch):
+def test_ray_gives_one_processs_output_though_a_worker_dies(mosaic, tmp_path, monkeypatch):
     for name in ("RAY_USAGE_STATS_ENABLED", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"):  # the second keeps it on loopback
         monkeypatch.setenv(name, "0")
     ray, psutil = pytest.importorskip("ray"), pytest.importorskip("psutil")
-    settings, killed, add = {"model": trained, "tile": 128, "overlap": 40}, [], prediction.Progress.add
+    settings, killed, add = {"model": TINY_MODEL, "tile": 128, "overlap": 40}, [], prediction.Progress.add
     (alone,) = rsd2.predict(mosaic, **settings)
 
     def kill_a_busy_worker(*arguments):

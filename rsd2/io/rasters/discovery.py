@@ -68,9 +68,11 @@ def _choose_between_vrts_and_sources(
             hidden.add(path)
             continue
         if adds_bands or None in drawn_on or path.stem.casefold() in labelled:
-            spares, note = sources, f"it stands for {len(sources)} files, which are not read by themselves"
+            spares = sources
+            note = f"it stands for {len(sources)} files, which are not read by themselves"
         else:
-            spares, note = [path], "it only repeats other images here, which are read in its place"
+            spares = [path]
+            note = "it only repeats other images here, which are read in its place"
         if spares:
             images.notes.append((path, note))
         images.spares.extend(spares)

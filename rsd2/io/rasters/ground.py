@@ -11,7 +11,8 @@ from rsd2.io.rasters.georeference import Georeference
 
 Zoom = tuple[float, float]  # factors along x and y
 
-_LEAST_ZOOM, _MOST_ZOOM = 1 / 32, 8  # beyond these, a difference in pixel size is taken for a mistake
+_LEAST_ZOOM = 1 / 32  # beyond these, a difference in pixel size is taken for a mistake
+_MOST_ZOOM = 8
 _SAME_SIZE = 0.05
 
 

@@ -200,7 +200,8 @@ class Raster:
         return Survey(patches, read_all, self.settings.percentiles)
 
     def _read_all(self) -> Iterator[np.ndarray]:
-        width, height = self._header.width, self._header.height
+        width = self._header.width
+        height = self._header.height
         columns = _PIECE_SIDE if self.is_tiled else width
         rows = max(16, _PIECE_SIDE**2 // columns)
         corners = [(x, y) for y in range(0, height, rows) for x in range(0, width, columns)]
@@ -210,22 +211,23 @@ class Raster:
     @cached_property
     def _bands(self) -> list[int]:
         """The bands to read: one per channel, or red, green and blue for a grey model."""
-        wanted, chosen = self.settings.channels, list(self.settings.bands)
+        wanted = self.settings.channels
+        chosen = list(self.settings.bands)
         count = 3 if self._has_palette else self._file.count
         if chosen:
             if not all(1 <= band <= count for band in chosen):
                 raise FileError(str(self.path), f"INPUT.BANDS asks for bands {chosen}, but the file has {count}")
             return chosen
-        found = self.data_bands
-        if wanted == 1 and len(found) == 3 and not self.is_deep:
-            return found
-        if wanted == 3 and len(found) < 3:
-            return found[:1] * 3
-        if wanted > len(found) and wanted == count and self._header.driver == "GTiff":
-            return found + self._alpha_bands
-        if wanted > len(found):
-            raise FileError(str(self.path), f"the model takes {wanted} bands, but the file has {len(found)}")
-        return found[:wanted]
+        present = self.data_bands
+        if wanted == 1 and len(present) == 3 and not self.is_deep:
+            return present
+        if wanted == 3 and len(present) < 3:
+            return present[:1] * 3
+        if wanted > len(present) and wanted == count and self._header.driver == "GTiff":
+            return present + self._alpha_bands
+        if wanted > len(present):
+            raise FileError(str(self.path), f"the model takes {wanted} bands, but the file has {len(present)}")
+        return present[:wanted]
 
     @cached_property
     def _alpha_bands(self) -> list[int]:

@@ -23,7 +23,8 @@ _LEAST_CELLS = 48  # and fewer may be one smooth object
 
 _SMOOTH = 0.012  # cloud's detail, as a share of its height above the darkest ground
 _CLOUD_GAIN = 2.5  # leaving cloud out must give the ground this many times the contrast
-_PLAIN_SPREAD, _PLAIN_DETAIL = 0.4, 0.12  # see `_is_plain`
+_PLAIN_SPREAD = 0.4  # see `_is_plain`
+_PLAIN_DETAIL = 0.12
 _STANDS_OUT = 0.75  # an object lies this far beyond the limits, in units of their distance
 _SPECK = np.ones((3, 3), np.uint8)  # what is narrower is a hot pixel or a faulty line
 _LARGEST_OBJECT = 100_000  # pixels
@@ -93,7 +94,8 @@ class Survey:
         # Water may well be darker than all that the model knows. It is the objects on it that must show.
         if _levels(np.array(own.limits), np.array(limits)) > 255 * _LEAST_DETAIL / 2:
             return stored
-        (low, high), (own_low, own_high) = np.mean(limits, axis=0), np.mean(own.limits, axis=0)
+        low, high = np.mean(limits, axis=0)
+        own_low, own_high = np.mean(own.limits, axis=0)
         if self.ground.has_objects or max(low - own_high, own_low - high) > high - low:
             return own
         return stored._replace(note=f"{misfit}, and it looks featureless", is_misfit=True)
@@ -119,8 +121,8 @@ class Survey:
     def _judge(self, values: np.ndarray, cells: np.ndarray, limits: np.ndarray) -> "Ground":
         if not _is_plain(cells, limits):
             return Ground(values)
-        found = [_find_objects(_without(piece, self._flat), limits) for piece in self._read_all()]
-        darkest, brightest = (np.concatenate(peaks, axis=1) for peaks in zip(*found, strict=True))
+        pieces = [_find_objects(_without(piece, self._flat), limits) for piece in self._read_all()]
+        darkest, brightest = (np.concatenate(peaks, axis=1) for peaks in zip(*pieces, strict=True))
         return Ground(values, True, darkest, brightest)
 
     def _leave_out_fills(self) -> None:
@@ -181,9 +183,11 @@ def _percentiles(values: np.ndarray, percentiles: Sequence[float]) -> np.ndarray
         valid = band[~np.isnan(band)]
         low, high = np.percentile(valid, percentiles) if valid.size else (0, 1)
         if low == high:  # nearly constant, as with a few ships on masked water
-            low, high = valid.min(), valid.max()
+            low = valid.min()
+            high = valid.max()
         if low == high:  # constant: grey, to tell it from nodata
-            low, high = low - 1, high + 1
+            low = low - 1
+            high = high + 1
         limits.append((float(low), float(high)))
     return np.array(limits)
 
@@ -283,7 +287,8 @@ def _levels(own: np.ndarray, stored: np.ndarray) -> float:
 def _cut_cells(patch: np.ndarray) -> np.ndarray:
     """(bands, N, _CELL, _CELL): the whole cells of a patch."""
     bands, height, width = patch.shape
-    rows, columns = height // _CELL, width // _CELL
+    rows = height // _CELL
+    columns = width // _CELL
     cells = patch[:, : rows * _CELL, : columns * _CELL].reshape(bands, rows, _CELL, columns, _CELL)
     return cells.swapaxes(2, 3).reshape(bands, rows * columns, _CELL, _CELL)
 
