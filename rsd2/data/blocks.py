@@ -5,11 +5,12 @@ import math
 from collections import Counter, defaultdict
 from dataclasses import replace
 from itertools import compress, product
+from typing import NamedTuple
 
 import numpy as np
 import shapely
 
-from rsd2.io.labels.coverage import LARGE_SCENE, boxes_of, centers_of, within
+from rsd2.io.labels.coverage import LARGE_SCENE, boxes_of, centers_of, corners_of_boxes, within
 from rsd2.structures.labels import LabelledImage
 
 _FEWEST_OBJECTS = 10
@@ -21,27 +22,47 @@ _LEEWAY = 0.5  # the share of the objects may miss its aim by this much of it
 Block = tuple[int, int]  # its column and row
 
 
-def split_by_blocks(image: LabelledImage, share: float) -> dict[str, list[LabelledImage]] | None:
-    """Train and val, as two copies of the image whose areas do not overlap. None if it is too small for that.
+class Blocks(NamedTuple):
+    """The blocks of a scene whose objects are held out."""
 
-    Val gets about `share` of the objects and of the empty ground. Each object goes whole to the side of its centre.
-    """
-    if image.width * image.height < LARGE_SCENE or len(image.objects) < _FEWEST_OBJECTS:
+    side: int  # pixels
+    chosen: set[Block]
+    homes: list[Block]  # of each object
+
+
+def choose_blocks(image: LabelledImage, share: float) -> Blocks | None:
+    """The largest that hold about `share` of the objects. None if the scene is too small, or if no blocks do."""
+    objects = image.objects
+    if image.width * image.height < LARGE_SCENE or len(objects) < _FEWEST_OBJECTS:
         return None
-    ground = shapely.box(0, 0, image.width, image.height) if image.area is None else image.area
-    centers = centers_of(image.objects)
-    boxes = boxes_of(image.objects)
-    smallest = max(_SMALLEST_SIDE, math.ceil(_OBJECTS_ACROSS * np.median(shapely.area(boxes)) ** 0.5))
-    side = max(smallest, round(ground.area**0.5 / _BLOCKS_ACROSS))
+    corners = corners_of_boxes(objects)
+    typical = np.median((corners[:, 1] - corners[:, 0]).prod(axis=1)) ** 0.5
+    smallest = max(_SMALLEST_SIDE, math.ceil(_OBJECTS_ACROSS * typical))
+    side = max(smallest, round(_ground(image).area ** 0.5 / _BLOCKS_ACROSS))
     while True:
-        homes = [(column, row) for column, row in (centers // side).astype(int).tolist()]
-        if chosen := _choose(homes, [label.name for label in image.objects], share):
-            break
+        homes = list(zip(*(corners.mean(axis=1) // side).astype(int).T.tolist(), strict=True))
+        if chosen := _choose(homes, [label.name for label in objects], share):
+            return Blocks(side, chosen, homes)
         if side == smallest:
             return None
         side = max(smallest, side // 2)
+
+
+def split_by_blocks(image: LabelledImage, share: float) -> dict[str, list[LabelledImage]] | None:
+    """Train and val, as two copies of the image whose areas do not overlap. None if it cannot be split.
+
+    Val gets about `share` of the objects and of the empty ground. Each object goes whole to the side of its centre.
+    """
+    if not (blocks := choose_blocks(image, share)):
+        return None
+    side, chosen, homes = blocks
+    ground = _ground(image)
     chosen |= {block for block in _blocks_over(ground, side) - set(homes) if _lot(block) < share}
-    squares = shapely.union_all([shapely.box(x * side, y * side, (x + 1) * side, (y + 1) * side) for x, y in chosen])
+    squares = shapely.union_all(
+        [shapely.box(x * side, y * side, (x + 1) * side, (y + 1) * side) for x, y in sorted(chosen)]
+    )
+    centers = centers_of(image.objects)
+    boxes = boxes_of(image.objects)
 
     # The border goes around the objects that it would cut.
     is_val = np.array([home in chosen for home in homes])
@@ -56,11 +77,15 @@ def split_by_blocks(image: LabelledImage, share: float) -> dict[str, list[Labell
     return {"train": [_side(image, ~is_val, train)], "val": [_side(image, is_val, val)]}
 
 
+def _ground(image: LabelledImage) -> shapely.Geometry:
+    return shapely.box(0, 0, image.width, image.height) if image.area is None else image.area
+
+
 def _choose(homes: list[Block], names: list[str], share: float) -> set[Block]:
     """Blocks that hold about `share` of the objects, and at most half of any class. Empty if no blocks do."""
     contents: dict[Block, Counter[str]] = defaultdict(Counter)
-    for home, name in zip(homes, names, strict=True):
-        contents[home][name] += 1
+    for (home, name), count in Counter(zip(homes, names, strict=True)).items():
+        contents[home][name] = count
     totals = Counter(names)
     wanted = share * len(names)
     chosen = set()

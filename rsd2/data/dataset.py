@@ -8,11 +8,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from rsd2.data.blocks import split_by_blocks
+from rsd2.data.blocks import choose_blocks, split_by_blocks
 from rsd2.data.splits import scene_of, seeded_split
 from rsd2.errors import Rsd2Error, require_choice
 from rsd2.io.labels.coverage import PARTLY_LABELLED
-from rsd2.io.labels.folder import read_folder
+from rsd2.io.labels.folder import collector_paused, read_folder
 from rsd2.io.labels.given_splits import SPLITS, splits_in_name
 from rsd2.io.labels.outlines import OUTLINE
 from rsd2.io.labels.reading import ReadOptions
@@ -57,8 +57,18 @@ class Dataset:
         return given | self._seeded_split(given.get("train") or given["val"], {"train": 0.8, "val": 0.2})
 
     def _seeded_split(self, images: list[LabelledImage], shares: dict[str, float]) -> dict[str, list[LabelledImage]]:
-        is_one_scene = len(images) == 1 and self.options.by_blocks and shares.keys() == {"train", "val"}
-        return (split_by_blocks(images[0], shares["val"]) if is_one_scene else None) or seeded_split(images, shares)
+        blocks = split_by_blocks(images[0], shares["val"]) if self._may_split_by_blocks(images, shares) else None
+        return blocks or seeded_split(images, shares)
+
+    def _may_split_by_blocks(self, images: list[LabelledImage], shares: Mapping[str, float]) -> bool:
+        return len(images) == 1 and self.options.by_blocks and shares.keys() == {"train", "val"}
+
+    def split_sizes(self) -> dict[str, int]:
+        """The number of images in each given split or, with none, each seeded one. It draws no border around blocks."""
+        is_one_scene = not self.given_splits and self._may_split_by_blocks(self.images, self.shares)
+        if is_one_scene and choose_blocks(self.images[0], self.shares["val"]):
+            return {"train": 1, "val": 1}
+        return {name: len(images) for name, images in (self.given_splits or self.splits).items() if images}
 
     def split(self, name: str) -> list[LabelledImage]:
         """The images of "train", "val", "test", "trainval" or "all"."""
@@ -99,6 +109,7 @@ class Dataset:
                 logger.warning("%s", problem)
 
 
+@collector_paused()
 def read_dataset(path: str | Path, options: ReadOptions | None = None, root: Path | None = None) -> Dataset:
     """Read a folder, or one label file with the images around it, or a COCO file with those under `root`."""
     name, reading = read_folder(path, options or ReadOptions(), root)

@@ -8,6 +8,7 @@ import numpy as np
 from tabulate import tabulate
 
 from rsd2.data.dataset import Dataset
+from rsd2.io.labels.folder import collector_paused
 from rsd2.structures.labels import Label
 
 # For each count in the summary: its title, and what becomes of such labels.
@@ -21,6 +22,7 @@ _KINDS = {
 }
 
 
+@collector_paused()
 def summarize(dataset: Dataset) -> dict[str, Any]:
     """What `rsd2 inspect --json` prints. docs/data.md explains the keys."""
     boxes = [label for image in dataset.images for label in image.labels]
@@ -40,7 +42,7 @@ def summarize(dataset: Dataset) -> dict[str, Any]:
         "crowds": sum(label.crowd for label in boxes),
         "difficult": sum(label.difficult for label in boxes),
         "ignored_regions": sum(len(image.ignored) for image in dataset.images),
-        "splits": {name: len(images) for name, images in (dataset.given_splits or dataset.splits).items() if images},
+        "splits": dataset.split_sizes(),
         "splits_are_seeded": not dataset.given_splits,
         **_area(dataset),
         "sizes": _sizes(boxes, dataset.classes),

@@ -10,6 +10,7 @@ from rsd2.io.archives import archive_around, local_file
 from rsd2.io.converted import DETECTIONS, LABELS, holds_converted_labels
 from rsd2.io.files import refuse_overwriting
 from rsd2.io.labels.formats import coco, geojson, geopackage, table
+from rsd2.io.labels.layers import names_an_outline
 from rsd2.io.labels.reading import ReadOptions
 from rsd2.io.labels.text import TextReader
 from rsd2.io.provenance import is_own_output
@@ -49,7 +50,7 @@ def _holds_detections(data: Path) -> bool:
     if not file.is_file():
         return False
     if data.suffix.lower() == ".gpkg":
-        marks = own_descriptions(file).values()
+        marks = [mark for name, mark in own_descriptions(file).items() if mark or not names_an_outline(name)]
         return any(marks) and not any(LABELS in mark or not mark for mark in marks)
     return is_own_output(data, file) and not holds_converted_labels(data)
 

@@ -12,6 +12,7 @@ from rasterio import Affine
 
 import rsd2
 from rsd2.config import load_config
+from rsd2.data.benchmarks.chips import cut_chips
 from rsd2.data.blocks import split_by_blocks
 from rsd2.data.catalog import load_registered
 from rsd2.data.dataset import read_dataset
@@ -126,6 +127,14 @@ def test_a_small_image_and_a_run_from_before_blocks_are_not_split(survey):
     ((record,), _) = load_registered("folder_train")
     assert len(record["annotations"]) == 18 and "labelled_area" not in record
     assert [len(image.labels) for image in read_dataset(survey[0]).split("trainval")] == [18]
+
+
+def test_a_chip_is_on_one_side_of_the_blocks(survey):
+    dataset = read_dataset(survey[0])
+    chips = cut_chips(dataset)
+    assert [len(chips.split(name)) for name in ("train", "val")] == [
+        len(dataset.split(name)[0].labels) for name in ("train", "val")
+    ]
 
 
 def test_a_run_keeps_its_area_and_its_model_never_follows_it(survey, tmp_path, monkeypatch):

@@ -56,7 +56,7 @@ def keys_of(node, prefix=""):
 
 def test_every_key_that_looks_like_a_path_is_known_as_one():
     texts = [key for key, value in keys_of(config.default_config()) if isinstance(value, str) or value in ([], ())]
-    assert {key for key in texts if re.search(r"(WEIGHTS|PATH|FOLDER|DIR|URL|FILES?(_\w+)?)$", key)} == {
+    assert {key for key in texts if re.search(r"(WEIGHTS|PATH|FOLDER|AREA|DIR|URL|FILES?(_\w+)?)$", key)} == {
         *config.PATH_KEYS
     }
 

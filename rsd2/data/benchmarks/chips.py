@@ -27,10 +27,13 @@ def cut_chips(dataset: Dataset, classes: Sequence[str] = ()) -> Dataset:
     A chip's mask shows every object of its class. It keeps its image's split, seeded or given.
     """
     classes = list(classes or dataset.classes)
-    splits = {name: {image.path for image in images} for name, images in dataset.splits.items()}
+    splits = {name: set(map(id, images)) for name, images in dataset.splits.items()}
+    # One large scene has a copy, with its own labels, on each side of a split by blocks.
+    is_one_scene = len(dataset.images) == 1
+    sides = {id(image): image for images in dataset.splits.values() for image in images}.values()
     chips = []
-    for image in progress_bar(dataset.images, "cutting chips", unit="image"):
-        own_splits = {name for name, paths in splits.items() if image.path in paths}
+    for image in progress_bar(list(sides) if is_one_scene else dataset.images, "cutting chips", unit="image"):
+        own_splits = {name for name, members in splits.items() if id(image) in members}
         chips += [replace(chip, splits=own_splits) for chip in _cut(image, classes)]
     if not chips:
         raise Rsd2Error(f"{dataset.root} has no objects with masks in images of at least {SIDE} px a side")

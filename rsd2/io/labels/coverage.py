@@ -1,7 +1,7 @@
 """Which part of each image is labelled: that within the user's area, or else, it is hoped, all of it."""
 
 from dataclasses import replace
-from itertools import compress
+from itertools import chain, compress
 from pathlib import Path
 
 import numpy as np
@@ -45,14 +45,19 @@ def within(image: LabelledImage, area: shapely.Geometry) -> LabelledImage:
     )
 
 
+def corners_of_boxes(labels: list[Label]) -> np.ndarray:
+    """(N, 2, 2): the least and the greatest corner of each."""
+    return np.fromiter(chain.from_iterable(label.box for label in labels), float).reshape(-1, 2, 2)
+
+
 def centers_of(labels: list[Label]) -> np.ndarray:
     """(N, 2): those of their boxes."""
-    return np.array([label.box for label in labels]).reshape(-1, 2, 2).mean(axis=1)
+    return corners_of_boxes(labels).mean(axis=1)
 
 
 def boxes_of(labels: list[Label]) -> np.ndarray:
     """(N,): their boxes as shapely's polygons."""
-    return shapely.box(*np.array([label.box for label in labels]).reshape(-1, 4).T)
+    return shapely.box(*corners_of_boxes(labels).reshape(-1, 4).T)
 
 
 def areas_of_images(reading: Reading, source: str) -> dict[Path, shapely.Geometry]:

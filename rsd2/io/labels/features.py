@@ -124,7 +124,7 @@ def _objects(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A polygon, several of them or a point for each object, and the index of its feature."""
     shapes = shapes.copy()
-    for row in np.flatnonzero(shapely.get_type_id(shapes) == GeometryType.GEOMETRYCOLLECTION):
+    for row in np.flatnonzero(shapely.get_type_id(shapes) == GeometryType.GEOMETRYCOLLECTION).tolist():
         shapes[row] = _main_parts(shapes[row])
     kinds = shapely.get_type_id(shapes)
     is_finite = np.isfinite(shapely.bounds(shapes)).all(axis=1) & np.isfinite(shapely.length(shapes))
@@ -214,7 +214,8 @@ def _place(
     atlas = Atlas({namesake: images.place(namesake)}) if namesake else images.mapped
     if not atlas.places:
         cause = "no image has a georeference or this file's name, so the labels cannot be placed"
-        raise FileError(drawing.path, cause)
+        unreadable = next((problem for problem in images.reading.problems if problem.kind == "unreadable image"), None)
+        raise FileError(drawing.path, f"{cause}. {unreadable}" if unreadable else cause)
     crs = None if layer.is_crs_assumed and namesake and not atlas.places[namesake].crs else layer.crs
     if crs is None:
         drawing.report("assumed CRS", "it states no CRS, so it is taken to be in each raster's own")

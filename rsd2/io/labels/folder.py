@@ -28,8 +28,7 @@ def read_folder(path: str | Path, options: ReadOptions, root: Path | None = None
     path = Path(os.path.abspath(Path(path).expanduser()))
     if not local_file(path).exists():
         raise FileError(path, "no such folder")
-    with _collector_paused():
-        name, files, reading = _read(path, options, root)
+    name, files, reading = _read(path, options, root)
     if not reading.images:
         examples = [problem for problem in reading.problems if problem.kind.endswith(" image")] or reading.problems
         first = f" For example, {examples[0]}" if examples else ""
@@ -78,7 +77,7 @@ def _require_images(reading: Reading) -> Reading:
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
+def collector_paused() -> Iterator[None]:
     """Labels form no cycles. Python would still walk them again and again, for up to half of the time."""
     was_enabled = gc.isenabled()
     gc.disable()

@@ -29,9 +29,10 @@ def text_of(element: Element, tag: str) -> str:
 class XmlFile:
     """A parsed file. Tags are in lower case, with no namespace."""
 
-    def __init__(self, reader: TextReader, path: Path) -> None:
+    def __init__(self, reader: TextReader, path: Path, without: re.Pattern[str] | None = None) -> None:
+        """`without` matches whole elements within a line, which are not worth parsing."""
         self.path = path
-        self._text = reader.text(path)
+        self._text = without.sub("", reader.text(path)) if without else reader.text(path)
         self._lines: dict[str, dict[Element, int]] = {}
         if "<!ENTITY" in self._text:
             raise FileError(path, "declares XML entities, which are never expanded")

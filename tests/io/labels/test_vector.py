@@ -260,6 +260,12 @@ def test_a_zipped_shapefile_beside_its_raster(tmp_path):
         assert contents(read_dataset(data)) == {"scene.tif": [("roof", 1, 2, 9, 9)]}
 
 
+def test_an_unreadable_raster_is_named_as_the_cause(tmp_path):
+    save(tmp_path / "l.gpkg", [polygon((1, 2, 9, 9))])
+    with pytest.raises(Rsd2Error, match=r"cannot be placed\. .*scene\.tif: "):
+        read_dataset(write_files(tmp_path, {"scene.tif": b"II*\0 cut short"}))
+
+
 def test_a_flatgeobuf_that_hides_a_vrt(tmp_path):
     raster(tmp_path / "scene.tif")
     with pytest.raises(Rsd2Error, match=r"is not the \.fgb file"):

@@ -28,6 +28,8 @@ from rsd2.structures.labels import Problem
 _CONTAINERS = ("kml", "document", "folder")
 _SHAPES = ("polygon", "point", "linearring", "linestring")
 _UNNAMED = re.compile(r"Untitled (polygon|placemark|path)", re.IGNORECASE)
+# GDAL gives each placemark a style of its own, which is nearly half of the elements.
+_STYLE = re.compile(r"<Style>(?:</?\w+Style>|<(color|fill|width)>\w*</\1>)*</Style>")
 _SPACED_COMMA = re.compile(r"\s*,\s*")
 
 
@@ -48,7 +50,7 @@ def layers(path: Path, text: TextReader) -> list[Layer]:
     found = []
     for document in documents:
         try:
-            file = XmlFile(text, document)
+            file = XmlFile(text, document, without=_STYLE)
             if file.root.tag not in (*_CONTAINERS, "placemark"):
                 raise FileError(document, "is not KML")
             found += [_layer(file, name, placemarks) for name, placemarks in _folders(file.root)]
@@ -84,8 +86,9 @@ def _layer(file: XmlFile, name: str, placemarks: list[Element]) -> Layer:
     shapes = np.full(len(placemarks), None)
     rings = {}
     for index, placemark in enumerate(placemarks):
-        lists = list(placemark.iter("coordinates"))
-        if len(lists) == 1 and placemark.find("polygon") is not None and len(ring := _numbers(file, lists[0])) > 6:
+        polygon = placemark.find("polygon")
+        lists = [] if polygon is None else list(polygon.iter("coordinates"))
+        if len(lists) == 1 and len(ring := _numbers(file, lists[0])) > 6:
             rings[index] = ring
         else:
             parts = list(_parts(file, placemark))
@@ -95,15 +98,17 @@ def _layer(file: XmlFile, name: str, placemarks: list[Element]) -> Layer:
         points[~np.isfinite(points)] = np.inf
         shapes[list(rings)] = simple_polygons(points, (len(ring) // 2 for ring in rings.values()))
     fields = columns_of(list(map(_attributes, placemarks)))
-    return Layer(shapes, fields, LONGITUDE_LATITUDE, name, list(map(file.line, placemarks)))
+    return Layer(shapes, fields, LONGITUDE_LATITUDE, name)
 
 
 def _attributes(placemark: Element) -> dict[str, str | None]:
     name = text_of(placemark, "name")
     values = {"name": name if name and not _UNNAMED.fullmatch(name) else None}
     if (data := placemark.find("extendeddata")) is not None:
-        values |= {item.get("name", ""): item.findtext("value") for item in data.iter("data")}
-        values |= {item.get("name", ""): item.text for item in data.iter("simpledata")}
+        for item in data.iter("data"):
+            values[item.get("name", "")] = item.findtext("value")
+        for item in data.iter("simpledata"):
+            values[item.get("name", "")] = item.text
     return values
 
 
