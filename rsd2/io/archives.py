@@ -1,6 +1,7 @@
 """Zip and tar files as folders. A file within one has a path such as delivery.zip/images/a.tif."""
 
 import functools
+import logging
 import os
 import secrets
 import shutil
@@ -17,6 +18,8 @@ from rsd2.errors import FileError
 from rsd2.io import limits
 from rsd2.io.scratch import new_scratch_folder
 from rsd2.progress_bar import progress_bar
+
+logger = logging.getLogger(__name__)
 
 _SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz")
 _ZIP_ENCRYPTED = 0x1
@@ -62,6 +65,10 @@ def list_members(archive: Path) -> list[tuple[PurePosixPath, int]]:
         return [(member.name, member.size) for member in members]
 
 
+class _DamagedError(FileError):
+    """An archive that is broken, as against one that is past a limit."""
+
+
 class _Allowance:
     """What an archive, with all those within it, may still unpack."""
 
@@ -105,13 +112,17 @@ def _unpack(archive: Path, folder: Path, allowance: _Allowance, depth: int) -> N
         for member in progress_bar(members, f"unpacking {allowance.archive.name}", unit="file", leave=False):
             target = folder / member.name
             target.parent.mkdir(parents=True, exist_ok=True)
-            with member.open() as source, target.open("xb") as file:
+            with member.open() as source, target.open("wb") as file:  # of two of one name, the later counts
                 shutil.copyfileobj(source, file)
     for inner in (folder / member.name for member in members if not member.name.name.startswith(".")):
         if is_archive(inner):
             packed = inner.rename(inner.with_name(f".{secrets.token_hex(8)}{inner.suffix}"))
             inner.mkdir()
-            _unpack(packed, inner, allowance, depth + 1)
+            try:
+                _unpack(packed, inner, allowance, depth + 1)
+            except _DamagedError as error:
+                logger.warning("%s: %s; passed over", allowance.archive / inner.relative_to(folder), error.args[1])
+                shutil.rmtree(inner)
             packed.unlink()
 
 
@@ -129,7 +140,7 @@ def _members(archive: Path, allowance: _Allowance) -> Iterator[list[Member]]:
         raise
     except (EOFError, OSError, RuntimeError, ValueError, tarfile.TarError, zipfile.BadZipFile, zlib.error) as error:
         cause = getattr(error, "strerror", None) or str(error).splitlines()[0] if str(error) else "it is cut short"
-        raise FileError(allowance.archive, f"cannot be unpacked: {cause}") from error
+        raise _DamagedError(allowance.archive, f"cannot be unpacked: {cause}") from error
 
 
 def _zip_members(content: zipfile.ZipFile, allowance: _Allowance) -> Iterator[Member]:

@@ -18,6 +18,7 @@ _SIGNS = re.compile(
             rb'\A\{("split": "\w+", )?"version": \d+, "images": \d+, "voc_mAP"',
             # Version 0.1 left no mark.
             rb'"area": [\d.]+, "iscrowd": 0, "score": [\d.e-]+\}',
+            rb'\], "annotations": \[\], "images": \[|"name": "detections",\n"features": \[\n\n\]',
             rb'"name": "detections",.*"properties": \{ "label": "[^\n]*", "score": [\d.e-]+, "image_path"',
         ]
     ),
@@ -29,7 +30,7 @@ def is_own_output(path: Path, content: Path | None = None) -> bool:
     """Whether rsd2 wrote this file as a result. `content` is where its bytes are, if not at `path`."""
     if path.suffix.lower() not in _SUFFIXES:
         return False
-    if path.name.endswith("_boxes.jpg") and path.parent.name.endswith("_drawn"):
+    if path.name.endswith("_boxes.jpg") and path.parent.name.endswith("_drawn"):  # as version 0.1 named them
         return True
     try:
         with open(content or path, "rb") as file:

@@ -29,7 +29,10 @@ def plain_name(path: Path) -> str:
 
 @functools.cache
 def _scratch() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix="rsd2-", ignore_cleanup_errors=True)
+    # Its own name must be plain, or nothing in it could be.
+    places = [os.path.abspath(tempfile.gettempdir()), "/var/tmp", "/tmp"]
+    place = next((place for place in places if not _MISREAD.search(place) and os.access(place, os.W_OK)), None)
+    return tempfile.TemporaryDirectory(prefix="rsd2-", dir=place, ignore_cleanup_errors=True)
 
 
 @functools.cache

@@ -74,7 +74,7 @@ def predict(
     """
     require_choice("the runtime", runtime, ("auto", "torch"))
     _check_numbers(score_threshold, tile, overlap, scale)
-    images, input_errors = find_inputs(inputs)
+    images, input_errors = find_inputs(inputs, None if output is None else Path(output))
     if not images:
         raise input_errors[0] if input_errors else Rsd2Error("there are no inputs")
     limit = None if area is None else read_area(as_path("area", area))
@@ -163,9 +163,10 @@ def _files_read(model: Path, images: list[Image], scenes: list[Scene], area: Are
 def _check_numbers(score_threshold: float, tile: int | None, overlap: int | None, scale: float | None) -> None:
     if not 0 <= score_threshold <= 1:
         raise Rsd2Error(f"score_threshold must be within 0 and 1, but is {score_threshold}")
-    for name, value in (("tile", tile), ("scale", scale)):
-        if value is not None and not value > 0:
-            raise Rsd2Error(f"{name} must be above 0, but is {value}")
+    if tile is not None and not tile > 0:
+        raise Rsd2Error(f"tile must be above 0, but is {tile}")
+    if scale is not None and not 0.001 <= scale <= 1000:
+        raise Rsd2Error(f"scale must be within 0.001 and 1000, but is {scale}")
     if overlap is not None and not overlap >= 0:
         raise Rsd2Error(f"overlap must be 0 or more, but is {overlap}")
 

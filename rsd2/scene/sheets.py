@@ -18,6 +18,11 @@ _MOST_OPEN = 4  # neighbours. An open JPEG holds all of its pixels
 _MOST_FINER = 8  # a neighbour whose pixels are smaller by more is too costly to borrow from
 _SLIVER = 0.5  # pixels. Sheets that line up differ by less, from rounding
 
+# How far a pixel is trusted. A patch of white or near black may be a collar that the file does not declare, or a roof.
+_MISSING, _DOUBTFUL, _SOUND = range(3)
+_JPEG_NOISE = 5
+_LEAST_COLLAR = np.ones((15, 15), np.uint8)
+
 
 class Neighbour(NamedTuple):
     """A sheet that overlaps another, or lies within its margin."""
@@ -83,15 +88,15 @@ def with_margins(
         def read_view(window: Window) -> np.ndarray | None:
             window = window._replace(x=window.x - surroundings.margins[0], y=window.y - surroundings.margins[1])
             pixels = np.zeros((window.height, window.width, raster.settings.channels), np.uint8)
-            missing = np.ones(pixels.shape[:2], bool)
+            trust = np.full(pixels.shape[:2], _MISSING, np.uint8)
             if own := _clipped(window, raster):
                 own_pixels = read(own)
                 if not surroundings.neighbours:
                     return None if raster.is_empty(own, own_pixels) else own_pixels
                 pixels[_slices(own, window)] = own_pixels
-                missing[_slices(own, window)] = raster.missing(own, own_pixels)
-            lenders.fill(pixels, missing, window)
-            return None if missing.all() else pixels
+                trust[_slices(own, window)] = _trust(raster, own, own_pixels)
+            lenders.fill(pixels, trust, window)
+            return None if (trust == _MISSING).all() else pixels
 
         yield read_view
 
@@ -104,21 +109,21 @@ class _Lenders:
         self._neighbours = neighbours
         self._open: dict[int, Raster] = {}
 
-    def fill(self, pixels: np.ndarray, missing: np.ndarray, window: Window) -> None:
-        """Fill in, in place, the `missing` ones of the `pixels` of `window`."""
+    def fill(self, pixels: np.ndarray, trust: np.ndarray, window: Window) -> None:
+        """Replace, in place, those `pixels` of `window` for which a neighbour has some of more `trust`."""
         for neighbour in self._neighbours:
             low = np.maximum(np.floor(neighbour.bounds[:2]), window[:2]).astype(int)
             high = np.minimum(np.ceil(neighbour.bounds[2:]), np.add(window[:2], window[2:])).astype(int)
             part = Window(*low.tolist(), *(high - low).tolist())
-            if (high > low).all() and missing[region := _slices(part, window)].any():
+            if (high > low).all() and (trust[region := _slices(part, window)] < _SOUND).any():
                 with suppress(FileError):  # a damaged neighbour is reported in its own turn
-                    self._borrow(neighbour, part, pixels[region], missing[region])
+                    self._borrow(neighbour, part, pixels[region], trust[region])
 
     def close(self) -> None:
         for raster in self._open.values():
             raster.close()
 
-    def _borrow(self, neighbour: Neighbour, window: Window, pixels: np.ndarray, missing: np.ndarray) -> None:
+    def _borrow(self, neighbour: Neighbour, window: Window, pixels: np.ndarray, trust: np.ndarray) -> None:
         corners = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) * window[2:]
         theirs = self._sheet.georeference.to_other(corners + window[:2], neighbour.place)
         if not np.isfinite(theirs).all() or np.ptp(theirs, axis=0).max() > _MOST_FINER * max(window[2:]):
@@ -135,12 +140,12 @@ class _Lenders:
         def warp(layer: np.ndarray, flag: int, border: int) -> np.ndarray:
             return cv2.warpAffine(layer, matrix, window[2:], flags=flag | cv2.WARP_INVERSE_MAP, borderMode=border)
 
-        has_data = (~raster.missing(source, values)).view(np.uint8)
-        taken = missing & warp(has_data, cv2.INTER_NEAREST, cv2.BORDER_CONSTANT).view(bool)
+        offered = warp(_trust(raster, source, values), cv2.INTER_NEAREST, cv2.BORDER_CONSTANT)
+        taken = offered > trust
         for band in range(values.shape[2]):
             warped = warp(np.ascontiguousarray(values[..., band]), cv2.INTER_LINEAR, cv2.BORDER_REPLICATE)
             pixels[taken, band] = warped[taken]
-        missing &= ~taken
+        trust[taken] = offered[taken]
 
     def _raster(self, neighbour: Neighbour) -> Raster:
         if neighbour.number not in self._open:
@@ -150,6 +155,16 @@ class _Lenders:
             if raster.dtype == self._sheet.dtype:  # or the edge would show as a step in brightness
                 raster.stretch = self._sheet.stretch
         return self._open[neighbour.number]
+
+
+def _trust(raster: Raster, window: Window, pixels: np.ndarray) -> np.ndarray:
+    """(height, width) of _MISSING, _DOUBTFUL and _SOUND, for the `pixels` of a window."""
+    trust = np.full(pixels.shape[:2], _SOUND, np.uint8)
+    for is_blank in (pixels.min(axis=2) >= 255 - _JPEG_NOISE, pixels.max(axis=2) <= _JPEG_NOISE):
+        solid = cv2.morphologyEx(is_blank.view(np.uint8), cv2.MORPH_OPEN, _LEAST_COLLAR)
+        trust[is_blank & cv2.dilate(solid, _LEAST_COLLAR).view(bool)] = _DOUBTFUL  # with its pointed corners
+    trust[raster.missing(window, pixels)] = _MISSING
+    return trust
 
 
 def _clipped(window: Window, raster: Raster) -> Window | None:

@@ -50,6 +50,11 @@ def test_a_folders_archives_are_read_unless_they_are_unpacked_there_or_hold_no_i
     assert "notes.zip/a.txt" in set(names(tmp_path, every_archive=True)) - set(names(tmp_path))
 
 
+def test_a_damaged_archive_within_one_is_passed_over_with_a_word(tmp_path, caplog):
+    write_files(tmp_path, {"a.zip": zipped({"a.txt": b"", "manual.zip": b"PK"})})
+    assert names(tmp_path / "a.zip") == ["a.txt"] and "a.zip/manual.zip: cannot be unpacked" in caplog.text
+
+
 def nested(depth):
     return zipped({"a.zip": nested(depth - 1)}) if depth else b""
 

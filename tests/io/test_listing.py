@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import rasterio.shutil
 from rasterio import Affine
+from rasterio.control import GroundControlPoint
 
 import rsd2
 from rsd2.io.folder import ImageIndex
@@ -31,6 +32,7 @@ def images(root):
         ("LC08_L2SP_T1_SR_{}.TIF", "B1 B2 B3 B4 B5", "B4,B3,B2,B1,B5"),
         ("LE07_L1TP_T1_{}.TIF", "B1 B2 B3 B4", "B3,B2,B1,B4"),
         ("flight-{}-2024.tif", "Blue Green NIR Red", "Red,Green,Blue,NIR"),
+        ("o_{}.tif", "B G R", "R,G,B"),
         ("ortho_{}.tif", "band1 band2 band3 band10", "band1,band2,band3,band10"),
     ],
 )
@@ -59,11 +61,36 @@ def test_a_zipped_sentinel_delivery_is_one_scene(tmp_path):
             band(granule / f"IMG_DATA/R{metres}m/T33_2024_{name}_{metres}m.tif", 9, metres)
     for name in ("MSK_DETFOO_B02", "MSK_DETFOO_B03", "T33_2024_PVI"):
         band(granule / f"QI_DATA/{name}.tif", 9)
+    write_files(tmp_path, {"S2A.SAFE/HTML/banner_1.png": (9, 9)})
     shutil.make_archive(tmp_path / "in/delivery", "zip", tmp_path, "S2A.SAFE")
     (scene,) = images(tmp_path / "in")
     assert scene == "delivery.zip/S2A.SAFE/GRANULE/L2A/IMG_DATA/R10m/T33_2024_{B04,B03,B02,B08}_10m.tif"
     with Raster(tmp_path / "in" / scene) as raster:
         assert (raster.read() == 9).all() and raster.files == [tmp_path / "in/delivery.zip"]
+
+
+def test_masks_beside_a_scene_are_passed_over_and_another_date_is_not(tmp_path):
+    for name in ("B1", "B2", "B3", "B6_VCID_1", "GM_B1", "GM_B2", "QA_PIXEL", "Fmask", "2025_B1", "2025_B2"):
+        band(tmp_path / f"LE07_{name}.TIF", 9)
+    band(tmp_path / "LE07_elsewhere.TIF", 9, east=600_000)
+    assert images(tmp_path) == ["LE07_2025_{B2,B1}.TIF", "LE07_{B3,B2,B1}.TIF", "LE07_elsewhere.TIF"]
+
+
+@pytest.mark.parametrize("has_points", [False, True])
+def test_band_files_need_no_transform(tmp_path, has_points):
+    points = [GroundControlPoint(y, x, 5e5 + x, 5e6 - y) for x, y in ((0, 0), (9, 0), (0, 9))]
+    for name in ("B02", "B03", "B04"):
+        place = {"gcps": points, "crs": UTM["crs"]} if has_points else {}
+        write_raster(tmp_path / f"s_{name}.tif", np.ones((1, 9, 9), np.uint8), **place)
+    with Raster(tmp_path / images(tmp_path)[0]) as raster:
+        assert raster.data_bands == [1, 2, 3] and raster.georeference.is_on_earth == has_points
+
+
+def test_a_vrt_that_corrects_its_sources_place_is_read(tmp_path):
+    rasterio.shutil.copy(band(tmp_path / "scan.tif", 9), tmp_path / "placed.vrt", driver="VRT")
+    with rasterio.open(tmp_path / "placed.vrt", "r+") as vrt:
+        vrt.transform = Affine.translation(150, 0) @ vrt.transform
+    assert images(tmp_path) == ["placed.vrt"]
 
 
 def test_a_scene_with_a_damaged_band_is_an_error(tmp_path):

@@ -18,6 +18,7 @@ from rasterio import Affine
 
 import rsd2
 from rsd2 import Rsd2Error
+from rsd2.io import scratch
 from rsd2.io.rasters.raster import Raster
 from rsd2.scene import enlarging
 from tests.helpers import ROOT, UTM, rows_of, write_files, write_raster
@@ -90,6 +91,22 @@ def test_no_picture_or_table_overwrites_an_input(tmp_path, blobs):
     os.link(blobs[0]["model"], tmp_path / "a.json")
     with pytest.raises(Rsd2Error, match=r"model\.pth, which would be overwritten"):
         rsd2.predict(tmp_path / "in", tmp_path / "a.json", **blobs[0])
+
+
+def test_the_labels_in_a_folder_of_inputs_are_not_written_over(tmp_path, blobs):
+    write_files(tmp_path / "in", {"a.jpg": (9, 9), "labels.csv": "image,x1,y1,x2,y2"})
+    with pytest.raises(Rsd2Error, match="lies among the inputs"):
+        rsd2.predict(tmp_path / "in", tmp_path / "in/labels.csv", **blobs[0])
+    for _ in range(2):
+        rsd2.predict(tmp_path / "in", tmp_path / "in/found.csv", **blobs[0])
+    assert (tmp_path / "in/labels.csv").read_text() == "image,x1,y1,x2,y2"
+
+
+def test_scratch_files_keep_out_of_a_tmpdir_that_gdal_would_misread(tmp_path, monkeypatch):
+    (tmp_path / "t!mp").mkdir()
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "t!mp"))
+    with scratch._scratch.__wrapped__() as folder:
+        assert "!" not in folder
 
 
 def test_every_kind_of_input_gives_the_same_boxes(tmp_path, blobs, server):

@@ -136,7 +136,7 @@ def finished_tiles(path):
 
 
 def test_a_killed_command_carries_on_to_the_same_file(mosaic, tmp_path, command, caplog):
-    words = ["predict", mosaic, "--model", TINY_MODEL, "--tile", 96, "--overlap", 40, "-o"]
+    words = ["predict", mosaic, "--model", TINY_MODEL, "--tile", 128, "--overlap", 40, "-o"]
     assert command(*words, tmp_path / "unbroken.csv")[0] == 0
     with subprocess.Popen([sys.executable, "-m", "rsd2", *map(str, words), tmp_path / "a.csv"]) as process:
         while process.poll() is None and finished_tiles(tmp_path / ".a.csv.progress") < 5:
@@ -152,7 +152,7 @@ def test_ray_gives_one_processs_output_though_a_worker_dies(mosaic, tmp_path, mo
     for name in ("RAY_USAGE_STATS_ENABLED", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"):  # the second keeps it on loopback
         monkeypatch.setenv(name, "0")
     ray, psutil = pytest.importorskip("ray"), pytest.importorskip("psutil")
-    settings, killed, add = {"model": TINY_MODEL, "tile": 128, "overlap": 40}, [], prediction.Progress.add
+    settings, killed, add = {"model": TINY_MODEL, "tile": 160, "overlap": 40}, [], prediction.Progress.add
     (alone,) = rsd2.predict(mosaic, **settings)
 
     def kill_a_busy_worker(*arguments):

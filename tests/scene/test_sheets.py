@@ -57,12 +57,12 @@ def test_pixel_outputs_and_images_kept_apart_are_each_images_own(tmp_path, blobs
     assert features[features.length.round() == 45].image_path.item().endswith("1.tif")  # which holds its centre
 
 
-@pytest.mark.parametrize("fill", [0, 90])
+@pytest.mark.parametrize("fill", [0, 90, 255])
 def test_a_collar_is_filled_from_the_sheet_beneath(tmp_path, blobs, fill):
     y, x = np.indices((90, 300))
     for name, is_own in (("west", x + y < 195), ("east", x + y >= 195)):
-        pixels = np.where(is_own, paint(BOXES, 300, 90), np.uint8(fill))
-        write_raster(tmp_path / f"in/{name}.tif", pixels, nodata=fill or None, **UTM)
+        pixels = np.where(is_own, paint(BOXES, 300, 90).clip(9, 200), np.uint8(fill))
+        write_raster(tmp_path / f"in/{name}.tif", pixels, nodata=90 if fill == 90 else None, **UTM)
     rsd2.predict(tmp_path / "in", tmp_path / "a.gpkg", **blobs[0])
     assert mapped(tmp_path / "a.gpkg") == sorted(BOXES)
 

@@ -20,13 +20,15 @@ from rsd2.io.rasters.guard import check_named, refuse_overview_file
 from rsd2.io.scratch import plain_name
 
 _COLOURS = ("red", "green", "blue")
-_BAND = r"b\d{1,2}a?|band[_ -]?\d{1,2}|red|green|blue|nir\d*|swir\d*|rededge\d*|coastal|vv|vh|hh|hv"
+_LETTERS = {colour[0]: colour for colour in _COLOURS}
+_BAND = r"b\d{1,2}a?|band[_ -]?\d{1,2}|red|green|blue|[rgb]|nir\d*|swir\d*|rededge\d*|coastal|vv|vh|hh|hv"
 _NAME = re.compile(rf"(.*(?<![^\W_])|)({_BAND})(?![^\W_])(.*)", re.IGNORECASE | re.DOTALL)
 _LISTED = re.compile(rf"(.*)\{{((?:(?:{_BAND}),)+(?:{_BAND}))\}}(.*)", re.IGNORECASE | re.DOTALL)
-# What follows the scene's name in the masks, previews and coarser copies that are delivered with its bands.
-_BY_PRODUCT = re.compile(
-    r"(TCI|AOT|WVP|SCL|PVI|BQA|[SV][AZ]A|(SR_)?QA_\w+|S[RT]_\w+|thumb\w*|B\d\w*_[26]0m)(_\d+m)?\.\w+", re.IGNORECASE
-)
+# Previews in colour. Masks and coarser copies are told by their place and their one band.
+_PREVIEW = re.compile(r"(.*[_.-])?(TCI|PVI|thumb\w*|visual)(_\d+m)?", re.IGNORECASE)
+_PLANET_MASK = re.compile(r".*_udm2?(_clip)?", re.IGNORECASE)
+_COPY = re.compile(r"(ST|GM)_\*|[R_][26]0m|VCID")  # bands of another product or resolution, and not of another date
+_SURELY_BANDS = ({"red", "green", "blue"}, {"r", "g", "b"}, {"b02", "b03", "b04"})
 _SAME_PLACE = 0.02  # of a scene's size: bands of different resolutions end up to a pixel apart
 
 
@@ -47,37 +49,27 @@ def scene_name(path: Path) -> str:
 def join_bands(paths: Iterable[Path]) -> tuple[list[Path], list[Path]]:
     """The images, with each scene's bands as one path; and the by-products of those scenes, which are left out."""
     paths = list(paths)
+    by_products = set(filter(_is_packaging, paths))
     families = defaultdict(list)
     for path in paths:
-        if match := _NAME.fullmatch(path.name):
+        if path not in by_products and (match := _NAME.fullmatch(path.name)):
             families[path.parent, match[1], match[3]].append(match[2])
-    scene_of: dict[Path, Path] = {}
-    starts = set()
-    for (folder, start, end), bands in families.items():
-        bands = _in_order(bands, start)
+    scenes: dict[Path, Path] = {}  # by each of their files
+    starts: dict[tuple[Path, str], Path] = {}  # the first band of the scene whose names start so, in each delivery
+    listed = set(paths)
+    # The finest bands come first, and then the plainest names, so that masks and copies find their scene.
+    for folder, start, end in sorted(families, key=lambda key: (key[0], "_ST_" in key[1], len(key[1]), key[2])):
+        bands = _in_order(families[folder, start, end], start)
         files = [folder / f"{start}{band}{end}" for band in bands]
-        if len(files) > 1 and folder.name != "QI_DATA" and _show_one_place(files):
-            scene_of |= dict.fromkeys(files, folder / f"{start}{{{','.join(bands)}}}{end}")
-            starts.add((_delivery(folder), re.sub(r"SR_$", "", start)))
-    if not starts:
-        return paths, []
-    deliveries = {folder for folder, _ in starts}
-    finest = {(_delivery(scene.parent), scene.name.partition("{")[0]) for scene in scene_of.values() if _is_10m(scene)}
-
-    def is_by_product(path: Path) -> bool:
-        folder = _delivery(path.parent)
-        if path in scene_of:
-            return (
-                not _is_10m(path) and (folder, scene_of[path].name.partition("{")[0]) in finest
-            ) or "_ST_B" in path.name
-        if path.parent.name == "QI_DATA":
-            return folder in deliveries
-        splits = [0, *(match.end() for match in re.finditer("_", path.name))]
-        return any((folder, path.name[:at]) in starts and _BY_PRODUCT.fullmatch(path.name[at:]) for at in splits)
-
-    by_products = [path for path in paths if is_by_product(path)]
-    left_out = set(by_products)
-    return list(dict.fromkeys(scene_of.get(path, path) for path in paths if path not in left_out)), by_products
+        names = {band.lower() for band in bands}
+        is_sure = any(names >= sure for sure in _SURELY_BANDS) and folder / f"{start}A02{end}" not in listed
+        is_copy = _COPY.search(f"{folder.name}/{start}*{end}") and _is_by_product(files[0], starts)
+        if len(files) > 1 and not is_copy and _show_one_place(files, is_sure):
+            scenes |= dict.fromkeys(files, folder / f"{start}{{{','.join(bands)}}}{end}")
+            starts[_delivery(folder), start.removesuffix("SR_")] = files[0]
+    by_products.update(path for path in paths if starts and path not in scenes and _is_by_product(path, starts))
+    images = dict.fromkeys(scenes.get(path, path) for path in paths if path not in by_products)
+    return list(images), sorted(by_products)
 
 
 def stack_as_vrt(files: Sequence[Path]) -> str:
@@ -88,7 +80,15 @@ def stack_as_vrt(files: Sequence[Path]) -> str:
     root.attrib = {"rasterXSize": str(first["width"]), "rasterYSize": str(first["height"])}
     if first["crs"]:
         SubElement(root, "SRS").text = first["crs"].to_wkt()
-    SubElement(root, "GeoTransform").text = ", ".join(map(repr, first["transform"].to_gdal()))
+    if not first["transform"].is_identity:
+        SubElement(root, "GeoTransform").text = ", ".join(map(repr, first["transform"].to_gdal()))
+    points, crs = first["gcps"]
+    listed = SubElement(root, "GCPList", Projection=crs.to_wkt() if crs else "")
+    for point in points:
+        SubElement(listed, "GCP", Pixel=repr(point.col), Line=repr(point.row), X=repr(point.x), Y=repr(point.y))
+    rpcs = SubElement(root, "Metadata", domain="RPC")
+    for key, value in first["rpcs"].items():
+        SubElement(rpcs, "MDI", key=key).text = value
     dtype = np.result_type(*(profile["dtype"] for profile in profiles)).name
     kind = rasterio.dtypes.typename_fwd[rasterio.dtypes.dtype_rev[dtype]]
     for number, (file, profile) in enumerate(zip(files, profiles, strict=True), 1):
@@ -119,35 +119,64 @@ def _in_order(bands: list[str], start: str) -> list[str]:
         first = (4, 3, 2)
 
     def place(band: str) -> tuple[int, float, str]:
-        key = band.lower() if first is _COLOURS else number(band)
+        key = _LETTERS.get(band.lower(), band.lower()) if first is _COLOURS else number(band)
         return first.index(key) if key in first else len(first), number(band), band
 
     return sorted(bands, key=place)
 
 
-def _show_one_place(files: Sequence[Path]) -> bool:
-    """Names alone do not tell: sheets of a grid are called B1 and B2 too."""
-    try:
-        first = _profile(local_file(files[0]))
-        if first["count"] > 1 or first["transform"].is_identity:
-            return False
-        size = np.array([first["width"], first["height"]])
-        for profile in (_profile(local_file(file)) for file in files[1:]):
-            offsets = np.abs(_corners_on(first, profile) - [(0, 0), size])
-            if profile["count"] > 1 or profile["crs"] != first["crs"] or (offsets > _SAME_PLACE * size + 1).any():
-                return False
-    except (FileError, OSError, rasterio.errors.RasterioError) as error:
-        # A scene with a damaged band must fail as a whole, and not pass for some grey images.
-        return not isinstance(error, FileNotFoundError) and sum(map(_is_georeferenced_band, files)) > 1
-    return True
-
-
-def _is_georeferenced_band(file: Path) -> bool:
-    try:
-        profile = _profile(local_file(file))
-    except (FileError, OSError, rasterio.errors.RasterioError):
+def _show_one_place(files: Sequence[Path], is_sure: bool) -> bool:
+    """Names alone rarely tell, since sheets of a grid are called B1 and B2 too. With `is_sure` they do."""
+    profiles = [profile for file in files if (profile := _profile_if_readable(file))]
+    # With a damaged band it is still a scene, which must fail as a whole and not pass for some grey images.
+    if len(profiles) < 2 or not (is_sure or _is_placed(profiles[0])):
         return False
-    return profile["count"] == 1 and not profile["transform"].is_identity
+    return all(_is_band_of(profiles[0], profile) for profile in profiles)
+
+
+def _is_packaging(path: Path) -> bool:
+    """Whether it is one of the masks, logos and previews that are known by their names alone."""
+    in_safe = any(part.endswith(".SAFE") for part in path.parts[:-1])
+    return (in_safe and not {"IMG_DATA", "measurement"} & set(path.parts)) or bool(_PLANET_MASK.fullmatch(path.stem))
+
+
+def _is_by_product(path: Path, starts: dict[tuple[Path, str], Path]) -> bool:
+    """Whether it has a scene's name, and is a preview of it or one more band of its ground."""
+    for end in [0, *(match.end() for match in re.finditer(r"[_.-]", path.stem))]:
+        if first := starts.get((_delivery(path.parent), path.name[:end])):
+            if _PREVIEW.fullmatch(path.stem):
+                return True
+            # Other dates of the same place differ by a number.
+            is_alike = path.suffix.lower() == first.suffix.lower() and _numbers(path.stem[end:]) <= _numbers(
+                first.stem[end:]
+            )
+            grid = is_alike and _profile_if_readable(first)
+            if grid and _is_placed(grid) and (own := _profile_if_readable(path)) and _is_band_of(grid, own):
+                return True
+    return False
+
+
+def _numbers(text: str) -> set[str]:
+    return set(re.findall(r"\d{4,}", text))
+
+
+def _is_placed(profile: dict[str, Any]) -> bool:
+    return bool(not profile["transform"].is_identity or profile["gcps"][0] or profile["rpcs"])
+
+
+def _is_band_of(grid: dict[str, Any], band: dict[str, Any]) -> bool:
+    size = np.array([grid["width"], grid["height"]])
+    offsets = np.abs(_corners_on(grid, band) - [(0, 0), size])
+    points = [[(point.x, point.y) for point in profile["gcps"][0]] for profile in (grid, band)]
+    is_same_frame = grid["crs"] == band["crs"] and points[0] == points[1] and grid["rpcs"] == band["rpcs"]
+    return band["count"] == 1 and is_same_frame and bool((offsets <= _SAME_PLACE * size + 1).all())
+
+
+def _profile_if_readable(path: Path) -> dict[str, Any] | None:
+    try:
+        return _profile(local_file(path))
+    except (FileError, OSError, rasterio.errors.RasterioError):
+        return None
 
 
 def _profile(file: Path) -> dict[str, Any]:
@@ -157,7 +186,7 @@ def _profile(file: Path) -> dict[str, Any]:
     check_named(file)
     with gdal_settings(), rasterio.open(plain_name(file), driver=driver) as dataset:
         refuse_overview_file(file, dataset)
-        return dict(dataset.meta)
+        return dict(dataset.meta, gcps=dataset.gcps, rpcs=dataset.tags(ns="RPC"))
 
 
 def _corners_on(grid: dict[str, Any], band: dict[str, Any]) -> np.ndarray:
@@ -168,10 +197,6 @@ def _corners_on(grid: dict[str, Any], band: dict[str, Any]) -> np.ndarray:
 
 def _delivery(folder: Path) -> Path:
     """The folder of one Sentinel-2 granule, from any of the folders within it."""
-    while re.fullmatch(r"R\d0m|IMG_DATA|QI_DATA", folder.name):
+    while re.fullmatch(r"R\d0m|IMG_DATA", folder.name):
         folder = folder.parent
     return folder
-
-
-def _is_10m(path: Path) -> bool:
-    return path.stem.endswith("_10m") or path.parent.name == "R10m"

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from rsd2.errors import FileError
 from rsd2.io.archives import archive_around, local_file, unpacked
 from rsd2.io.rasters.band_files import band_files, join_bands
@@ -46,7 +48,7 @@ def find_images(files: Sequence[Path], own_folders: Sequence[Path]) -> Images:
 def _choose_between_vrts_and_sources(
     paths: list[Path], files: Sequence[Path], own_folders: Sequence[Path], images: Images
 ) -> set[Path]:
-    """Returns the paths to leave out. A VRT stands for its sources if it adds something: bands, ground or labels."""
+    """Returns the paths to leave out. A VRT stands for its sources if it adds bands, a place, ground or labels."""
     vrts = [path for path in paths if path.suffix.lower() == ".vrt"]
     if not vrts:
         return set()
@@ -61,13 +63,13 @@ def _choose_between_vrts_and_sources(
             checked = filter(_has_image_suffix, check_found(local_file(path), is_own))
             drawn_on = [listed.get(file.resolve()) for file in checked]
             sources = [source for source in drawn_on if source]
-            adds_bands = bool(sources) and _band_count(path) > _band_count(sources[0])
+            adds_something = bool(sources) and _adds_to(path, sources)
         except (FileError, OSError) as error:
             cause = error.args[1] if isinstance(error, FileError) and error.args[0] == local_file(path) else error
             images.refused.append(FileError(path, f"{cause}. A VRT that you do not name may only join your own images"))
             hidden.add(path)
             continue
-        if adds_bands or None in drawn_on or path.stem.casefold() in labelled:
+        if adds_something or None in drawn_on or path.stem.casefold() in labelled:
             spares = sources
             note = f"it stands for {len(sources)} files, which are not read by themselves"
         else:
@@ -84,6 +86,13 @@ def _has_image_suffix(path: Path) -> bool:
     return path.suffix.lower() in IMAGE_SUFFIXES
 
 
-def _band_count(path: Path) -> int:
-    with Raster(path) as raster:
-        return len(raster.data_bands)
+def _adds_to(vrt: Path, sources: list[Path]) -> bool:
+    """Whether a VRT stacks its sources' bands, gives them a place, or corrects its one source."""
+    with Raster(vrt) as ours, Raster(sources[0]) as theirs:
+        places = [(raster.georeference.crs, raster.georeference.transform) for raster in (ours, theirs)]
+        has_place = [bool(crs) and not transform.is_identity for crs, transform in places]
+        if len(ours.data_bands) > len(theirs.data_bands) or has_place == [True, False]:
+            return True
+        if len(sources) > 1 or (ours.width, ours.height) != (theirs.width, theirs.height):
+            return False
+        return places[0] != places[1] or not np.array_equal(ours.sample(64), theirs.sample(64))

@@ -70,7 +70,8 @@ class Raster:
             raise unreadable(path, error) from error
         self.width, self.height = self._header.upright_size
         self.dtype: str = self._file.dtypes[0]
-        self._has_palette = self._file.colorinterp[0] == ColorInterp.palette
+        self._colours = self._with_gdal(lambda: self._file.colorinterp)
+        self._has_palette = self._colours[0] == ColorInterp.palette
 
     def __enter__(self) -> "Raster":
         return self
@@ -126,7 +127,7 @@ class Raster:
         """Every band but alpha: red, green and blue first where the file names them."""
         if self._has_palette:
             return [1, 2, 3]
-        meaning = dict(enumerate(self._file.colorinterp, 1))
+        meaning = dict(enumerate(self._colours, 1))
         colours = [band for colour in _COLOURS for band in meaning if meaning[band] == colour]
         first = colours if len(colours) == 3 else []
         return first + [band for band in meaning if band not in first and band not in self._alpha_bands]
@@ -231,7 +232,7 @@ class Raster:
 
     @cached_property
     def _alpha_bands(self) -> list[int]:
-        marked = [band for band, meaning in enumerate(self._file.colorinterp, 1) if meaning == ColorInterp.alpha]
+        marked = [band for band, meaning in enumerate(self._colours, 1) if meaning == ColorInterp.alpha]
         if self._header.driver != "GTiff":
             return marked
         # GDAL marks the fourth band of any 8-bit TIFF as alpha, near infrared too. A real mask is mostly on or off.
@@ -295,7 +296,7 @@ class Raster:
                     return work()
             except (CPLE_BaseError, rasterio.errors.RasterioError, UnicodeError) as error:
                 if attempt == self._source.attempts:
-                    raise unreadable(self.path, error) from error
+                    raise self._source.explain(error) from None
             self.close()
             time.sleep(_RETRY_SECONDS * attempt)
             attempt += 1

@@ -19,11 +19,12 @@ from rasterio.io import MemoryFile
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.archives import archive_around, local_file
 from rsd2.io.rasters.band_files import band_files, stack_as_vrt
-from rsd2.io.rasters.drivers import driver_of, read_head
+from rsd2.io.rasters.drivers import driver_of, read_head, unreadable
 from rsd2.io.rasters.guard import check_named, refuse_overview_file
 from rsd2.io.scratch import plain_name
 
 _URL = re.compile(r"(https?|s3)://", re.IGNORECASE)
+_SECRET = re.compile(r"sig|token|key|credential|auth|pass|secret|session|policy", re.IGNORECASE)
 _HTTP_DEFAULTS = {
     "GDAL_HTTP_CONNECTTIMEOUT": 15,  # seconds, as are the next two
     "GDAL_HTTP_TIMEOUT": 300,
@@ -69,6 +70,10 @@ class Source(ABC):
     def gdal_options(self) -> dict[str, object]:
         """What GDAL needs beside its usual settings."""
         return {}
+
+    def explain(self, error: Exception) -> FileError:
+        """What to tell the user when GDAL fails on it."""
+        return unreadable(self, error)
 
     def files(self, dataset: Any) -> list[Path]:
         """The local files that its pixels come from."""
@@ -135,7 +140,9 @@ class Url(Source):
         self._is_s3 = parts.scheme == "s3"
         place = url.partition("://")[2]
         self._gdal_name = f"/vsis3/{place}" if self._is_s3 else f"/vsicurl/{parts.scheme}://{place.replace(' ', '%20')}"
-        super().__init__(url if self._is_s3 else f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}")
+        public = parts._replace(netloc=parts.netloc.rpartition("@")[2], fragment="")
+        public = public._replace(query="") if _SECRET.search(parts.query) else public
+        super().__init__(url if self._is_s3 else public.geturl())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Url) and self._gdal_name == other._gdal_name
@@ -145,7 +152,7 @@ class Url(Source):
 
     @property
     def stem(self) -> str:
-        return PurePosixPath(unquote(self._label)).stem
+        return PurePosixPath(unquote(self._label.partition("?")[0])).stem
 
     @property
     def gdal_options(self) -> dict[str, object]:
@@ -159,13 +166,19 @@ class Url(Source):
     def open(self) -> AbstractContextManager[Any]:
         return _open_checked(self, self._gdal_name, "GTiff")
 
+    def explain(self, error: Exception) -> FileError:
+        cause = re.sub(r"\?[^\s',]+|(?<=//)[^\s/]+@", "", unreadable(self, error).args[1])  # GDAL quotes the whole URL
+        if "not recognized" in cause:
+            cause = "cannot read the image: it is no GeoTIFF, or the server does not answer requests for ranges"
+        return FileError(str(self), cause)
+
     def fingerprint(self, dataset: Any) -> object:
         """In a compressed file, a change to any block moves the last one."""
         rows, columns = dataset.block_shapes[0]
         last = f"BLOCK_OFFSET_{(dataset.width - 1) // columns}_{(dataset.height - 1) // rows}"
         middle = dataset.read(window=rasterio.windows.Window(dataset.width // 2, dataset.height // 2, 64, 64))
         place = dataset.get_tag_item(last, "TIFF", bidx=1)
-        return self._gdal_name.partition("?")[0], dataset.shape, place, hashlib.sha256(middle.tobytes()).hexdigest()
+        return str(self), dataset.shape, place, hashlib.sha256(middle.tobytes()).hexdigest()
 
 
 class OpenDataset(Source):

@@ -23,16 +23,21 @@ _LEAST_CELLS = 48  # and fewer may be one smooth object
 
 _SMOOTH = 0.012  # cloud's detail, as a share of its height above the darkest ground
 _CLOUD_GAIN = 2.5  # leaving cloud out must give the ground this many times the contrast
-_PLAIN_SPREAD = 0.4  # see `_is_plain`
+_PLAIN_SPREAD = 0.5  # see `_is_featureless` and `_is_faint`
 _PLAIN_DETAIL = 0.12
 _STANDS_OUT = 0.75  # an object lies this far beyond the limits, in units of their distance
 _SPECK = np.ones((3, 3), np.uint8)  # what is narrower is a hot pixel or a faulty line
 _LARGEST_OBJECT = 100_000  # pixels
+# How far objects must reach, in those units, for the limits to widen. White roofs in real towns reach up to 2.5.
+_REACH_ON_PLAIN = 2
+_REACH_ELSEWHERE = 3
+_FEWEST_OBJECTS_ELSEWHERE = 3  # one or two may be glints
 _PEAK_PERCENTILE = 80  # of the objects' extremes; the few beyond it may be glints
 _MOST_REACH = 3  # times the typical object's distance, or one small cloud would darken them all
 
 _FEWEST_LEVELS = 4  # of 255. A stored stretch that leaves a scene fewer, or less of its detail, does not fit it
 _LEAST_DETAIL = 0.25
+_DIM_LEVELS = 32  # with fewer it is kept, since the model may have learnt from such scenes, but the user is told
 
 
 class Stretch(NamedTuple):
@@ -63,6 +68,7 @@ class Survey:
     def __init__(
         self, patches: Sequence[np.ndarray], read_all: Callable[[], Iterable[np.ndarray]], percentiles: Sequence[float]
     ) -> None:
+        self._patches = patches
         self._read_all = read_all
         self.percentiles = percentiles
         self.values = np.concatenate([patch.reshape(len(patch), -1) for patch in patches], axis=1)
@@ -84,21 +90,28 @@ class Survey:
     def stored_stretch(self, limits: Sequence[tuple[float, float]]) -> Stretch:
         """A model's own `limits`, unless they would leave nothing of this scene to see."""
         stored = Stretch(tuple(limits), self.fills)
-        if self._fits(np.array(limits)):
+        if np.isnan(self.values).all():
+            return stored
+        wanted = np.array(limits)
+        percentiles = _percentiles(self.values, self.percentiles)
+        levels = _levels(percentiles, wanted)
+        fits = levels >= _FEWEST_LEVELS and self._keeps_detail(wanted)
+        is_featureless = _is_featureless(self.cells, percentiles)
+        if fits and (levels >= _DIM_LEVELS or is_featureless):
             return stored
         own = self.own_stretch()
         misfit = f"its values ({_span(own.limits)}) do not fit the model's ({_span(limits)})"
-        own = own._replace(note=f"{misfit}, so it is stretched by its own", is_misfit=True)
-        if not self.ground.is_plain:
-            return own
-        # Water may well be darker than all that the model knows. It is the objects on it that must show.
-        if _levels(np.array(own.limits), np.array(limits)) > 255 * _LEAST_DETAIL / 2:
-            return stored
-        low, high = np.mean(limits, axis=0)
-        own_low, own_high = np.mean(own.limits, axis=0)
-        if self.ground.has_objects or max(low - own_high, own_low - high) > high - low:
-            return own
-        return stored._replace(note=f"{misfit}, and it looks featureless", is_misfit=True)
+        if is_featureless or self.ground.has_objects:
+            # Water may well be darker than all that the model knows. It is the objects on it that must show.
+            if _levels(np.array(own.limits), wanted) >= _DIM_LEVELS:
+                return stored
+            low, high = wanted.mean(axis=0)
+            own_low, own_high = np.mean(own.limits, axis=0)
+            if not self.ground.has_objects and max(low - own_high, own_low - high) < high - low:
+                return stored._replace(note=f"{misfit}, and it looks featureless", is_misfit=True)
+        elif fits:
+            return stored._replace(note=f"{misfit}: it is left with {levels:.0f} of 255 levels", is_misfit=True)
+        return own._replace(note=f"{misfit}, so it is stretched by its own", is_misfit=True)
 
     @cached_property
     def ground(self) -> "Ground":
@@ -114,16 +127,25 @@ class Survey:
                 ground = self._judge(values, self.cells[:, self.cells.mean(axis=0).max(axis=(1, 2)) < ceiling], below)
                 cloud = np.median(self.values.mean(axis=0)[self.values.mean(axis=0) >= ceiling])
                 ground = ground.without_peaks_above((ceiling + cloud) / 2)
-                if ground.has_objects or not ground.is_plain:  # or else it is bright land beside empty water
+                if ground.has_objects or not ground.is_featureless:  # or else it is bright land beside empty water
                     return ground._replace(is_beside_cloud=True)
         return self._judge(self.values, self.cells, limits)
 
     def _judge(self, values: np.ndarray, cells: np.ndarray, limits: np.ndarray) -> "Ground":
-        if not _is_plain(cells, limits):
-            return Ground(values)
-        pieces = [_find_objects(_without(piece, self._flat), limits) for piece in self._read_all()]
-        darkest, brightest = (np.concatenate(peaks, axis=1) for peaks in zip(*pieces, strict=True))
-        return Ground(values, True, darkest, brightest)
+        is_featureless = _is_featureless(cells, limits)
+        is_plain = is_featureless or _is_faint(limits)
+        pieces = self._read_all() if is_plain else self._patches
+        peaks = [_find_objects(_without(piece, self._flat), limits) for piece in pieces]
+        darkest, brightest = (np.concatenate(side, axis=1) for side in zip(*peaks, strict=True))
+
+        def if_far(extremes: np.ndarray, distances: np.ndarray) -> np.ndarray:
+            if extremes.shape[1] < (1 if is_plain else _FEWEST_OBJECTS_ELSEWHERE):
+                return extremes[:, :0]
+            needed = (_REACH_ON_PLAIN if is_plain else _REACH_ELSEWHERE) * np.ptp(limits, axis=1).mean()
+            return extremes if _reach(distances).mean() >= needed else extremes[:, :0]
+
+        darkest = if_far(darkest, limits[:, :1] - darkest)
+        return Ground(values, is_featureless, darkest, if_far(brightest, brightest - limits[:, 1:]))
 
     def _leave_out_fills(self) -> None:
         for value, is_flat in _fill_candidates(self.values, self.cells):
@@ -141,11 +163,7 @@ class Survey:
                 self.fills += (value,) if is_apart and is_usual else ()
         self.cells = self.cells[:, ~np.isnan(_without(self.cells, self._flat)).any(axis=(0, 2, 3))]
 
-    def _fits(self, limits: np.ndarray) -> bool:
-        if np.isnan(self.values).all():
-            return True
-        if _levels(_percentiles(self.values, self.percentiles), limits) < _FEWEST_LEVELS:
-            return False
+    def _keeps_detail(self, limits: np.ndarray) -> bool:
         low, high = limits.T[..., None, None, None]
         detail = np.ptp(self.cells, axis=(2, 3)).sum()
         return bool(np.ptp(self.cells.clip(low, high), axis=(2, 3)).sum() >= _LEAST_DETAIL * detail)
@@ -155,7 +173,7 @@ class Ground(NamedTuple):
     """The part of a scene that sets its stretch."""
 
     values: np.ndarray  # (bands, N)
-    is_plain: bool = False
+    is_featureless: bool = False
     darkest: np.ndarray = np.zeros((0, 0))  # (bands, objects): the extremes of the dark objects on a plain background
     brightest: np.ndarray = np.zeros((0, 0))
     is_beside_cloud: bool = False
@@ -225,17 +243,21 @@ def _cloud_ceiling(cells: np.ndarray, limits: np.ndarray) -> float | None:
     return float(floor + ceiling) if _is_large(int((smooth & (heights > ceiling)).sum()), cells) else None
 
 
-def _is_plain(cells: np.ndarray, limits: np.ndarray) -> bool:
-    """Whether the limits span mere noise, a gentle slope or a faint texture, and not things on the ground."""
+def _is_featureless(cells: np.ndarray, limits: np.ndarray) -> bool:
+    """Whether the limits span mere noise or a gentle slope, and not things on the ground."""
     if cells.shape[1] < 16:  # too few to tell
         return False
     low, high = limits.mean(axis=0)
     grey = cells.mean(axis=0)
     spread = np.ptp(np.percentile(np.median(grey, axis=(1, 2)), (5, 95)))
     detail = np.percentile(np.ptp(grey, axis=(1, 2)), 75)
-    is_noise = spread < _PLAIN_SPREAD * (high - low)
-    is_faint = high - low < _PLAIN_SPREAD * high
-    return bool(is_noise or is_faint or detail < _PLAIN_DETAIL * (high - low))
+    return bool(spread < _PLAIN_SPREAD * (high - low) or detail < _PLAIN_DETAIL * (high - low))
+
+
+def _is_faint(limits: np.ndarray) -> bool:
+    """Whether the limits lie close together for their level, as on calm water or snow."""
+    low, high = limits.mean(axis=0)
+    return bool(high - low < _PLAIN_SPREAD * high)
 
 
 def _find_objects(values: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -261,9 +283,9 @@ def _find_objects(values: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _widen(limits: np.ndarray, grounds: Sequence[Ground]) -> np.ndarray:
-    """Limits (bands, 2) that take in the objects, if most of the scenes are plain."""
+    """Limits (bands, 2) that take in the objects, if most of the scenes have such objects or nothing."""
     low, high = limits.T
-    if 2 * sum(ground.is_plain for ground in grounds) < len(grounds):
+    if 2 * sum(ground.has_objects or ground.is_featureless for ground in grounds) < len(grounds):
         return limits
     if dark := [ground.darkest for ground in grounds if ground.darkest.size]:
         low = low - _reach(low[:, None] - np.hstack(dark))

@@ -29,8 +29,11 @@ _HARMLESS = frozenset(
     srcgeotransform srcinvgeotransform dstgeotransform dstinvgeotransform reprojecttransformer reprojectiontransformer
     options srcgcptransformer gcptransformer order reversed refine bandlist bandmapping src dst srcnodatareal
     srcnodataimag dstnodatareal dstnodataimag srcalphaband dstalphaband cutline cutlineblenddist srcovrlevel
+    srctpstransformer tpstransformer srcrpctransformer rpctransformer heightoffset heightscale pixerrthreshold
+    srcapproxerrorinpixel openoptions ooi
     """.split()  # noqa: SIM905 - a list would take 120 lines
 )
+_HARMLESS_OPTIONS = ("OVERVIEW_LEVEL", "NUM_THREADS", "GEOREF_SOURCES")
 _PLAIN_KINDS = ("", "VRTWarpedDataset", "VRTWarpedRasterBand", "VRTSourcedRasterBand")
 
 
@@ -80,5 +83,7 @@ class Vrt:
                 self.doubt = f"uses {text[:60]}"
             elif name not in _HARMLESS and name not in _CRS_TAGS + _SOURCE_TAGS:
                 self.doubt = f"uses <{name[:60]}>"
+        if tag == "ooi" and attributes.get("key", "").upper() not in _HARMLESS_OPTIONS:
+            self.doubt = "opens a source with unusual options"
         if "overview_file" in "".join([*attributes.values(), element.text or ""]).lower():
             self.doubt = "names a file of overviews"

@@ -89,10 +89,16 @@ def replace_own_layers(path: Path, draft: Path, layer: str, fields: tuple[str, .
 
 
 def _is_marked(database: sqlite3.Connection, name: str, text: str | None) -> bool:
-    """Whether rsd2 wrote a layer with this description. Version 0.1 wrote none."""
+    """Whether rsd2 wrote a layer with this description.
+
+    Version 0.1 wrote none, and always a whole file of GeoPackage 1.3. In any other file, such a layer is a user's copy.
+    """
     if text:
         return MARK in text
-    return _is_named_after(name, DEFAULT_LAYER) and tuple(_columns(database, name)[2:]) == LAYER_FIELDS
+    (marked,) = database.execute("SELECT count(*) FROM gpkg_contents WHERE instr(description, ?)", [MARK]).fetchone()
+    is_from_then = not marked and database.execute("PRAGMA user_version").fetchone()[0] == 10300
+    is_named_so = re.fullmatch(rf"{DEFAULT_LAYER}(_epsg_\d+)?", name) is not None
+    return is_from_then and is_named_so and tuple(_columns(database, name)[2:]) == LAYER_FIELDS
 
 
 def _is_new(path: Path) -> bool:
@@ -109,7 +115,11 @@ def _connect(path: Path) -> Iterator[sqlite3.Connection]:
                 raise FileError(path, "is not a GeoPackage, so it is left as it is; choose another name")
             yield database
     except sqlite3.OperationalError as error:
-        advice = "; save or stop the edits in the program that has it open" if "locked" in str(error) else ""
+        advice = (
+            "; save or stop any edits in the program that has it open, or close it there"
+            if "locked" in str(error)
+            else ""
+        )
         raise FileError(path, f"cannot be written: {error}{advice}") from error
     except sqlite3.Error as error:
         raise FileError(path, f"is not a sound GeoPackage ({error}), so it is left as it is") from error

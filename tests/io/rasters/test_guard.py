@@ -71,6 +71,13 @@ def test_a_tiffs_own_metadata_names_no_overviews(tmp_path, server, remote):
     assert server.requests() == []
 
 
+def test_a_crs_is_not_looked_up_at_a_url(tmp_path, server, remote):
+    write_files(tmp_path / "data", {"a.tif.aux.xml": f"<PAMDataset><SRS>{remote[9:]}</SRS></PAMDataset>"})
+    with pytest.raises(Rsd2Error, match=r"a\.tif: cannot read"):
+        Raster(tmp_path / "data/a.tif")
+    assert server.requests() == []
+
+
 def test_ordinary_sidecars_are_used(tmp_path):
     path = write_raster(tmp_path / "a.tif", PIXELS)
     with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=False, TIFF_USE_OVR=True), rasterio.open(path, "r+") as dataset:

@@ -71,6 +71,13 @@ def test_a_server_that_stays_down_is_named_and_not_remembered(server, cog):
     assert read(cog, WINDOW).any()
 
 
+def test_a_read_that_fails_midway_does_not_show_the_signature(server, cog):
+    with Raster(cog) as raster, pytest.raises(Rsd2Error, match="cannot read") as error:
+        (server.folder / "faults").write_text("cut " * 500)
+        raster.read()
+    assert "secret" not in str(error.value) and str(Url("https://host/get?id=2")) == "https://host/get?id=2"
+
+
 def test_a_changed_cog_has_another_fingerprint(server, cog, tmp_path):
     with Raster(cog) as raster:
         before = raster.fingerprint

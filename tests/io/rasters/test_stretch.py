@@ -77,6 +77,14 @@ def test_a_lone_object_on_sea_or_snow_keeps_its_shades(read, level, ship, side):
     assert abs(near - background) > 80 and abs(far - near) > 80
 
 
+def test_ships_far_brighter_than_a_textured_coast_keep_their_shades(read):
+    values = town() / 7
+    for x in (20, 140, 300):
+        values[:, 150:156, x : x + 30], values[:, 156:162, x : x + 30] = 900, 1600
+    _, near, far = shades_of_the_ship(read(values)[0])
+    assert far - near > 80
+
+
 def test_hot_pixels_are_no_objects(read):
     values = plain(200, (900, 1600))
     values[:, ::40, ::40] = 60_000
@@ -111,8 +119,15 @@ def test_a_scene_that_fits_keeps_the_models_stretch(read, values):
     assert (stretch.limits, stretch.note) == (STORED, "")
 
 
-@pytest.mark.parametrize("values", [town() / 10_000, town() * 20, town() + 7000, plain(200, (900, 1600)) / 10_000])
+@pytest.mark.parametrize(
+    "values", [town() / 10_000, town() * 20, town() + 7000, town() + 2000, plain(200, (900, 1600)) / 10_000]
+)
 def test_a_scene_in_other_units_gets_its_own_stretch_and_says_so(read, values):
     pixels, stretch = read(values, limits=STORED)
     np.testing.assert_array_equal(pixels, read(values)[0])
     assert stretch.is_misfit and "do not fit the model's (300 to 1700)" in stretch.note
+
+
+def test_a_dim_scene_keeps_the_models_stretch_with_a_word(read):
+    _, stretch = read(town() / 16 + 400, limits=STORED)
+    assert stretch.limits == STORED and "left with 15 of 255 levels" in stretch.note

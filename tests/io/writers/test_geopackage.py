@@ -32,9 +32,9 @@ def write(path, count, layer="detections", systems=(UTM["crs"],)):
     Output(path, layer).write([ImageDetections("a.tif", place, ["car"], detections) for place in places])
 
 
-def add_layer(path, name, crs=UTM["crs"], **columns):
+def add_layer(path, name, crs=UTM["crs"], version="1.4", **columns):
     frame = geopandas.GeoDataFrame(columns or {"owner": ["A"]}, geometry=[shapely.box(0, 0, 1, 1)], crs=crs)
-    frame.to_file(path, layer=name)
+    frame.to_file(path, layer=name, VERSION=version)
 
 
 def counts(path):
@@ -77,10 +77,17 @@ def test_an_earlier_runs_layers_go_unless_the_user_has_made_them_their_own(proje
     assert counts(project) == {"parcels": 1, "detections_epsg_32634": 1, "detections_2": 4, "detections": 3}
 
 
-def test_a_layer_of_the_release_is_replaced(tmp_path):
-    add_layer(tmp_path / "a.gpkg", "detections", label=["car"], score=[0.5], image_path=["a.tif"])
-    write(tmp_path / "a.gpkg", 3)
-    assert counts(tmp_path / "a.gpkg") == {"detections": 3}
+def test_a_layer_of_the_release_is_replaced_and_a_users_copy_of_one_is_not(tmp_path, project):
+    columns = {"label": ["car"], "score": [0.5], "image_path": ["a.tif"]}
+    add_layer(tmp_path / "release.gpkg", "detections", version="1.3", **columns)
+    write(tmp_path / "release.gpkg", 3)
+    assert counts(tmp_path / "release.gpkg") == {"detections": 3}
+    add_layer(tmp_path / "export.gpkg", "detections", **columns)
+    with pytest.raises(Rsd2Error, match="did not write"):
+        write(tmp_path / "export.gpkg", 3)
+    add_layer(project, "detections_2", **columns)
+    write(project, 3)
+    assert counts(project) == {"parcels": 1, "detections_2": 1, "detections": 3}
 
 
 def test_the_users_own_layer_or_file_is_never_replaced(project, tmp_path):
@@ -125,7 +132,7 @@ def test_while_a_gis_is_writing_the_work_is_kept(project, tmp_path, blobs, monke
     (settings, seen), scene = blobs, write_raster(tmp_path / "a.tif", paint([(5, 5, 20, 20)], 150, 90), **UTM)
     with closing(sqlite3.connect(project, isolation_level=None)) as gis:
         gis.execute("BEGIN IMMEDIATE")
-        with pytest.raises(Rsd2Error, match=r"locked; save or stop the edits.*The work is kept"):
+        with pytest.raises(Rsd2Error, match=r"locked; save or stop any edits.*The work is kept"):
             rsd2.predict(scene, project, **settings)
     assert counts(project) == {"parcels": 1, "detections": 2} and len(seen) == 2
     rsd2.predict(scene, project, **settings)
