@@ -1,6 +1,7 @@
 """What `rsd2 inspect` tells of a data set."""
 
 import os
+import re
 from collections import Counter
 from typing import Any
 
@@ -30,7 +31,7 @@ def summarize(dataset: Dataset) -> dict[str, Any]:
     counts = Counter(label.name for label in boxes + points)
     outlined = [label for label in boxes if label.outline]
     rotated = sum(label.is_rotated for label in outlined)
-    root = f"{dataset.root}{os.sep}"
+    root = re.compile(f"(?<!--area ){re.escape(f'{dataset.root}{os.sep}')}")  # an option's path has to work as it is
     return {
         "format": dataset.format,
         "images": len(dataset.images),
@@ -47,7 +48,7 @@ def summarize(dataset: Dataset) -> dict[str, Any]:
         **_area(dataset),
         "sizes": _sizes(boxes, dataset.classes),
         "problem_counts": dict(Counter(problem.kind for problem in dataset.problems)),
-        "problems": [str(problem).replace(root, "") for problem in dataset.problems],
+        "problems": [root.sub("", str(problem)) for problem in dataset.problems],
     }
 
 

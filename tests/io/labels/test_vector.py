@@ -15,6 +15,7 @@ from rasterio.rpc import RPC
 from benchmarks.map_files import MAP_FORMATS, save_features
 from rsd2 import Rsd2Error
 from rsd2.data.dataset import read_dataset
+from rsd2.data.summary import summarize
 from rsd2.io import limits
 from rsd2.io.labels.reading import ReadOptions
 from rsd2.io.rasters.georeference import Georeference
@@ -361,7 +362,7 @@ def test_an_outline_is_never_a_class(tmp_path, file, layer, names, field):
     save(tmp_path / file, [polygon((5, 5, 120, 60))], names=names, **options)
     dataset = read_dataset(tmp_path, ReadOptions(label_field=field))
     assert (dataset.format, boxes(dataset), problem_kinds(dataset)) == ("geopackage", {"scene.tif": ROOFS}, ["outline"])
-    argument = dataset.problems[0].message.partition("--area ")[2].removesuffix(" uses it")
+    argument = summarize(dataset)["problems"][0].partition("--area ")[2].removesuffix(" uses it")
     with_area = read_dataset(tmp_path, ReadOptions(area=argument))
     assert (boxes(with_area), problem_kinds(with_area)) == ({"scene.tif": ROOFS}, [])
 
