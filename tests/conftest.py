@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, settings
 
 from rsd2 import cli
 from rsd2.data.benchmarks.synthetic import write_synthetic
+from rsd2.printing import printable
 from tests.helpers import ROOT, TINY
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, suppress_health_check=HealthCheck)
@@ -17,6 +18,14 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--cpu-library", help="test this build of the CPU kernels, in place of the installed one")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """A captured log may hold a name that is not UTF-8, which xdist cannot send between its processes."""
+    report = yield
+    report.sections = [(title, printable(text)) for title, text in report.sections]
+    return report
 
 
 @pytest.fixture(scope="session", autouse=True)

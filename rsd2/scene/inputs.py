@@ -12,6 +12,7 @@ from rasterio.io import DatasetReaderBase
 
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.archives import local_file
+from rsd2.io.converted import marked_apart
 from rsd2.io.listing import is_folder, list_folder
 from rsd2.io.provenance import is_own_output
 from rsd2.io.rasters.band_files import band_files, join_bands
@@ -89,4 +90,5 @@ def _in_path(path: Path, own_data: tuple[Path, ...], errors: list[FileError]) ->
         raise FileError(
             path, "holds no images" + (" but those that rsd2 made; name them to use them" * bool(own_images))
         )
-    return listing.images.paths
+    copies = marked_apart(listing.images.paths, path)  # `rsd2 convert` puts them beside YOLO's and DOTA's labels
+    return [image for image in listing.images.paths if image not in copies] or listing.images.paths

@@ -241,3 +241,11 @@ def test_what_cannot_be_written_leaves_nothing(tmp_path, output, options, cause)
     with pytest.raises(rsd2.Rsd2Error, match=cause):
         rsd2.convert(data, tmp_path / output, **options)
     assert list(tmp_path.iterdir()) == [data]
+
+
+def test_predict_passes_over_converted_copies_of_images_unless_they_are_all_there_is(tmp_path, blobs):
+    data = make_data(tmp_path / "data", [BOX])
+    originals = [result.path for result in rsd2.predict(data, **blobs[0])]
+    copy = rsd2.convert(data, data / "copy", to="yolo")
+    assert [result.path for result in rsd2.predict(data, **blobs[0])] == originals
+    assert len(rsd2.predict(copy, **blobs[0])) == len(originals) == 1

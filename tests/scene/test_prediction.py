@@ -57,7 +57,8 @@ def test_gdal_burns_the_polygons_back_onto_the_objects(tmp_path, blobs, place, s
 
 
 def test_a_geopackage_has_a_layer_for_each_crs_and_may_be_empty(tmp_path, blobs):
-    rsd2.predict([scene(tmp_path / f"{name}.tif", name) for name in PLACES], output := tmp_path / "a.gpkg", **blobs[0])
+    scenes = [scene(tmp_path / f"{name}.tif", name) for name in PLACES]
+    rsd2.predict(scenes, output := tmp_path / "a.gpkg", keep_apart=True, **blobs[0])  # two of them share ground
     counts = {name: pyogrio.read_info(output, name)["features"] for name, _ in pyogrio.list_layers(output)}
     assert counts == {"detections_epsg_32633": 9, "detections_epsg_4326": 3}
     empty = write_raster(tmp_path / "empty.tif", paint([], 9, 9), crs="EPSG:32633", transform=UTM)
