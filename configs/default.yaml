@@ -1,4 +1,5 @@
-# What `rsd2 train` starts from: the best detector of projects/Search.
+# The best fusion detector of projects/Search. It was the default of rsd2 0.1, and keeps its name because stored
+# configs build on it. `rsd2 train` starts from CoarseToFine/cpu.yaml.
 _BASE_: Fusion/cpu.yaml
 MODEL:
   BACKBONE:

@@ -1,4 +1,4 @@
-# The shipped model: the default detector, trained for longer on larger and more varied crops.
+# The shipped model: the fusion detector of default.yaml, trained for longer on larger and more varied crops.
 _BASE_: default.yaml
 DATASETS:
   TRAIN: [nwpu_vhr10_outlined_trainval]

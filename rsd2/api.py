@@ -30,6 +30,8 @@ from rsd2.isolation import keeping_torch_state, library_call
 if TYPE_CHECKING:
     from rsd2.io.labels.reading import ReadOptions
 
+_RECIPE = "CoarseToFine/cpu.yaml"
+
 
 @dataclass(frozen=True)
 class Run:
@@ -105,7 +107,7 @@ def train(
         output: a folder for the model, the report and the logs.
         minutes: fit the number of steps to about this time. By default the config sets them.
         opts: overrides of the config, as KEY, value, KEY, value...
-        config_file: the recipe, in place of default.yaml.
+        config_file: the recipe, in place of CoarseToFine/cpu.yaml.
         start_from: a model file of any classes and bands, or "shipped", whose recipe and weights to start from.
         resume: carry on with the run in `output`.
         overwrite: replace the run in `output`.
@@ -131,7 +133,7 @@ def train(
     require_positive("minutes", minutes)
     require_at_most_one(config_file=config_file, start_from=start_from)
     require_at_most_one(resume=resume, overwrite=overwrite)
-    recipe = as_model("start_from", start_from) if start_from else as_path("config_file", config_file or "default.yaml")
+    recipe = as_model("start_from", start_from) if start_from else as_path("config_file", config_file or _RECIPE)
     with _using_torch():
         from rsd2.engine.folder_training import train_on_folder
 
@@ -178,7 +180,7 @@ def evaluate(
         opts: overrides of the model's config, as KEY, value, KEY, value...
 
     Returns:
-        What `--json` prints: "voc_mAP", "AP", "best_threshold", "per_class" and more (docs/evaluation.md).
+        What `--json` prints: "voc_mAP", "AP", "F1", "count_error", "per_class" and more (docs/evaluation.md).
 
     Example:
         >>> scores = rsd2.evaluate("my_data", model="output/mine/model_final.pth", split="val")
@@ -287,10 +289,8 @@ def _public_predict() -> Callable[..., Any]:
     @functools.wraps(implementation, assigned=("__name__", "__qualname__", "__doc__", "__annotations__"))
     def predict(inputs: Any, output: Any = None, *, model: Any = "shipped", opts: Any = (), **options: Any) -> Any:
         require_type(numbers.Integral, "a whole number", tile=options.get("tile"), overlap=options.get("overlap"))
-        require_type(numbers.Real, "a number", scale=options.get("scale"))
+        require_type(numbers.Real, "a number", **{key: options.get(key) for key in ("scale", "score_threshold")})
         require_type(str, "text", ray=options.get("ray"), layer=options.get("layer"))
-        if not isinstance(threshold := options.get("score_threshold", 0), numbers.Real):
-            raise Rsd2Error(f"score_threshold must be a number, but is {threshold!r}")
         if not (options.get("on_error") is None or callable(options["on_error"])):
             raise Rsd2Error(f"on_error must be a function, but is {options['on_error']!r}")
         options |= {name: as_path(name, options[name]) for name in ("draw", "save_sr") if options.get(name)}

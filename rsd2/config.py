@@ -1,4 +1,4 @@
-"""Every config key that rsd2 adds to Detectron2's, and how configs are loaded."""
+"""How configs are loaded and checked, from YAML files and from model files."""
 
 import logging
 import re
@@ -13,6 +13,7 @@ import yaml
 from detectron2.config import CfgNode, get_cfg
 
 from rsd2.arguments import as_opts, as_path
+from rsd2.config_keys import CONFIG_VERSION, add_keys
 from rsd2.data.catalog import register_benchmarks, register_lazily
 from rsd2.errors import FileError, Rsd2Error, require_choice
 from rsd2.io.labels.reading import ReadOptions
@@ -20,8 +21,6 @@ from rsd2.io.model_file import read_model_file
 from rsd2.isolation import without_library_noise
 
 logger = logging.getLogger(__name__)
-
-CONFIG_VERSION = 1
 
 # A model file is data, and may come from a stranger. So every key that can hold a path or a URL is listed here, and
 # is emptied when it comes from a model file.
@@ -45,167 +44,20 @@ def add_rsd2_config(cfg: CfgNode) -> None:
 
     Every rsd2 detector also reads NUM_CLASSES, SCORE_THRESH_TEST and NMS_THRESH_TEST of MODEL.ROI_HEADS.
     """
-    _add_keys(cfg)
+    _add_keys_and_models(cfg)
     register_benchmarks()
 
 
-def _add_keys(cfg: CfgNode) -> None:
+def _add_keys_and_models(cfg: CfgNode) -> None:
     with without_library_noise():
         import_module("rsd2.modeling")
-
-    cfg.RSD2_VERSION = CONFIG_VERSION
-
-    # Scored every TEST.EVAL_PERIOD steps to choose model_best.pth. Empty: DATASETS.TEST.
-    cfg.DATASETS.VAL = ()
-    # Train on a seeded choice of images with about this many objects. 0: on all.
-    cfg.DATASETS.MAX_OBJECTS = 0
-    # A folder to register as folder, folder_train, folder_val and folder_test, and how to read it (docs/data.md).
-    cfg.DATASETS.FOLDER = CfgNode({"PATH": "", "FORMAT": "", "ENCODING": "", "LABEL_FIELD": ""})
-    cfg.DATASETS.FOLDER.AREA = ""  # FILE or FILE:LAYER, of the polygons to which training and scoring are limited
-    # Whether one large scene is split by blocks of ground. `rsd2 train` sets it; a run from before it resumes without.
-    cfg.DATASETS.FOLDER.BLOCKS = False
-
-    # Bands to read, from 1. Empty: red, green, blue, then the rest. MODEL.PIXEL_MEAN's length gives their number.
-    cfg.INPUT.BANDS = []
-    # For data deeper than 8 bits: the percentiles that become 0 and 255.
-    cfg.INPUT.STRETCH = CfgNode({"PERCENTILES": [2.0, 98.0]})
-    # Their values, as [low, high] per channel. Empty: each scene's own percentiles.
-    cfg.INPUT.STRETCH.LIMITS = []
-    # Whether training fills in empty LIMITS from the whole training set.
-    cfg.INPUT.STRETCH.FIT = True
-    # Network pixels per image pixel. Training crops are cut at this scale; in eval mode the model applies it.
-    cfg.INPUT.SCALE = 1.0
-    # Metres per pixel of the images that the model was given in training. Filled in by training; 0 is unknown.
-    cfg.INPUT.PIXEL_SIZE = 0.0
-
-    # For super-resolution, labelled images are the high-resolution truth, and the model sees them reduced.
-    cfg.INPUT.LOW_RES = CfgNode()
-    cfg.INPUT.LOW_RES.FACTOR = 1  # 1: the model sees them as they are
-    cfg.INPUT.LOW_RES.FOLDER = ""  # your own low-resolution images, of the same names. Empty: made by bicubic
-    cfg.INPUT.LOW_RES.BLUR = 0.0  # before reducing: a Gaussian of up to this sigma, in pixels
-    cfg.INPUT.LOW_RES.NOISE = 0.0  # after: Gaussian noise of up to this sigma, of 255
-    cfg.INPUT.LOW_RES.JPEG_QUALITY = 100  # last: JPEG of at least this quality. 100: none
-
-    cfg.INPUT.SAMPLER = CfgNode()
-    cfg.INPUT.SAMPLER.SIZE = 256  # side of a training crop, in network pixels
-    cfg.INPUT.SAMPLER.BACKGROUND = 0.15  # share of crops placed anywhere, and not near an object
-    cfg.INPUT.SAMPLER.SCALE_JITTER = 1.3  # the scale varies by up to this factor, either way
-    cfg.INPUT.SAMPLER.FLIP = True
-    cfg.INPUT.SAMPLER.ROTATION_STEP = 90.0  # degrees; 0 is any angle, and 360 none
-    cfg.INPUT.SAMPLER.COLOR_JITTER = 0.0  # brightness, contrast and saturation vary by up to this share
-    cfg.INPUT.SAMPLER.HUE_JITTER = 0.0  # degrees, for three bands
-
-    # Random Covering: each object's chance of it; then ranges for the rectangle's share of the box, its height over
-    # its width, and the share of noise in its pixels.
-    cfg.INPUT.COVERING = CfgNode({"PROBABILITY": 0.0, "AREA": [0.02, 0.4], "ASPECT": [0.3, 3.3], "WEIGHT": [0.5, 1.0]})
-    cfg.INPUT.COVERING.GRAIN = 1  # pixels to a side of each square of noise. 1: the paper's
-
-    # A target for each pixel, as RECNN and S2Net need. SOURCE is "none"; "saliency", computed from each image;
-    # "boxes", drawn from the labels; "folder", your own maps in FOLDER, named as the images and of any size; or
-    # "labels", each record's sem_seg_file_name.
-    cfg.INPUT.MASKS = CfgNode({"SOURCE": "none", "FOLDER": ""})
-
-    # In the order of the model's outputs. Training fills them in.
-    cfg.MODEL.CLASS_NAMES = []
-    # For the backbone alone, used when MODEL.WEIGHTS is empty: a file, "efficientnet-lite0" or "efficientnet-lite2".
-    cfg.MODEL.BACKBONE.WEIGHTS = ""
-
-    cfg.MODEL.TIMM = CfgNode()
-    cfg.MODEL.TIMM.NAME = "tf_efficientnet_lite0"
-    cfg.MODEL.TIMM.OUT_FEATURES = ["s8", "s16", "s32"]  # named by stride
-    cfg.MODEL.TIMM.FREEZE_STRIDE = 0  # layers up to this stride stay as they were loaded
-
-    # For build_deformable_backbone: another backbone's builder, and how many of its last stages are deformable.
-    cfg.MODEL.DEFORMABLE = CfgNode({"BACKBONE": "build_resnet_backbone", "STAGES": 1})
-    # Its transfer connection blocks: their inputs, fine to coarse (empty: no blocks), and whether they have batch norm.
-    cfg.MODEL.TCB = CfgNode({"IN_FEATURES": [], "WIDTH": 256, "NORM": False})
-
-    cfg.MODEL.NMS = CfgNode()
-    cfg.MODEL.NMS.METHOD = "hard"  # or "gaussian" or "linear"; MODEL.ROI_HEADS.NMS_THRESH_TEST is the IoU gate
-    cfg.MODEL.NMS.SIGMA = 0.5
-    cfg.MODEL.NMS.VOTE_IOU = 0.0  # each box becomes the weighted mean of the candidates with this IoU or more. 0: off
-
-    cfg.MODEL.FUSION = CfgNode()
-    cfg.MODEL.FUSION.IN_FEATURES = ["s8", "s16", "s32"]  # fine to coarse
-    cfg.MODEL.FUSION.WIDTHS = [128, 256, 512]  # of each scale's 1x1 convolutions
-    cfg.MODEL.FUSION.EXPANSION = 2  # the 3x3 convolutions are this many times as wide
-    cfg.MODEL.FUSION.NUM_CONVS = 7  # per scale, the predictor included; odd
-    cfg.MODEL.FUSION.DILATION = 1  # of the finest scale's 3x3 convolutions, but the last
-    # [width, height] in network pixels, small to large, shared out evenly among the scales. These are the paper's.
-    cfg.MODEL.FUSION.ANCHORS = [
-        [11, 26], [19, 21], [21, 36], [30, 63], [41, 28], [50, 59], [55, 105], [98, 58], [117, 182]
-    ]  # fmt: skip
-    # "paper": its box coding, one anchor for each object, and equations 6 to 9. "quality": every cell in an object's
-    # middle gives its distances to the edges, under quality focal and GIoU losses; it needs just one anchor a scale.
-    cfg.MODEL.FUSION.LOSS = "paper"
-    cfg.MODEL.FUSION.TEST_FLIPS = False  # in eval mode, average over the image's four flips, at four times the cost
-    # In eval mode, the image is resized by each of these, after INPUT.SCALE, and all their boxes go into one NMS.
-    cfg.MODEL.FUSION.TEST_SCALES = [1.0]
-
-    cfg.MODEL.SSD = CfgNode()
-    cfg.MODEL.SSD.IN_FEATURES = ["s8", "s16"]
-    # Each cell's features are scaled to this length, as SSD does to conv4_3. 0: as they are. Lite0's are so large
-    # that the predictors would not settle.
-    cfg.MODEL.SSD.FEATURE_LENGTH = 0.0
-    cfg.MODEL.SSD.EXTRA_WIDTHS = [512, 256, 256, 256]  # further maps, each half the size of the last
-    cfg.MODEL.SSD.SIZES = [21.0, 45.0, 99.0, 153.0, 207.0, 261.0, 315.0]  # of each map's default boxes, and one more
-    cfg.MODEL.SSD.ASPECT_RATIOS = [[2], [2, 3], [2, 3], [2, 3], [2], [2]]  # each counts both ways
-
-    # For the meta-architecture RECNN, which also reads MODEL.SSD.
-    cfg.MODEL.RECNN = CfgNode()
-    cfg.MODEL.RECNN.FUSION = True
-    cfg.MODEL.RECNN.FUSION_WIDTH = 512  # of the deconvolution modules
-    cfg.MODEL.RECNN.PREDICTION_WIDTH = 1024
-    cfg.MODEL.RECNN.SALIENCY_WEIGHT = 0.01  # the paper's alpha. 0: no branch
-    # The branch's stages, coarse to fine. Each doubles the map's size, and has a convolution for each width.
-    cfg.MODEL.RECNN.DECODER_WIDTHS = [[512, 512, 512], [512, 512, 256], [256, 256, 128], [128, 64], [64]]
-    cfg.MODEL.RECNN.RETURN_SALIENCY = False  # run the branch in eval mode too, and return "sem_seg"
-
-    # For the meta-architecture SuperResolutionDetector. The defaults are those of Rabbi et al. 2020.
-    cfg.MODEL.SR = CfgNode()
-    cfg.MODEL.SR.DETECTOR = "GeneralizedRCNN"  # any other meta-architecture; it reads its own keys as usual
-    cfg.MODEL.SR.NETWORK = "eesrgan"  # or "esrgan", "eegan", "bicubic", or "none" to detect in the raw input
-    cfg.MODEL.SR.WEIGHTS = ""  # for the generator: an rsd2 model, the authors' file, or ESRGAN's or BasicSR's
-    cfg.MODEL.SR.WIDTH = 64
-    cfg.MODEL.SR.BLOCKS = 23  # RRDBs
-    cfg.MODEL.SR.EDGE_WIDTH = 64
-    cfg.MODEL.SR.EDGE_BLOCKS = 5
-    cfg.MODEL.SR.ACTIVATION = "prelu"  # in the dense blocks; or "leaky_relu", as in the authors' code
-    cfg.MODEL.SR.RESIDUAL = False  # learn corrections to bicubic and to the Laplacian: a small network learns sooner
-    # What the detector trains on: the generator's image "end_to_end" or "separate", or the "high_resolution" truth.
-    cfg.MODEL.SR.DETECTOR_INPUT = "end_to_end"
-    cfg.MODEL.SR.DETECTION_WEIGHT = 1.0
-    cfg.MODEL.SR.LOSS = CfgNode({"PERCEPTUAL": 1.0, "ADVERSARIAL": 0.001, "CONTENT": 0.01, "IMAGE": 5.0, "EDGE": 5.0})
-    # "vgg19" with a torchvision or timm file, or "lite0" with "efficientnet-lite0".
-    cfg.MODEL.SR.PERCEPTUAL = CfgNode({"NETWORK": "vgg19", "WEIGHTS": ""})
-    cfg.MODEL.SR.DISCRIMINATOR_WIDTH = 64
-
-    # For the meta-architecture S2Net. The defaults are those of Lei et al. 2019.
-    cfg.MODEL.S2NET = CfgNode()
-    cfg.MODEL.S2NET.NETWORK = "s2net"  # or its baselines: "sr9", "srcnn", "seg8" or "bicubic"
-    cfg.MODEL.S2NET.WIDTH = 64
-    cfg.MODEL.S2NET.SEGMENTER_WIDTH = 64
-    cfg.MODEL.S2NET.RESIDUAL = False  # learn corrections to bicubic
-    cfg.MODEL.S2NET.LOSS = CfgNode({"VIEWING": 1.0, "FEEDING": 1.0, "SEGMENTATION": 0.01})
-
-    cfg.SOLVER.OPTIMIZER = "SGD"  # or "Adam", "AdamW" or "Muon"
-    cfg.SOLVER.BACKBONE_LR_FACTOR = 1.0
-    cfg.SOLVER.GENERATOR_LR_FACTOR = 1.0  # for the discriminator too
-    cfg.SOLVER.AVERAGE_SHARE = 0.0  # the final model is the mean of the weights over this last share of the steps
-    cfg.SOLVER.FIXED_NORM_SHARE = 0.0  # for this last share of the steps, batch norm works as it does in prediction
-    # With LR_SCHEDULER_NAME "WarmupPlateauLR", the rate falls by SOLVER.GAMMA when the mean training loss
-    # of PATIENCE epochs in a row has set no record.
-    cfg.SOLVER.PLATEAU = CfgNode({"EPOCH_STEPS": 100, "PATIENCE": 5})
-    # Stages, each a mapping with NAME, SHARE, FREEZE, LOSSES, LR_FACTOR and CROP_SIZE (docs/training.md).
-    cfg.SOLVER.STAGES = []
-
-    cfg.TEST.OCCLUSION = False  # also score DATASETS.TEST under synthetic occlusion (docs/evaluation.md)
+    add_keys(cfg)
 
 
 def default_config() -> CfgNode:
     """Detectron2's keys and rsd2's, each with its default."""
     cfg = get_cfg()
-    _add_keys(cfg)
+    _add_keys_and_models(cfg)
     return cfg
 
 
@@ -348,6 +200,8 @@ def _merged(stored: CfgNode, source: Path) -> CfgNode:
 
 
 def _finished(cfg: CfgNode, source: Path, opts: Sequence[Any]) -> CfgNode:
+    from rsd2.modeling.contract import contract_of  # not at the top, where its import would not be quiet
+
     if not torch.cuda.is_available():
         cfg.MODEL.DEVICE = "cpu"
     _override(cfg, as_opts(opts))
@@ -355,6 +209,8 @@ def _finished(cfg: CfgNode, source: Path, opts: Sequence[Any]) -> CfgNode:
         _check(cfg)
     if cfg.MODEL.NMS.METHOD != "hard" and cfg.MODEL.ROI_HEADS.NAME == "StandardROIHeads":
         cfg.MODEL.ROI_HEADS.NAME = "SoftNMSROIHeads"
+    if not contract_of(cfg).fits_pyramid:  # or it would train on levels that it never runs on
+        cfg.INPUT.PYRAMID.LEVELS = 1
     return cfg
 
 

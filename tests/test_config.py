@@ -50,11 +50,11 @@ def test_a_bad_config_is_named(tmp_path, text, message):
 
 def test_bad_model_files(trained, tmp_path):
     content = torch.load(trained, weights_only=True)
-    assert content["rsd2"]["format_version"] == 1
+    assert content["rsd2"]["format_version"] == 2
     (tmp_path / "truncated").write_bytes(trained.read_bytes()[:100_000])
     torch.save(content["model"], tmp_path / "carries no config")
     torch.save(content | {"hook": print}, tmp_path / "Python objects")
-    torch.save(content | {"rsd2": content["rsd2"] | {"format_version": 2}}, tmp_path / "upgrade rsd2")
+    torch.save(content | {"rsd2": content["rsd2"] | {"format_version": 3}}, tmp_path / "upgrade rsd2")
     torch.save(content | {"rsd2": content["rsd2"] | {"config": "A: !!python/name:print ''"}}, tmp_path / "bad config")
     for path in tmp_path.iterdir():
         with pytest.raises(Rsd2Error, match=f"{path.name}: .*{path.name}"):

@@ -34,7 +34,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     formats = ".gpkg, .geojson, .csv or .json; .tif for S2Net"
     add("-o", "--output", type=Path, required=True, metavar="OUT", help=formats)
     options.add_model(parser)
-    add("--score-threshold", type=options.fraction, default=0.3, metavar="T", help="default: 0.3")
+    add("--score-threshold", type=options.fraction, metavar="T", help="default: the model's own, for each class")
     add("--area", metavar="FILE", help="look only within these polygons, in any CRS; FILE:LAYER names a layer")
     add("--layer", default="detections", metavar="NAME", help="of the map; a GeoPackage's other layers stay")
     add("--keep-apart", action="store_true", help="map each image by itself, as for one place on two dates")
@@ -62,7 +62,8 @@ def run(args: Namespace) -> int:
     settings["draw"] = args.output.with_name(f"{args.output.stem}_drawn") if args.draw is True else args.draw
     if results := rsd2.predict(args.inputs, args.output, opts=args.set, on_error=report, **settings):
         counts = Counter(result.classes[number] for result in results for number in result.found.classes)
-        summary = ", ".join(f"{name}: {count}" for name, count in counts.most_common()) or "no objects"
+        names = sorted(results[0].classes, key=lambda name: -counts[name])
+        summary = ", ".join(f"{name}: {counts[name]}" for name in names) if counts else "no objects"
         done = f"{len(results)} of {len(results) + len(errors)} images"
         print(f"Wrote {args.output}, for {done}: {summary}", file=sys.stderr)
     return int(bool(errors))

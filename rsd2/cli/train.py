@@ -13,7 +13,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_area(parser)
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="for the model and the logs")
     start = parser.add_mutually_exclusive_group()
-    start.add_argument("--config-file", metavar="F", help="default: default.yaml")
+    start.add_argument("--config-file", metavar="F", help="default: CoarseToFine/cpu.yaml")
     help_text = "a model file of any classes and bands, or the word shipped"
     start.add_argument("--start-from", type=options.model, metavar="M", help=help_text)
     parser.add_argument("--minutes", type=options.positive, metavar="N", help="fit the schedule to about this time")

@@ -66,6 +66,11 @@ def annotation_boxes(annotations: Sequence[dict[str, Any]]) -> np.ndarray:
     return boxes
 
 
+def labelled_pixels(record: dict[str, Any]) -> float:
+    """How many of an image's pixels are labelled, and so trained on or scored."""
+    return record["labelled_area"].area if "labelled_area" in record else record["width"] * record["height"]
+
+
 def require_boxes(records: Sequence[dict[str, Any]]) -> None:
     """Raise if the images have labels, but only points or crowds, from which a detector of boxes learns nothing."""
     annotations = [item for record in records for item in record.get("annotations", [])]

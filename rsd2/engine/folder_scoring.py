@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from rsd2.data.dataset import Dataset, read_dataset
-from rsd2.data.dicts import to_dicts
+from rsd2.data.dicts import labelled_pixels, to_dicts
 from rsd2.errors import ReportError, Rsd2Error
 from rsd2.evaluation.occlusion import score_occlusion
 from rsd2.evaluation.report import Report
@@ -54,14 +54,16 @@ def score_file(split: LabelledSplit, path: Path, encoding: str | None, report_pa
     _protect_inputs(report_path, split, path)
     detections, names = read_detections(path, split.dataset, split.images, TextReader(encoding))
     _compare_classes(names, split.dataset.classes)
-    return _score(split, detections, names, {}, Report(str(path)), report_path)
+    return _score(split, detections, dict.fromkeys(names, 0.0), {}, Report(str(path)), report_path)
 
 
 def score_model(
     split: LabelledSplit, path: Path, opts: Sequence[Any], report_path: Path | None, *, occlusion: bool
 ) -> dict[str, Any]:
     """The scores of the model in a file. Writes a report if it has a path."""
+    from rsd2.modeling.contract import thresholds_of
     from rsd2.scene.detector import load_detector
+    from rsd2.scene.runtime import quickest_runtime
 
     _protect_inputs(report_path, split, path)
     detector = load_detector(path, opts, labelled=True)
@@ -75,30 +77,36 @@ def score_model(
         return scores
 
     _compare_classes(detector.classes, split.dataset.classes)
-    images = progress_bar(split.images, unit="image")
-    detections = [Detections.from_instances(detector(image.path, area=image.area)) for image in images]
+    thresholds = dict(zip(detector.classes, thresholds_of(detector.cfg), strict=True))
+    pixels = sum(map(labelled_pixels, to_dicts(split.images, split.dataset.classes)))
+    with quickest_runtime(detector, pixels):
+        images = progress_bar(split.images, unit="image")
+        detections = [Detections.from_instances(detector(image.path, area=image.area)) for image in images]
     extras: dict[str, Any] = detector.quality.evaluate().get("sr", {})
     if occlusion:
         classes = list(dict.fromkeys([*detector.classes, *split.dataset.classes]))
         extras["occlusion"] = score_occlusion(detector, to_dicts(split.images, classes), len(classes))
-    return _score(split, detections, detector.classes, extras, report, report_path)
+    return _score(split, detections, thresholds, extras, report, report_path)
 
 
 def _score(
     split: LabelledSplit,
     detections: list[Detections],
-    names: list[str],
+    thresholds: dict[str, float],
     extras: dict[str, Any],
     report: Report,
     report_path: Path | None,
 ) -> dict[str, Any]:
+    """`thresholds` has one for each class of the detections, by name and in their order."""
+    names = list(thresholds)
     # Classes pair by name. Others are added with no objects, and so do not count.
     classes = list(dict.fromkeys([*split.dataset.classes, *names]))
     renumber = np.array([classes.index(name) for name in names], np.int64)
     detections = [in_image._replace(classes=renumber[in_image.classes]) for in_image in detections]
     detections = [in_image.centred_in(image.area) for in_image, image in zip(detections, split.images, strict=True)]
     records = to_dicts(split.images, classes)
-    scores = {"split": split.name, **score_detections(records, detections, classes), **extras}
+    scores = score_detections(records, detections, classes, [thresholds.get(name, 0.0) for name in classes])
+    scores = {"split": split.name, **scores, **extras}
     if report_path:
         report.add_detections(split.title, scores, records, detections)
     _write(report, report_path, scores)

@@ -14,6 +14,7 @@ from rsd2.config import find_config, is_yaml, open_config, yaml_config
 from rsd2.data.dataset import Dataset, read_dataset
 from rsd2.engine import recipe, run
 from rsd2.engine.log import logging_to_screen
+from rsd2.engine.speed import expected_speed
 from rsd2.engine.testing import scores_folder
 from rsd2.errors import FileError
 from rsd2.io.files import refuse_overwriting
@@ -68,6 +69,9 @@ def train_on_folder(
         with logging_to_screen():
             _log_choices(cfg, dataset)
         results = run.train(cfg, resume=resume, weights=weights, **limits)
+        if deadline and "instances" in contract_of(cfg).gives:
+            with logging_to_screen():
+                logger.info(expected_speed(output / "model_final.pth", dataset.splits["val"] or dataset.images))
     for path, written in earlier.items():  # only now, so that a run that fails loses nothing
         if path.exists() and path.stat().st_mtime_ns == written:
             path.unlink()
@@ -120,7 +124,8 @@ def _log_choices(cfg: CfgNode, dataset: Dataset) -> None:
         logger.info("The scene is split by blocks of ground: %d objects to train on, %d to validate on", *counts)
     anchors = f" Anchors: {cfg.MODEL.FUSION.ANCHORS}" if contract_of(cfg).fits_anchors else ""
     pixels = f" Pixels: {cfg.INPUT.PIXEL_SIZE:.3g} m." if cfg.INPUT.PIXEL_SIZE else ""
-    logger.info("Bands: %d.%s Scale: %s.%s", len(cfg.MODEL.PIXEL_MEAN), pixels, cfg.INPUT.SCALE, anchors)
+    levels = f" Levels: {cfg.INPUT.PYRAMID.LEVELS}." if contract_of(cfg).fits_pyramid else ""
+    logger.info("Bands: %d.%s Scale: %s.%s%s", len(cfg.MODEL.PIXEL_MEAN), pixels, cfg.INPUT.SCALE, levels, anchors)
     crops = f"{cfg.SOLVER.IMS_PER_BATCH} crops of {cfg.INPUT.SAMPLER.SIZE} px"
     logger.info("Steps: %d, each of %s", cfg.SOLVER.MAX_ITER, crops)
 

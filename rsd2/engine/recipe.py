@@ -10,8 +10,10 @@ from detectron2.config import CfgNode
 from detectron2.utils.events import EventStorage
 
 from rsd2.data.dataset import Dataset
-from rsd2.data.dicts import require_boxes, to_dicts
+from rsd2.data.dicts import labelled_pixels, require_boxes, to_dicts
+from rsd2.data.sampling.ground import training_zoom
 from rsd2.engine.imagery import as_resampled, spread_sample, typical_pixel_size
+from rsd2.engine.pyramid_recipe import fit_pyramid
 from rsd2.engine.trainer import Trainer
 from rsd2.errors import Rsd2Error
 from rsd2.io.rasters.raster import Raster
@@ -27,9 +29,9 @@ _CROP_STEP = 32
 _OBJECTS_ACROSS = 4
 _FEWEST_CROPS = 8  # to a step; four lost 8 points on NWPU VHR-10
 _SCALES = 0.125, 3.0
-_PREDICTION_COST = 0.45  # against training, pixel for pixel
+_PREDICTION_COST = 0.3  # against training, pixel for pixel
 _MOST_SCORING = 0.125  # of the time; or a large validation split would leave none to train in
-_REPORT_SECONDS = 3
+_CLOSING_SECONDS = 10  # for the exports, the report and the trial of speed
 
 
 def anchors_for(images: Sequence[LabelledImage], scale: float, count: int) -> tuple[list[list[int]], float]:
@@ -64,6 +66,8 @@ def fit_to_data(cfg: CfgNode, dataset: Dataset, fixed: Collection[str]) -> None:
     cfg.INPUT.PIXEL_SIZE = cfg.INPUT.PIXEL_SIZE or typical_pixel_size([image.path for image in images]) * factor
     images = as_resampled(images, cfg.INPUT.PIXEL_SIZE / factor)
     contract = contract_of(cfg)
+    if contract.fits_pyramid:
+        fit_pyramid(cfg, images, fixed)
     if contract.fits_scale and "INPUT.SCALE" not in fixed:
         side = _median_side(_sizes(images))
         cfg.INPUT.SCALE = round(float(np.clip(np.clip(side, *_OBJECT_SIDES) / side, *_SCALES)), 2)
@@ -96,12 +100,15 @@ def fit_to_time(cfg: CfgNode, dataset: Dataset, deadline: float) -> dict[str, fl
             trainer.run_step()
             times.append(time.monotonic() - started)
     step_time = float(np.median(times[2:]))
-    validation = as_resampled(dataset.splits["val"], cfg.INPUT.PIXEL_SIZE / cfg.INPUT.LOW_RES.FACTOR)
-    pixels = sum(image.width * image.height for image in validation) * cfg.INPUT.SCALE**2
+    pixel_size = cfg.INPUT.PIXEL_SIZE / cfg.INPUT.LOW_RES.FACTOR
+    pixels = cfg.INPUT.SCALE**2 * sum(
+        labelled_pixels(record) * math.prod(training_zoom(record["file_name"], pixel_size))
+        for record in to_dicts(dataset.splits["val"], dataset.classes)
+    )
     batches = contract_of(cfg).test_passes * pixels / (cfg.SOLVER.IMS_PER_BATCH * cfg.INPUT.SAMPLER.SIZE**2)
     scoring = _PREDICTION_COST * batches * step_time
     most = _MOST_SCORING * max(0.0, deadline - time.monotonic())
-    deadline -= min(scoring, most) + _REPORT_SECONDS
+    deadline -= min(scoring, most) + _CLOSING_SECONDS
     cfg.SOLVER.MAX_ITER = max(1, math.floor((deadline - time.monotonic()) / step_time))
     return {"deadline": deadline, "scored": most / scoring if scoring > most else 1.0}
 

@@ -28,9 +28,11 @@ from rsd2.engine.trainer import Trainer
 from rsd2.engine.weights import load_initial_weights, load_weights, read_weights
 from rsd2.errors import Rsd2Error
 from rsd2.evaluation.report import Report
+from rsd2.evaluation.thresholds import FEWEST_OBJECTS
 from rsd2.io.files import refuse_overwriting, remove_partial_files, write_text
 from rsd2.io.model_file import as_model_file, read_model_file, write_model_file
 from rsd2.memory import keep_freed_memory
+from rsd2.modeling.contract import contract_of
 
 logger = logging.getLogger(__name__)
 
@@ -67,6 +69,7 @@ def train(
             _inherit(cfg, trained_config(checkpoint, path), seed=True)
         else:
             cfg.MODEL.CLASS_NAMES = []  # a new run takes the data's
+        cfg.MODEL.THRESHOLDS = []  # they suit only the weights that they were chosen for
         _seed(cfg)
         _check_classes(cfg, [*cfg.DATASETS.TRAIN, *cfg.DATASETS.VAL, *cfg.DATASETS.TEST])
         records = [record for name in cfg.DATASETS.TRAIN for record in load_registered(name)[0]]
@@ -87,7 +90,7 @@ def train(
             trainer.run()
         elif comm.is_main_process():  # a baseline such as bicubic
             write_model_file(folder / "model_final.pth", trainer.model, cfg)
-        return _test(cfg, trainer.model, scored)
+        return _test(cfg, trainer.model, scored, calibrate=True)
 
 
 def evaluate(cfg: CfgNode, *, resume: bool = False, weights: dict[str, Any] | None = None) -> Results:
@@ -172,6 +175,7 @@ def _seed(cfg: CfgNode) -> None:
 def _inherit(cfg: CfgNode, trained: CfgNode, *, seed: bool = False) -> None:
     """Take from a model file's config what its own run filled in."""
     cfg.MODEL.CLASS_NAMES = trained.MODEL.CLASS_NAMES
+    cfg.MODEL.THRESHOLDS = cfg.MODEL.THRESHOLDS or trained.MODEL.THRESHOLDS
     cfg.INPUT.STRETCH.LIMITS = cfg.INPUT.STRETCH.LIMITS or trained.INPUT.STRETCH.LIMITS
     if seed:
         cfg.SEED = trained.SEED
@@ -202,10 +206,35 @@ def _take_objects(records: list[dict[str, Any]], most: int) -> list[dict[str, An
     return [records[index] for index in sorted(chosen)]
 
 
-def _test(cfg: CfgNode, model: torch.nn.Module, share: float = 1.0) -> Results:
+def _store_thresholds(cfg: CfgNode, model: torch.nn.Module) -> None:
+    if cfg.MODEL.THRESHOLDS:
+        write_model_file(Path(cfg.OUTPUT_DIR) / "model_final.pth", model, cfg)
+        pairs = zip(cfg.MODEL.CLASS_NAMES, cfg.MODEL.THRESHOLDS, strict=True)
+        chosen = ", ".join(f"{name} {threshold:g}" for name, threshold in pairs)
+        logger.info("Score thresholds, chosen on the validation images and stored in the model: %s", chosen)
+    else:
+        logger.warning(
+            "No score thresholds were chosen: that takes %d objects in validation images, and a model that finds some. "
+            "`predict` will use %g, so check its counts",
+            FEWEST_OBJECTS,
+            contract_of(cfg).usual_threshold,
+        )
+
+
+def _test(cfg: CfgNode, model: torch.nn.Module, share: float = 1.0, *, calibrate: bool = False) -> Results:
+    """Score DATASETS.TEST. With `calibrate`, first choose thresholds on DATASETS.VAL, and store them in the model."""
     folder = Path(cfg.OUTPUT_DIR)
     report = Report(folder.resolve().name, pixel_settings(cfg))
-    results = {name: evaluate_model(cfg, model, name, report, share) for name in cfg.DATASETS.TEST}
+    results = {}
+    if calibrate and "instances" in contract_of(cfg).gives:
+        for name in cfg.DATASETS.VAL[:1]:
+            results[name] = evaluate_model(cfg, model, name, report if name in cfg.DATASETS.TEST else None, share, True)
+        if comm.is_main_process():
+            _store_thresholds(cfg, model)
+    for name in cfg.DATASETS.TEST:
+        if name not in results:
+            results[name] = evaluate_model(cfg, model, name, report, share)
+    results = {name: results[name] for name in cfg.DATASETS.TEST}
     if comm.is_main_process():
         report.add_losses(folder / "metrics.json")
         report.write(folder / "report.html")

@@ -9,13 +9,16 @@ from detectron2.evaluation import inference_context
 from detectron2.utils import comm
 
 from rsd2.data.catalog import load_registered
+from rsd2.data.dicts import labelled_pixels
 from rsd2.evaluation.evaluator import DetectionEvaluator
 from rsd2.evaluation.occlusion import score_occlusion
 from rsd2.evaluation.report import Report
 from rsd2.evaluation.scores import format_chip_scores, format_occlusion
+from rsd2.modeling.contract import thresholds_of
 from rsd2.progress_bar import progress_bar
 from rsd2.scene.chips import score_chips
 from rsd2.scene.detector import Detector
+from rsd2.scene.runtime import quickest_runtime
 
 logger = logging.getLogger(__name__)
 
@@ -28,9 +31,17 @@ def scores_folder(cfg: CfgNode, dataset: str) -> Path:
 
 
 def evaluate_model(
-    cfg: CfgNode, model: torch.nn.Module, dataset: str, report: Report | None = None, share: float = 1.0
+    cfg: CfgNode,
+    model: torch.nn.Module,
+    dataset: str,
+    report: Report | None = None,
+    share: float = 1.0,
+    calibrate: bool = False,
 ) -> dict[str, float]:
-    """The scalar scores, on the main rank, for an evenly spread `share` of the images. The ranks divide them."""
+    """The scalar scores, on the main rank, for an evenly spread `share` of the images. The ranks divide them.
+
+    With `calibrate`, MODEL.THRESHOLDS are first chosen on these images.
+    """
     whole, classes = load_registered(dataset)
     count = min(len(whole), max(_FEWEST_IMAGES, round(share * len(whole))))
     chosen = [whole[number * len(whole) // count] for number in range(count)]
@@ -45,10 +56,13 @@ def evaluate_model(
         return scores
 
     evaluator = DetectionEvaluator(dataset, scores_folder(cfg, dataset), _report=report, _records=chosen)
-    with inference_context(model):
+    with inference_context(model), quickest_runtime(detector, sum(map(labelled_pixels, records))):
         for record in progress_bar(records, dataset, unit="image", disable=not comm.is_main_process()):
             instances = detector(record["file_name"], area=record.get("labelled_area"))
             evaluator.process([record], [{"instances": instances}])
+    if calibrate:
+        cfg.MODEL.THRESHOLDS = evaluator.choose_thresholds()
+    evaluator.thresholds = thresholds_of(cfg)
     scores = evaluator.evaluate().get("bbox", {})
     quality = detector.quality.evaluate().get("sr", {})
     if quality:

@@ -26,7 +26,7 @@ from rsd2.engine.solver import LearningRate, build_optimizers
 from rsd2.engine.stages import Stage, build_stages, hold_norms
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.model_file import TRAINING_ONLY
-from rsd2.modeling.contract import contract_of, start_training
+from rsd2.modeling.contract import contract_of, false_alarms, start_training
 
 logger = logging.getLogger(__name__)
 
@@ -42,6 +42,9 @@ class Trainer(TrainerBase):
         self.start_iter = 0
         self.max_iter = cfg.SOLVER.MAX_ITER
         self.samples = CropSampler(cfg, records)
+        self.hard_places = self.samples.places.hard_places
+        if self.device.type != "cpu":  # its loader has workers
+            self.hard_places.share_memory()
         with building_from_config():
             self.model = build_model(cfg)
             start_training(self.model)
@@ -104,6 +107,11 @@ class Trainer(TrainerBase):
         # A few crops have statistics of their own, which a model learns to lean on, and then lacks in prediction.
         if self.iter >= (1 - self.cfg.SOLVER.FIXED_NORM_SHARE) * self.max_iter:
             hold_norms(self.model)
+        # Shadows, lean and a labeller's habits have a direction, which turned crops hide from the model.
+        if self.samples.turns and self.iter >= (1 - self.cfg.SOLVER.UNTURNED_SHARE) * self.max_iter:
+            self.samples.turns = False
+            self._batches = build_batches(self.cfg, self.samples, self.iter)  # its workers hold copies of the samples
+        self.hard_places.set_progress(self.iter / self.max_iter)
         started = time.perf_counter()
         batch = next(self._batches)
         data_time = time.perf_counter() - started
@@ -121,6 +129,7 @@ class Trainer(TrainerBase):
             if not math.isfinite(value):
                 raise self._diverged(f"{name} ({value})")
         self._update(torch.stack(list(losses.values())).sum())
+        self.hard_places.add(batch, false_alarms(self.model))
 
         self.learning_rate.observe(self.iter, stage, sum(values.values()))
         self.loss_names = list(values)
@@ -136,6 +145,7 @@ class Trainer(TrainerBase):
             "training_only": {k: v for k, v in self.model.state_dict().items() if k.startswith(TRAINING_ONLY)},
             "learning_rate": self.learning_rate.state_dict(),
             "scaler": self.scaler.state_dict(),
+            "hard_places": comm.all_gather(self.hard_places.state_dict()),
             "random": comm.all_gather([torch.get_rng_state(), torch.cuda.get_rng_state() if on_gpu else None]),
         }
 
@@ -166,6 +176,8 @@ class Trainer(TrainerBase):
             torch.set_rng_state(on_cpu)
             if on_gpu is not None and self.device.type == "cuda":
                 torch.cuda.set_rng_state(on_gpu)
+        if places := state.get("hard_places"):
+            self.hard_places.load_state_dict(places[comm.get_rank() % len(places)], len(self.samples.places.images))
         self.start_iter = state["iteration"] + 1
 
     @contextmanager

@@ -2,6 +2,7 @@
 
 import json
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,11 @@ from detectron2.data import DatasetCatalog, MetadataCatalog
 from detectron2.evaluation import DatasetEvaluator
 from detectron2.utils import comm
 
+from rsd2.evaluation.matching import Truth
 from rsd2.evaluation.report import Report
 from rsd2.evaluation.scores import flat_scores, format_scores, score_detections
+from rsd2.evaluation.thresholds import choose_thresholds
+from rsd2.evaluation.voc import ClassMatches
 from rsd2.io.files import write_text
 from rsd2.structures.detections import Detections
 
@@ -21,6 +25,7 @@ class DetectionEvaluator(DatasetEvaluator):
     """VOC and COCO scores, in percent, for any registered data set with boxes.
 
     `evaluate` returns the scalars under "bbox". Curves and tables go to scores.json in `output_dir`.
+    The counts are at the `thresholds`, one for each class, such as MODEL.THRESHOLDS. With none, all detections count.
     """
 
     def __init__(
@@ -28,11 +33,13 @@ class DetectionEvaluator(DatasetEvaluator):
         dataset_name: str,
         output_dir: str | Path | None = None,
         *,
+        thresholds: Sequence[float] = (),
         _report: Report | None = None,
         _records: list[dict[str, Any]] | None = None,
     ) -> None:
         self.dataset_name = dataset_name
         self.output_dir = output_dir
+        self.thresholds = thresholds
         self._report = _report
         self._records = _records
         self.reset()
@@ -46,25 +53,38 @@ class DetectionEvaluator(DatasetEvaluator):
         for item, output in zip(inputs, outputs, strict=True):
             self._detections[item["file_name"]] = Detections.from_instances(output["instances"])
 
+    def choose_thresholds(self) -> list[float]:
+        """The thresholds that suit the detections so far, on the main rank. Empty if there are too few objects."""
+        records, detections = self._gather()
+        if not comm.is_main_process():
+            return []
+        truths = [Truth.from_record(record) for record in records]
+        classes = range(len(MetadataCatalog.get(self.dataset_name).thing_classes))
+        return choose_thresholds([ClassMatches(truths, detections, number).curve() for number in classes])
+
     def evaluate(self) -> dict[str, dict[str, float]]:
         """The scores, on the main rank. An image that was never processed counts as one with no detections."""
-        gathered = comm.gather(self._detections)
+        records, detections = self._gather()
         if not comm.is_main_process():
             return {}
-        by_image = {image: detections for part in gathered for image, detections in part.items()}
         whole = DatasetCatalog.get(self.dataset_name)
-        records = self._records or whole
         title = self.dataset_name + (
             f", {len(records)} of its {len(whole)} images" if len(records) < len(whole) else ""
         )
-        detections = [
-            by_image.get(record["file_name"], Detections.empty()).centred_in(record.get("labelled_area"))
-            for record in records
-        ]
-        scores = score_detections(records, detections, MetadataCatalog.get(self.dataset_name).thing_classes)
+        classes = MetadataCatalog.get(self.dataset_name).thing_classes
+        scores = score_detections(records, detections, classes, self.thresholds)
         logger.info("Scores on %s:\n%s", title, format_scores(scores))
         if self.output_dir:
             write_text(Path(self.output_dir) / "scores.json", json.dumps(scores))
         if self._report:
             self._report.add_detections(title, scores, records, detections)
         return {"bbox": flat_scores(scores)}
+
+    def _gather(self) -> tuple[list[dict[str, Any]], list[Detections]]:
+        """The records, and on the main rank each one's detections from whichever rank has them."""
+        by_image = {image: detections for part in comm.gather(self._detections) for image, detections in part.items()}
+        records = self._records or DatasetCatalog.get(self.dataset_name)
+        return records, [
+            by_image.get(record["file_name"], Detections.empty()).centred_in(record.get("labelled_area"))
+            for record in records
+        ]

@@ -32,23 +32,27 @@ class Mistakes(NamedTuple):
 
 
 def find_mistakes(
-    truths: Sequence[Truth], detections: Sequence[Detections], num_classes: int, threshold: float
+    truths: Sequence[Truth], detections: Sequence[Detections], num_classes: int, threshold: float | Sequence[float]
 ) -> Mistakes:
-    """An object goes to the best detection of its own class, as in VOC AP, or failing that to the best of any."""
+    """An object goes to the best detection of its own class, as in VOC AP, or failing that to the best of any.
+
+    There is one `threshold` for all, or one for each class.
+    """
+    thresholds = np.broadcast_to(threshold, num_classes)
     mistakes = Mistakes(np.zeros((num_classes + 1,) * 2, np.int64), [], [])
     for image, (truth, in_image) in enumerate(zip(truths, detections, strict=True)):
-        _add_mistakes(mistakes, image, truth, in_image.best_first(), threshold)
+        _add_mistakes(mistakes, image, truth, in_image.best_first(), thresholds)
     mistakes.misses.sort(key=lambda miss: miss.score)
     mistakes.false_alarms.sort(key=lambda alarm: -alarm.score)
     return mistakes
 
 
-def _add_mistakes(mistakes: Mistakes, image: int, truth: Truth, detections: Detections, threshold: float) -> None:
+def _add_mistakes(mistakes: Mistakes, image: int, truth: Truth, detections: Detections, thresholds: np.ndarray) -> None:
     counted = truth.counted
     owners = _own_objects(truth, detections)
     best_scores = np.zeros(len(counted))
     np.maximum.at(best_scores, owners[owners != _NONE], detections.scores[owners != _NONE])
-    confident = detections.scores >= threshold
+    confident = detections.scores >= thresholds[detections.classes]
     detections = detections.select(confident)
     owners = owners[confident]
     owned = owners != _NONE

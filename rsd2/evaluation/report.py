@@ -51,13 +51,16 @@ class Report:
         """A section for what `score_detections` gave for these records and detections."""
         self.add_summary(name, scores)
         classes = list(scores["per_class"])
-        best = scores["best_threshold"]
         labelled = {name: values for name, values in scores["per_class"].items() if values["objects"]}
         # As for AP, a class with no labels here is not scored.
         scored = [classes.index(name) for name in labelled]
         detections = [in_image.select(np.isin(in_image.classes, scored)) for in_image in detections]
         truths = [Truth.from_record(record) for record in records]
-        mistakes = find_mistakes(truths, detections, len(classes), best["score"] if best else 0.0)
+        thresholds = [values["threshold"] for values in scores["per_class"].values()]
+        best = scores["best_threshold"]
+        # A file of detections has no thresholds of its own, and may be full of doubtful ones.
+        at_best = best and not any(thresholds)
+        mistakes = find_mistakes(truths, detections, len(classes), best["score"] if at_best else thresholds)
         wrong = mistakes.confusion.sum(axis=0) + mistakes.confusion.sum(axis=1) - 2 * mistakes.confusion.diagonal()
         shown = sorted(sorted(scored, key=lambda number: -wrong[number])[:_MOST_CLASSES])
         by_iou = scores["voc_mAP_by_iou"]
@@ -65,6 +68,7 @@ class Report:
         curves = {name: (recalls, values["precision_by_recall"]) for name, values in labelled.items()}
         self._sections[name] |= {
             "scores": scores,
+            "at_best": at_best,
             "curves": _chart(curves, "recall", "precision", percent=True),
             "by_iou": _chart({"VOC mAP": ([*map(float, by_iou)], [*by_iou.values()])}, "IoU", "VOC mAP", percent=True),
             "confused": [classes[number] for number in shown],

@@ -10,12 +10,14 @@ from rsd2.data.dicts import require_boxes
 from rsd2.errors import Rsd2Error
 from rsd2.evaluation.coco import coco_scores
 from rsd2.evaluation.matching import Truth
+from rsd2.evaluation.thresholds import score_counts
 from rsd2.evaluation.voc import ClassMatches, Curve, Subset, best_threshold
 from rsd2.structures.detections import Detections
 from rsd2.structures.geometry import Geometry
 
 SCORES_VERSION = 1
 HEADLINE = ("voc_mAP", "voc_mAP_11pt", "AP", "AP50", "AP75", "APs", "APm", "APl", "AR")
+COUNTS = ("precision", "recall", "F1", "count_error")
 
 
 def _aspect(shapes: Geometry) -> np.ndarray:
@@ -40,33 +42,40 @@ _LEVELS: dict[str, dict[str, Subset]] = {
 
 
 def score_detections(
-    records: Sequence[dict[str, Any]], detections: Sequence[Detections], classes: Sequence[str]
+    records: Sequence[dict[str, Any]],
+    detections: Sequence[Detections],
+    classes: Sequence[str],
+    thresholds: Sequence[float] = (),
 ) -> dict[str, Any]:
-    """Score one `Detections` for each of Detectron2's data set dicts. docs/evaluation.md lists the keys."""
+    """Score one `Detections` for each of Detectron2's data set dicts. docs/evaluation.md lists the keys.
+
+    The counts are at the `thresholds`, one for each class. With none, every detection counts.
+    """
     truths = [Truth.from_record(record) for record in records]
     if not any(truth.counted.any() for truth in truths):
         require_boxes(records)
         raise Rsd2Error(f"the {len(records)} images to evaluate have no labelled objects")
     matches = {name: ClassMatches(truths, detections, number) for number, name in enumerate(classes)}
-    per_class = {name: _class_scores(match) for name, match in matches.items()}
-    thresholds = [percent / 100 for percent in range(50, 100, 5)]
+    curves = {name: match.curve() for name, match in matches.items()}
+    counts = score_counts(curves, thresholds or [0.0] * len(classes))
+    per_class = {name: _class_scores(match) | counts["per_class"][name] for name, match in matches.items()}
+    ious = [percent / 100 for percent in range(50, 100, 5)]
     return {
         "version": SCORES_VERSION,
         "images": len(records),
         "voc_mAP": _mean(scores["voc_AP"] for scores in per_class.values()),
         "voc_mAP_11pt": _mean(scores["voc_AP_11pt"] for scores in per_class.values()),
         **coco_scores(truths, detections, len(classes)),
-        "voc_mAP_by_iou": {
-            f"{iou:.2f}": _mean(_ap(match.curve(iou)) for match in matches.values()) for iou in thresholds
-        },
-        "best_threshold": best_threshold([match.curve() for match in matches.values() if match.curve().objects]),
+        "voc_mAP_by_iou": {f"{iou:.2f}": _mean(_ap(match.curve(iou)) for match in matches.values()) for iou in ious},
+        "best_threshold": best_threshold([curve for curve in curves.values() if curve.objects]),
+        **counts,
         "per_class": per_class,
     }
 
 
 def flat_scores(scores: dict[str, Any]) -> dict[str, float]:
     """The scalars, as Detectron2's loggers take them."""
-    flat = {key: scores[key] for key in HEADLINE}
+    flat = {key: scores[key] for key in (*HEADLINE, *COUNTS)}
     flat |= {f"voc_AP-{name}": values["voc_AP"] for name, values in scores["per_class"].items()}
     return {key: value for key, value in flat.items() if value is not None}
 
@@ -84,9 +93,10 @@ def format_scores(scores: dict[str, Any]) -> str:
         tables.append(_table([f"VOC AP (objects) {grouping.replace('_', ' ')}", *levels], rows))
     tables.append(_table(["IoU", *scores["voc_mAP_by_iou"]], [["VOC mAP", *scores["voc_mAP_by_iou"].values()]]))
     tables.append(_table(["images", *HEADLINE], [[scores["images"], *(scores[key] for key in HEADLINE)]]))
+    tables.append(_format_counts(scores))
     if best := scores["best_threshold"]:
         shares = f"precision {best['precision']:.1f}, recall {best['recall']:.1f}, F1 {best['F1']:.1f}"
-        tables.append(f"Best score threshold {best['score']:.2f}: {shares}")
+        tables.append(f"Best score threshold {best['score']:.2f}, for all classes on these images: {shares}")
     if "PSNR" in scores:
         tables.append(f"PSNR {scores['PSNR']:.2f} dB, SSIM {scores['SSIM']:.4f}")
     if "occlusion" in scores:
@@ -106,6 +116,17 @@ def format_chip_scores(scores: dict[str, float]) -> str:
     names = [key.removeprefix("PSNR") for key in scores if key.startswith("PSNR-")]
     rows = [[name[1:] or "mean", *(scores[key + name] for key in keys)] for name in (*names, "")]
     return tabulate(rows, ["class", *keys], floatfmt=".3f")
+
+
+def _format_counts(scores: dict[str, Any]) -> str:
+    def row(name: str, counts: dict[str, Any]) -> list[object]:
+        threshold = f"{counts['threshold']:.2f}" if "threshold" in counts else ""
+        error = None if counts["count_error"] is None else f"{counts['count_error']:+.1f}%"
+        return [name, threshold, *(counts[key] for key in ("objects", "detections", *COUNTS[:3])), error]
+
+    rows = [row(name, counts) for name, counts in scores["per_class"].items()]
+    totals = [row("all", scores)] if len(rows) > 1 else []
+    return _table(["counts", "threshold", "objects", "detections", *COUNTS[:3], "count error"], rows + totals)
 
 
 def _class_scores(matches: ClassMatches) -> dict[str, Any]:

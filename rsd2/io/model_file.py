@@ -10,7 +10,7 @@ from detectron2.config import CfgNode
 from rsd2.errors import FileError
 from rsd2.io.files import atomic_path
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # its config may have keys that version 1 lacks. The layout is the same
 TRAINING_ONLY = "training_only."  # a model keeps under this name what prediction does not build
 
 

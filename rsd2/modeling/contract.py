@@ -33,7 +33,10 @@ class Contract:
     rescaling_twin: str = ""  # a meta-architecture with the same weights that does rescale
     fits_scale: bool = False  # whether `rsd2 train` chooses INPUT.SCALE and the crop size from the objects' sizes
     fits_anchors: bool = False  # whether it chooses MODEL.FUSION.ANCHORS too
+    fits_pyramid: bool = False  # whether it chooses INPUT.SCALE and INPUT.PYRAMID, for a model that runs on each level
     test_passes: float = 1.0  # how many times its network covers an image's pixels in eval mode
+    usual_threshold: float = 0.3  # for a model that holds no MODEL.THRESHOLDS
+    tile: int = 1024  # the side of a scene's tiles, in network pixels
     skips_layers: bool = False  # whether a training step can leave trainable layers unused
 
 
@@ -45,10 +48,20 @@ class PretrainedParts(NamedTuple):
     perceptual: nn.Module | None = None  # MODEL.SR.PERCEPTUAL.WEIGHTS go into its `network`
 
 
+class FalseAlarm(NamedTuple):
+    """A place in a training batch where a model saw an object that is not there."""
+
+    crop: int  # its number in the batch
+    level: int  # of the pyramid, at which the model should be shown the place
+    x: float  # in the crop's pixels
+    y: float
+
+
 class Model(nn.Module):
     """A meta-architecture that declares itself. The functions below, of the same names, describe each method."""
 
     wanted_losses: tuple[str, ...] = ()  # those that the current stage trains on. Empty: all
+    false_alarms: Sequence[FalseAlarm] = ()
 
     @classmethod
     def contract(cls, cfg: CfgNode) -> Contract:
@@ -96,6 +109,15 @@ def contract_of(cfg: CfgNode) -> Contract:
     return _DETECTRON2.get(name, Contract())
 
 
+def thresholds_of(cfg: CfgNode) -> list[float]:
+    """For each class, the score from which a detection counts."""
+    count = len(cfg.MODEL.CLASS_NAMES) or cfg.MODEL.ROI_HEADS.NUM_CLASSES
+    thresholds = list(cfg.MODEL.THRESHOLDS) or [contract_of(cfg).usual_threshold] * count
+    if len(thresholds) != count or not all(isinstance(value, int | float) and 0 <= value <= 1 for value in thresholds):
+        raise Rsd2Error(f"MODEL.THRESHOLDS needs a value from 0 to 1 for each of {count} classes, but is {thresholds}")
+    return thresholds
+
+
 def check_scale(cfg: CfgNode) -> None:
     """Refuse an INPUT.SCALE that training would apply and prediction would not."""
     contract = contract_of(cfg)
@@ -115,6 +137,11 @@ def want_losses(model: nn.Module, names: tuple[str, ...]) -> None:
     """Tell `model` which losses count from now on, so that it may skip the others. Empty: all."""
     if isinstance(model, Model):
         model.wanted_losses = names
+
+
+def false_alarms(model: nn.Module) -> Sequence[FalseAlarm]:
+    """The worst of the last training step, for INPUT.SAMPLER.HARD. By default a model tells of none."""
+    return model.false_alarms if isinstance(model, Model) else ()
 
 
 def parameter_groups(model: nn.Module) -> Mapping[str, str]:

@@ -46,8 +46,16 @@ class FusionHead(nn.Module):
 
     def forward(self, features: Sequence[torch.Tensor]) -> list[torch.Tensor]:
         """One (B, out_channels, H, W) map for each of `features`."""
+        return self.predict(self.hidden(features))
+
+    def hidden(self, features: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+        """The maps that the predictors read."""
         fused = [self.trunks[-1](features[-1])]
         for level in reversed(range(len(self.reducers))):
             above = F.interpolate(self.reducers[level](fused[0]), size=features[level].shape[2:])
             fused.insert(0, self.trunks[level](torch.cat([features[level], above], dim=1)))
-        return [self.predictors[level](self.towers[level](x)) for level, x in enumerate(fused)]
+        return [tower(x) for tower, x in zip(self.towers, fused, strict=True)]
+
+    def predict(self, hidden: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+        """The raw outputs, from the `hidden` maps."""
+        return [predictor(x) for predictor, x in zip(self.predictors, hidden, strict=True)]

@@ -13,7 +13,7 @@ from rsd2.modeling.contract import contract_of
 from rsd2.structures.geometry import Geometry
 from rsd2.structures.upright import UprightBoxes
 
-_LEAST_VOTER = 0.1
+LEAST_VOTER = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,11 +87,15 @@ def _vote(
     """Each kept box as the mean of its class's candidates that overlap it well (Gidaris and Komodakis 2015)."""
     result = boxes[kept]
     for label in classes[kept].unique():
-        voters = (classes == label) & (scores >= _LEAST_VOTER)
+        voters = (classes == label) & (scores >= LEAST_VOTER)
         theirs = boxes[voters]
         weights = scores[voters].square()
-        for chunk in voters[kept].nonzero()[:, 0].split(256):
-            votes = (box_iou(result[chunk], theirs) >= least_iou) * weights
+        rows = voters[kept].nonzero()[:, 0]
+        # A strip of boxes at a time meets only the voters in that strip, so a crowded tile stays quick.
+        for strip in rows[result[rows, 0].argsort()].split(64) if len(rows) else ():
+            ours = result[strip]
+            near = (theirs[:, 2] >= ours[:, 0].min()) & (theirs[:, 0] <= ours[:, 2].max())
+            votes = (box_iou(ours, theirs[near]) >= least_iou) * weights[near]
             total = votes.sum(dim=1, keepdim=True)
-            result[chunk] = (votes @ theirs / total).where(total > 0, result[chunk])
+            result[strip] = (votes @ theirs[near] / total).where(total > 0, ours)
     return result

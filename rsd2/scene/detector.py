@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -28,19 +28,18 @@ from rsd2.io.rasters.georeference import Georeference
 from rsd2.io.rasters.ground import Zoom, ground_zoom
 from rsd2.io.rasters.raster import Raster, Window
 from rsd2.io.rasters.sources import Image
-from rsd2.modeling.contract import contract_of
+from rsd2.modeling.contract import contract_of, thresholds_of
 from rsd2.progress_bar import progress_bar
 from rsd2.scene.merging import merge_tiles
-from rsd2.scene.reading import row_by_row, work_ahead
+from rsd2.scene.reading import row_by_row, side_by_side, work_ahead
 from rsd2.scene.remarks import Remarks
 from rsd2.scene.sheets import Surroundings, with_margins
 from rsd2.scene.tiling import Tiling
 from rsd2.structures.detections import Detections
 
-# In network pixels. Tiles are smaller than a whole image may be, since two run at once.
-_LARGEST_WHOLE = 1536
-_TILE = 1024
-_OVERLAP = 160
+SCORE_KEY = "MODEL.ROI_HEADS.SCORE_THRESH_TEST"
+
+_LARGEST_WHOLE = 1.5  # times a tile's side. Tiles are smaller than a whole image may be, since two run at once
 _LARGEST_TILE = 6144  # scene pixels
 _GPU_BATCH = 4
 _ALONE = Surroundings()
@@ -66,6 +65,8 @@ class Detector:
         self.model = model
         self.contract = contract_of(cfg)
         self.classes = list(cfg.MODEL.CLASS_NAMES)
+        self.cfg = cfg
+        self.thresholds: list[float] = []  # for each class. Empty: all that the model gives is kept
         self.options = options or TileOptions()
         self.pixels = pixel_settings(cfg)
         self.image_format = cfg.INPUT.FORMAT
@@ -104,7 +105,8 @@ class Detector:
     def merge(self, tiling: Tiling, parts: Mapping[int, Detections]) -> Detections:
         """A scene's detections, from those of the tiles that were run, by their numbers."""
         nothing = Detections.empty(self.contract.geometry)
-        return merge_tiles(tiling, [parts.get(number, nothing) for number in range(len(tiling))])
+        detections = merge_tiles(tiling, [parts.get(number, nothing) for number in range(len(tiling))])
+        return detections.at_least(self.thresholds) if self.thresholds else detections
 
     def remark_on(self, raster: Raster) -> None:
         """Tell the user of anything about this image that could make its result wrong."""
@@ -127,20 +129,23 @@ class Detector:
         if min(size) < step:
             raise FileError(str(image), f"is too small to reduce by {step}")
         scale = self._network_scale(image, place)
-        fits = max(size) <= round(_LARGEST_WHOLE / scale)
-        side = self.options.tile or min(round((_LARGEST_WHOLE if fits else _TILE) / scale), _LARGEST_TILE)
-        overlap = min(round(_OVERLAP / scale), side // 4) if self.options.overlap is None else self.options.overlap
+        whole = round(_LARGEST_WHOLE * self.contract.tile / scale)
+        side = whole if max(size) <= whole else round(self.contract.tile / scale)
+        side = self.options.tile or min(side, _LARGEST_TILE)
+        overlap = self.options.overlap
+        if overlap is None:
+            overlap = min(round(self.cfg.TEST.OVERLAP / scale), side // 4)
         # Tiles are made of whole low-resolution pixels.
         return Tiling(*(length // step * step for length in (*size, side, overlap)))
 
     def sheet_margin(self, image: Image, place: Georeference) -> int:
         """How far to read beyond a sheet's edge, so that two sheets share as much ground as two tiles do."""
-        usual = min(round(_OVERLAP / self._network_scale(image, place)), _LARGEST_TILE // 4)
+        usual = min(round(self.cfg.TEST.OVERLAP / self._network_scale(image, place)), _LARGEST_TILE // 4)
         return math.ceil(max(usual, self.options.overlap or 0) / 2)
 
     def detect_tiles(
         self, raster: Raster, numbers: Sequence[int], alter: Alter | None = None, surroundings: Surroundings = _ALONE
-    ) -> Iterator[Detections]:
+    ) -> Generator[Detections, None, None]:
         """The detections of each of the tiles, whose `numbers` rise, in the frame of the tiling."""
         tiling = self.tiling(raster.path, raster.georeference, surroundings)
         zoom = self.zoom(raster.path, raster.georeference)
@@ -157,7 +162,8 @@ class Detector:
             with closing(work_ahead(load, numbers, self.batch_size)) as tiles:
                 batches = iter(lambda: list(islice(tiles, self.batch_size)), [])
                 if self.workers > 1 and len(numbers) > 1:
-                    yield from self._detect_side_by_side(batches)
+                    with closing(side_by_side(self._detect, batches, self.workers)) as results:
+                        yield from chain.from_iterable(results)
                 else:
                     yield from chain.from_iterable(map(self._detect, batches))
 
@@ -198,20 +204,6 @@ class Detector:
             results.append(detections.with_shapes(detections.shapes.shift(window.x, window.y)))
         return results
 
-    def _detect_side_by_side(self, batches: Iterator[list[Tile]]) -> Iterator[Detections]:
-        """Each worker has its share of the threads. That is quicker than all of them on one small network."""
-        threads = torch.get_num_threads()
-
-        def detect(batch: list[Tile]) -> list[Detections]:
-            torch.set_num_threads(math.ceil(threads / self.workers))  # for this thread, and as the default of new ones
-            return self._detect(batch)
-
-        try:
-            with closing(work_ahead(detect, batches, self.workers + 1, self.workers)) as results:
-                yield from chain.from_iterable(results)
-        finally:
-            torch.set_num_threads(threads)
-
     def _both_resolutions(
         self, raster: Raster, window: Window, pixels: np.ndarray, zoom: Zoom
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -226,18 +218,31 @@ class Detector:
 
 
 def load_detector(
-    path: Path, opts: Sequence[Any] = (), *, labelled: bool = False, options: TileOptions | None = None
+    path: Path,
+    opts: Sequence[Any] = (),
+    *,
+    labelled: bool = False,
+    options: TileOptions | None = None,
+    counting: bool = False,
 ) -> Detector:
-    """The detector in a model file, with config overrides as KEY, value, KEY, value..."""
+    """The detector in a model file, with config overrides as KEY, value, KEY, value...
+
+    With `counting`, it keeps only what reaches the model's own thresholds.
+    """
     content = read_model_file(path)
     cfg = model_config(content, path, opts, labelled=labelled)
+    thresholds = thresholds_of(cfg) if counting else []
+    if thresholds:
+        cfg.MODEL.ROI_HEADS.SCORE_THRESH_TEST = float(min(thresholds))
     with building_from_config():
         model = build_model(cfg).eval()
     try:
         model.load_state_dict(content["model"])
     except RuntimeError as error:
         raise FileError(path, f"its weights do not fit its config: {error}") from error
-    return Detector(cfg, model, labelled=labelled, options=options)
+    detector = Detector(cfg, model, labelled=labelled, options=options)
+    detector.thresholds = thresholds if cfg.MODEL.THRESHOLDS else []  # else the model applies the one that all share
+    return detector
 
 
 def _zoomed(size: Sequence[int], zoom: Zoom) -> tuple[int, int]:

@@ -13,7 +13,7 @@ from timm.layers import Conv2dSame
 from torch import nn
 
 from rsd2.io.files import atomic_path
-from rsd2.modeling.contract import onnx_metadata
+from rsd2.modeling.contract import onnx_metadata, thresholds_of
 from rsd2.scene.detector import Detector
 
 EXPORT_VERSION = 1
@@ -36,7 +36,7 @@ class _Graph(nn.Module):
         return tuple(self.outputs(self.model, images).values())
 
 
-def write_graph(path: Path, model: nn.Module, outputs: Outputs, channels: int, metadata: dict[str, Any]) -> None:
+def trace_graph(model: nn.Module, outputs: Outputs, channels: int, metadata: dict[str, Any]) -> bytes:
     """The graph of `outputs(model, images)`, for any batch and size."""
     import onnx
 
@@ -62,11 +62,14 @@ def write_graph(path: Path, model: nn.Module, outputs: Outputs, channels: int, m
         )
     content = onnx.load_from_string(traced.getvalue())
     onnx.helper.set_model_props(content, {"rsd2": json.dumps({"version": EXPORT_VERSION, **metadata})})
-    with atomic_path(path) as scratch:
-        scratch.write_bytes(content.SerializeToString())
+    return content.SerializeToString()
 
 
 def export_model(detector: Detector, path: Path) -> None:
     """Write the whole model as ONNX. docs/prediction.md describes the graph."""
     metadata = {"classes": detector.classes, "format": detector.image_format, **onnx_metadata(detector.model)}
-    write_graph(path, detector.model, type(detector.model).onnx_outputs, detector.pixels.channels, metadata)
+    if detector.finds_objects:
+        metadata["thresholds"] = thresholds_of(detector.cfg)
+    graph = trace_graph(detector.model, type(detector.model).onnx_outputs, detector.pixels.channels, metadata)
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(graph)

@@ -10,7 +10,7 @@ from rsd2.errors import FileError
 from rsd2.io.rasters.raster import Raster
 from rsd2.io.rasters.sources import Image
 from rsd2.io.rasters.stretch import Stretch
-from rsd2.scene.detector import Detector, TileOptions, load_detector
+from rsd2.scene.detector import SCORE_KEY, Detector, TileOptions, load_detector
 from rsd2.scene.runtime import use_onnx_runtime
 from rsd2.scene.sheets import Surroundings
 from rsd2.structures.detections import Detections
@@ -21,15 +21,15 @@ class Setup:
     """All that makes a detector."""
 
     model: Path
-    score_threshold: float
+    score_threshold: float | None  # None: the model's own thresholds
     opts: tuple[Any, ...]
     options: TileOptions
     onnx: bool
 
     def load(self) -> Detector:
         """Read the model, and export it for ONNX Runtime if that is wanted and can be done."""
-        opts = ["MODEL.ROI_HEADS.SCORE_THRESH_TEST", self.score_threshold, *self.opts]
-        detector = load_detector(self.model, opts, options=self.options)
+        opts = self.opts if self.score_threshold is None else (SCORE_KEY, self.score_threshold, *self.opts)
+        detector = load_detector(self.model, opts, options=self.options, counting=SCORE_KEY not in opts[::2])
         if self.onnx and detector.model.device.type == "cpu":
             use_onnx_runtime(detector, self.model, digest(self.opts))
         return detector

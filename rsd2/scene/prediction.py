@@ -17,7 +17,7 @@ from rsd2.io.writers.geopackage import DEFAULT_LAYER
 from rsd2.io.writers.output import Output
 from rsd2.io.writers.record import ImageDetections
 from rsd2.progress_bar import progress_bar
-from rsd2.scene.detector import Detector, TileOptions
+from rsd2.scene.detector import SCORE_KEY, Detector, TileOptions
 from rsd2.scene.enlarging import check_enlarging, enlarge_scene, enlarged_files
 from rsd2.scene.inputs import find_inputs
 from rsd2.scene.jobs import Setup, digest
@@ -36,7 +36,7 @@ def predict(
     output: PathLike | None = None,
     *,
     model: PathLike = rsd2.SHIPPED_MODEL,
-    score_threshold: float = 0.3,
+    score_threshold: float | None = None,
     tile: int | None = None,
     overlap: int | None = None,
     scale: float | None = None,
@@ -56,6 +56,7 @@ def predict(
         inputs: one or several of: an image, a folder or an archive of images, the URL of a GeoTIFF, a NumPy array
             (height, width, bands) with red first, or an open rasterio data set.
         output: a .gpkg, .geojson, .csv or .json file. With one, an interrupted call carries on where it stopped.
+        score_threshold: one for all classes. By default each class has its own, which training stored in the model.
         area: a GIS file of polygons, in any CRS. Only their tiles are read, and what is centred in them is kept.
         layer: the name of rsd2's layer in a map. A GeoPackage's other layers stay.
         keep_apart: map each image by itself. Otherwise a map holds an object once, however many images show it.
@@ -88,7 +89,9 @@ def predict(
     report = on_error or unreported.append
     for error in input_errors:
         report(error)
-    settings = PROGRESS_VERSION, rsd2.__version__, file_digest(setup.model), *list(vars(setup).values())[1:]
+    thresholds = _announce_thresholds(detector, setup)
+    model_digest = file_digest(setup.model)
+    settings = PROGRESS_VERSION, rsd2.__version__, model_digest, thresholds, setup.opts, setup.options, setup.onnx
     scenes = open_scenes(detector, images, settings, target, report)
     stems = _distinct_stems(images)
     pictures = {image: Path(draw, f"{stem}_boxes.jpg") for image, stem in stems.items()} if draw else {}
@@ -152,6 +155,18 @@ def _run(
     return results
 
 
+def _announce_thresholds(detector: Detector, setup: Setup) -> float | list[float]:
+    """The threshold that the user gave, or else the model's, which the log then tells."""
+    if setup.score_threshold is not None:
+        return setup.score_threshold
+    if detector.thresholds:
+        pairs = zip(detector.classes, detector.thresholds, strict=True)
+        logger.info("The model's score thresholds: %s", ", ".join(f"{name} {value:g}" for name, value in pairs))
+    elif detector.finds_objects and SCORE_KEY not in setup.opts[::2]:
+        logger.info("The model holds no score thresholds, so %g is used", detector.contract.usual_threshold)
+    return detector.thresholds or detector.contract.usual_threshold
+
+
 def _files_read(model: Path, images: list[Image], scenes: list[Scene], area: Area | None) -> Iterator[Path]:
     yield model
     yield from (image for image in images if isinstance(image, Path))  # those that failed to open, too
@@ -160,8 +175,8 @@ def _files_read(model: Path, images: list[Image], scenes: list[Scene], area: Are
         yield area.path
 
 
-def _check_numbers(score_threshold: float, tile: int | None, overlap: int | None, scale: float | None) -> None:
-    if not 0 <= score_threshold <= 1:
+def _check_numbers(score_threshold: float | None, tile: int | None, overlap: int | None, scale: float | None) -> None:
+    if score_threshold is not None and not 0 <= score_threshold <= 1:
         raise Rsd2Error(f"score_threshold must be within 0 and 1, but is {score_threshold}")
     if tile is not None and not tile > 0:
         raise Rsd2Error(f"tile must be above 0, but is {tile}")

@@ -1,13 +1,15 @@
 """Read a scene's tiles in order, ahead of the model, in memory that does not grow with the scene."""
 
+import math
 import tempfile
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import IO, TypeVar
 
 import numpy as np
+import torch
 
 from rsd2.io.rasters.raster import Raster, Window
 
@@ -64,3 +66,19 @@ def work_ahead(
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def side_by_side(work: Callable[[Item], Value], items: Iterable[Item], workers: int) -> Generator[Value, None, None]:
+    """`work` on each item, in order. Each worker has its share of the caller's threads, which is quicker than all of
+    them on one small network."""
+    threads = torch.get_num_threads()
+
+    def work_on_share(item: Item) -> Value:
+        torch.set_num_threads(math.ceil(threads / workers))  # for this thread, and as the default of new ones
+        return work(item)
+
+    try:
+        with closing(work_ahead(work_on_share, items, workers + 1, workers)) as results:
+            yield from results
+    finally:
+        torch.set_num_threads(threads)

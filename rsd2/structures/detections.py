@@ -54,6 +54,10 @@ class Detections(_Columns):
         """The detections at some indices, or where a mask (N,) is true."""
         return Detections(self.shapes[which], self.scores[which], self.classes[which])
 
+    def at_least(self, thresholds: Sequence[float]) -> "Detections":
+        """Those that reach their class's threshold."""
+        return self.select(self.scores >= np.array(thresholds)[self.classes])
+
     def centred_in(self, area: shapely.Geometry | None) -> "Detections":
         """Those whose centre lies in `area` or on its edge; with None, all."""
         return self if area is None else self.select(shapely.intersects_xy(area, self.shapes.centers))

@@ -34,7 +34,8 @@ def test_predict_evaluate_and_detectron2s_predictor_agree(command, synthetic, tr
     assert header == ["image_path", "xmin", "ymin", "xmax", "ymax", "label", "score"]
     assert len(COCO(tmp_path / "found.json").anns) == len(rows)
 
-    cfg, image = rsd2.load_config(trained), str(synthetic / "test/test001.png")
+    cfg = rsd2.load_config(trained, ["MODEL.ROI_HEADS.SCORE_THRESH_TEST", 0.01])
+    image = str(synthetic / "test/test001.png")
     predictor = DefaultPredictor(cfg)
     theirs, ours = predictor(cv2.imread(image))["instances"].to("cpu"), [row for row in rows if row[0] == image]
     np.testing.assert_allclose(np.array([row[1:5] for row in ours], float), theirs.pred_boxes.tensor, atol=2e-3)

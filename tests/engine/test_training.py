@@ -13,6 +13,7 @@ from torch.testing import assert_close
 import rsd2
 from rsd2 import Rsd2Error
 from rsd2.cli import train_net
+from rsd2.data.sampling.hard_places import HardPlaces
 from rsd2.engine import hooks, run
 from rsd2.engine.trainer import Trainer
 from rsd2.modeling.meta_arch.fusion import FusionDetector
@@ -283,3 +284,26 @@ def test_a_deadline_sets_the_steps_by_the_pace(synthetic, tmp_path, monkeypatch,
         15,
         15,
     ]
+
+
+def test_a_resumed_run_remembers_its_false_alarms(synthetic, tmp_path, monkeypatch):
+    def run_in(folder, **options):
+        opts = ["MODEL.FUSION.WIDTHS", [8, 8], "SOLVER.MAX_ITER", 8, "INPUT.SAMPLER.HARD", 1, "SOLVER.BASE_LR", 1e-4]
+        train(
+            synthetic,
+            tmp_path / folder,
+            *opts,
+            "SOLVER.CHECKPOINT_PERIOD",
+            4,
+            config="CoarseToFine/cpu.yaml",
+            **options,
+        )
+        return weights(tmp_path / folder / "model_final.pth")
+
+    unbroken = run_in("run")
+    (tmp_path / "run/last_checkpoint").write_text("model_0000003.pth")
+    assert_close(run_in("run", resume=True), unbroken, rtol=0, atol=0)
+    monkeypatch.setattr(HardPlaces, "load_state_dict", lambda *_: None)
+    (tmp_path / "run/last_checkpoint").write_text("model_0000003.pth")
+    forgetful = run_in("run", resume=True)
+    assert not torch.equal(forgetful["closer_predictor.weight"], unbroken["closer_predictor.weight"])

@@ -20,6 +20,7 @@ SMALL_SR = ["MODEL.SR.WIDTH", 4, "MODEL.SR.BLOCKS", 1, "MODEL.SR.EDGE_WIDTH", 2,
 SMALL_SR += ["MODEL.SR.LOSS.PERCEPTUAL", 0]
 UNSCALED = ["INPUT.SCALE", 1]
 MODELS = {
+    "coarse to fine": ["CoarseToFine/cpu.yaml", "MODEL.FUSION.TEST_SCALES", [1.0]],
     "fusion": ["default.yaml"],
     "fusion, the paper's loss": ["Fusion/nwpu.yaml", "MODEL.FUSION.WIDTHS", [8, 8, 8]],
     "SSD": ["RECNN/cpu_a.yaml", "MODEL.META_ARCHITECTURE", "SSD"],
@@ -177,7 +178,7 @@ def test_it_applies_a_scale_if_and_only_if_it_says_so(name):
     sizes = []
     model.backbone.register_forward_pre_hook(lambda _, inputs: sizes.append(inputs[0].shape[2:]))
     predict(model, noise(32, 48))
-    assert sizes[0] == (64, 96)
+    assert (64, 96) in sizes
 
 
 def test_it_either_gives_the_outputs_of_a_graph_or_says_that_it_cannot(built):

@@ -7,10 +7,14 @@ import rasterio
 import torch
 from detectron2.modeling import build_model
 from rasterio import Affine
+from torch.nn import functional as F
 from torch.testing import assert_close
+from torchvision.ops import box_iou
 
 import rsd2
 from rsd2.io.model_file import write_model_file
+from rsd2.modeling.meta_arch.single_stage import rescale
+from rsd2.modeling.nms import Suppression
 from rsd2.scene import enlarging, runtime
 from rsd2.scene.detector import load_detector
 from tests.helpers import write_raster
@@ -86,7 +90,7 @@ def test_predict_exports_once_and_agrees_with_pytorch(trained, synthetic, tmp_pa
     (plain,) = rsd2.predict(image, model=trained, runtime="torch")
     assert not list(tmp_path.iterdir()) and len(plain.found.scores)
     rsd2.predict(image, model=trained)
-    monkeypatch.setattr(runtime, "write_graph", None)
+    monkeypatch.setattr(runtime, "trace_graph", None)
     monkeypatch.setattr(type(load_detector(trained).model), "predict", None)
     (quick,) = rsd2.predict(image, model=trained)
     assert_close(quick.found, plain.found, atol=1e-2, rtol=0)
@@ -117,3 +121,24 @@ def test_an_enlarged_scene_has_no_seams_and_keeps_its_place(tmp_path, command, m
             assert (mask.read(1) == whole["sem_seg"].argmax(dim=0).numpy()).mean() > 0.9999
     status, _, errors = command("predict", scene, "--model", path, *words, scene)
     assert status == 1 and "would be overwritten" in errors
+
+
+def test_an_export_of_the_default_detector_finds_what_predict_does(trained, synthetic, tmp_path):
+    rsd2.export(trained, tmp_path / "a.onnx")
+    session = onnxruntime.InferenceSession(tmp_path / "a.onnx", providers=["CPUExecutionProvider"])
+    metadata = json.loads(session.get_modelmeta().custom_metadata_map["rsd2"])
+    assert len(metadata["thresholds"]) == 3
+    (zoom,) = metadata["test_scales"]
+    path = synthetic / "test/test001.png"
+    with rasterio.open(path) as file:
+        image = rescale(torch.from_numpy(file.read()).float(), metadata["scale"] * zoom)
+    side = image.shape[1]
+    padded = F.pad(image, (0, -side % metadata["size_multiple"]) * 2, value=127)[None]
+    boxes, scores = (torch.from_numpy(values[0]) for values in session.run(None, {"images": padded.numpy()}))
+    assert len(boxes) > (len(padded[0, 0]) // 8) ** 2 * 1.25  # more than the finest level's
+    instances, _ = Suppression(**metadata["suppression"])(boxes[:, None] * 160 / side, scores, (160, 160))
+    (result,) = rsd2.predict(path, model=trained, score_threshold=0.4, opts=["MODEL.CLOSER_THRESHOLD", 0])
+    overlaps = box_iou(
+        torch.from_numpy(result.found.boxes).float(), instances.pred_boxes.tensor[instances.scores > 0.3]
+    )
+    assert len(overlaps) and overlaps.amax(dim=1).min() > 0.85

@@ -190,6 +190,7 @@ def test_a_result_is_a_table_and_a_picture(tmp_path, blobs):
     ids=["dark", "black", "ordinary"],
 )
 def test_finding_nothing_in_a_scene_that_cannot_be_seen_is_explained(blobs, caplog, pixels, cause):
+    caplog.set_level("WARNING", "rsd2.scene")
     assert boxes_of(rsd2.predict(pixels, **blobs[0])[0]) == []
     assert cause in caplog.text if cause else not caplog.text
 

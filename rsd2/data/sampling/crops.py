@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
+import cv2
 import numpy as np
 import torch
 from detectron2.config import CfgNode, configurable
@@ -16,59 +16,28 @@ from torch.utils.data import DataLoader, Dataset
 from rsd2.data.augmentations.covering import RandomCovering
 from rsd2.data.augmentations.low_resolution import LowResolution
 from rsd2.data.augmentations.transforms import AffineTransform, ColorJitter
-from rsd2.data.dicts import annotation_boxes, require_boxes
+from rsd2.data.dicts import require_boxes
 from rsd2.data.sampling.areas import BLANK, LabelledArea
-from rsd2.data.sampling.ground import training_zoom
+from rsd2.data.sampling.places import Places, TrainingImage
 from rsd2.data.sampling.windows import WindowReader
 from rsd2.data.settings import pixel_settings, to_model_input
 from rsd2.data.targets.masks import Masks, mask_of_boxes
 from rsd2.errors import Rsd2Error
-from rsd2.io.rasters.ground import Zoom
 from rsd2.io.rasters.raster import PixelSettings, Window
 from rsd2.structures.geometry import Geometry
+from rsd2.structures.pyramid import Pyramid
 from rsd2.structures.upright import UprightBoxes
 
 _MIN_VISIBLE = 0.4  # an object with less of its box in the crop is neither object nor background
 _UNKNOWN = 255  # in a mask
-
-
-@dataclass(frozen=True)
-class _Image:
-    record: dict[str, Any]
-    shapes: Geometry
-    classes: np.ndarray  # (N,)
-    crowd: np.ndarray  # (N,) bool
-    numbers: np.ndarray  # (N,) in the record's annotations
-    area: LabelledArea | None
-
-    @classmethod
-    def from_record(cls, record: dict[str, Any]) -> "_Image":
-        objects = record.get("annotations", [])
-        classes = np.array([item["category_id"] for item in objects], np.int64)
-        crowd = np.array([item.get("iscrowd", 0) for item in objects], bool)
-        # Column by column in memory, which makes `near` quick on a scene of many objects.
-        shapes = UprightBoxes(np.asfortranarray(annotation_boxes(objects)))
-        area = LabelledArea(record["labelled_area"]) if "labelled_area" in record else None
-        return cls(record, shapes, classes, crowd, np.arange(len(objects)), area)
-
-    @property
-    def extent(self) -> np.ndarray:
-        return np.array([self.record["width"], self.record["height"]])
-
-    def near(self, center: np.ndarray, reach: np.ndarray) -> "_Image":
-        left, top = center - reach
-        right, bottom = center + reach
-        x1, y1, x2, y2 = self.shapes.bounds.T
-        close = np.flatnonzero((x2 > left) & (x1 < right) & (y2 > top) & (y1 < bottom))
-        return _Image(
-            self.record, self.shapes[close], self.classes[close], self.crowd[close], self.numbers[close], self.area
-        )
+_TOLERANCE = 1.3  # a level also learns objects that are this many times too small or too large for it
 
 
 class CropSampler(Dataset[dict[str, Any]]):
     """An endless data set of crops, most of them near an object, with classes drawn evenly.
 
-    A sample depends on the seed and its index alone, so a resumed run sees what an unbroken one would.
+    A sample depends only on the seed, its index and the hard places, which a checkpoint holds. So a resumed run sees
+    what an unbroken one would.
     """
 
     @configurable
@@ -79,8 +48,10 @@ class CropSampler(Dataset[dict[str, Any]]):
         size: int,
         scale: float = 1.0,
         pixel_size: float = 0.0,
+        pyramid: Pyramid | None = None,
         scale_jitter: float = 1.0,
         background: float = 0.0,
+        hard: float = 0.0,
         flip: bool = False,
         rotation_step: float = 360.0,
         augmentations: Sequence[T.Augmentation] = (),
@@ -90,7 +61,7 @@ class CropSampler(Dataset[dict[str, Any]]):
         image_format: str = "RGB",
         seed: int = 0,
     ) -> None:
-        """`records` are Detectron2's data set dicts. INPUT.SAMPLER in `rsd2.config` explains the settings.
+        """`records` are Detectron2's data set dicts. INPUT.SAMPLER in `rsd2.config_keys` explains the settings.
 
         A georeferenced image is brought to pixels of `pixel_size` metres, before `scale` applies.
         """
@@ -99,11 +70,11 @@ class CropSampler(Dataset[dict[str, Any]]):
         require_boxes(records)
         self.size = size
         self.scale = scale
-        self.pixel_size = pixel_size
+        self.pyramid = pyramid or Pyramid()
         self.scale_jitter = scale_jitter
-        self.background = background
         self.flip = flip
         self.rotation_step = rotation_step
+        self.turns = True  # whether crops are flipped and turned at all
         self.augmentations = T.AugmentationList(augmentations)
         self.reader = WindowReader(pixels or PixelSettings())
         self.image_format = image_format
@@ -111,12 +82,7 @@ class CropSampler(Dataset[dict[str, Any]]):
         self.low_res = low_res or LowResolution()
         self.masks = masks or Masks()
         self.masks.prepare(records)
-        self.images = [_Image.from_record(record) for record in records]
-        self._zooms: dict[str, Zoom] = {}
-        self._objects: dict[int, list[tuple[int, int]]] = {}
-        for number, image in enumerate(self.images):
-            for index in np.flatnonzero(~image.crowd):
-                self._objects.setdefault(int(image.classes[index]), []).append((number, int(index)))
+        self.places = Places(records, pixel_size, self.pyramid, background, hard)
 
     @classmethod
     def from_config(cls, cfg: CfgNode, records: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -130,6 +96,7 @@ class CropSampler(Dataset[dict[str, Any]]):
             "records": records,
             "scale": cfg.INPUT.SCALE,
             "pixel_size": cfg.INPUT.PIXEL_SIZE / cfg.INPUT.LOW_RES.FACTOR,
+            "pyramid": Pyramid.from_config(cfg),
             "augmentations": augmentations,
             "pixels": pixel_settings(cfg),
             "low_res": LowResolution.from_config(cfg),
@@ -141,14 +108,14 @@ class CropSampler(Dataset[dict[str, Any]]):
     def __getitem__(self, index: int) -> dict[str, Any]:
         np.random.seed([self.seed, index])  # Detectron2's augmentations draw from the global generator
         scale = self.scale * self.scale_jitter ** np.random.uniform(-1, 1)
-        image, center = self._choose_place(scale)
-        scales = self._scales(image, scale)
+        number, level, center = self.places.choose(self.size, scale)
+        scales = self.places.scales(number, level, scale)
         factor = self.low_res.factor
         if self.size % (2 * factor):
             raise Rsd2Error(f"the crop size must be a multiple of {2 * factor}, but is {self.size}")
         if (scales == 1).all():  # whole pixels, of both resolutions, so that flips and quarter turns blur nothing
             center = (center / factor).round() * factor
-        image = image.near(center, self.size / scales)
+        image = self.places.images[number].near(center, self.size / scales)
         linear = self._choose_turn() * scales
         transform = AffineTransform(np.column_stack([linear, self.size / 2 - linear @ center]), self.size)
 
@@ -157,7 +124,11 @@ class CropSampler(Dataset[dict[str, Any]]):
         boxes = shapes.bounds
         visible = shapes.areas / np.maximum(whole.areas, 1e-6)
         fills_crop = shapes.areas > self.size**2 / 2
-        kept = ~image.crowd & ((visible >= _MIN_VISIBLE) | fills_crop)
+        sides = np.sqrt(whole.areas)
+        least, largest = self.pyramid.limits(level)
+        # What is too large for this level is its background, or parts of it would come out as objects.
+        is_shown = (visible > 0) & (image.crowd | (sides <= largest * _TOLERANCE))
+        kept = is_shown & ~image.crowd & ((visible >= _MIN_VISIBLE) | fills_crop) & (sides >= least / _TOLERANCE)
         sample = T.AugInput(self._cut(image.record, transform, image.area), boxes=boxes[kept])
         changes = self.augmentations(sample)
         targets = shapes.to_detectron2(torch.from_numpy(shapes[kept].transform(np.eye(2, 3) / factor).values))
@@ -166,8 +137,14 @@ class CropSampler(Dataset[dict[str, Any]]):
             "file_name": image.record["file_name"],
             "image": to_model_input(sample.image, self.image_format),
             "instances": Instances((self.size // factor,) * 2, **objects),
-            "ignore_boxes": Boxes(boxes[~kept & (visible > 0)] / factor),
+            "ignore_boxes": Boxes(boxes[is_shown & ~kept] / factor),
         }
+        if self.places.hard:
+            item["level"] = level
+            item["origin"] = number, cv2.invertAffineTransform(transform.matrix / factor)
+        if level == 1:
+            is_small = sides * self.pyramid.step <= self.pyramid.limits(0)[1] * _TOLERANCE
+            item["closer_boxes"] = Boxes(boxes[is_shown & (is_small | image.crowd)] / factor)
         if self.masks.source != "none":
             mask = self._cut_mask(image.record, transform) if self.masks.from_files else mask_of_boxes(boxes, self.size)
             item["sem_seg"] = torch.from_numpy(changes.apply_segmentation(mask).astype(np.int64))
@@ -181,43 +158,17 @@ class CropSampler(Dataset[dict[str, Any]]):
             small = self.low_res.make(sample.image, np.random.default_rng([self.seed, index]))
         return item | {"image": to_model_input(small, self.image_format), "hr_image": item["image"]}
 
-    def _scales(self, image: _Image, scale: float) -> np.ndarray:
-        """Network pixels to one of the image's, along x and y."""
-        name = image.record["file_name"]
-        if name not in self._zooms:
-            self._zooms[name] = training_zoom(name, self.pixel_size)
-        return scale * np.array(self._zooms[name])
-
-    def _choose_place(self, scale: float) -> tuple[_Image, np.ndarray]:
-        """An image, and the centre of a crop in it."""
-        if self._objects and np.random.rand() >= self.background:
-            objects = self._objects[np.random.choice(list(self._objects))]
-            number, index = objects[np.random.randint(len(objects))]
-            image = self.images[number]
-            low, high = image.shapes.bounds[index].reshape(2, 2)
-            side = self.size / self._scales(image, scale)
-            slack = np.maximum(side - (high - low), side / 4) / 2
-            anchor = (low + high) / 2
-            center = anchor + np.random.uniform(-1, 1, 2) * slack
-        else:
-            image = self.images[np.random.randint(len(self.images))]
-            side = self.size / self._scales(image, scale)
-            anchor = center = image.area.random_point() if image.area else np.random.rand(2) * image.extent
-        low, high = image.area.bounds_near(anchor) if image.area else (np.zeros(2), image.extent)
-        # Within the image, or its labelled patch, where the crop fits, and around it where it does not.
-        first = low + side / 2
-        last = high - side / 2
-        return image, center.clip(np.minimum(first, last), np.maximum(first, last))
-
     def _choose_turn(self) -> np.ndarray:
+        if not self.turns:
+            return np.eye(2)
         step = self.rotation_step
         angle = math.radians(step * np.random.randint(math.ceil(360 / step)) if step else np.random.uniform(0, 360))
         mirror = np.random.choice([-1, 1], 2) if self.flip else 1
         return np.array([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]]) * mirror
 
-    def _transform_shapes(self, image: _Image, transform: AffineTransform) -> Geometry:
+    def _transform_shapes(self, image: TrainingImage, transform: AffineTransform) -> Geometry:
         shapes = image.shapes.transform(transform.matrix)
-        if self.rotation_step and self.rotation_step % 90 == 0:
+        if not self.turns or (self.rotation_step and self.rotation_step % 90 == 0):
             return shapes
         turn = transform.matrix * [1, 1, 0]
         for index, number in enumerate(image.numbers):  # an outline gives an upright box at any angle

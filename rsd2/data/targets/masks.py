@@ -22,7 +22,7 @@ from rsd2.structures.upright import UprightBoxes
 
 @dataclass
 class Masks:
-    """Where each image's target map comes from. INPUT.MASKS in `rsd2.config` explains the fields."""
+    """Where each image's target map comes from. INPUT.MASKS in `rsd2.config_keys` explains the fields."""
 
     source: str = "none"
     folder: str = ""

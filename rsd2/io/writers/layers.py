@@ -82,10 +82,16 @@ def _write_layer(path: Path, images: Sequence[ImageShapes], crs: CRS, **options:
     names = list(fields[0])
     columns = [np.concatenate([part[name] for part in fields]) for name in names]
     is_reprojected = options["driver"] == "GeoJSON"
-    shapes = np.concatenate([image.polygons(crs if is_reprojected else None) for image in images])
-    options |= _geometry_type(shapes)
+    encoded = []
+    kinds: set[str] = set()
+    for image in images:  # shapely's shapes take several times the memory, so they do not pile up
+        polygons = image.polygons(crs if is_reprojected else None)
+        encoded.append(shapely.to_wkb(polygons))
+        kinds |= {shapely.GeometryType(kind).name for kind in np.unique(shapely.get_type_id(polygons))}
+    shapes = np.concatenate(encoded)
+    options |= _geometry_type(kinds)
     try:
-        pyogrio.raw.write(path, shapely.to_wkb(shapes), columns, names, crs=crs.to_wkt(), **options)
+        pyogrio.raw.write(path, shapes, columns, names, crs=crs.to_wkt(), **options)
         written = pyogrio.read_info(path, options["layer"], force_feature_count=True)["features"]
     except RuntimeError as error:
         raise OSError(str(error)) from error
@@ -93,8 +99,7 @@ def _write_layer(path: Path, images: Sequence[ImageShapes], crs: CRS, **options:
         raise OSError(f"the disk that holds {path.parent} is full")
 
 
-def _geometry_type(shapes: np.ndarray) -> dict[str, Any]:
-    kinds = {shapely.GeometryType(kind).name for kind in np.unique(shapely.get_type_id(shapes))}
+def _geometry_type(kinds: set[str]) -> dict[str, Any]:
     if "POINT" in kinds:
         return {"geometry_type": "Point" if len(kinds) == 1 else "Unknown"}
     if "MULTIPOLYGON" in kinds:

@@ -53,7 +53,7 @@ class Output:
         try:
             remove_partial_files(path.parent, path)
             if self.is_map:
-                _ON_THE_MAP[self._suffix](path, images, self.layer)
+                _ON_THE_MAP[self._suffix](path, [part for image in images for part in image.parts()], self.layer)
             else:
                 _IN_PIXELS[self._suffix](path, images)
         except OSError as error:

@@ -1,6 +1,6 @@
 """What every writer is given."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,8 @@ from rasterio.crs import CRS
 
 from rsd2.io.rasters.georeference import Georeference
 from rsd2.structures.detections import Detections
+
+_PART = 20_000  # detections
 
 
 class ImageDetections(NamedTuple):
@@ -19,13 +21,19 @@ class ImageDetections(NamedTuple):
     class_names: Sequence[str]
     detections: Detections
 
+    def parts(self) -> Iterator["ImageDetections"]:
+        """One or more records of a few detections each, since Python's objects for a million would fill the memory."""
+        count = len(self.detections.scores)
+        for first in range(0, max(1, count), _PART):
+            yield self._replace(detections=self.detections.select(np.arange(first, min(first + _PART, count))))
+
     def fields(self) -> dict[str, np.ndarray]:
         """The attributes of a map layer. A name's bytes that are not UTF-8 are spelled out, as \\xe9."""
         name = self.name.encode(errors="surrogateescape").decode(errors="backslashreplace")
         return {
             "label": np.array(self.class_names, object)[self.detections.classes],
             "score": self.detections.scores.round(7),
-            "image_path": np.full(len(self.detections.scores), name, object),
+            "image_path": np.array([name] * len(self.detections.scores), object),
         }
 
     def polygons(self, crs: CRS | None = None) -> np.ndarray:

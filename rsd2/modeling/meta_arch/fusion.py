@@ -48,6 +48,8 @@ class FusionDetector(SingleStageDetector):
     """Fuses a backbone's maps from coarse to fine, and predicts boxes, objectness and a class at each scale."""
 
     anchors: torch.Tensor
+    # Each of an object's cells is weighted by their number to this power. At -1, all objects would weigh the same.
+    cell_count_power = -0.5
 
     @configurable
     def __init__(
@@ -64,7 +66,7 @@ class FusionDetector(SingleStageDetector):
         test_flips: bool = False,
         **kwargs: Any,
     ) -> None:
-        """The arguments are the keys of MODEL.FUSION, which `rsd2.config` explains."""
+        """The arguments are the keys of MODEL.FUSION, which `rsd2.config_keys` explains."""
         super().__init__(**kwargs)
         shapes = self.backbone.output_shape()
         for name in in_features:
@@ -191,7 +193,7 @@ class FusionDetector(SingleStageDetector):
             boxes.append(objects.gt_boxes.tensor[owner[positive]])
             classes.append(objects.gt_classes[owner[positive]])
             anchor_counts.append(owner[positive].bincount()[owner[positive]])
-        weights = torch.cat(anchor_counts).rsqrt()  # a small object has few cells, so each of them counts for more
+        weights = torch.cat(anchor_counts).float() ** self.cell_count_power
         return Targets(
             positive=torch.stack(positives),
             negative=torch.stack(negatives),

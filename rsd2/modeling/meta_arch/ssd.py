@@ -65,7 +65,7 @@ class SSD(SingleStageDetector):
         feature_length: float = 0.0,
         **kwargs: Any,
     ) -> None:
-        """The arguments are the keys of MODEL.SSD, which `rsd2.config` explains."""
+        """The arguments are the keys of MODEL.SSD, which `rsd2.config_keys` explains."""
         super().__init__(**kwargs)
         shapes = self.backbone.output_shape()
         for name in in_features:

@@ -1,0 +1,141 @@
+"""The default detector beside release 0.1, on the small-object suite under $DETECTRON2_DATASETS.
+
+Each is trained by `rsd2 train --minutes 10` with no other option, and run over the test split by `rsd2 predict`.
+What is finished in the output folder is kept, so the same command carries on. With SAHI installed (pip install sahi),
+that is timed too. projects/CoarseToFine/README.md has the table that this prints.
+"""
+
+import argparse
+import importlib.util
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import mean
+from typing import Any
+
+from tabulate import tabulate
+
+import rsd2
+from rsd2.data.dataset import read_dataset
+from rsd2.io.files import write_text
+
+ROOT = Path(__file__).resolve().parent.parent
+RELEASE = "2d07dcf67bc06e9f4f3de463963743159a7f753c"
+SUITE = ("cars", "tanks", "mixed", "ships", "vehicles")
+COUNTED = ("cars", "tanks", "ships", "vehicles")
+TIMED = ("cars", "tanks")
+# The command as a user runs it, less Python's start and the model's first export, which a large job does not notice.
+PREDICT = """
+import sys, time, PIL.Image, tempfile
+from rsd2.cli import main
+with tempfile.TemporaryDirectory() as folder:
+    PIL.Image.new("RGB", (64, 64), "grey").save(f"{folder}/a.png")
+    main(["predict", f"{folder}/a.png", "-o", f"{folder}/a.csv", *sys.argv[1:3]])
+started = time.perf_counter()
+assert main(["predict", *sys.argv[1:]]) == 0
+print(time.perf_counter() - started)
+"""
+
+
+@dataclass
+class Trial:
+    """One version of rsd2 on one set."""
+
+    code: Path  # a checkout
+    data: Path
+    folder: Path
+    minutes: float
+
+    def python(self, *words: object) -> str:
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(self.code), os.environ.get("PYTHONPATH", "")])}
+        return subprocess.check_output([sys.executable, *map(str, words)], cwd=self.code, env=environment, text=True)
+
+    def model(self) -> Path:
+        if not (self.folder / "report.html").exists():
+            print(f"Training {self.folder}", file=sys.stderr)
+            self.python("-m", "rsd2", "train", self.data, "-o", self.folder, "--overwrite", "--minutes", self.minutes)
+        return self.folder / "model_final.pth"
+
+    def scores(self, name: str, program: tuple[object, ...], *options: object) -> dict[str, Any]:
+        """Of the detections that a program writes for the test split, and its megapixels a second."""
+        kept = self.folder / f"{name}.json"
+        if not kept.exists():
+            images = read_dataset(self.data).split("test")
+            table = self.folder / f"{name}.csv"
+            words = "--model", self.model(), *options, "-o", table, *(image.path for image in images)
+            seconds = float(self.python(*program, *words).split()[-1])
+            speed = sum(image.width * image.height for image in images) / 1e6 / seconds
+            write_text(kept, json.dumps(rsd2.evaluate(self.data, detections=table, split="test") | {"speed": speed}))
+        return dict(json.loads(kept.read_text()))
+
+    def plain(self) -> dict[str, Any]:
+        """With no option."""
+        return self.scores("plain", ("-c", PREDICT))
+
+    def ranked(self) -> dict[str, Any]:
+        """With the low threshold that AP needs."""
+        return self.scores("ranked", ("-c", PREDICT), "--score-threshold", 0.01)
+
+    def beside_sahi(self, skipping: bool) -> str:
+        """Both keep the same detections, those from 0.05."""
+        ours = self.scores("doubtful", ("-c", PREDICT), "--score-threshold", 0.05)
+        options = () if skipping else ("--everywhere",)
+        theirs = self.scores(f"sahi-{skipping}", (ROOT / "benchmarks/sahi_predict.py",), *options)
+        return f"{ours['speed'] / theirs['speed']:.1f} times; AP50 {ours['AP50']:.1f}, SAHI {theirs['AP50']:.1f}"
+
+
+def check_out_release(folder: Path) -> Path:
+    if not list(folder.glob("rsd2/ops/_cpu*")):
+        folder.mkdir(parents=True, exist_ok=True)
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+        subprocess.run([sys.executable, "setup.py", "build_ext", "--inplace"], cwd=folder, check=True)
+    return folder
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--output", type=Path, default=Path("output/suite"))
+    parser.add_argument("--minutes", type=float, default=10)
+    parser.add_argument("--sets", nargs="+", choices=(*SUITE, "nwpu"), default=(*SUITE, "nwpu"))
+    parser.add_argument("--only", choices=("default", "release"), help="so that the two can run on a core each")
+    args = parser.parse_args()
+    output = args.output.resolve()
+    data = Path(os.environ.get("DETECTRON2_DATASETS", "datasets")).resolve()
+    versions = [args.only] if args.only else ["default", "release"]
+    rows = []
+
+    def trial(version: str, name: str) -> Trial:
+        code = ROOT if version == "default" else check_out_release(output / "release-code")
+        folder = data / "NWPU VHR-10 dataset" if name == "nwpu" else data / "suite" / name
+        return Trial(code, folder, output / version / name, args.minutes)
+
+    def add(what: str, names: tuple[str, ...], measure: Callable[[Trial], float], form: str = ".1f") -> None:
+        for name in (name for name in names if name in args.sets):
+            rows.append([f"{what}, {name}", *(format(measure(trial(version, name)), form) for version in versions)])
+
+    add("count error in %", COUNTED, lambda run: run.plain()["count_error"], "+.1f")
+    add("F1 with no option", COUNTED, lambda run: run.plain()["F1"])
+    add("F1 at the test split's best threshold", COUNTED, lambda run: run.ranked()["best_threshold"]["F1"])
+    add("AP50", SUITE, lambda run: run.ranked()["AP50"])
+    add("AP", SUITE, lambda run: run.ranked()["AP"])
+    if set(SUITE) <= set(args.sets):
+        means = (mean(trial(version, name).ranked()["AP"] for name in SUITE) for version in versions)
+        rows.append(["AP, mean", *(f"{value:.1f}" for value in means)])
+    add("VOC mAP", ("nwpu",), lambda run: run.ranked()["voc_mAP"])
+    add("megapixels a second", TIMED, lambda run: run.plain()["speed"], ".2f")
+    if "default" in versions and importlib.util.find_spec("sahi"):
+        for name in (name for name in TIMED if name in args.sets):
+            rows.append([f"beside SAHI, {name}", trial("default", name).beside_sahi(skipping=False)])
+            rows.append(
+                [f"beside SAHI that skips ground too, {name}", trial("default", name).beside_sahi(skipping=True)]
+            )
+    print(tabulate(rows, ["test split", *versions], "github", disable_numparse=True))
+
+
+if __name__ == "__main__":
+    main()

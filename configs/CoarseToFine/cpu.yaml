@@ -1,0 +1,26 @@
+# What `rsd2 train` starts from. It fits the scale, the levels, the turns and the overlap to the data.
+# projects/CoarseToFine/README.md gives the reasons for these settings.
+_BASE_: ../default.yaml
+MODEL:
+  META_ARCHITECTURE: CoarseToFineDetector
+  FUSION:
+    ANCHORS: [[36, 36], [72, 72]]  # every level sees objects of the same sizes, so these suit any data
+    TEST_SCALES: [1.15]
+  ROI_HEADS:
+    SCORE_THRESH_TEST: 0.03
+INPUT:
+  PYRAMID:
+    LEVELS: 3
+  SAMPLER:
+    SIZE: 144
+    BACKGROUND: 0.12
+    HARD: 0.3
+    SCALE_JITTER: 1.35
+SOLVER:
+  IMS_PER_BATCH: 20
+  BACKBONE_LR_FACTOR: 0.7
+  UNTURNED_SHARE: 0.25
+  MAX_ITER: 1500
+TEST:
+  DETECTIONS_PER_IMAGE: 1000000  # a tile is large, and a limit that it reached would spoil the count
+OUTPUT_DIR: output/CoarseToFine/cpu

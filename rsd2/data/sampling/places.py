@@ -1,0 +1,131 @@
+"""Where each training crop lies: near an object, at a recent false alarm, or anywhere."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rsd2.data.dicts import annotation_boxes
+from rsd2.data.sampling.areas import LabelledArea
+from rsd2.data.sampling.ground import training_zoom
+from rsd2.data.sampling.hard_places import HardPlaces
+from rsd2.io.rasters.ground import Zoom
+from rsd2.structures.geometry import Geometry
+from rsd2.structures.pyramid import Pyramid
+from rsd2.structures.upright import UprightBoxes
+
+_OVERVIEW_SHARE = 0.08  # of the crops near an object are of level 1, to learn where to look closer
+
+
+@dataclass(frozen=True)
+class TrainingImage:
+    """One of Detectron2's data set dicts, with its labels as arrays."""
+
+    record: dict[str, Any]
+    shapes: Geometry
+    classes: np.ndarray  # (N,)
+    crowd: np.ndarray  # (N,) bool
+    numbers: np.ndarray  # (N,) in the record's annotations
+    area: LabelledArea | None
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "TrainingImage":
+        """With all of its labels."""
+        objects = record.get("annotations", [])
+        classes = np.array([item["category_id"] for item in objects], np.int64)
+        crowd = np.array([item.get("iscrowd", 0) for item in objects], bool)
+        # Column by column in memory, which makes `near` quick on a scene of many objects.
+        shapes = UprightBoxes(np.asfortranarray(annotation_boxes(objects)))
+        area = LabelledArea(record["labelled_area"]) if "labelled_area" in record else None
+        return cls(record, shapes, classes, crowd, np.arange(len(objects)), area)
+
+    @property
+    def extent(self) -> np.ndarray:
+        """Its width and height."""
+        return np.array([self.record["width"], self.record["height"]])
+
+    def near(self, center: np.ndarray, reach: np.ndarray) -> "TrainingImage":
+        """With only the labels that come within `reach` of `center`, along x and y."""
+        left, top = center - reach
+        right, bottom = center + reach
+        x1, y1, x2, y2 = self.shapes.bounds.T
+        close = np.flatnonzero((x2 > left) & (x1 < right) & (y2 > top) & (y1 < bottom))
+        return TrainingImage(
+            self.record, self.shapes[close], self.classes[close], self.crowd[close], self.numbers[close], self.area
+        )
+
+
+class Place(NamedTuple):
+    """Where a crop lies."""
+
+    number: int  # of its image
+    level: int  # of the pyramid
+    center: np.ndarray  # x, y in the image
+
+
+class Places:
+    """Draws places by NumPy's global generator. The classes are drawn evenly."""
+
+    def __init__(
+        self, records: Sequence[dict[str, Any]], pixel_size: float, pyramid: Pyramid, background: float, hard: float
+    ) -> None:
+        """Up to the share `hard` are `hard_places`, and the share `background` of the rest lie anywhere."""
+        self.images = [TrainingImage.from_record(record) for record in records]
+        self.pixel_size = pixel_size
+        self.pyramid = pyramid
+        self.background = background
+        self.hard = hard
+        self.hard_places = HardPlaces(hard)
+        self._zooms: dict[int, Zoom] = {}
+        self._objects: dict[int, list[tuple[int, int]]] = {}  # by class: the image's number, and the index in it
+        for number, image in enumerate(self.images):
+            for index in np.flatnonzero(~image.crowd):
+                self._objects.setdefault(int(image.classes[index]), []).append((number, int(index)))
+
+    def scales(self, number: int, level: int, scale: float) -> np.ndarray:
+        """Network pixels to one of an image's, along x and y. `scale` is that of the finest level."""
+        if number not in self._zooms:
+            self._zooms[number] = training_zoom(self.images[number].record["file_name"], self.pixel_size)
+        return scale * self.pyramid.zoom(level) * np.array(self._zooms[number])
+
+    def choose(self, size: int, scale: float) -> Place:
+        """A place for a crop of `size` network pixels."""
+        if self.hard_places.is_due():
+            number, level, anchor = self.hard_places.draw()
+            side = size / self.scales(number, level, scale)
+            center = anchor + np.random.uniform(-1, 1, 2) * side / 4
+        elif self._objects and np.random.rand() >= self.background:
+            objects = self._objects[np.random.choice(list(self._objects))]
+            number, index = objects[np.random.randint(len(objects))]
+            low, high = self.images[number].shapes.bounds[index].reshape(2, 2)
+            level = self._level_of_object((high - low) * self.scales(number, 0, scale))
+            side = size / self.scales(number, level, scale)
+            anchor = (low + high) / 2
+            center = anchor + np.random.uniform(-1, 1, 2) * np.maximum(side - (high - low), side / 4) / 2
+        else:
+            number = np.random.randint(len(self.images))
+            image = self.images[number]
+            level = self._level_of_background()
+            side = size / self.scales(number, level, scale)
+            anchor = center = image.area.random_point() if image.area else np.random.rand(2) * image.extent
+        image = self.images[number]
+        low, high = image.area.bounds_near(anchor) if image.area else (np.zeros(2), image.extent)
+        # Within the image, or its labelled patch, where the crop fits, and around it where it does not.
+        first = low + side / 2
+        last = high - side / 2
+        return Place(number, level, center.clip(np.minimum(first, last), np.maximum(first, last)))
+
+    def _level_of_object(self, sides: np.ndarray) -> int:
+        """For its width and height at the finest level."""
+        if self.pyramid.levels == 1:
+            return 0
+        if np.random.rand() < _OVERVIEW_SHARE:
+            return 1
+        return int(np.random.choice(self.pyramid.levels_for(np.sqrt(sides.prod()))))
+
+    def _level_of_background(self) -> int:
+        """A coarse crop covers more ground, and its false alarms then show the finest level what is worth seeing."""
+        if self.pyramid.levels == 1:
+            return 0
+        return np.random.randint(1 if self.hard else 0, self.pyramid.levels)

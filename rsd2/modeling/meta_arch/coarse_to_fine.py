@@ -1,0 +1,214 @@
+"""The default detector. It looks at a whole image from afar, and closely only where small objects may be."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from detectron2.config import CfgNode, configurable
+from detectron2.modeling import META_ARCH_REGISTRY, detector_postprocess
+from torch import nn
+from torch.nn import functional as F
+
+from rsd2.errors import Rsd2Error
+from rsd2.modeling.contract import Contract, FalseAlarm, Tensors
+from rsd2.modeling.meta_arch.fusion import FusionDetector
+from rsd2.modeling.meta_arch.single_stage import output_size
+from rsd2.modeling.nms import LEAST_VOTER
+from rsd2.modeling.windows import CellMask, Windows
+from rsd2.structures.pyramid import Pyramid
+
+# In the network's pixels.
+_TILE = 4096  # of a scene. The network only ever sees windows of it
+_WINDOW = 960
+_MARGIN = 16  # around the likely cells
+
+# From these chances, a cell with no object is a false alarm.
+_LEAST_ALARM = 0.3
+_LEAST_CLOSER_ALARM = 0.1
+
+_OBJECTNESS_WEIGHT = 2.0  # times the fusion detector's
+_CLOSER_WEIGHT = 0.2
+_FEWEST_CLOSER_CELLS = 20  # as a divisor, so that a batch with few objects takes no huge step
+
+
+class Candidates(NamedTuple):
+    """Scored boxes before suppression, in the image's pixels."""
+
+    boxes: torch.Tensor  # (N, 4)
+    scores: torch.Tensor  # (N, K)
+
+
+@META_ARCH_REGISTRY.register()
+class CoarseToFineDetector(FusionDetector):
+    """The fusion detector's network, run at each level of a pyramid (after AutoFocus, Najibi et al. 2019).
+
+    Coarse levels find the large objects. Level 1 also gives each of its cells the chance that a small object lies
+    there, and the finest level, which has nearly all the pixels, runs only in windows around the likely cells.
+    """
+
+    cell_count_power = -0.75
+
+    @configurable
+    def __init__(self, *, pyramid: Pyramid, closer_threshold: float, overlap: int, **kwargs: Any) -> None:
+        """
+        Args:
+            closer_threshold: the finest level skips the cells whose chance is lower.
+            overlap: between windows that cut through likely cells, in the finest level's pixels.
+        """
+        super().__init__(**kwargs)
+        if not 0 <= closer_threshold <= 1:
+            raise Rsd2Error(f"MODEL.CLOSER_THRESHOLD must be within 0 and 1, but is {closer_threshold}")
+        self.pyramid = pyramid
+        self.closer_threshold = closer_threshold
+        self.overlap = overlap
+        self.closer_predictor = nn.Conv2d(self.head.towers[0][0].out_channels, 1, 1)  # type: ignore[index]
+        nn.init.zeros_(self.closer_predictor.weight)
+        # A chance of 0.18, so that a model which has hardly learnt this map looks closely everywhere.
+        self.closer_predictor.bias = nn.Parameter(torch.tensor([-1.5]))
+
+    @classmethod
+    def from_config(cls, cfg: CfgNode) -> dict[str, Any]:
+        return super().from_config(cfg) | {
+            "pyramid": Pyramid.from_config(cfg),
+            "closer_threshold": cfg.MODEL.CLOSER_THRESHOLD,
+            "overlap": cfg.TEST.OVERLAP,
+        }
+
+    @classmethod
+    def contract(cls, cfg: CfgNode) -> Contract:
+        passes = 0.5 * super().contract(cfg).test_passes  # as on scenes that are rich in objects
+        return Contract(fits_pyramid=True, test_passes=passes, usual_threshold=0.45, tile=_TILE)
+
+    def forward(self, inputs: list[dict[str, Any]]) -> Any:
+        """As for any `SingleStageDetector`. A training crop of level 1 also has "closer_boxes", around the objects
+        that the finest level answers for."""
+        if self.training:
+            maps, closer = self._maps(self.preprocess(inputs).tensor)
+            with torch.autocast(self.device.type, enabled=False):
+                self.false_alarms = list(self._false_alarms(maps[0].detach(), closer.detach(), inputs))
+                losses = self.losses(self.interpret(maps), inputs)
+                losses["loss_conf"] = _OBJECTNESS_WEIGHT * losses["loss_conf"]
+                return losses | {"loss_closer": self._closer_loss(closer, inputs)}
+        # Doubtful candidates still vote, so that a box does not depend on the threshold.
+        threshold = self.suppression.score_threshold
+        suppress = replace(self.suppression, score_threshold=min(threshold, LEAST_VOTER))
+        results = []
+        for item in inputs:
+            boxes, scores = map(torch.cat, zip(*self._search(item["image"]), strict=True))
+            instances, _ = suppress(boxes[:, None], scores, tuple(item["image"].shape[1:]))
+            instances = instances[instances.scores >= threshold]
+            results.append({"instances": detector_postprocess(instances, *output_size(item))})
+        return results
+
+    def infer(self, images: torch.Tensor) -> Tensors:
+        """The "boxes" and "scores" of `decode`, and the chances (B, 1, rows, columns) of "closer"."""
+        maps, closer = self._maps(images)
+        boxes, scores = self.decode(self.predict(images) if self.test_flips else self.interpret(maps))
+        return {"boxes": boxes, "scores": scores, "closer": closer.sigmoid()}
+
+    def onnx_outputs(self, images: torch.Tensor) -> Tensors:
+        """Every level's candidates, for images at the finest. A graph cannot skip ground, so this one skips none."""
+        images = (images - self.pixel_mean) / self.pixel_std
+        boxes = []
+        scores = []
+        for level in range(self.pyramid.levels):
+            factor = self.pyramid.step**level
+            multiple = factor * self.size_divisibility
+            below, right = ((multiple - side % multiple) % multiple for side in images.shape[2:])
+            outputs = self.infer(F.avg_pool2d(F.pad(images, (0, right, 0, below)), factor))
+            boxes.append(outputs["boxes"] * factor)
+            scores.append(outputs["scores"] * self._answers_for(level, outputs["boxes"])[..., None])
+        return {"boxes": torch.cat(boxes, dim=1), "scores": torch.cat(scores, dim=1)}
+
+    def _maps(self, images: torch.Tensor) -> tuple[list[torch.Tensor], torch.Tensor]:
+        features = self.backbone(images)
+        hidden = self.head.hidden([features[name] for name in self.in_features])
+        return self.head.predict(hidden), self.closer_predictor(hidden[0]).float()
+
+    def _answers_for(self, level: int, boxes: torch.Tensor) -> torch.Tensor:
+        """Which of the boxes (..., 4), in a level's own pixels, are of a size for that level."""
+        least, largest = self.pyramid.limits(level)
+        areas = (boxes[..., 2] - boxes[..., 0]) * (boxes[..., 3] - boxes[..., 1])
+        return (areas >= least**2) & (areas <= largest**2)
+
+    def _closer_loss(self, logits: torch.Tensor, inputs: list[dict[str, Any]]) -> torch.Tensor:
+        """Plain cross-entropy, so that the map holds true chances. A cell is positive if a small object touches it."""
+        crops = [number for number, item in enumerate(inputs) if "closer_boxes" in item]
+        logits = logits[crops, 0]
+        targets = torch.zeros_like(logits)
+        for target, crop in zip(targets, crops, strict=True):
+            target.copy_(_touched(target, inputs[crop]["closer_boxes"].tensor / self.strides[0]))
+        entropy = F.binary_cross_entropy_with_logits(logits, targets, reduction="sum")
+        return _CLOSER_WEIGHT * entropy / targets.sum().clamp(min=_FEWEST_CLOSER_CELLS)
+
+    def _false_alarms(
+        self, outputs: torch.Tensor, closer: torch.Tensor, inputs: list[dict[str, Any]]
+    ) -> Iterator[FalseAlarm]:
+        """In each crop, the cell away from all labels that looks most like an object, from near and from afar."""
+        stride = self.strides[0]
+        objectness = outputs[:, 4 :: 5 + self.num_classes].amax(dim=1)
+        for crop, item in enumerate(inputs):
+            if "level" not in item:
+                continue
+            boxes = torch.cat([item["instances"].gt_boxes.tensor, item["ignore_boxes"].tensor])
+            is_labelled = _touched(objectness[crop], boxes / stride + torch.tensor([-1, -1, 1, 1]))
+            looks = [(item["level"], objectness[crop], _LEAST_ALARM)]
+            if item["level"] == 1:
+                looks.append((0, closer[crop, 0], _LEAST_CLOSER_ALARM))
+            for level, logits, least in looks:
+                chance, cell = logits.sigmoid().masked_fill(is_labelled, 0).flatten().max(dim=0)
+                if chance >= least:
+                    row, column = divmod(int(cell), logits.shape[1])
+                    yield FalseAlarm(crop, level, (column + 0.5) * stride, (row + 0.5) * stride)
+
+    def _search(self, image: torch.Tensor) -> Iterator[Candidates]:
+        """The candidates of each window, from the coarsest level to the finest."""
+        cell = self.strides[0] / (self.scale * self.pyramid.zoom(1))  # level 1's, in the image's pixels
+        everywhere = CellMask(image.shape[1:], cell, True)
+        likely = CellMask(image.shape[1:], cell, self.pyramid.levels == 1 or self.closer_threshold == 0)
+        each = self.runtime.map if self.runtime else map
+        for level in reversed(range(self.pyramid.levels)):
+            for zoom in (zoom * self.pyramid.zoom(level) for zoom in self.test_scales):
+                windows = self._plan(likely if level == 0 else everywhere, zoom)
+                results = each(partial(self._run_window, image, level, zoom), windows.bounds)
+                for number, ((boxes, scores), likely_places) in enumerate(results):
+                    if level == 1:
+                        likely.mark(likely_places)
+                    centers = ((boxes[:, :2] + boxes[:, 2:]) / 2).detach().cpu().numpy()
+                    is_own = torch.from_numpy(windows.owns(number, centers))
+                    yield Candidates(boxes[is_own], scores[is_own])
+
+    def _plan(self, mask: CellMask, zoom: float) -> Windows:
+        """The windows in which the network sees the marked ground, at this zoom."""
+        pixel = 1 / (self.scale * zoom)  # of the network, in the image's
+        reach = _MARGIN + min(self.overlap * zoom, 1.5 * self.pyramid.sides[1]) / 2
+        lengths = {"block": _WINDOW, "margin": _MARGIN, "reach": reach, "multiple": self.size_divisibility}
+        return mask.cover(**{name: length * pixel for name, length in lengths.items()})
+
+    def _run_window(
+        self, image: torch.Tensor, level: int, zoom: float, window: np.ndarray
+    ) -> tuple[Candidates, np.ndarray]:
+        """A window's candidates, and the x, y (M, 2) of its cells that deserve a closer look."""
+        x1, y1, x2, y2 = window.tolist()
+        images = self.preprocess([{"image": image[:, y1:y2, x1:x2]}], zoom)
+        outputs = (self.runtime or self.infer)(images.tensor)
+        boxes = outputs["boxes"][0]
+        scores = outputs["scores"][0]
+        rows = (scores.amax(dim=1) >= min(self.suppression.score_threshold, LEAST_VOTER)).nonzero()[:, 0]
+        rows = rows[self._answers_for(level, boxes[rows]) & boxes[rows].isfinite().all(dim=1)]
+        ratio = np.array([x2 - x1, y2 - y1]) / images.image_sizes[0][::-1]
+        boxes = boxes[rows] * boxes.new_tensor(np.tile(ratio, 2)) + boxes.new_tensor([x1, y1, x1, y1])
+        cells = (outputs["closer"][0, 0] >= self.closer_threshold).nonzero().flip(1).cpu().numpy()
+        return Candidates(boxes, scores[rows]), (cells + 0.5) * self.strides[0] * ratio + (x1, y1)
+
+
+def _touched(like: torch.Tensor, boxes: torch.Tensor) -> torch.Tensor:
+    """Which cells of a map (rows, columns) the boxes (M, 4) touch. They are in cells."""
+    y, x = (torch.arange(count, device=like.device) for count in like.shape)
+    x1, y1, x2, y2 = boxes.to(like.device).split(1, dim=1)
+    in_rows = (y1 < y + 1) & (y2 > y)  # (M, rows)
+    in_columns = (x1 < x + 1) & (x2 > x)
+    return in_rows.T.float() @ in_columns.float() > 0
