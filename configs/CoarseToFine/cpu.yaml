@@ -1,10 +1,10 @@
-# What `rsd2 train` starts from. It fits the scale, the levels, the turns and the overlap to the data.
+# What `rsd2 train` starts from. It fits the scale, the levels, the crops and the overlap to the data.
 # projects/CoarseToFine/README.md gives the reasons for these settings.
 _BASE_: ../default.yaml
 MODEL:
   META_ARCHITECTURE: CoarseToFineDetector
   FUSION:
-    ANCHORS: [[36, 36], [72, 72]]  # every level sees objects of the same sizes, so these suit any data
+    ANCHORS: [[36, 36], [72, 72]]
     TEST_SCALES: [1.15]
   ROI_HEADS:
     SCORE_THRESH_TEST: 0.03

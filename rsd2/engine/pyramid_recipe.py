@@ -16,6 +16,10 @@ _LEAST_QUARTILE = 26
 _SCALES = 0.125, 3.0
 _COMMON = 0.05  # a class with a smaller share of the objects does not set the scale
 _OVERLAPS = 96, 1024
+_CROP_SIDES = 144, 256
+_CROP_STEP = 16
+_QUARTILES_ACROSS = 4.5
+_FEWEST_CROPS = 8  # to a step; four lost 8 points on NWPU VHR-10
 
 
 def fit_pyramid(cfg: CfgNode, images: Sequence[LabelledImage], fixed: Collection[str]) -> None:
@@ -31,6 +35,7 @@ def fit_pyramid(cfg: CfgNode, images: Sequence[LabelledImage], fixed: Collection
         fewest = min(_COMMON * len(labels), np.median([len(of_class) for of_class in sides]))
         scale = max(_scale_for(of_class) for of_class in sides if len(of_class) >= fewest)
         cfg.INPUT.SCALE = round(float(np.clip(scale, *_SCALES)), 2)
+    _fit_crops(cfg, cfg.INPUT.SCALE * np.percentile(np.concatenate(sides), 25), fixed)
     if "INPUT.PYRAMID.LEVELS" not in fixed:
         pyramid = Pyramid.from_config(cfg)
         largest = cfg.INPUT.SCALE * max(np.percentile(of_class, 90) for of_class in sides)
@@ -44,6 +49,26 @@ def fit_pyramid(cfg: CfgNode, images: Sequence[LabelledImage], fixed: Collection
         is_outlined = np.mean([isinstance(label.outline, list) for label in labels]) > 0.9
         is_outlined &= np.mean([_shows_shape(label) for label in labels]) > 0.25
         cfg.INPUT.SAMPLER.ROTATION_STEP = 0.0 if is_outlined else 90.0
+
+
+def _fit_crops(cfg: CfgNode, quartile: float, fixed: Collection[str]) -> None:
+    """Where even the small objects are large, so are the crops, and the objects that a level answers for."""
+    size = _CROP_STEP * round(np.clip(_QUARTILES_ACROSS * quartile, *_CROP_SIDES) / _CROP_STEP)
+    growth = size / _CROP_SIDES[0]
+    if "INPUT.PYRAMID.SIDES" not in fixed:
+        cfg.INPUT.PYRAMID.SIDES = [float(round(side * growth)) for side in Pyramid.sides]
+    if "MODEL.FUSION.ANCHORS" not in fixed and not cfg.MODEL.WEIGHTS:  # else its own
+        cfg.MODEL.FUSION.ANCHORS = [[size // 4 * 2**number] * 2 for number in range(len(cfg.MODEL.FUSION.ANCHORS))]
+    if "INPUT.SAMPLER.SIZE" not in fixed:
+        resize_crops(cfg, size, fixed)
+
+
+def resize_crops(cfg: CfgNode, size: int, fixed: Collection[str]) -> None:
+    """Set the crops' size, and keep about as many pixels to a step, in a number of crops that processes can share."""
+    pixels = cfg.SOLVER.IMS_PER_BATCH * cfg.INPUT.SAMPLER.SIZE**2
+    cfg.INPUT.SAMPLER.SIZE = size
+    if "SOLVER.IMS_PER_BATCH" not in fixed:
+        cfg.SOLVER.IMS_PER_BATCH = max(4 * round(pixels / size**2 / 4), min(cfg.SOLVER.IMS_PER_BATCH, _FEWEST_CROPS))
 
 
 def _scale_for(sides: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from rsd2.data.dataset import Dataset
 from rsd2.data.dicts import labelled_pixels, require_boxes, to_dicts
 from rsd2.data.sampling.ground import training_zoom
 from rsd2.engine.imagery import as_resampled, spread_sample, typical_pixel_size
-from rsd2.engine.pyramid_recipe import fit_pyramid
+from rsd2.engine.pyramid_recipe import fit_pyramid, resize_crops
 from rsd2.engine.trainer import Trainer
 from rsd2.errors import Rsd2Error
 from rsd2.io.rasters.raster import Raster
@@ -27,7 +27,6 @@ _OBJECT_SIDES = 32, 64
 _CROP_SIDES = 160, 384
 _CROP_STEP = 32
 _OBJECTS_ACROSS = 4
-_FEWEST_CROPS = 8  # to a step; four lost 8 points on NWPU VHR-10
 _SCALES = 0.125, 3.0
 _PREDICTION_COST = 0.3  # against training, pixel for pixel
 _MOST_SCORING = 0.125  # of the time; or a large validation split would leave none to train in
@@ -72,11 +71,7 @@ def fit_to_data(cfg: CfgNode, dataset: Dataset, fixed: Collection[str]) -> None:
         side = _median_side(_sizes(images))
         cfg.INPUT.SCALE = round(float(np.clip(np.clip(side, *_OBJECT_SIDES) / side, *_SCALES)), 2)
     if contract.fits_scale and "INPUT.SAMPLER.SIZE" not in fixed:
-        pixels = cfg.SOLVER.IMS_PER_BATCH * cfg.INPUT.SAMPLER.SIZE**2
-        cfg.INPUT.SAMPLER.SIZE = _crop_size(images, cfg.INPUT.SCALE)
-        if "SOLVER.IMS_PER_BATCH" not in fixed:  # about as many pixels to a step, in a number that processes can share
-            crops = 4 * round(pixels / cfg.INPUT.SAMPLER.SIZE**2 / 4)
-            cfg.SOLVER.IMS_PER_BATCH = max(crops, min(cfg.SOLVER.IMS_PER_BATCH, _FEWEST_CROPS))
+        resize_crops(cfg, _crop_size(images, cfg.INPUT.SCALE), fixed)
     if contract.fits_anchors and "MODEL.FUSION.ANCHORS" not in fixed and not cfg.MODEL.WEIGHTS:  # else its own
         cfg.MODEL.FUSION.ANCHORS = _anchors(images, cfg.INPUT.SCALE, len(cfg.MODEL.FUSION.ANCHORS))[0]
 

@@ -45,3 +45,44 @@ def test_what_the_user_sets_stays():
 def test_only_detectors_that_can_rescale_are_fitted():
     assert fitted([16], config="DeformableRCNN/cpu.yaml")[:2] == (2, 160)
     assert fitted([16], config="EESRGAN/cpu.yaml")[0] == 1
+
+
+def pyramid(labels, *opts):
+    image = LabelledImage(Path("a.png"), 5000, 5000, labels, {"train"})
+    cfg = rsd2.load_config("CoarseToFine/cpu.yaml", opts)
+    classes = sorted({label.name for label in labels})
+    fit_to_data(cfg, Dataset(Path(), "coco", classes, [image], []), ["MODEL.PIXEL_MEAN", *opts[::2]])
+    return cfg
+
+
+def squares(*counts_and_sides):
+    return [Label(str(side), (0, 0, side, side)) for count, side in counts_and_sides for _ in range(count)]
+
+
+@pytest.mark.parametrize(
+    ("objects", "scale", "levels", "crop", "overlap"),
+    [
+        ([(50, 16)], 2, 2, 144, 96),
+        ([(50, 16), (50, 300)], 2, 3, 144, 750),  # the small class sets the scale, and the large one the levels
+        ([(50, 16), (50, 40), (1, 2)], 2, 2, 144, 100),  # one stray label sets neither
+        ([(50, 2)], 3, 2, 144, 96),
+        ([(50, 48)], 1, 2, 224, 96),
+        ([(50, 640)], 0.12, 2, 256, 96),
+    ],
+)
+def test_a_pyramid_follows_the_objects(objects, scale, levels, crop, overlap):
+    cfg = pyramid(squares(*objects))
+    assert (scale, levels) == (cfg.INPUT.SCALE, cfg.INPUT.PYRAMID.LEVELS)
+    assert (crop, overlap) == (cfg.INPUT.SAMPLER.SIZE, cfg.TEST.OVERLAP)
+
+
+@pytest.mark.parametrize(
+    ("outline", "step"),
+    [(None, 90), ([[0, 0, 20, 0, 20, 20, 0, 20]], 90), ([[10, 0, 20, 10, 10, 20, 0, 10]], 0), ({"counts": []}, 90)],
+)
+def test_crops_turn_by_any_angle_only_where_outlines_tell_the_boxes(outline, step):
+    assert step == pyramid([Label("a", (0, 0, 20, 20), outline)] * 5).INPUT.SAMPLER.ROTATION_STEP
+
+
+def test_a_detector_without_a_pyramid_trains_on_one_level():
+    assert pyramid(squares((9, 16)), "MODEL.META_ARCHITECTURE", "FusionDetector").INPUT.PYRAMID.LEVELS == 1
