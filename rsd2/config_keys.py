@@ -106,7 +106,7 @@ def add_keys(cfg: CfgNode) -> None:
 
     # CoarseToFineDetector, which also reads MODEL.FUSION, skips the ground where the chance of a small object is
     # under this. 0: it looks closely everywhere.
-    cfg.MODEL.CLOSER_THRESHOLD = 0.08
+    cfg.MODEL.CLOSER_THRESHOLD = 0.04
 
     cfg.MODEL.SSD = CfgNode()
     cfg.MODEL.SSD.IN_FEATURES = ["s8", "s16"]

@@ -15,6 +15,10 @@ _MEDIAN_SIDES = 32, 64
 _LEAST_QUARTILE = 26
 _SCALES = 0.125, 3.0
 _COMMON = 0.05  # a class with a smaller share of the objects does not set the scale
+# Up to this scale the network sees few pixels, so there is time for a second view and a closer look at more ground.
+_MOST_FOR_THOROUGH = 1.4
+_TWO_VIEWS = 0.8, 1.25
+_THOROUGH_THRESHOLD = 0.02
 _OVERLAPS = 96, 1024
 _CROP_SIDES = 144, 256
 _CROP_STEP = 16
@@ -23,7 +27,7 @@ _FEWEST_CROPS = 8  # to a step; four lost 8 points on NWPU VHR-10
 
 
 def fit_pyramid(cfg: CfgNode, images: Sequence[LabelledImage], fixed: Collection[str]) -> None:
-    """Choose the scale, the levels, the crops' turns and the tiles' overlap, but for the keys in `fixed`."""
+    """Choose the scales, the levels, the crops and the tiles' overlap, but for the keys in `fixed`."""
     labels = [label for image in images for label in image.labels if not label.crowd]
     boxes = defaultdict(list)
     for label in labels:
@@ -41,6 +45,11 @@ def fit_pyramid(cfg: CfgNode, images: Sequence[LabelledImage], fixed: Collection
         largest = cfg.INPUT.SCALE * max(np.percentile(of_class, 90) for of_class in sides)
         # Two at least, since level 1 says where to look.
         cfg.INPUT.PYRAMID.LEVELS = 1 + max(1, math.ceil(math.log(largest / pyramid.sides[1], pyramid.step)))
+    if cfg.INPUT.SCALE <= _MOST_FOR_THOROUGH:
+        if "MODEL.FUSION.TEST_SCALES" not in fixed:
+            cfg.MODEL.FUSION.TEST_SCALES = list(_TWO_VIEWS)
+        if "MODEL.CLOSER_THRESHOLD" not in fixed:
+            cfg.MODEL.CLOSER_THRESHOLD = _THOROUGH_THRESHOLD
     if "TEST.OVERLAP" not in fixed:
         longest = cfg.INPUT.SCALE * max(np.percentile(of_class.max(axis=1), 98) for of_class in sizes)
         cfg.TEST.OVERLAP = round(np.clip(1.25 * longest, *_OVERLAPS))

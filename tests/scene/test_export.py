@@ -128,7 +128,7 @@ def test_an_export_of_the_default_detector_finds_what_predict_does(trained, synt
     session = onnxruntime.InferenceSession(tmp_path / "a.onnx", providers=["CPUExecutionProvider"])
     metadata = json.loads(session.get_modelmeta().custom_metadata_map["rsd2"])
     assert len(metadata["thresholds"]) == 3
-    (zoom,) = metadata["test_scales"]
+    zoom = metadata["test_scales"][0]
     path = synthetic / "test/test001.png"
     with rasterio.open(path) as file:
         image = rescale(torch.from_numpy(file.read()).float(), metadata["scale"] * zoom)
@@ -137,7 +137,8 @@ def test_an_export_of_the_default_detector_finds_what_predict_does(trained, synt
     boxes, scores = (torch.from_numpy(values[0]) for values in session.run(None, {"images": padded.numpy()}))
     assert len(boxes) > (len(padded[0, 0]) // 8) ** 2 * 1.25  # more than the finest level's
     instances, _ = Suppression(**metadata["suppression"])(boxes[:, None] * 160 / side, scores, (160, 160))
-    (result,) = rsd2.predict(path, model=trained, score_threshold=0.4, opts=["MODEL.CLOSER_THRESHOLD", 0])
+    everywhere = ["MODEL.CLOSER_THRESHOLD", 0, "MODEL.FUSION.TEST_SCALES", [zoom]]
+    (result,) = rsd2.predict(path, model=trained, score_threshold=0.4, opts=everywhere)
     overlaps = box_iou(
         torch.from_numpy(result.found.boxes).float(), instances.pred_boxes.tensor[instances.scores > 0.3]
     )
