@@ -2,22 +2,15 @@
 
 import argparse
 import json
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import rasterio
 from rasterio.windows import Window
+from timing import seconds_and_gigabytes
 
 BLOCK = 1000
-# Linux's own count of the peak. getrusage would start from this process's, which a child inherits.
-TRAIN = """
-from rsd2.cli import main
-assert main() == 0
-print(next(line for line in open("/proc/self/status") if line.startswith("VmHWM")))
-"""
 
 
 def write_scene(folder: Path, side: int, dtype: str, tiled: bool) -> None:
@@ -48,20 +41,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write_scene(folder, args.side, args.dtype, not args.striped)
-        command = [
-            sys.executable,
-            "-c",
-            TRAIN,
-            "train",
-            name,
-            "-o",
-            str(folder / "run"),
-            "SOLVER.MAX_ITER",
-            str(args.steps),
-        ]
-        peak = int(subprocess.check_output(command, text=True).split()[-2]) * 1024
+        _, gigabytes = seconds_and_gigabytes("train", name, "-o", folder / "run", "SOLVER.MAX_ITER", args.steps)
         last = json.loads((folder / "run/metrics.json").read_text().splitlines()[-1])
-    print(f"peak memory {peak / 1e9:.2f} GB; loading takes {last['data_time'] / last['time']:.1%} of a step")
+    print(f"peak memory {gigabytes:.2f} GB; loading takes {last['data_time'] / last['time']:.1%} of a step")
 
 
 if __name__ == "__main__":

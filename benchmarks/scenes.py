@@ -1,46 +1,29 @@
-"""Whole scenes: against SAHI (pip install sahi), against scoring image by image, and as the scene grows.
+"""Whole scenes: against scoring image by image, as the scene grows, and merging against SAHI's (pip install sahi).
 
 The scenes are mosaics of NWPU VHR-10's test images, under $DETECTRON2_DATASETS. The model must have its classes.
 """
 
 import argparse
-import subprocess
-import sys
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import rasterio
-import torch
-from PIL import Image
-from timing import median_seconds
+from timing import median_seconds, seconds_and_gigabytes
 
 import rsd2
 from rsd2.data.benchmarks import BENCHMARKS
 from rsd2.data.dicts import to_dicts
 from rsd2.evaluation.scores import score_detections
 from rsd2.io.rasters.raster import Raster
-from rsd2.memory import keep_freed_memory
 from rsd2.scene.merging import merge_tiles
-from rsd2.scene.runtime import Session
 from rsd2.scene.tiling import Tiling
 from rsd2.structures.detections import Detections
 from rsd2.structures.labels import LabelledImage
 
 CLASSES = BENCHMARKS["nwpu_vhr10"].classes
 THRESHOLD = 0.05
-# Linux's own count of the peak. getrusage would start from this process's, which a child inherits.
-PREDICT = """
-import time, rsd2
-from rsd2.cli import main
-rsd2.predict
-started = time.perf_counter()
-assert main() == 0
-print(time.perf_counter() - started, next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1])
-"""
 
 
 def mosaic(side: int) -> tuple[np.ndarray, list[LabelledImage], LabelledImage]:
@@ -77,57 +60,6 @@ def voc_map(images: list[LabelledImage], found: list[Detections]) -> float:
     return float(score_detections(to_dicts(images, CLASSES), found, CLASSES)["voc_mAP"])
 
 
-def timed(job: Callable[[], Any]) -> tuple[float, Any]:
-    started = time.perf_counter()
-    result = job()
-    return time.perf_counter() - started, result
-
-
-def against_sahi(args: argparse.Namespace, folder: Path) -> None:
-    from detectron2.engine import DefaultPredictor
-    from sahi.models.detectron2 import Detectron2DetectionModel
-    from sahi.predict import get_sliced_prediction
-
-    pixels, images, whole = mosaic(10_000)
-    scene = write_scene(folder / "scene.tif", pixels, 10_000, tiled=True)
-    tile, overlap, Image.MAX_IMAGE_PIXELS = args.tile, args.overlap, None
-
-    def theirs() -> Detections:
-        cfg = rsd2.load_config(args.model, ["MODEL.ROI_HEADS.SCORE_THRESH_TEST", THRESHOLD])
-        names = {str(number): name for number, name in enumerate(CLASSES)}
-        model = Detectron2DetectionModel(confidence_threshold=THRESHOLD, category_mapping=names, load_at_init=False)
-        model.model, infer = DefaultPredictor(cfg), model.perform_inference
-        # It would give this predictor RGB for BGR.
-        model.perform_inference = lambda image: infer(image[..., ::-1])  # type: ignore[method-assign]
-        ratios = {"overlap_height_ratio": overlap / tile, "overlap_width_ratio": overlap / tile}
-        result = get_sliced_prediction(str(scene), model, tile, tile, perform_standard_pred=False, verbose=0, **ratios)
-        rows = np.array([[*p.bbox.to_xyxy(), p.score.value, p.category.id] for p in result.object_prediction_list])
-        return Detections(rows[:, :4], rows[:, 4], rows[:, 5].astype(int))
-
-    sahi_seconds, sahi_found = timed(theirs)  # first, since the allocator's setting below is rsd2's own
-    keep_freed_memory()
-    settings = {"model": args.model, "score_threshold": THRESHOLD}
-    results = {result.path: result.found for result in rsd2.predict([image.path for image in images], **settings)}
-    network, run, threads = [], Session.__call__, torch.get_num_threads()
-
-    def run_timed(session: Session, images: Any) -> Any:
-        seconds, outputs = timed(lambda: run(session, images))
-        network.append(seconds * torch.get_num_threads() / threads)  # tiles run side by side, each on its share
-        return outputs
-
-    Session.__call__ = run_timed  # type: ignore[method-assign, assignment]
-    seconds, (ours,) = timed(lambda: rsd2.predict(scene, folder / "found.gpkg", tile=tile, overlap=overlap, **settings))
-    print(f"10,000 px, tile {tile}, overlap {overlap}: {seconds:.1f} s, SAHI {sahi_seconds:.1f} s")
-    print(f"speed against SAHI: {sahi_seconds / seconds:.1f}x")
-    print(f"outside the network: {1 - sum(network) / seconds:.1%}")
-    scores = (
-        voc_map([whole], [ours.found]),
-        voc_map([whole], [sahi_found]),
-        voc_map(images, [results[i.path] for i in images]),
-    )
-    print("VOC mAP: {:.1f}, SAHI {:.1f}, image by image {:.1f}".format(*scores))
-
-
 def seams(args: argparse.Namespace, folder: Path) -> None:
     """Every test image in one scene, with the default tiles."""
     pixels, images, whole = mosaic(15_000)
@@ -141,10 +73,9 @@ def growth(args: argparse.Namespace, folder: Path) -> None:
     pixels, measured = mosaic(10_000)[0], []
     for side in (round(args.side / 10**0.5), args.side):
         scene = write_scene(folder / "scene.tif", pixels, side, tiled=not args.striped, bigtiff="yes")
-        words = ["predict", str(scene), "-o", str(folder / "found.gpkg"), "--model", str(args.model)]
-        seconds, kilobytes = map(float, subprocess.check_output([sys.executable, "-c", PREDICT, *words]).split())
-        measured.append(np.array([seconds, kilobytes]))
-        print(f"{side:,} px: {seconds:.0f} s, {side**2 / seconds / 1e6:.1f} Mpx/s, {kilobytes * 1024 / 1e9:.2f} GB")
+        seconds, gigabytes = seconds_and_gigabytes("predict", scene, "-o", folder / "found.gpkg", "--model", args.model)
+        measured.append(np.array([seconds, gigabytes]))
+        print(f"{side:,} px: {seconds:.0f} s, {side**2 / seconds / 1e6:.1f} Mpx/s, {gigabytes:.2f} GB")
     print("ten times the area: {:.1f}x the time, {:.2f}x the memory".format(*measured[1] / measured[0]))
 
 
@@ -171,12 +102,10 @@ def merging(args: argparse.Namespace, folder: Path) -> None:
 
 
 def main() -> None:
-    parts = {"sahi": against_sahi, "seams": seams, "growth": growth, "merging": merging}
+    parts = {"seams": seams, "growth": growth, "merging": merging}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--model", type=Path, default=Path("output/Fusion/cpu/model_final.pth"))
-    parser.add_argument("--tile", type=int, default=1024)
-    parser.add_argument("--overlap", type=int, default=128)
     parser.add_argument("--side", type=int, default=40_000)
     parser.add_argument("--striped", action="store_true")
     args = parser.parse_args()

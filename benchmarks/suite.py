@@ -17,6 +17,7 @@ from pathlib import Path
 from statistics import mean
 from typing import Any
 
+from crowded_scene import map_crowded_scene
 from tabulate import tabulate
 
 import rsd2
@@ -80,6 +81,12 @@ class Trial:
         """With the low threshold that AP needs."""
         return self.scores("ranked", ("-c", PREDICT), "--score-threshold", 0.01)
 
+    def crowded(self) -> str:
+        kept = self.folder / "crowded.txt"
+        if not kept.exists():
+            write_text(kept, map_crowded_scene(self.data, self.model()))
+        return kept.read_text()
+
     def beside_sahi(self, skipping: bool) -> str:
         """Both keep the same detections, those from 0.05."""
         ours = self.scores("doubtful", ("-c", PREDICT), "--score-threshold", 0.05)
@@ -134,6 +141,8 @@ def main() -> None:
             rows.append(
                 [f"beside SAHI that skips ground too, {name}", trial("default", name).beside_sahi(skipping=True)]
             )
+    if "default" in versions and "cars" in args.sets:
+        rows.append(["a 40,000 px scene of cars", trial("default", "cars").crowded()])
     print(tabulate(rows, ["test split", *versions], "github", disable_numparse=True))
 
 

@@ -23,18 +23,14 @@ SMALL = ["MODEL.TIMM.NAME", "test_efficientnet", "MODEL.BACKBONE.WEIGHTS", ""]
 
 
 def test_predict_evaluate_and_detectron2s_predictor_agree(command, synthetic, trained, tmp_path):
+    cfg = rsd2.load_config(trained)
+    options = "--model", trained, "--score-threshold", cfg.MODEL.ROI_HEADS.SCORE_THRESH_TEST
     for name in ("found.csv", "found.json"):
-        assert (
-            command(
-                "predict", synthetic / "test", "-o", tmp_path / name, "--model", trained, "--score-threshold", 0.01
-            )[0]
-            == 0
-        )
+        assert command("predict", synthetic / "test", "-o", tmp_path / name, *options)[0] == 0
     header, *rows = rows_of(tmp_path / "found.csv")
     assert header == ["image_path", "xmin", "ymin", "xmax", "ymax", "label", "score"]
     assert len(COCO(tmp_path / "found.json").anns) == len(rows)
 
-    cfg = rsd2.load_config(trained, ["MODEL.ROI_HEADS.SCORE_THRESH_TEST", 0.01])
     image = str(synthetic / "test/test001.png")
     predictor = DefaultPredictor(cfg)
     theirs, ours = predictor(cv2.imread(image))["instances"].to("cpu"), [row for row in rows if row[0] == image]

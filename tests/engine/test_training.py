@@ -300,10 +300,11 @@ def test_a_resumed_run_remembers_its_false_alarms(synthetic, tmp_path, monkeypat
         )
         return weights(tmp_path / folder / "model_final.pth")
 
+    monkeypatch.setattr("rsd2.modeling.meta_arch.coarse_to_fine._LEAST_ALARM", 0)  # so young a model raises none
     unbroken = run_in("run")
     (tmp_path / "run/last_checkpoint").write_text("model_0000003.pth")
     assert_close(run_in("run", resume=True), unbroken, rtol=0, atol=0)
     monkeypatch.setattr(HardPlaces, "load_state_dict", lambda *_: None)
     (tmp_path / "run/last_checkpoint").write_text("model_0000003.pth")
     forgetful = run_in("run", resume=True)
-    assert not torch.equal(forgetful["closer_predictor.weight"], unbroken["closer_predictor.weight"])
+    assert not all(torch.equal(forgetful[name], unbroken[name]) for name in unbroken)

@@ -1,0 +1,77 @@
+"""Peak memory of `rsd2 predict` on a 40,000 px scene that holds a million objects.
+
+The scene's top repeats the most crowded patch of a data set's validation images, and the rest an empty one.
+"""
+
+import argparse
+import math
+import sqlite3
+import tempfile
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from timing import seconds_and_gigabytes
+
+from rsd2.data.dataset import read_dataset
+from rsd2.io.rasters.raster import Raster, Window
+
+SIDE = 40_000
+PATCH = 128
+OBJECTS = 1_200_000  # by the labels, since the model misses some
+
+
+def patches(data: Path) -> list[tuple[int, Path, Window]]:
+    """The validation images' patches, from the emptiest, each with the number of objects that are centred in it."""
+    found = []
+    for image in read_dataset(data).split("val"):
+        centers = np.array([label.box for label in image.labels]).reshape(-1, 2, 2).mean(axis=1)
+        for y in range(0, image.height - PATCH, PATCH // 4):
+            for x in range(0, image.width - PATCH, PATCH // 4):
+                count = int(((centers - (x, y)) // PATCH == 0).all(axis=1).sum())
+                found.append((count, image.path, Window(x, y, PATCH, PATCH)))
+    return sorted(found, key=lambda patch: patch[0])
+
+
+def strip_of(image: Path, window: Window) -> np.ndarray:
+    """A patch, repeated across the scene: (3, PATCH, SIDE)."""
+    with Raster(image) as raster:
+        return np.tile(raster.read(window).transpose(2, 0, 1), math.ceil(SIDE / PATCH))[..., :SIDE]
+
+
+def write_scene(path: Path, data: Path) -> None:
+    (_, *emptiest), *_, (count, *fullest) = patches(data)
+    empty, crowded = strip_of(*emptiest), strip_of(*fullest)
+    crowded_rows = PATCH * OBJECTS / (count * SIDE / PATCH)
+    place = {"crs": "EPSG:32633", "transform": rasterio.Affine(0.2, 0, 5e5, 0, -0.2, 5e6)}
+    layout = {"tiled": True, "blockysize": PATCH, "blockxsize": 512, "compress": "zstd", "zstd_level": 1}
+    with (
+        rasterio.Env(GDAL_CACHEMAX=2**28),
+        rasterio.open(path, "w", "GTiff", SIDE, SIDE, 3, dtype="uint8", bigtiff="yes", **place, **layout) as file,
+    ):
+        for y in range(0, SIDE, PATCH):
+            strip = (crowded if y < crowded_rows else empty)[:, : SIDE - y]
+            file.write(strip, window=((y, y + strip.shape[1]), (0, SIDE)))
+
+
+def map_crowded_scene(data: Path, model: Path) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        scene, output = Path(folder, "scene.tif"), Path(folder, "found.gpkg")
+        write_scene(scene, data)
+        seconds, gigabytes = seconds_and_gigabytes("predict", scene, "-o", output, "--model", model, "--layer", "found")
+        with closing(sqlite3.connect(output)) as database:
+            (count,) = database.execute("SELECT count(*) FROM found").fetchone()
+    return f"{gigabytes:.2f} GB, for {count:,} objects in {seconds / 60:.0f} minutes"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="a labelled folder of 8-bit colour images")
+    parser.add_argument("model", type=Path, help="one that was trained on it")
+    args = parser.parse_args()
+    print(map_crowded_scene(args.data, args.model))
+
+
+if __name__ == "__main__":
+    main()
