@@ -9,6 +9,7 @@ import sqlite3
 import tempfile
 from contextlib import closing
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import rasterio
@@ -22,28 +23,36 @@ PATCH = 128
 OBJECTS = 1_200_000  # by the labels, since the model misses some
 
 
-def patches(data: Path) -> list[tuple[int, Path, Window]]:
-    """The validation images' patches, from the emptiest, each with the number of objects that are centred in it."""
+class Patch(NamedTuple):
+    """A square of an image, and how many objects are centred in it."""
+
+    image: Path
+    window: Window
+    objects: int
+
+
+def patches(data: Path) -> list[Patch]:
+    """The validation images' patches, from the emptiest."""
     found = []
     for image in read_dataset(data).split("val"):
         centers = np.array([label.box for label in image.labels]).reshape(-1, 2, 2).mean(axis=1)
         for y in range(0, image.height - PATCH, PATCH // 4):
             for x in range(0, image.width - PATCH, PATCH // 4):
                 count = int(((centers - (x, y)) // PATCH == 0).all(axis=1).sum())
-                found.append((count, image.path, Window(x, y, PATCH, PATCH)))
-    return sorted(found, key=lambda patch: patch[0])
+                found.append(Patch(image.path, Window(x, y, PATCH, PATCH), count))
+    return sorted(found, key=lambda patch: patch.objects)
 
 
-def strip_of(image: Path, window: Window) -> np.ndarray:
+def strip_of(patch: Patch) -> np.ndarray:
     """A patch, repeated across the scene: (3, PATCH, SIDE)."""
-    with Raster(image) as raster:
-        return np.tile(raster.read(window).transpose(2, 0, 1), math.ceil(SIDE / PATCH))[..., :SIDE]
+    with Raster(patch.image) as raster:
+        return np.tile(raster.read(patch.window).transpose(2, 0, 1), math.ceil(SIDE / PATCH))[..., :SIDE]
 
 
 def write_scene(path: Path, data: Path) -> None:
-    (_, *emptiest), *_, (count, *fullest) = patches(data)
-    empty, crowded = strip_of(*emptiest), strip_of(*fullest)
-    crowded_rows = PATCH * OBJECTS / (count * SIDE / PATCH)
+    emptiest, *_, fullest = patches(data)
+    empty, crowded = strip_of(emptiest), strip_of(fullest)
+    crowded_rows = PATCH * OBJECTS / (fullest.objects * SIDE / PATCH)
     place = {"crs": "EPSG:32633", "transform": rasterio.Affine(0.2, 0, 5e5, 0, -0.2, 5e6)}
     layout = {"tiled": True, "blockysize": PATCH, "blockxsize": 512, "compress": "zstd", "zstd_level": 1}
     with (
