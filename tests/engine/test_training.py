@@ -307,4 +307,4 @@ def test_a_resumed_run_remembers_its_false_alarms(synthetic, tmp_path, monkeypat
     monkeypatch.setattr(HardPlaces, "load_state_dict", lambda *_: None)
     (tmp_path / "run/last_checkpoint").write_text("model_0000003.pth")
     forgetful = run_in("run", resume=True)
-    assert not all(torch.equal(forgetful[name], unbroken[name]) for name in unbroken)
+    assert not torch.equal(forgetful["closer_predictor.weight"], unbroken["closer_predictor.weight"])
