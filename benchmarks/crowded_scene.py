@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import rasterio
+from large_rasters import write_strips
 from timing import seconds_and_gigabytes
 
 from rsd2.data.dataset import read_dataset
@@ -53,15 +54,9 @@ def write_scene(path: Path, data: Path) -> None:
     emptiest, *_, fullest = patches(data)
     empty, crowded = strip_of(emptiest), strip_of(fullest)
     crowded_rows = PATCH * OBJECTS / (fullest.objects * SIDE / PATCH)
-    place = {"crs": "EPSG:32633", "transform": rasterio.Affine(0.2, 0, 5e5, 0, -0.2, 5e6)}
+    strips = (crowded if y < crowded_rows else empty for y in range(0, SIDE, PATCH))
     layout = {"tiled": True, "blockysize": PATCH, "blockxsize": 512, "compress": "zstd", "zstd_level": 1}
-    with (
-        rasterio.Env(GDAL_CACHEMAX=2**28),
-        rasterio.open(path, "w", "GTiff", SIDE, SIDE, 3, dtype="uint8", bigtiff="yes", **place, **layout) as file,
-    ):
-        for y in range(0, SIDE, PATCH):
-            strip = (crowded if y < crowded_rows else empty)[:, : SIDE - y]
-            file.write(strip, window=((y, y + strip.shape[1]), (0, SIDE)))
+    write_strips(path, SIDE, strips, rasterio.Affine(0.2, 0, 5e5, 0, -0.2, 5e6), "uint8", bigtiff="yes", **layout)
 
 
 def map_crowded_scene(data: Path, model: Path) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import rasterio
-from rasterio.windows import Window
+from large_rasters import write_strips
 from timing import seconds_and_gigabytes
 
 BLOCK = 1000
@@ -21,13 +21,8 @@ def write_scene(folder: Path, side: int, dtype: str, tiled: bool) -> None:
         strip[:, 500:530, x + 500 : x + 530] = 255
         rows += [f"scene.tif,{x + 500},{y + 500},{x + 530},{y + 530},roof" for y in range(0, side, BLOCK)]
     profile = {"tiled": tiled, "compress": "deflate" if tiled else "none", "zlevel": 1, "bigtiff": "yes"}
-    place = {"crs": "EPSG:32633", "transform": rasterio.Affine.scale(0.5, -0.5)}
-    with (
-        rasterio.Env(GDAL_CACHEMAX=2**29),
-        rasterio.open(folder / "scene.tif", "w", "GTiff", side, side, 3, dtype=dtype, **profile, **place) as file,
-    ):
-        for y in range(0, side, BLOCK):
-            file.write(strip, window=Window(0, y, side, BLOCK))
+    strips = [strip] * (side // BLOCK)
+    write_strips(folder / "scene.tif", side, strips, rasterio.Affine.scale(0.5, -0.5), dtype, **profile)
     (folder / "labels.csv").write_text("\n".join(rows))
 
 

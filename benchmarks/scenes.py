@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import rasterio
+from large_rasters import write_strips
 from timing import median_seconds, seconds_and_gigabytes
 
 import rsd2
@@ -44,15 +45,9 @@ def mosaic(side: int) -> tuple[np.ndarray, list[LabelledImage], LabelledImage]:
 
 def write_scene(path: Path, pixels: np.ndarray, side: int, **layout: Any) -> Path:
     """`pixels`, repeated to fill the scene."""
-    place = {"crs": "EPSG:32633", "transform": rasterio.Affine(0.5, 0, 5e5, 0, -0.5, 5e6)}
-    with (
-        rasterio.Env(GDAL_CACHEMAX=2**29),
-        rasterio.open(path, "w", "GTiff", side, side, 3, dtype="uint8", **place, **layout) as file,
-    ):
-        for y in range(0, side, 512):
-            rows = np.arange(y, min(y + 512, side)) % pixels.shape[1]
-            strip = np.tile(pixels[:, rows], -(-side // pixels.shape[2]))[..., :side]
-            file.write(strip, window=((y, y + len(rows)), (0, side)))
+    rows = (np.arange(y, y + 512) % pixels.shape[1] for y in range(0, side, 512))
+    strips = (np.tile(pixels[:, of_strip], -(-side // pixels.shape[2]))[..., :side] for of_strip in rows)
+    write_strips(path, side, strips, rasterio.Affine(0.5, 0, 5e5, 0, -0.5, 5e6), **layout)
     return path
 
 

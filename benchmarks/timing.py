@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 _COMMAND = """
 import time, rsd2
 from rsd2.cli import main
-rsd2.predict
+rsd2.predict  # imports torch, before the clock starts
 started = time.perf_counter()
 assert main() == 0
 print(time.perf_counter() - started, next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1])
