@@ -84,5 +84,15 @@ def test_crops_turn_by_any_angle_only_where_outlines_tell_the_boxes(outline, ste
     assert step == pyramid([Label("a", (0, 0, 20, 20), outline)] * 5).INPUT.SAMPLER.ROTATION_STEP
 
 
+def test_two_views_are_for_images_that_are_hardly_enlarged_and_an_override_wins():
+    def views(side, *opts):
+        model = pyramid(squares((50, side)), *opts).MODEL
+        return list(model.FUSION.TEST_SCALES), model.CLOSER_THRESHOLD
+
+    assert views(16) == ([1.15], 0.04)
+    assert views(40) == ([0.8, 1.25], 0.02)
+    assert views(40, "MODEL.FUSION.TEST_SCALES", [1.0], "MODEL.CLOSER_THRESHOLD", 0.1) == ([1.0], 0.1)
+
+
 def test_a_detector_without_a_pyramid_trains_on_one_level():
     assert pyramid(squares((9, 16)), "MODEL.META_ARCHITECTURE", "FusionDetector").INPUT.PYRAMID.LEVELS == 1
