@@ -1,5 +1,7 @@
 """Checks that the operators share."""
 
+import math
+
 import torch
 
 from rsd2.errors import Rsd2Error
@@ -25,3 +27,11 @@ def require_one_device(**tensors: torch.Tensor) -> None:
     if any(tensor.device != first.device for tensor in others):
         places = ", ".join(f"{name} on {tensor.device}" for name, tensor in tensors.items())
         raise Rsd2Error(f"the inputs must be on one device, but got {places}")
+
+
+def require_finite(**tensors: torch.Tensor) -> None:
+    """Raise an error that shows the first row with a NaN or an infinity. No tensor may be empty."""
+    for name, values in tensors.items():
+        if not all(math.isfinite(extreme) for extreme in values.aminmax()):
+            row = int((~values.isfinite()).nonzero()[0, 0])
+            raise Rsd2Error(f"{name} must be finite, but {name}[{row}] is {values[row].tolist()}")

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-_ABI_VERSION = 1
+_ABI_VERSION = 2
 METHODS = ("hard", "linear", "gaussian")  # in the order of the C enum
 
 # The C structs, as bytes: packing them is several times as quick as filling ctypes' own.
@@ -27,7 +27,8 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "laplacian": (_struct, _struct, _struct, _int),
     "consistency": (_struct, _struct, _struct, _pointer, _pointer, _pointer),
     "consistency_backward": (_struct, _struct, _struct, _pointer, _pointer, _struct),
-    "soft_nms": (_struct, _pointer, _pointer, _pointer, _int, _struct),
+    "soft_nms": (_struct, _pointer, _int, _pointer, _pointer, _int, _struct),
+    "rotated_iou": (_struct, _pointer, _int, _pointer, _int, _int, _pointer),
 }
 _CPU_SIGNATURES: dict[str, tuple[Any, ...]] = {
     "depthwise": (_struct,) * 5,

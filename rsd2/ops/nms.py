@@ -7,7 +7,7 @@ import torch
 
 from rsd2.errors import Rsd2Error, require_choice
 from rsd2.ops import native, reference
-from rsd2.ops.checks import compute_type, require_one_device
+from rsd2.ops.checks import compute_type, require_finite, require_one_device
 
 
 def soft_nms(
@@ -36,17 +36,47 @@ def soft_nms(
         The indices of the kept boxes and their new scores, best first; equal scores stay in input order.
         The scores have the input's type, and no gradient.
     """
+    return _suppress(4, boxes, scores, labels, method, iou_threshold, sigma, score_threshold, max_detections)
+
+
+def rotated_soft_nms(
+    boxes: torch.Tensor,
+    scores: torch.Tensor,
+    labels: torch.Tensor | None = None,
+    *,
+    method: str = "gaussian",
+    iou_threshold: float = 0.45,
+    sigma: float = 0.5,
+    score_threshold: float = 0.001,
+    max_detections: int | None = None,
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """`soft_nms` for boxes (N, 5) as `rotated_iou` takes them. "hard" keeps what Detectron2's `nms_rotated` keeps."""
+    return _suppress(5, boxes, scores, labels, method, iou_threshold, sigma, score_threshold, max_detections)
+
+
+def _suppress(
+    columns: int,
+    boxes: torch.Tensor,
+    scores: torch.Tensor,
+    labels: torch.Tensor | None,
+    method: str,
+    iou_threshold: float,
+    sigma: float,
+    score_threshold: float,
+    max_detections: int | None,
+) -> tuple[torch.Tensor, torch.Tensor]:
     dtype = compute_type(boxes=boxes, scores=scores)
     if labels is None:
         labels = torch.zeros_like(scores, dtype=torch.int64)
     if max_detections is not None and max_detections < 0:
         raise Rsd2Error(f"max_detections must be None or at least 0, but is {max_detections}")
     settings = method, iou_threshold, sigma, score_threshold, -1 if max_detections is None else max_detections
-    _check(boxes, scores, labels, *settings[:-1])
-    return torch.ops.rsd2.soft_nms(boxes.detach().to(dtype), scores.detach(), labels, *settings)
+    _check(columns, boxes, scores, labels, *settings[:-1])
+    return torch.ops.rsd2.soft_nms(boxes.detach().to(dtype), scores.detach(), labels, *settings, columns == 5)
 
 
 def _check(
+    columns: int,
     boxes: torch.Tensor,
     scores: torch.Tensor,
     labels: torch.Tensor,
@@ -56,9 +86,9 @@ def _check(
     score_threshold: float,
 ) -> None:
     require_one_device(boxes=boxes, scores=scores, labels=labels)
-    if boxes.ndim != 2 or boxes.shape[1] != 4 or not scores.shape == labels.shape == boxes.shape[:1]:
+    if boxes.ndim != 2 or boxes.shape[1] != columns or not scores.shape == labels.shape == boxes.shape[:1]:
         shapes = ", ".join(str(tuple(tensor.shape)) for tensor in (boxes, scores, labels))
-        raise Rsd2Error(f"boxes, scores and labels must be (N, 4), (N,) and (N,), but are {shapes}")
+        raise Rsd2Error(f"boxes, scores and labels must be (N, {columns}), (N,) and (N,), but are {shapes}")
     if labels.is_floating_point() or labels.is_complex():
         raise TypeError(f"labels must be integers, but are {labels.dtype}")
     require_choice("method", method, native.METHODS)
@@ -68,12 +98,6 @@ def _check(
         raise Rsd2Error(f"sigma must be above 0, but is {sigma}")
     if not score_threshold >= (-math.inf if method == "hard" else 0):  # a decay would raise a negative score
         raise Rsd2Error(f"score_threshold cannot be {score_threshold} with the {method} method")
-
-
-def _require_finite(name: str, values: torch.Tensor) -> None:
-    if not all(math.isfinite(extreme) for extreme in values.aminmax()):
-        row = int((~values.isfinite()).nonzero()[0, 0])
-        raise Rsd2Error(f"{name} must be finite, but {name}[{row}] is {values[row].tolist()}")
 
 
 @torch.library.custom_op("rsd2::soft_nms", mutates_args=())
@@ -86,12 +110,12 @@ def _soft_nms(
     sigma: float,
     score_threshold: float,
     max_detections: int,
+    rotated: bool = False,
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    _check(boxes, scores, labels, method, iou_threshold, sigma, score_threshold)
+    _check(5 if rotated else 4, boxes, scores, labels, method, iou_threshold, sigma, score_threshold)
     if not len(boxes):
         return labels.new_empty(0, dtype=torch.int64), scores.new_empty(0)
-    _require_finite("boxes", boxes)
-    _require_finite("scores", scores)
+    require_finite(boxes=boxes, scores=scores)
     most = len(boxes) if max_detections < 0 else min(max_detections, len(boxes))
     # Rounded as the scores are, so that a float32 score of 0.01 meets a threshold of 0.01.
     floor = torch.tensor(score_threshold, dtype=scores.dtype).item()
@@ -113,7 +137,8 @@ def _kernel_scores(boxes: torch.Tensor, scores: torch.Tensor, labels: torch.Tens
     boxes = boxes.contiguous()
     labels = labels.contiguous()
     final = scores.contiguous().to(torch.float64, copy=True)
-    native.call("soft_nms", boxes, boxes.data_ptr(), final.data_ptr(), labels.data_ptr(), len(boxes), options)
+    rotated = boxes.shape[1] == 5
+    native.call("soft_nms", boxes, boxes.data_ptr(), rotated, final.data_ptr(), labels.data_ptr(), len(boxes), options)
     return final if order is None else final[order.argsort()]
 
 

@@ -16,6 +16,7 @@ def disagreements(device: str) -> list[str]:
     boxes = torch.cat([corners, corners + 30], dim=1)
     scores = torch.rand(400, generator=generator)
     labels = torch.arange(400) % 3
+    rotated = torch.cat([corners, torch.tensor([40.0, 15]).expand(400, 2), 360 * scores[:, None]], dim=1)
 
     def with_gradient(function: Callable[..., object], where: str, *images: torch.Tensor) -> list[torch.Tensor]:
         first, *others = (image.to(where, copy=True) for image in images)
@@ -24,9 +25,10 @@ def disagreements(device: str) -> list[str]:
         (gradient,) = torch.autograd.grad(result.square().mean(), first)
         return [result.detach().cpu(), gradient.cpu() * first.numel()]
 
-    def suppress() -> torch.Tensor:
-        kept, new_scores = ops.soft_nms(boxes.to(device), scores.to(device), labels.to(device), score_threshold=0.01)
-        return torch.zeros(400).index_put_((kept.cpu(),), new_scores.cpu())
+    def suppress(function: Callable[..., tuple[torch.Tensor, torch.Tensor]], shapes: torch.Tensor) -> tuple[object, object]:
+        kept, new_scores = function(shapes.to(device), scores.to(device), labels.to(device), score_threshold=0.01)
+        wanted = reference.soft_nms_scores(shapes, scores, labels, "gaussian", 0.45, 0.5, 0.01, 400)
+        return torch.zeros(400).index_put_((kept.cpu(),), new_scores.cpu()), wanted.clamp(min=0).float()
 
     pairs: dict[str, Callable[[], tuple[object, object]]] = {
         "laplacian": lambda: (with_gradient(ops.laplacian, device, sr), with_gradient(reference.laplacian, "cpu", sr)),
@@ -34,9 +36,11 @@ def disagreements(device: str) -> list[str]:
             with_gradient(ops.consistency_loss, device, sr, hr),
             with_gradient(reference.consistency_loss, "cpu", sr, hr),
         ),
-        "soft_nms": lambda: (
-            suppress(),
-            reference.soft_nms_scores(boxes, scores, labels, "gaussian", 0.45, 0.5, 0.01, 400).clamp(min=0).float(),
+        "soft_nms": lambda: suppress(ops.soft_nms, boxes),
+        "rotated_soft_nms": lambda: suppress(ops.rotated_soft_nms, rotated),
+        "rotated_iou": lambda: (
+            ops.rotated_iou(rotated[:20].to(device), rotated.to(device)).cpu(),
+            reference.rotated_iou(rotated[:20, None], rotated).float(),
         ),
     }
     faults = []

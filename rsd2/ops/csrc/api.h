@@ -4,7 +4,7 @@
 
 #include <cstdint>
 
-#define RSD2_ABI_VERSION 1
+#define RSD2_ABI_VERSION 2
 
 #ifdef _WIN32
 #define RSD2_API extern "C" __declspec(dllexport)
@@ -67,10 +67,14 @@ RSD2_API const char* rsd2_consistency(const rsd2::Context*, const rsd2::Images* 
 RSD2_API const char* rsd2_consistency_backward(const rsd2::Context*, const rsd2::Images* sr, const rsd2::Images* hr,
                                                const void* image, const void* edge, const rsd2::Images* gradient);
 
-// Replaces `scores` (count) with the final ones, and -infinity for dropped boxes. Boxes are (count, 4). It may stop
-// early once a label has max_detections boxes. The CUDA kernel needs the boxes in order of label.
-RSD2_API const char* rsd2_soft_nms(const rsd2::Context*, const void* boxes, double* scores, const int64_t* labels,
-                                   int64_t count, const rsd2::NmsOptions*);
+// Replaces `scores` (count) with the final ones, and -infinity for dropped boxes. Boxes are (count, 4), or (count, 5)
+// if `rotated`. It may stop early once a label has max_detections boxes. The CUDA kernel needs them in order of label.
+RSD2_API const char* rsd2_soft_nms(const rsd2::Context*, const void* boxes, int64_t rotated, double* scores,
+                                   const int64_t* labels, int64_t count, const rsd2::NmsOptions*);
+
+// Of boxes (rows, 5) with boxes (columns, 5). `out` is (rows, columns) or, if they are `paired`, (rows).
+RSD2_API const char* rsd2_rotated_iou(const rsd2::Context*, const void* first, int64_t rows, const void* second,
+                                      int64_t columns, int64_t paired, void* out);
 
 // The rest is in the CPU library alone, for channels-last floats.
 

@@ -9,6 +9,7 @@
 #include <utility>
 #include <vector>
 
+#include "../rotated.h"
 #include "runtime.h"
 
 namespace rsd2 {
@@ -32,11 +33,14 @@ RSD2_INLINE int32_t count_before(const Item* items, int32_t count, const Before&
 }
 
 // The boxes of one label, filed into levels by size, into rows by their centre's y, and within a row by its x.
-template <typename T>
+// Rotated boxes are filed by their bounds.
+template <typename T, bool kRotated>
 class Suppressor {
  public:
-  Suppressor(const T* boxes, double* scores, const std::vector<int32_t>& members, const NmsOptions& options, int64_t threads)
-      : boxes_(boxes), results_(scores), options_(options), room_(members.size() + kLanes + kKeptNeighbours) {
+  Suppressor(const T* boxes, const Rotated* rotated, double* scores, const std::vector<int32_t>& members,
+             const NmsOptions& options, int64_t threads)
+      : boxes_(boxes), rotated_(rotated), results_(scores), options_(options),
+        room_(members.size() + kLanes + kKeptNeighbours) {
     double largest = 0;
     for (const int32_t i : members) largest = greater(largest, side(input(i)));
     std::map<int, std::vector<int32_t>> by_size;
@@ -168,9 +172,15 @@ class Suppressor {
 #pragma omp simd
     for (int32_t i = 0; i < kLanes; ++i) {
       overlaps[i] = iou(box, Box{x1[i], y1[i], x2[i], y2[i]});
-      counts[i] = (first + i < end) & (first + i != at) & (score[i] != kDropped) & suppresses(overlaps[i], options_);
+      const bool is_near = kRotated ? overlaps[i] > 0 : suppresses(overlaps[i], options_);
+      counts[i] = (first + i < end) & (first + i != at) & (score[i] != kDropped) & is_near;
     }
     for (int32_t i = 0; i < kLanes; ++i) {
+      if (kRotated && counts[i]) {  // in one order whoever asks, or rounding could make two boxes disagree
+        const int32_t one = keys_[at].index, other = keys_[first + i].index;
+        overlaps[i] = iou(rotated_[lesser(one, other)], rotated_[greater(one, other)]);
+        counts[i] = suppresses(overlaps[i], options_);
+      }
       neighbours_[found] = first + i;
       overlaps_[found] = overlaps[i];
       found += counts[i];
@@ -198,10 +208,12 @@ class Suppressor {
   }
 
   const T* const boxes_;
+  const Rotated* const rotated_;
   double* const results_;
   const NmsOptions options_;
   const size_t room_;
-  const double gate_ = options_.iou_threshold * 0.999;  // the margin absorbs rounding
+  // The least IoU of two neighbours' bounds. The margin absorbs rounding.
+  const double gate_ = kRotated ? 0 : options_.iou_threshold * 0.999;
   const double reach_ = (1 - gate_) / (1 + gate_) / 2;
   std::vector<Level> levels_;
   int32_t count_ = 0;
@@ -212,9 +224,9 @@ class Suppressor {
   Buffer<double> overlaps_{room_};
 };
 
-template <typename T>
-const char* suppress(const Context& context, const T* boxes, double* scores, const int64_t* labels, int64_t count,
-                     const NmsOptions& options) {
+template <bool kRotated, typename T>
+const char* suppress(const Context& context, const T* boxes, const Rotated* rotated, double* scores, const int64_t* labels,
+                     int64_t count, const NmsOptions& options) {
   if (count > 2'000'000'000) return "more than 2,000,000,000 boxes";
   std::unordered_map<int64_t, std::vector<int32_t>> by_label;
   for (int64_t i = 0; i < count; ++i) {
@@ -230,16 +242,32 @@ const char* suppress(const Context& context, const T* boxes, double* scores, con
   // The threads share out the labels or, where there is just one, the sorting of its rows.
   const int64_t threads = count < kSerialBelow ? 1 : context.threads;
   return parallel_for(int64_t(groups.size()), threads, [&](int64_t group) RSD2_LAMBDA {
-    Suppressor<T>(boxes, scores, *groups[group], options, groups.size() == 1 ? threads : 1).run();
+    Suppressor<T, kRotated>(boxes, rotated, scores, *groups[group], options, groups.size() == 1 ? threads : 1).run();
   });
+}
+
+template <typename T>
+const char* suppress_rotated(const Context& context, const T* boxes, double* scores, const int64_t* labels, int64_t count,
+                             const NmsOptions& options) {
+  std::vector<Rotated> rotated(count);
+  std::vector<double> bounds;
+  bounds.reserve(4 * count);
+  for (int64_t i = 0; i < count; ++i) {
+    rotated[i] = Rotated::at(boxes + 5 * i);
+    const Box box = rotated[i].bounds();
+    for (const double side : {box.x1, box.y1, box.x2, box.y2}) bounds.push_back(clamped(side, -1e150, 1e150));  // areas stay finite
+  }
+  return suppress<true>(context, bounds.data(), rotated.data(), scores, labels, count, options);
 }
 
 }  // namespace
 }  // namespace rsd2
 
-const char* rsd2_soft_nms(const rsd2::Context* context, const void* boxes, double* scores, const int64_t* labels,
-                          int64_t count, const rsd2::NmsOptions* options) {
+const char* rsd2_soft_nms(const rsd2::Context* context, const void* boxes, int64_t rotated, double* scores,
+                          const int64_t* labels, int64_t count, const rsd2::NmsOptions* options) {
   return rsd2::with_type(*context, [&](auto zero) {
-    return rsd2::suppress(*context, static_cast<const decltype(zero)*>(boxes), scores, labels, count, *options);
+    const auto* typed = static_cast<const decltype(zero)*>(boxes);
+    return rotated ? rsd2::suppress_rotated(*context, typed, scores, labels, count, *options)
+                   : rsd2::suppress<false>(*context, typed, nullptr, scores, labels, count, *options);
   });
 }
