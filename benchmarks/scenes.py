@@ -16,6 +16,7 @@ from timing import median_seconds, seconds_and_gigabytes
 import rsd2
 from rsd2.data.benchmarks import BENCHMARKS
 from rsd2.data.dicts import to_dicts
+from rsd2.evaluation.comparison import Comparison
 from rsd2.evaluation.scores import score_detections
 from rsd2.io.rasters.raster import Raster
 from rsd2.scene.merging import merge_tiles
@@ -52,7 +53,7 @@ def write_scene(path: Path, pixels: np.ndarray, side: int, **layout: Any) -> Pat
 
 
 def voc_map(images: list[LabelledImage], found: list[Detections]) -> float:
-    return float(score_detections(to_dicts(images, CLASSES), found, CLASSES)["voc_mAP"])
+    return float(score_detections(Comparison.of(to_dicts(images, CLASSES), found), CLASSES)["voc_mAP"])
 
 
 def seams(args: argparse.Namespace, folder: Path) -> None:

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rsd2.arguments import (
+    GEOMETRY_NAMES,
     as_model,
     as_names,
     as_optional_path,
@@ -23,7 +24,7 @@ from rsd2.arguments import (
     require_positive,
     require_type,
 )
-from rsd2.errors import FileError, Rsd2Error
+from rsd2.errors import FileError, Rsd2Error, require_choice
 from rsd2.install import import_with_detectron2, require_detectron2
 from rsd2.isolation import keeping_torch_state, library_call
 
@@ -99,6 +100,7 @@ def train(
     encoding: str | None = None,
     label_field: str | None = None,
     area: str | Path | None = None,
+    geometry: str | None = None,
 ) -> Run:
     """Train a detector on a folder of images and labels, as `rsd2 train` does. It prints its progress.
 
@@ -111,6 +113,8 @@ def train(
         start_from: a model file of any classes and bands, or "shipped", whose recipe and weights to start from.
         resume: carry on with the run in `output`.
         overwrite: replace the run in `output`.
+        geometry: "upright" or "oriented" boxes, or a "point" for each object. By default points if the labels are
+            points, and otherwise the recipe's, which is upright.
 
     Returns:
         The paths of the `model` and the `report`, and the `scores` on the validation split.
@@ -131,6 +135,9 @@ def train(
     if "OUTPUT_DIR" in opts[::2]:  # an override wins, here as everywhere
         output = as_path("OUTPUT_DIR", opts[2 * opts[::2].index("OUTPUT_DIR") + 1])
     require_positive("minutes", minutes)
+    if geometry is not None:
+        require_choice("geometry", geometry, GEOMETRY_NAMES)
+        opts = ["MODEL.GEOMETRY", geometry, *opts]
     require_at_most_one(config_file=config_file, start_from=start_from)
     require_at_most_one(resume=resume, overwrite=overwrite)
     recipe = as_model("start_from", start_from) if start_from else as_path("config_file", config_file or _RECIPE)
@@ -166,6 +173,7 @@ def evaluate(
     encoding: str | None = None,
     label_field: str | None = None,
     area: str | Path | None = None,
+    radius: float | str | None = None,
 ) -> dict[str, Any]:
     """Score a model, or saved detections, against a folder's labels, as `rsd2 evaluate` does.
 
@@ -178,6 +186,7 @@ def evaluate(
         rename: new names for classes of the labels, such as {"plane": "airplane"}.
         report: an .html file for the report. By default none is written.
         opts: overrides of the model's config, as KEY, value, KEY, value...
+        radius: pair points, or boxes' centres, with labels this near: pixels, or a length such as "6m".
 
     Returns:
         What `--json` prints: "voc_mAP", "AP", "F1", "count_error", "per_class" and more (docs/evaluation.md).
@@ -190,6 +199,7 @@ def evaluate(
         ['F1', 'precision', 'recall', 'score']
     """
     from rsd2.engine.folder_scoring import LabelledSplit, score_file, score_model
+    from rsd2.structures.radius import Radius
 
     require_at_most_one(model=model, detections=detections)
     require_type(str, "text", split=split)
@@ -199,8 +209,11 @@ def evaluate(
         raise Rsd2Error("--occlusion needs a model, since it changes the images")
     if report and report.suffix.lower() != ".html":
         raise FileError(report, "the report's name must end in .html")
+    within = Radius.parse(radius)
     options = _read_options(format, encoding, label_field, area)
-    labels = LabelledSplit.read(as_path("data", data), options, split, as_names("rename", rename))
+    labels = LabelledSplit.read(as_path("data", data), options, split, as_names("rename", rename))._replace(
+        radius=within
+    )
     if detections is not None:
         return score_file(labels, as_path("detections", detections), encoding, report)
     model = as_model("model", "shipped" if model is None else model)

@@ -19,6 +19,7 @@ from rsd2.errors import FileError, Rsd2Error, require_choice
 from rsd2.io.labels.reading import ReadOptions
 from rsd2.io.model_file import read_model_file
 from rsd2.isolation import without_library_noise
+from rsd2.structures.radius import Radius
 
 logger = logging.getLogger(__name__)
 
@@ -191,8 +192,10 @@ def _merged(stored: CfgNode, source: Path) -> CfgNode:
         if (version := stored.get("RSD2_VERSION", CONFIG_VERSION)) > CONFIG_VERSION:
             raise FileError(source, f"config version {version} is newer than {CONFIG_VERSION}; upgrade rsd2")
         # yacs reads text as a Python literal where it can, and would refuse a folder or a column called 2024.
-        for key in (*PATH_KEYS, "DATASETS.FOLDER.LABEL_FIELD", "DATASETS.FOLDER.ENCODING"):
+        for key in (*PATH_KEYS, "DATASETS.FOLDER.LABEL_FIELD", "DATASETS.FOLDER.ENCODING", "TEST.RADIUS"):
             node, name = _locate(stored, key)
+            if key == "TEST.RADIUS" and name in node:  # which may be a bare number
+                node[name] = str(node[name])
             if isinstance(node.get(name), str) and isinstance(value_of(cfg, key), str):
                 node[name] = repr(node[name])
         cfg.merge_from_other_cfg(stored)
@@ -252,7 +255,7 @@ def _config_errors(source: str | Path) -> Iterator[None]:
 
 
 def _check(cfg: CfgNode) -> None:
-    from rsd2.modeling.contract import check_scale  # not at the top, where its import would not be quiet
+    from rsd2.modeling.contract import check_geometry, check_scale  # at the top, its import would not be quiet
 
     if torch.device(cfg.MODEL.DEVICE).type == "cuda" and not torch.cuda.is_available():
         raise Rsd2Error(f"MODEL.DEVICE is {cfg.MODEL.DEVICE}, but torch finds no GPU")
@@ -268,4 +271,8 @@ def _check(cfg: CfgNode) -> None:
         if not value > 0:
             raise Rsd2Error(f"{key} must be above 0, but is {value}")
     require_choice("MODEL.NMS.METHOD", cfg.MODEL.NMS.METHOD, ("hard", "gaussian", "linear"))
+    if not cfg.INPUT.POINT_SIDE >= 0:
+        raise Rsd2Error(f"INPUT.POINT_SIDE must be 0 or more, but is {cfg.INPUT.POINT_SIDE}")
+    Radius.parse(cfg.TEST.RADIUS)
     check_scale(cfg)
+    check_geometry(cfg)

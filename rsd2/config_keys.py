@@ -31,6 +31,8 @@ def add_keys(cfg: CfgNode) -> None:
     cfg.INPUT.SCALE = 1.0
     # Metres per pixel of the images that the model was given in training. Filled in by training; 0 is unknown.
     cfg.INPUT.PIXEL_SIZE = 0.0
+    # The side in pixels, before INPUT.SCALE, of the object that a point label marks. 0: judged by the points' spacing.
+    cfg.INPUT.POINT_SIDE = 0.0
 
     # CoarseToFineDetector sees an image at INPUT.SCALE, and at LEVELS - 1 coarser scales, each STEP times the last.
     # A level answers for the objects whose side is within SIDES, in network pixels.
@@ -67,6 +69,8 @@ def add_keys(cfg: CfgNode) -> None:
 
     # In the order of the model's outputs. Training fills them in.
     cfg.MODEL.CLASS_NAMES = []
+    # What CoarseToFineDetector finds: "upright" boxes, "oriented" boxes, or a "point" for each object.
+    cfg.MODEL.GEOMETRY = "upright"
     # For each class, the score from which `predict` keeps a detection. Training chooses them on DATASETS.VAL.
     cfg.MODEL.THRESHOLDS = []
     # For the backbone alone, used when MODEL.WEIGHTS is empty: a file, "efficientnet-lite0" or "efficientnet-lite2".
@@ -167,4 +171,6 @@ def add_keys(cfg: CfgNode) -> None:
     cfg.SOLVER.STAGES = []
 
     cfg.TEST.OVERLAP = 160  # between a scene's tiles, in network pixels
+    # Points are paired with labels this near: pixels, or a length such as "6m". Empty: judged by the labels.
+    cfg.TEST.RADIUS = ""
     cfg.TEST.OCCLUSION = False  # also score DATASETS.TEST under synthetic occlusion (docs/evaluation.md)

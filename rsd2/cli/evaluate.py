@@ -25,6 +25,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--split", metavar="S", help="train, val, trainval, test or all (default: the folder's test, or val, or all)"
     )
+    help_text = "pair points with labels this near: pixels, or a length such as 6m (default: by the labels' spacing)"
+    parser.add_argument("--radius", metavar="R", help=help_text)
     parser.add_argument("--occlusion", action="store_true", help="also score the model under synthetic occlusion")
     parser.add_argument(
         "--rename",
@@ -58,6 +60,7 @@ def run(args: Namespace) -> None:
             report=args.report,
             opts=args.set,
             area=args.area,
+            radius=args.radius,
             **options.reading(args),
         )
     except ReportError as error:  # the working folder may be read-only, and the scores are still wanted

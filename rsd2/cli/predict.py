@@ -31,7 +31,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     """Declare the command's options."""
     add = parser.add_argument
     add("inputs", nargs="+", metavar="INPUT", help="images, folders or archives of them, or URLs of GeoTIFFs")
-    formats = ".gpkg, .geojson, .csv or .json; .tif for S2Net"
+    formats = ".gpkg, .geojson, .csv or .json; .zip for DOTA's server; .tif for S2Net"
     add("-o", "--output", type=Path, required=True, metavar="OUT", help=formats)
     options.add_model(parser)
     add("--score-threshold", type=options.fraction, metavar="T", help="default: the model's own, for each class")

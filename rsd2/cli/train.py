@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import rsd2
+from rsd2.arguments import GEOMETRY_NAMES
 from rsd2.cli import options
 
 
@@ -12,6 +13,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_data(parser)
     options.add_area(parser)
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="for the model and the logs")
+    help_text = "what to find (default: upright boxes, or points if the labels are points)"
+    parser.add_argument("--geometry", choices=GEOMETRY_NAMES, help=help_text)
     start = parser.add_mutually_exclusive_group()
     start.add_argument("--config-file", metavar="F", help="default: CoarseToFine/cpu.yaml")
     help_text = "a model file of any classes and bands, or the word shipped"
@@ -35,6 +38,7 @@ def run(args: Namespace) -> None:
         resume=args.resume,
         overwrite=args.overwrite,
         area=args.area,
+        geometry=args.geometry,
         **options.reading(args),
     )
     print(f"The model is {finished.model}. Look at {finished.report}")

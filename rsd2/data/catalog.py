@@ -48,7 +48,7 @@ def register_lazily(name: str, path: str, options: ReadOptions) -> None:
 
 
 def register_benchmarks() -> None:
-    """Register the papers' data sets, but for names that are taken. Reads no data."""
+    """Register the published data sets, but for names that are taken. Reads no data."""
     for name, benchmark in BENCHMARKS.items():
         suffixes = _SUFFIXES if "train" in benchmark.shares else ("test",)
         _register(name, benchmark.read, suffixes, benchmark.classes, replace=False)

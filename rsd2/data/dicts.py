@@ -7,10 +7,12 @@ import numpy as np
 
 from rsd2.errors import Rsd2Error
 from rsd2.structures.labels import Label, LabelledImage
+from rsd2.structures.oriented import OrientedBoxes
 
 # The values of Detectron2's BoxMode, an IntEnum. Scoring a file of detections then needs no Detectron2.
 XYXY_ABS = 0
 XYWH_ABS = 1
+XYWHA_ABS = 4
 
 
 def to_dicts(images: Sequence[LabelledImage], classes: Sequence[str], box_mode: int = XYXY_ABS) -> list[dict[str, Any]]:
@@ -37,7 +39,9 @@ def to_dicts(images: Sequence[LabelledImage], classes: Sequence[str], box_mode: 
             record["labelled_area"] = image.area
         if image.points:
             record["points"] = [
-                {"point": list(point.box[:2]), "category_id": index[point.name]} for point in image.points
+                {"point": list(point.box[:2]), "category_id": index[point.name]}
+                | ({"difficult": True} if point.difficult else {})
+                for point in image.points
             ]
         records.append(record | {"annotations": annotations})
     return records
@@ -60,9 +64,11 @@ def _annotation(label: Label, category: int, box_mode: int) -> dict[str, Any]:
 
 def annotation_boxes(annotations: Sequence[dict[str, Any]]) -> np.ndarray:
     """(N, 4) as x1, y1, x2, y2."""
-    boxes = np.array([item["bbox"] for item in annotations], float).reshape(len(annotations), 4)
+    boxes = np.array([item["bbox"][:4] for item in annotations], float).reshape(len(annotations), 4)
     sized = np.array([item["bbox_mode"] == XYWH_ABS for item in annotations], bool)
     boxes[sized, 2:] += boxes[sized, :2]
+    if rotated := [row for row, item in enumerate(annotations) if item["bbox_mode"] == XYWHA_ABS]:
+        boxes[rotated] = OrientedBoxes.from_rectangles(np.array([annotations[row]["bbox"] for row in rotated])).bounds
     return boxes
 
 
@@ -71,12 +77,14 @@ def labelled_pixels(record: dict[str, Any]) -> float:
     return record["labelled_area"].area if "labelled_area" in record else record["width"] * record["height"]
 
 
-def require_boxes(records: Sequence[dict[str, Any]]) -> None:
-    """Raise if the images have labels, but only points or crowds, from which a detector of boxes learns nothing."""
+def require_usable_labels(records: Sequence[dict[str, Any]], *, takes_points: bool) -> None:
+    """Raise if the images have labels, but only crowds, or only points for a detector of boxes."""
     annotations = [item for record in records for item in record.get("annotations", [])]
     if any(not item.get("iscrowd") for item in annotations):
         return
     if points := sum(len(record.get("points", ())) for record in records):
+        if takes_points:
+            return
         raise Rsd2Error(f"the {points:,} labels are points, and this model needs boxes or outlines")
     if crowds := sum(not item.get("ignored") for item in annotations):
         raise Rsd2Error(

@@ -14,9 +14,9 @@ from rsd2.structures.labels import Label
 
 # For each count in the summary: its title, and what becomes of such labels.
 _KINDS = {
-    "rotated": ("rotated", "have angles, and train as their upright bounds"),
-    "outlines": ("outlines", "have a polygon or a mask, and train as their boxes"),
-    "points": ("points", "have no size, so training and scoring skip them"),
+    "rotated": ("rotated", "have angles, which `train --geometry oriented` learns"),
+    "outlines": ("outlines", "have a polygon or a mask, and train as upright or oriented boxes"),
+    "points": ("points", "have no size, so only a model of points learns them"),
     "crowds": ("crowds", "are marked as crowds, so training and scoring skip them"),
     "difficult": ("difficult", "are trained on, but not scored"),
     "ignored_regions": ("ignored", "regions are neither object nor background, so training and scoring skip them"),

@@ -10,6 +10,7 @@ import numpy as np
 from rsd2.data.dataset import Dataset, read_dataset
 from rsd2.data.dicts import labelled_pixels, to_dicts
 from rsd2.errors import ReportError, Rsd2Error
+from rsd2.evaluation.comparison import Comparison
 from rsd2.evaluation.occlusion import score_occlusion
 from rsd2.evaluation.report import Report
 from rsd2.evaluation.saved import read_detections
@@ -20,6 +21,7 @@ from rsd2.io.labels.text import TextReader
 from rsd2.progress_bar import progress_bar
 from rsd2.structures.detections import Detections
 from rsd2.structures.labels import LabelledImage
+from rsd2.structures.radius import Radius
 
 if TYPE_CHECKING:
     from rsd2.scene.detector import Detector
@@ -34,6 +36,7 @@ class LabelledSplit(NamedTuple):
     dataset: Dataset
     name: str
     images: list[LabelledImage]
+    radius: Radius | None = None  # within which points are paired, if the user gave one
 
     @classmethod
     def read(cls, path: Path, options: ReadOptions, name: str | None, rename: Mapping[str, str]) -> "LabelledSplit":
@@ -81,11 +84,12 @@ def score_model(
     pixels = sum(map(labelled_pixels, to_dicts(split.images, split.dataset.classes)))
     with quickest_runtime(detector, pixels):
         images = progress_bar(split.images, unit="image")
-        detections = [Detections.from_instances(detector(image.path, area=image.area)) for image in images]
+        detections = [detector.detect(image.path, area=image.area) for image in images]
     extras: dict[str, Any] = detector.quality.evaluate().get("sr", {})
     if occlusion:
         classes = list(dict.fromkeys([*detector.classes, *split.dataset.classes]))
         extras["occlusion"] = score_occlusion(detector, to_dicts(split.images, classes), len(classes))
+    split = split._replace(radius=split.radius or Radius.parse(detector.cfg.TEST.RADIUS))
     return _score(split, detections, thresholds, extras, report, report_path)
 
 
@@ -103,12 +107,11 @@ def _score(
     classes = list(dict.fromkeys([*split.dataset.classes, *names]))
     renumber = np.array([classes.index(name) for name in names], np.int64)
     detections = [in_image._replace(classes=renumber[in_image.classes]) for in_image in detections]
-    detections = [in_image.centred_in(image.area) for in_image, image in zip(detections, split.images, strict=True)]
-    records = to_dicts(split.images, classes)
-    scores = score_detections(records, detections, classes, [thresholds.get(name, 0.0) for name in classes])
+    comparison = Comparison.of(to_dicts(split.images, classes), detections, split.radius)
+    scores = score_detections(comparison, classes, [thresholds.get(name, 0.0) for name in classes])
     scores = {"split": split.name, **scores, **extras}
     if report_path:
-        report.add_detections(split.title, scores, records, detections)
+        report.add_detections(split.title, scores, comparison)
     _write(report, report_path, scores)
     return scores
 

@@ -13,6 +13,7 @@ from detectron2.config import CfgNode
 from rsd2.config import find_config, is_yaml, open_config, yaml_config
 from rsd2.data.dataset import Dataset, read_dataset
 from rsd2.engine import recipe, run
+from rsd2.engine.geometry_choice import choose_geometry, geometry_hint
 from rsd2.engine.log import logging_to_screen
 from rsd2.engine.speed import expected_speed
 from rsd2.engine.testing import scores_folder
@@ -64,10 +65,13 @@ def train_on_folder(
         refuse_overwriting(run.existing_outputs(output), _inputs(cfg, config, dataset))
         if tuning and "SOLVER.MAX_ITER" not in opts[::2]:  # its own schedule may have taken hours
             cfg.SOLVER.MAX_ITER = min(cfg.SOLVER.MAX_ITER, _MOST_TUNING_STEPS)
+        choose_geometry(cfg, dataset, is_given="MODEL.GEOMETRY" in opts[::2])
         recipe.fit_to_data(cfg, dataset, fixed=opts[::2])
         limits = recipe.fit_to_time(cfg, dataset, deadline) if deadline else {}
         with logging_to_screen():
             _log_choices(cfg, dataset)
+            if "MODEL.GEOMETRY" not in opts[::2] and (hint := geometry_hint(cfg, dataset)):
+                logger.info(hint)
         results = run.train(cfg, resume=resume, weights=weights, **limits)
         if deadline and "instances" in contract_of(cfg).gives:
             with logging_to_screen():
@@ -86,7 +90,9 @@ def _overridden(options: ReadOptions, opts: Sequence[Any]) -> ReadOptions:
 
 
 def _can_validate(dataset: Dataset) -> bool:
-    return any(not (label.difficult or label.crowd) for image in dataset.splits["val"] for label in image.labels)
+    has_boxes = any(image.labels for image in dataset.images)
+    labels = (label for image in dataset.splits["val"] for label in (image.labels if has_boxes else image.points))
+    return any(not (label.difficult or label.crowd) for label in labels)
 
 
 def _data_settings(dataset: Dataset, options: ReadOptions) -> list[Any]:
@@ -126,6 +132,8 @@ def _log_choices(cfg: CfgNode, dataset: Dataset) -> None:
     pixels = f" Pixels: {cfg.INPUT.PIXEL_SIZE:.3g} m." if cfg.INPUT.PIXEL_SIZE else ""
     levels = f" Levels: {cfg.INPUT.PYRAMID.LEVELS}." if contract_of(cfg).fits_pyramid else ""
     logger.info("Bands: %d.%s Scale: %s.%s%s", len(cfg.MODEL.PIXEL_MEAN), pixels, cfg.INPUT.SCALE, levels, anchors)
+    if cfg.MODEL.GEOMETRY == "point" and any(image.points for image in dataset.images):
+        logger.info("Each point is taken for an object of %.3g px; INPUT.POINT_SIDE sets that", cfg.INPUT.POINT_SIDE)
     crops = f"{cfg.SOLVER.IMS_PER_BATCH} crops of {cfg.INPUT.SAMPLER.SIZE} px"
     logger.info("Steps: %d, each of %s", cfg.SOLVER.MAX_ITER, crops)
 

@@ -49,8 +49,13 @@ def as_resampled(images: Sequence[LabelledImage], pixel_size: float) -> list[Lab
         x, y = training_zoom(image.path, pixel_size)
         if x == y == 1:
             return image
-        labels = [label._replace(box=tuple(np.multiply(label.box, (x, y, x, y)))) for label in image.labels]
-        return replace(image, width=round(image.width * x), height=round(image.height * y), labels=labels)
+        labels, points = (
+            [label._replace(box=tuple(np.multiply(label.box, (x, y, x, y)))) for label in kind]
+            for kind in (image.labels, image.points)
+        )
+        return replace(
+            image, width=round(image.width * x), height=round(image.height * y), labels=labels, points=points
+        )
 
     return [resample(image) for image in images] if pixel_size else list(images)
 

@@ -54,10 +54,15 @@ def fit_pyramid(cfg: CfgNode, images: Sequence[LabelledImage], fixed: Collection
         longest = cfg.INPUT.SCALE * max(np.percentile(of_class.max(axis=1), 98) for of_class in sizes)
         cfg.TEST.OVERLAP = round(np.clip(1.25 * longest, *_OVERLAPS))
     if "INPUT.SAMPLER.ROTATION_STEP" not in fixed and cfg.INPUT.SAMPLER.ROTATION_STEP in (0, 90):
-        # Only an outline tells what an object's box becomes at any angle.
-        is_outlined = np.mean([isinstance(label.outline, list) for label in labels]) > 0.9
-        is_outlined &= np.mean([_shows_shape(label) for label in labels]) > 0.25
-        cfg.INPUT.SAMPLER.ROTATION_STEP = 0.0 if is_outlined else 90.0
+        cfg.INPUT.SAMPLER.ROTATION_STEP = 0.0 if _can_turn_freely(labels, cfg.MODEL.GEOMETRY) else 90.0
+
+
+def _can_turn_freely(labels: Sequence[Label], geometry: str) -> bool:
+    """Only an outline tells what an object's upright box becomes at any angle. Other shapes turn with the image."""
+    if geometry != "upright":
+        return True
+    is_outlined = np.mean([isinstance(label.outline, list) for label in labels]) > 0.9
+    return bool(is_outlined and np.mean([_shows_shape(label) for label in labels]) > 0.25)
 
 
 def _fit_crops(cfg: CfgNode, quartile: float, fixed: Collection[str]) -> None:

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -10,8 +11,9 @@ from detectron2.config import CfgNode
 from detectron2.utils.events import EventStorage
 
 from rsd2.data.dataset import Dataset
-from rsd2.data.dicts import labelled_pixels, require_boxes, to_dicts
+from rsd2.data.dicts import labelled_pixels, require_usable_labels, to_dicts
 from rsd2.data.sampling.ground import training_zoom
+from rsd2.data.shapes import point_side
 from rsd2.engine.imagery import as_resampled, spread_sample, typical_pixel_size
 from rsd2.engine.pyramid_recipe import fit_pyramid, resize_crops
 from rsd2.engine.trainer import Trainer
@@ -20,7 +22,7 @@ from rsd2.io.rasters.raster import Raster
 from rsd2.memory import keep_freed_memory
 from rsd2.modeling.anchors import fit_anchors, mean_iou
 from rsd2.modeling.contract import contract_of
-from rsd2.structures.labels import LabelledImage
+from rsd2.structures.labels import LabelledImage, centered
 
 # In network pixels: the typical object should span a few cells at stride 8, and fit a crop with room to spare.
 _OBJECT_SIDES = 32, 64
@@ -49,12 +51,15 @@ def _anchors(images: Sequence[LabelledImage], scale: float, count: int) -> tuple
 def fit_to_data(cfg: CfgNode, dataset: Dataset, fixed: Collection[str]) -> None:
     """Take classes, bands, scale, crop size and anchors from the training split, but for the keys in `fixed`."""
     images = dataset.split("train")
-    if not len(_sizes(images)):
-        require_boxes(to_dicts(images, dataset.classes))
+    takes_points = cfg.MODEL.GEOMETRY == "point"
+    if not len(_sizes(images)) and not (takes_points and any(image.points for image in images)):
+        require_usable_labels(to_dicts(images, dataset.classes), takes_points=takes_points)
         raise Rsd2Error(f"the {len(images)} training images of {dataset.root} have no labelled objects")
     # A config from an earlier run holds what that run measured on its own imagery.
     if "INPUT.PIXEL_SIZE" not in fixed and cfg.MODEL.CLASS_NAMES:
         cfg.INPUT.PIXEL_SIZE = 0.0
+    if "INPUT.POINT_SIDE" not in fixed and cfg.MODEL.CLASS_NAMES:
+        cfg.INPUT.POINT_SIDE = 0.0
     if "INPUT.STRETCH.LIMITS" not in fixed and cfg.MODEL.CLASS_NAMES and cfg.INPUT.STRETCH.FIT:
         cfg.INPUT.STRETCH.LIMITS = []
     if "MODEL.ROI_HEADS.NUM_CLASSES" not in fixed:
@@ -64,6 +69,9 @@ def fit_to_data(cfg: CfgNode, dataset: Dataset, fixed: Collection[str]) -> None:
     factor = cfg.INPUT.LOW_RES.FACTOR
     cfg.INPUT.PIXEL_SIZE = cfg.INPUT.PIXEL_SIZE or typical_pixel_size([image.path for image in images]) * factor
     images = as_resampled(images, cfg.INPUT.PIXEL_SIZE / factor)
+    if takes_points:
+        cfg.INPUT.POINT_SIDE = cfg.INPUT.POINT_SIDE or round(point_side(to_dicts(images, dataset.classes)), 1)
+        images = [_with_points_as_boxes(image, cfg.INPUT.POINT_SIDE) for image in images]
     contract = contract_of(cfg)
     if contract.fits_pyramid:
         fit_pyramid(cfg, images, fixed)
@@ -106,6 +114,11 @@ def fit_to_time(cfg: CfgNode, dataset: Dataset, deadline: float) -> dict[str, fl
     deadline -= min(scoring, most) + _CLOSING_SECONDS
     cfg.SOLVER.MAX_ITER = max(1, math.floor((deadline - time.monotonic()) / step_time))
     return {"deadline": deadline, "scored": most / scoring if scoring > most else 1.0}
+
+
+def _with_points_as_boxes(image: LabelledImage, side: float) -> LabelledImage:
+    boxes = [point._replace(box=centered(*point.box[:2], side, side)) for point in image.points]
+    return replace(image, labels=image.labels + boxes)
 
 
 def _crop_size(images: Sequence[LabelledImage], scale: float) -> int:

@@ -174,6 +174,8 @@ def _seed(cfg: CfgNode) -> None:
 
 def _inherit(cfg: CfgNode, trained: CfgNode, *, seed: bool = False) -> None:
     """Take from a model file's config what its own run filled in."""
+    if cfg.MODEL.GEOMETRY != trained.MODEL.GEOMETRY:
+        raise Rsd2Error(f"the model's geometry is {trained.MODEL.GEOMETRY}, but MODEL.GEOMETRY is {cfg.MODEL.GEOMETRY}")
     cfg.MODEL.CLASS_NAMES = trained.MODEL.CLASS_NAMES
     cfg.MODEL.THRESHOLDS = cfg.MODEL.THRESHOLDS or trained.MODEL.THRESHOLDS
     cfg.INPUT.STRETCH.LIMITS = cfg.INPUT.STRETCH.LIMITS or trained.INPUT.STRETCH.LIMITS
@@ -200,7 +202,9 @@ def _take_objects(records: list[dict[str, Any]], most: int) -> list[dict[str, An
     if not most:
         return records
     order = np.random.RandomState(0).permutation(len(records))
-    counts = np.cumsum([len(records[index].get("annotations", [])) for index in order])
+    counts = np.cumsum(
+        [len(records[index].get("annotations", []) + records[index].get("points", [])) for index in order]
+    )
     chosen = order[: np.searchsorted(counts, most) + 1]
     logger.info("Training on %d of %d images, with %d objects", len(chosen), len(records), counts[len(chosen) - 1])
     return [records[index] for index in sorted(chosen)]

@@ -55,11 +55,12 @@ def evaluate_model(
             report.add_summary(dataset, scores)
         return scores
 
-    evaluator = DetectionEvaluator(dataset, scores_folder(cfg, dataset), _report=report, _records=chosen)
+    evaluator = DetectionEvaluator(
+        dataset, scores_folder(cfg, dataset), radius=cfg.TEST.RADIUS, _report=report, _records=chosen
+    )
     with inference_context(model), quickest_runtime(detector, sum(map(labelled_pixels, records))):
         for record in progress_bar(records, dataset, unit="image", disable=not comm.is_main_process()):
-            instances = detector(record["file_name"], area=record.get("labelled_area"))
-            evaluator.process([record], [{"instances": instances}])
+            evaluator.add(record["file_name"], detector.detect(record["file_name"], area=record.get("labelled_area")))
     if calibrate:
         cfg.MODEL.THRESHOLDS = evaluator.choose_thresholds()
     evaluator.thresholds = thresholds_of(cfg)

@@ -1,4 +1,4 @@
-"""COCO's average precision through hotcoco, with no cap on detections."""
+"""COCO's average precision with no cap on detections."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,12 +7,13 @@ import hotcoco
 import numpy as np
 
 from rsd2.evaluation.matching import Truth
+from rsd2.evaluation.voc import ClassMatches, Subset
 from rsd2.structures.detections import Detections
 from rsd2.structures.geometry import Geometry
 
 
 def coco_scores(truths: Sequence[Truth], detections: Sequence[Detections], num_classes: int) -> dict[str, float | None]:
-    """AP, AP50, AP75, APs, APm, APl and AR in percent; None where there are no such objects."""
+    """AP, AP50, AP75, APs, APm, APl and AR of upright boxes in percent, by hotcoco. None: there are no such objects."""
     objects: list[dict[str, Any]] = []
     results: list[dict[str, Any]] = []
     for image, (truth, in_image) in enumerate(zip(truths, detections, strict=True), 1):
@@ -49,6 +50,27 @@ def coco_scores(truths: Sequence[Truth], detections: Sequence[Detections], num_c
         "AR": np.asarray(evaluation.eval["recall"])[:, :, 0, 0],
     }
     return {name: 100 * float(part[part >= 0].mean()) if (part >= 0).any() else None for name, part in parts.items()}
+
+
+def coco_scores_of_matches(matches: Sequence[ClassMatches]) -> dict[str, float | None]:
+    """The same means for other shapes, which COCO's tools cannot compare. Objects are matched as in VOC."""
+    ious = np.arange(50, 100, 5) / 100
+
+    def precision(thresholds: Sequence[float] | np.ndarray, subset: Subset | None = None) -> float | None:
+        curves = [match.curve(iou, subset) for match in matches for iou in thresholds]
+        means = [curve.envelope(np.arange(101) / 100).mean() for curve in curves if curve.objects]
+        return 100 * float(np.mean(means)) if means else None
+
+    curves = [match.curve(iou) for match in matches for iou in ious]
+    return {
+        "AP": precision(ious),
+        "AP50": precision([0.5]),
+        "AP75": precision([0.75]),
+        "APs": precision(ious, lambda shapes: shapes.areas <= 32**2),
+        "APm": precision(ious, lambda shapes: (shapes.areas >= 32**2) & (shapes.areas <= 96**2)),
+        "APl": precision(ious, lambda shapes: shapes.areas >= 96**2),
+        "AR": 100 * float(np.mean([curve.recall.max(initial=0) for curve in curves if curve.objects])),
+    }
 
 
 def _annotations(image: int, shapes: Geometry, classes: np.ndarray, **fields: np.ndarray) -> list[dict[str, Any]]:

@@ -1,39 +1,86 @@
 """Which labelled object each detection belongs to, whatever their geometry."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from rsd2.data.dicts import annotation_boxes
+from rsd2.data.shapes import objects_of
+from rsd2.errors import FileError
+from rsd2.evaluation.pairing import pair_points
+from rsd2.io.rasters.raster import Raster
 from rsd2.structures.geometry import Geometry
+from rsd2.structures.oriented import OrientedBoxes
+from rsd2.structures.points import Points
+from rsd2.structures.radius import Radius
 from rsd2.structures.upright import UprightBoxes
 
 _MOST_PAIRS = 2**21  # compared at once, which bounds the memory on a scene of many objects
 
 
-class Truth(NamedTuple):
+@dataclass(frozen=True)
+class Truth:
     """The labelled objects of one image."""
 
     shapes: Geometry  # M of them
     classes: np.ndarray  # (M,)
     difficult: np.ndarray  # (M,) bool: finding it, or not, changes no score
     crowd: np.ndarray  # (M,) bool: likewise for any number of detections within it
+    reach: tuple[float, float] | None = None  # for points: the radius in pixels, along x and y
 
     @classmethod
-    def from_record(cls, record: dict[str, Any]) -> "Truth":
-        """From one of Detectron2's data set dicts."""
-        objects = record.get("annotations", [])
+    def from_record(
+        cls, record: dict[str, Any], geometry: type[Geometry] = UprightBoxes, radius: Radius | None = None
+    ) -> "Truth":
+        """From one of Detectron2's data set dicts. Points need a `radius`."""
+        shapes, objects = objects_of(record, geometry)
         return cls(
-            UprightBoxes(annotation_boxes(objects)),
+            shapes,
             np.array([item.get("category_id", 0) for item in objects], int),
             np.array([item.get("difficult", False) for item in objects], bool),
             np.array([item.get("iscrowd", False) for item in objects], bool),
+            _reach(record, radius) if radius and geometry is Points else None,
         )
 
     @property
     def counted(self) -> np.ndarray:
         """(M,) bool: the objects that a detector has to find."""
         return ~self.difficult & ~self.crowd
+
+    def select(self, which: np.ndarray) -> "Truth":
+        """The objects at some indices, or where a mask (M,) is true."""
+        return replace(
+            self, **{name: getattr(self, name)[which] for name in ("shapes", "classes", "difficult", "crowd")}
+        )
+
+    def match(self, shapes: Geometry) -> tuple[np.ndarray, np.ndarray]:
+        """For each of N detected `shapes`, best first: the index of its object, and their IoU. For points, 1 or 0."""
+        if self.reach:
+            partners = pair_points(shapes.centers / self.reach, self.shapes.centers / self.reach, self.counted)
+            return partners.clip(min=0), (partners >= 0).astype(float)
+        nearest, iou = nearest_objects(shapes, self.shapes)
+        return nearest, iou - 1e-9 * isinstance(shapes, OrientedBoxes)  # DOTA wants more than a threshold, not as much
+
+    def share_within(self, shapes: Geometry) -> np.ndarray:
+        """(N,): the largest share of each of the `shapes` that lies within one of these objects."""
+        if not len(self.shapes):
+            return np.zeros(len(shapes))
+        if self.reach:
+            regions = self.shapes.bodies.bounds
+            points = shapes.centers[:, None]
+            return ((points >= regions[:, :2]) & (points <= regions[:, 2:])).all(axis=2).any(axis=1).astype(float)
+        return shapes[:, None].overlap(self.shapes).max(axis=1) / np.maximum(shapes.areas, 1e-12)
+
+
+def _reach(record: dict[str, Any], radius: Radius) -> tuple[float, float]:
+    if not radius.in_metres:
+        return radius.length, radius.length
+    with Raster(record["file_name"]) as raster:
+        if not (size := raster.georeference.pixel_size):
+            raise FileError(
+                record["file_name"], f"has no pixel size, which a radius of {radius} needs; give one in pixels"
+            )
+    return radius.length / size[0], radius.length / size[1]
 
 
 def nearest_objects(shapes: Geometry, objects: Geometry) -> tuple[np.ndarray, np.ndarray]:
@@ -56,10 +103,3 @@ def nearest_objects(shapes: Geometry, objects: Geometry) -> tuple[np.ndarray, np
             nearest[start + row] = twins[claims[twins].argmin()]
             claims[nearest[start + row]] += 1
     return nearest, highest
-
-
-def share_within(shapes: Geometry, regions: Geometry) -> np.ndarray:
-    """(N,): the largest share of each shape's area that lies within one of the `regions`."""
-    if not len(regions):
-        return np.zeros(len(shapes))
-    return shapes[:, None].overlap(regions).max(axis=1) / np.maximum(shapes.areas, 1e-12)

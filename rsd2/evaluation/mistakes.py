@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsd2.evaluation.matching import Truth, nearest_objects, share_within
+from rsd2.evaluation.matching import Truth
 from rsd2.structures.detections import Detections
 from rsd2.structures.geometry import Geometry
 
@@ -65,10 +65,10 @@ def _add_mistakes(mistakes: Mistakes, image: int, truth: Truth, detections: Dete
     is_false[~owned] = True
     is_false[owned] &= counted[owners[owned]]
 
-    nearest, overlap = nearest_objects(detections.shapes, truth.shapes)
-    for index in np.flatnonzero(is_false):
+    wrong = np.flatnonzero(is_false)
+    for index, nearest, overlap in zip(wrong, *truth.match(detections.shapes[wrong]), strict=True):
         category = int(detections.classes[index])
-        under = nearest[index] if overlap[index] >= _IOU else None
+        under = nearest if overlap >= _IOU else None
         if under is not None and counted[under] and taken_for[under] == _NONE:
             taken_for[under] = category
         else:
@@ -91,8 +91,8 @@ def _own_objects(truth: Truth, detections: Detections) -> np.ndarray:
         shapes = detections.shapes[rows]
         of_class = truth.classes == category
         for crowd in np.flatnonzero(of_class & truth.crowd):
-            owners[rows[share_within(shapes, truth.shapes[[crowd]]) >= _IOU]] = crowd
+            owners[rows[truth.select(np.array([crowd])).share_within(shapes) >= _IOU]] = crowd
         singles = np.flatnonzero(of_class & ~truth.crowd)
-        nearest, overlap = nearest_objects(shapes, truth.shapes[singles])
+        nearest, overlap = truth.select(singles).match(shapes)
         owners[rows[overlap >= _IOU]] = singles[nearest[overlap >= _IOU]]
     return owners

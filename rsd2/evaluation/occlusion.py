@@ -1,6 +1,7 @@
 """The synthetic occlusion benchmark, for any data set with boxes."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -12,6 +13,7 @@ from rsd2.evaluation.matching import Truth
 from rsd2.evaluation.voc import ClassMatches
 from rsd2.progress_bar import progress_bar
 from rsd2.structures.detections import Detections
+from rsd2.structures.points import Points
 
 LEVELS = (20, 40, 60)  # percent
 _LEAST_SCORE = 0.3  # of a true positive, as `rsd2 predict` has it by default
@@ -29,12 +31,14 @@ def score_occlusion(detect: Callable[..., Any], records: Sequence[dict[str, Any]
         truths = []
         detections = []
         for record in progress_bar(records, f"{kind} {level}%", unit="image", leave=False):
-            truth = Truth.from_record(record)
             size = record["width"], record["height"]
-            occluders = Occluders(record["file_name"], size, truth.shapes.bounds, kind, level / 100)
-            truths.append(truth._replace(difficult=truth.difficult | ~occluders.hidden))
+            occluders = Occluders(record["file_name"], size, Truth.from_record(record).shapes.bounds, kind, level / 100)
             area = {"area": record["labelled_area"]} if "labelled_area" in record else {}
             detections.append(Detections.from_instances(detect(record["file_name"], occluders, **area)))
+            if isinstance(detections[-1].shapes, Points):
+                raise Rsd2Error("the occlusion benchmark is for boxes, not points")
+            truth = Truth.from_record(record, type(detections[-1].shapes))
+            truths.append(replace(truth, difficult=truth.difficult | ~occluders.hidden))
         curves = [ClassMatches(truths, detections, number).curve() for number in range(class_count)]
         if not (curves := [curve for curve in curves if curve.objects]):
             raise Rsd2Error("there are too few objects for the occlusion benchmark")

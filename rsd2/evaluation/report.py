@@ -13,13 +13,12 @@ import numpy as np
 from jinja2 import Template
 
 from rsd2.errors import FileError
-from rsd2.evaluation.matching import Truth
+from rsd2.evaluation.comparison import Comparison
 from rsd2.evaluation.mistakes import Mistake, find_mistakes
-from rsd2.evaluation.scores import HEADLINE
+from rsd2.evaluation.scores import COUNTS, HEADLINE
 from rsd2.io.files import write_text
 from rsd2.io.rasters.raster import PixelSettings
 from rsd2.printing import printable
-from rsd2.structures.detections import Detections
 from rsd2.visualization.pictures import draw_close_up
 from rsd2.visualization.plots import Line, line_chart
 
@@ -43,38 +42,37 @@ class Report:
 
     def add_summary(self, name: str, scores: Mapping[str, Any]) -> None:
         """Headline scores, for the section of this name."""
-        self._sections[name]["summary"] |= {key: scores[key] for key in _SUMMARY if key in scores}
+        keys = COUNTS if "radius" in scores else _SUMMARY
+        self._sections[name]["summary"] |= {key: scores[key] for key in keys if key in scores}
 
-    def add_detections(
-        self, name: str, scores: Mapping[str, Any], records: Sequence[dict[str, Any]], detections: Sequence[Detections]
-    ) -> None:
-        """A section for what `score_detections` gave for these records and detections."""
+    def add_detections(self, name: str, scores: Mapping[str, Any], comparison: Comparison) -> None:
+        """A section for what `score_detections` gave for this comparison."""
         self.add_summary(name, scores)
         classes = list(scores["per_class"])
         labelled = {name: values for name, values in scores["per_class"].items() if values["objects"]}
         # As for AP, a class with no labels here is not scored.
         scored = [classes.index(name) for name in labelled]
-        detections = [in_image.select(np.isin(in_image.classes, scored)) for in_image in detections]
-        truths = [Truth.from_record(record) for record in records]
+        detections = [in_image.select(np.isin(in_image.classes, scored)) for in_image in comparison.detections]
         thresholds = [values["threshold"] for values in scores["per_class"].values()]
         best = scores["best_threshold"]
         # A file of detections has no thresholds of its own, and may be full of doubtful ones.
         at_best = best and not any(thresholds)
-        mistakes = find_mistakes(truths, detections, len(classes), best["score"] if at_best else thresholds)
+        mistakes = find_mistakes(comparison.truths, detections, len(classes), best["score"] if at_best else thresholds)
         wrong = mistakes.confusion.sum(axis=0) + mistakes.confusion.sum(axis=1) - 2 * mistakes.confusion.diagonal()
         shown = sorted(sorted(scored, key=lambda number: -wrong[number])[:_MOST_CLASSES])
-        by_iou = scores["voc_mAP_by_iou"]
+        by_iou = scores.get("voc_mAP_by_iou")
         recalls = list(range(101))
         curves = {name: (recalls, values["precision_by_recall"]) for name, values in labelled.items()}
         self._sections[name] |= {
             "scores": scores,
             "at_best": at_best,
             "curves": _chart(curves, "recall", "precision", percent=True),
-            "by_iou": _chart({"VOC mAP": ([*map(float, by_iou)], [*by_iou.values()])}, "IoU", "VOC mAP", percent=True),
+            "by_iou": by_iou
+            and _chart({"VOC mAP": ([*map(float, by_iou)], [*by_iou.values()])}, "IoU", "VOC mAP", percent=True),
             "confused": [classes[number] for number in shown],
             "confusion": mistakes.confusion[np.ix_([*shown, -1], [*shown, -1])].tolist(),
-            "misses": self._gallery(mistakes.misses, records, truths, classes),
-            "false_alarms": self._gallery(mistakes.false_alarms, records, truths, classes),
+            "misses": self._gallery(mistakes.misses, comparison, classes),
+            "false_alarms": self._gallery(mistakes.false_alarms, comparison, classes),
         }
 
     def add_losses(self, metrics: Path) -> None:
@@ -103,13 +101,7 @@ class Report:
         page = template.render(title=self.title, sections=self._sections, losses=self._losses)
         write_text(path, printable(page))
 
-    def _gallery(
-        self,
-        mistakes: Sequence[Mistake],
-        records: Sequence[dict[str, Any]],
-        truths: Sequence[Truth],
-        classes: Sequence[str],
-    ) -> dict[str, Any]:
+    def _gallery(self, mistakes: Sequence[Mistake], comparison: Comparison, classes: Sequence[str]) -> dict[str, Any]:
         """The worst, but few from any one image while others have some."""
         seen: Counter[int] = Counter()
         turns = []
@@ -119,9 +111,9 @@ class Report:
         items = []
         for index in np.argsort(turns, kind="stable")[:_GALLERY]:
             image, shape, category, score, other = mistakes[index]
-            path = Path(records[image]["file_name"])
+            path = Path(comparison.records[image]["file_name"])
             try:
-                picture = draw_close_up(path, self.pixels, shape, truths[image].shapes, _THUMBNAIL)
+                picture = draw_close_up(path, self.pixels, shape, comparison.truths[image].shapes, _THUMBNAIL)
             except FileError as error:  # saved detections can be scored with images whose pixels are damaged
                 logger.warning("Left out of the report: %s", error)
                 continue

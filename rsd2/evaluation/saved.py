@@ -15,7 +15,11 @@ from rsd2.io.folder import ImageIndex
 from rsd2.io.labels.formats import coco, table
 from rsd2.io.labels.text import TextReader, to_numbers
 from rsd2.structures.detections import Detections
+from rsd2.structures.geometry import Geometry
 from rsd2.structures.labels import Box, LabelledImage
+from rsd2.structures.oriented import OrientedBoxes
+from rsd2.structures.points import Points
+from rsd2.structures.upright import UprightBoxes
 
 logger = logging.getLogger(__name__)
 
@@ -28,6 +32,7 @@ class _Saved(NamedTuple):
     name: str
     score: float
     where: str
+    corners: list[float] | None  # x1, y1, ... x4, y4
 
 
 def read_detections(
@@ -57,13 +62,26 @@ def read_detections(
     rows = defaultdict(list)
     for item in saved:
         x1, y1, x2, y2 = item.box
-        if not all(map(math.isfinite, (*item.box, item.score))) or x2 < x1 or y2 < y1:
+        if not all(map(math.isfinite, (*item.box, *(item.corners or ()), item.score))) or x2 < x1 or y2 < y1:
             raise FileError(
                 path, f"{item.where} has the box {item.box} and score {item.score}: not finite, or inverted"
             )
-        rows[paths[item.image]].append([*item.box, item.score, classes[item.name]])
-    arrays = [np.array(rows[image.path], float).reshape(-1, 6) for image in images]
-    return [Detections(array[:, :4], array[:, 4], array[:, 5].astype(np.int64)) for array in arrays], list(classes)
+        rows[paths[item.image]].append(item)
+    geometry = _geometry(saved)
+    return [_as_detections(rows[image.path], geometry, classes) for image in images], list(classes)
+
+
+def _geometry(saved: Sequence[_Saved]) -> type[Geometry]:
+    if saved and all(item.corners for item in saved):
+        return OrientedBoxes
+    return Points if saved and all(item.box[:2] == item.box[2:] for item in saved) else UprightBoxes
+
+
+def _as_detections(items: Sequence[_Saved], geometry: type[Geometry], classes: dict[str, int]) -> Detections:
+    boxes = np.array([item.box for item in items], float).reshape(-1, 4)
+    shapes = geometry.from_labels(boxes, [np.reshape(item.corners, (4, 2)) if item.corners else None for item in items])
+    scores = np.array([item.score for item in items], float)
+    return Detections(shapes, scores, np.array([classes[item.name] for item in items], np.int64))
 
 
 def _from_table(path: Path, dataset: Dataset, reader: TextReader) -> Iterator[_Saved]:
@@ -73,7 +91,7 @@ def _from_table(path: Path, dataset: Dataset, reader: TextReader) -> Iterator[_S
                 raise FileError(path, "has no label column")
             (score,) = to_numbers([row.cells.get("score", "1")], path, row.line)
             name = row.cells["label"] if "label" in row.cells else dataset.classes[0]
-            yield _Saved(row.image, row.box, name, score, f"line {row.line}")
+            yield _Saved(row.image, row.box, name, score, f"line {row.line}", row.label(name).corners)
 
 
 def _from_json(path: Path, images: Sequence[LabelledImage], reader: TextReader) -> Iterator[_Saved]:
@@ -97,6 +115,13 @@ def _from_json(path: Path, images: Sequence[LabelledImage], reader: TextReader) 
         if category not in names:
             raise FileError(path, f"{where} has category {category}, but the known ids are {dict(names) or 'none'}")
         try:
-            yield _Saved(image_name, coco.corners(item["bbox"]), names[category], float(item.get("score", 1)), where)
+            score = float(item.get("score", 1))
+            yield _Saved(image_name, coco.corners(item["bbox"]), names[category], score, where, _four_corners(item))
         except (KeyError, OverflowError, TypeError, ValueError) as error:
             raise FileError(path, f"{where} needs a bbox of four numbers, and a score") from error
+
+
+def _four_corners(item: dict[str, Any]) -> list[float] | None:
+    rings = item.get("segmentation")
+    is_quadrilateral = isinstance(rings, list) and len(rings) == 1 and isinstance(rings[0], list) and len(rings[0]) == 8
+    return list(map(float, item["segmentation"][0])) if is_quadrilateral else None

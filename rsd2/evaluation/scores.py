@@ -6,14 +6,12 @@ from typing import Any
 import numpy as np
 from tabulate import tabulate
 
-from rsd2.data.dicts import require_boxes
-from rsd2.errors import Rsd2Error
-from rsd2.evaluation.coco import coco_scores
-from rsd2.evaluation.matching import Truth
+from rsd2.evaluation.coco import coco_scores, coco_scores_of_matches
+from rsd2.evaluation.comparison import Comparison
 from rsd2.evaluation.thresholds import score_counts
 from rsd2.evaluation.voc import ClassMatches, Curve, Subset, best_threshold
-from rsd2.structures.detections import Detections
 from rsd2.structures.geometry import Geometry
+from rsd2.structures.upright import UprightBoxes
 
 SCORES_VERSION = 1
 HEADLINE = ("voc_mAP", "voc_mAP_11pt", "AP", "AP50", "AP75", "APs", "APm", "APl", "AR")
@@ -42,46 +40,74 @@ _LEVELS: dict[str, dict[str, Subset]] = {
 
 
 def score_detections(
-    records: Sequence[dict[str, Any]],
-    detections: Sequence[Detections],
-    classes: Sequence[str],
-    thresholds: Sequence[float] = (),
+    comparison: Comparison, classes: Sequence[str], thresholds: Sequence[float] = ()
 ) -> dict[str, Any]:
-    """Score one `Detections` for each of Detectron2's data set dicts. docs/evaluation.md lists the keys.
+    """All the scores of a comparison. docs/evaluation.md lists the keys.
 
     The counts are at the `thresholds`, one for each class. With none, every detection counts.
     """
-    truths = [Truth.from_record(record) for record in records]
-    if not any(truth.counted.any() for truth in truths):
-        require_boxes(records)
-        raise Rsd2Error(f"the {len(records)} images to evaluate have no labelled objects")
+    truths, detections = comparison.truths, comparison.detections
     matches = {name: ClassMatches(truths, detections, number) for number, name in enumerate(classes)}
     curves = {name: match.curve() for name, match in matches.items()}
     counts = score_counts(curves, thresholds or [0.0] * len(classes))
-    per_class = {name: _class_scores(match) | counts["per_class"][name] for name, match in matches.items()}
-    ious = [percent / 100 for percent in range(50, 100, 5)]
+    levels = {} if comparison.radius else _LEVELS
+    per_class = {name: _class_scores(match, levels) | counts["per_class"][name] for name, match in matches.items()}
     return {
         "version": SCORES_VERSION,
-        "images": len(records),
+        "images": len(truths),
         "voc_mAP": _mean(scores["voc_AP"] for scores in per_class.values()),
         "voc_mAP_11pt": _mean(scores["voc_AP_11pt"] for scores in per_class.values()),
-        **coco_scores(truths, detections, len(classes)),
-        "voc_mAP_by_iou": {f"{iou:.2f}": _mean(_ap(match.curve(iou)) for match in matches.values()) for iou in ious},
+        "geometry": comparison.geometry.name,
+        **(
+            {"radius": str(comparison.radius)}
+            if comparison.radius
+            else _overlap_scores(comparison, [*matches.values()])
+        ),
         "best_threshold": best_threshold([curve for curve in curves.values() if curve.objects]),
         **counts,
         "per_class": per_class,
     }
 
 
+def _overlap_scores(comparison: Comparison, matches: Sequence[ClassMatches]) -> dict[str, Any]:
+    if comparison.geometry is UprightBoxes:
+        coco = coco_scores(comparison.truths, comparison.detections, len(matches))
+    else:
+        coco = coco_scores_of_matches(matches)
+    ious = [percent / 100 for percent in range(50, 100, 5)]
+    return coco | {"voc_mAP_by_iou": {f"{iou:.2f}": _mean(_ap(match.curve(iou)) for match in matches) for iou in ious}}
+
+
 def flat_scores(scores: dict[str, Any]) -> dict[str, float]:
     """The scalars, as Detectron2's loggers take them."""
-    flat = {key: scores[key] for key in (*HEADLINE, *COUNTS)}
+    flat = {key: scores.get(key) for key in (*HEADLINE, *COUNTS)}
     flat |= {f"voc_AP-{name}": values["voc_AP"] for name, values in scores["per_class"].items()}
     return {key: value for key, value in flat.items() if value is not None}
 
 
 def format_scores(scores: dict[str, Any]) -> str:
     """The tables that `rsd2 evaluate` prints."""
+    tables = [_format_matching(scores)] if scores.get("geometry", "upright") != "upright" else []
+    if "radius" not in scores:
+        tables += _format_overlap_scores(scores)
+    tables.append(_format_counts(scores))
+    if best := scores["best_threshold"]:
+        shares = f"precision {best['precision']:.1f}, recall {best['recall']:.1f}, F1 {best['F1']:.1f}"
+        tables.append(f"Best score threshold {best['score']:.2f}, for all classes on these images: {shares}")
+    if "PSNR" in scores:
+        tables.append(f"PSNR {scores['PSNR']:.2f} dB, SSIM {scores['SSIM']:.4f}")
+    if "occlusion" in scores:
+        tables.append(format_occlusion(scores["occlusion"]))
+    return "\n\n".join(tables)
+
+
+def _format_matching(scores: dict[str, Any]) -> str:
+    if "radius" in scores:
+        return f"Points of {scores['images']} images, paired one to one within {scores['radius']}"
+    return "Oriented boxes, matched by the overlap of their polygons"
+
+
+def _format_overlap_scores(scores: dict[str, Any]) -> list[str]:
     per_class = scores["per_class"].items()
     rows = [[name, values["objects"], values["voc_AP"], values["voc_AP_11pt"]] for name, values in per_class]
     tables = [_table(["class", "objects", "VOC AP", "11-point"], rows)]
@@ -93,15 +119,7 @@ def format_scores(scores: dict[str, Any]) -> str:
         tables.append(_table([f"VOC AP (objects) {grouping.replace('_', ' ')}", *levels], rows))
     tables.append(_table(["IoU", *scores["voc_mAP_by_iou"]], [["VOC mAP", *scores["voc_mAP_by_iou"].values()]]))
     tables.append(_table(["images", *HEADLINE], [[scores["images"], *(scores[key] for key in HEADLINE)]]))
-    tables.append(_format_counts(scores))
-    if best := scores["best_threshold"]:
-        shares = f"precision {best['precision']:.1f}, recall {best['recall']:.1f}, F1 {best['F1']:.1f}"
-        tables.append(f"Best score threshold {best['score']:.2f}, for all classes on these images: {shares}")
-    if "PSNR" in scores:
-        tables.append(f"PSNR {scores['PSNR']:.2f} dB, SSIM {scores['SSIM']:.4f}")
-    if "occlusion" in scores:
-        tables.append(format_occlusion(scores["occlusion"]))
-    return "\n\n".join(tables)
+    return tables
 
 
 def format_occlusion(scores: dict[str, dict[str, float]]) -> str:
@@ -129,7 +147,7 @@ def _format_counts(scores: dict[str, Any]) -> str:
     return _table(["counts", "threshold", "objects", "detections", *COUNTS[:3], "count error"], rows + totals)
 
 
-def _class_scores(matches: ClassMatches) -> dict[str, Any]:
+def _class_scores(matches: ClassMatches, groupings: dict[str, dict[str, Subset]]) -> dict[str, Any]:
     curve = matches.curve()
     scores: dict[str, Any] = {
         "objects": curve.objects,
@@ -137,7 +155,7 @@ def _class_scores(matches: ClassMatches) -> dict[str, Any]:
         "voc_AP_11pt": 100 * curve.eleven_point_ap() if curve.objects else None,
         "precision_by_recall": (100 * curve.envelope(np.arange(101) / 100)).round(2).tolist(),
     }
-    for grouping, levels in _LEVELS.items():
+    for grouping, levels in groupings.items():
         curves = {level: matches.curve(subset=subset) for level, subset in levels.items()}
         scores[grouping] = {level: {"objects": part.objects, "voc_AP": _ap(part)} for level, part in curves.items()}
     return scores

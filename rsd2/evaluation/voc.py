@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsd2.evaluation.matching import Truth, nearest_objects, share_within
+from rsd2.evaluation.matching import Truth
 from rsd2.structures.detections import Detections
 from rsd2.structures.geometry import Geometry
 
@@ -51,8 +51,8 @@ class ClassMatches:
             objects.append(truth.shapes[single])
             counted.append(~truth.difficult[single])
             shapes.append(in_image.shapes[rows])
-            nearest, iou = nearest_objects(shapes[-1], objects[-1])
-            in_crowd = share_within(shapes[-1], truth.shapes[of_class & truth.crowd])
+            nearest, iou = truth.select(single).match(shapes[-1])
+            in_crowd = truth.select(of_class & truth.crowd).share_within(shapes[-1])
             columns.append((in_image.scores[rows], np.where(iou > 0, nearest + seen, -1), iou, in_crowd))
             seen += len(objects[-1])
         scores, nearest, iou, in_crowd = map(np.concatenate, zip(*columns, strict=True))

@@ -6,9 +6,10 @@ from pathlib import Path
 MARK = "made by rsd2"  # within the first bytes of every picture, GeoTIFF and JSON file of results
 CSV_COLUMNS = ("image_path", "xmin", "ymin", "xmax", "ymax", "label", "score")
 LAYER_FIELDS = ("label", "score", "image_path")
+MEASURE_FIELDS = ("length", "width", "bearing")  # follow those in a layer of oriented boxes
 
 _HEAD_BYTES = 2048
-_SUFFIXES = {".csv", ".json", ".geojson", ".jpg", ".jpeg", ".png", ".tif", ".tiff"}
+_SUFFIXES = {".csv", ".json", ".geojson", ".jpg", ".jpeg", ".png", ".tif", ".tiff", ".zip"}
 _SIGNS = re.compile(
     b"|".join(
         [

@@ -57,14 +57,22 @@ class AnchorGrid:
         shift = (centers - self.centers[anchors]) / self.strides[anchors] + 0.5
         return torch.cat([shift, (sizes / self.shapes[self.shape_index[anchors]]).log()], dim=1)
 
-    def assign(self, boxes: torch.Tensor) -> torch.Tensor:
-        """For each anchor the index of its object among `boxes` (M, 4), or -1. The nearer of two objects wins."""
+    def assign(self, boxes: torch.Tensor, radians: torch.Tensor | None = None) -> torch.Tensor:
+        """For each anchor the index of its object among `boxes` (M, 4), or -1. The nearer of two objects wins.
+
+        `radians` (M,) turn the boxes counter-clockwise about their centres.
+        """
         if not len(boxes):
             return torch.full_like(self.shape_index, -1)
         centers, sizes = box_convert(boxes, "xyxy", "cxcywh").split(2, dim=1)
         shift = centers[:, None] - self.centers  # (M, N, 2)
-        distance = (shift / sizes[:, None]).norm(dim=2).where(self._claims(shift, sizes), math.inf)
-        nearest, owner = distance.min(dim=0)
+        if radians is None:
+            claims = self._claims(shift, sizes)
+        else:  # a turned middle can slip between the cells' centres, so the cell that holds its own centre counts too
+            holds_center = (shift.abs() <= self.strides / 2).all(dim=2) & (self.strides[0] == self.strides.T)
+            shift = torch.view_as_real(torch.view_as_complex(shift) * torch.exp(1j * radians[:, None]))
+            claims = self._claims(shift, sizes) | holds_center
+        nearest, owner = (shift / sizes[:, None]).norm(dim=2).where(claims, math.inf).min(dim=0)
         return owner.where(nearest < math.inf, -1)
 
     def _claims(self, shift: torch.Tensor, sizes: torch.Tensor) -> torch.Tensor:

@@ -127,6 +127,13 @@ def check_scale(cfg: CfgNode) -> None:
         raise Rsd2Error(f"INPUT.SCALE is {cfg.INPUT.SCALE}, but {name} cannot rescale; use {remedy}")
 
 
+def check_geometry(cfg: CfgNode) -> None:
+    """Refuse a MODEL.GEOMETRY that the model would pass over."""
+    if cfg.MODEL.GEOMETRY not in ("upright", contract_of(cfg).geometry.name):
+        name = cfg.MODEL.META_ARCHITECTURE
+        raise Rsd2Error(f"a {name} cannot have the geometry {cfg.MODEL.GEOMETRY!r}; start from CoarseToFine/cpu.yaml")
+
+
 def start_training(model: nn.Module) -> None:
     """Have `model` build the parts that only training needs, such as a discriminator. Call it before any optimizer."""
     if isinstance(model, Model):

@@ -6,12 +6,9 @@ from typing import Any
 import torch
 from detectron2.config import CfgNode
 from detectron2.structures import Instances
-from torchvision.ops import box_iou
 
-from rsd2.errors import Rsd2Error
 from rsd2.modeling.contract import contract_of
-from rsd2.structures.geometry import Geometry
-from rsd2.structures.upright import UprightBoxes
+from rsd2.modeling.shape_heads import SHAPE_HEADS, UprightHead
 
 LEAST_VOTER = 0.1
 
@@ -26,11 +23,7 @@ class Suppression:
     score_threshold: float = 0.01
     max_detections: int | None = None
     vote_iou: float = 0.0  # MODEL.NMS.VOTE_IOU
-    geometry: type[Geometry] = UprightBoxes
-
-    def __post_init__(self) -> None:
-        if self.vote_iou and self.geometry is not UprightBoxes:
-            raise Rsd2Error("MODEL.NMS.VOTE_IOU must be 0, since only upright boxes can be averaged")
+    head: UprightHead = SHAPE_HEADS["upright"]
 
     @classmethod
     def from_config(cls, cfg: CfgNode) -> "Suppression":
@@ -42,20 +35,20 @@ class Suppression:
             score_threshold=cfg.MODEL.ROI_HEADS.SCORE_THRESH_TEST,
             max_detections=cfg.TEST.DETECTIONS_PER_IMAGE if cfg.TEST.DETECTIONS_PER_IMAGE >= 0 else None,
             vote_iou=cfg.MODEL.NMS.VOTE_IOU,
-            geometry=contract_of(cfg).geometry,
+            head=SHAPE_HEADS[contract_of(cfg).geometry.name],
         )
 
     @property
     def settings(self) -> dict[str, Any]:
-        """All but the geometry, as plain values."""
-        return {name: value for name, value in vars(self).items() if name != "geometry"}
+        """All but the head, as plain values."""
+        return {name: value for name, value in vars(self).items() if name != "head"}
 
     def __call__(
         self, shapes: torch.Tensor, scores: torch.Tensor, image_size: tuple[int, int]
     ) -> tuple[Instances, torch.Tensor]:
         """
         Args:
-            shapes: (N, 1, columns), or (N, K, columns) with one for each class, in the geometry's columns.
+            shapes: (N, 1, columns), or (N, K, columns) with one for each class, in the head's columns.
             scores: (N, K), in [0, 1].
             image_size: height, width.
 
@@ -68,34 +61,36 @@ class Suppression:
         rows = rows[finite]
         classes = classes[finite]
         scores = scores[rows, classes].float()
-        candidates = self.geometry.to_detectron2(shapes[finite])
-        candidates.clip(image_size)
-        shapes = candidates.tensor
+        shapes = self.head.clip(shapes[finite].float(), image_size)
 
         settings = {name: value for name, value in self.settings.items() if name != "vote_iou"}
-        kept, new_scores = self.geometry.soft_nms(shapes, scores, classes, **settings)
-        survivors = _vote(shapes, scores, classes, kept, self.vote_iou) if self.vote_iou else shapes[kept]
-        detections = Instances(
-            image_size, pred_boxes=self.geometry.to_detectron2(survivors), scores=new_scores, pred_classes=classes[kept]
-        )
+        kept, new_scores = self.head.soft_nms(shapes, scores, classes, **settings)
+        survivors = self._vote(shapes, scores, classes, kept) if self.vote_iou else shapes[kept]
+        detections = self.head.instances(survivors, image_size)
+        detections.scores = new_scores
+        detections.pred_classes = classes[kept]
         return detections, rows[kept]
 
-
-def _vote(
-    boxes: torch.Tensor, scores: torch.Tensor, classes: torch.Tensor, kept: torch.Tensor, least_iou: float
-) -> torch.Tensor:
-    """Each kept box as the mean of its class's candidates that overlap it well (Gidaris and Komodakis 2015)."""
-    result = boxes[kept]
-    for label in classes[kept].unique():
-        voters = (classes == label) & (scores >= LEAST_VOTER)
-        theirs = boxes[voters]
-        weights = scores[voters].square()
-        rows = voters[kept].nonzero()[:, 0]
-        # A strip of boxes at a time meets only the voters in that strip, so a crowded tile stays quick.
-        for strip in rows[result[rows, 0].argsort()].split(64) if len(rows) else ():
-            ours = result[strip]
-            near = (theirs[:, 2] >= ours[:, 0].min()) & (theirs[:, 0] <= ours[:, 2].max())
-            votes = (box_iou(ours, theirs[near]) >= least_iou) * weights[near]
-            total = votes.sum(dim=1, keepdim=True)
-            result[strip] = (votes @ theirs[near] / total).where(total > 0, ours)
-    return result
+    def _vote(
+        self, shapes: torch.Tensor, scores: torch.Tensor, classes: torch.Tensor, kept: torch.Tensor
+    ) -> torch.Tensor:
+        """Each kept shape as the mean of its class's candidates that overlap it well (Gidaris and Komodakis 2015)."""
+        result = shapes[kept]
+        bounds = self.head.bounds(shapes)
+        own_bounds = bounds[kept]
+        for label in classes[kept].unique():
+            voters = (classes == label) & (scores >= LEAST_VOTER)
+            theirs = shapes[voters]
+            left, _, right, _ = bounds[voters].T
+            weights = scores[voters].square()
+            rows = voters[kept].nonzero()[:, 0]
+            # A strip of shapes at a time meets only the voters in that strip, so a crowded tile stays quick.
+            for strip in rows[own_bounds[rows, 0].argsort()].split(64) if len(rows) else ():
+                ours = result[strip]
+                near = (right >= own_bounds[strip, 0].min()) & (left <= own_bounds[strip, 2].max())
+                votes = (self.head.iou(ours, theirs[near]) >= self.vote_iou) * weights[near]
+                total = votes.sum(dim=1, keepdim=True)
+                result[strip] = self.head.average(ours, theirs[near], votes / total.clamp(min=1e-12)).where(
+                    total > 0, ours
+                )
+        return result

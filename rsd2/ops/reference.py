@@ -36,7 +36,9 @@ def rotated_iou(first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
     half_width, half_height = (first[..., 2:4] / 2).split(1, dim=-1)
     signs = first.new_tensor([-1, 1, 1, -1])
     corners = torch.complex(signs * second[..., 2:3], signs.roll(1) * second[..., 3:4]) / 2
-    corners = corners * torch.exp(-1j * second[..., 4:].deg2rad()) + torch.complex(*(second - first)[..., :2].split(1, -1))
+    corners = corners * torch.exp(-1j * second[..., 4:].deg2rad()) + torch.complex(
+        *(second - first)[..., :2].split(1, -1)
+    )
     corners = corners * torch.exp(1j * first[..., 4:].deg2rad())
 
     def share_of_way(value: torch.Tensor, start: torch.Tensor, end: torch.Tensor) -> torch.Tensor:

@@ -25,7 +25,9 @@ def disagreements(device: str) -> list[str]:
         (gradient,) = torch.autograd.grad(result.square().mean(), first)
         return [result.detach().cpu(), gradient.cpu() * first.numel()]
 
-    def suppress(function: Callable[..., tuple[torch.Tensor, torch.Tensor]], shapes: torch.Tensor) -> tuple[object, object]:
+    def suppress(
+        function: Callable[..., tuple[torch.Tensor, torch.Tensor]], shapes: torch.Tensor
+    ) -> tuple[object, object]:
         kept, new_scores = function(shapes.to(device), scores.to(device), labels.to(device), score_threshold=0.01)
         wanted = reference.soft_nms_scores(shapes, scores, labels, "gaussian", 0.45, 0.5, 0.01, 400)
         return torch.zeros(400).index_put_((kept.cpu(),), new_scores.cpu()), wanted.clamp(min=0).float()

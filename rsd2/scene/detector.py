@@ -82,6 +82,11 @@ class Detector:
         self.model_seconds = 0.0
 
     def __call__(self, path: str | Image, alter: Alter | None = None, area: Any = None) -> Instances:
+        """What `detect` gives, as Detectron2's `Instances`."""
+        with Raster(path, self.pixels) as raster:
+            return self._detect_image(raster, alter, area).to_instances((raster.height, raster.width))
+
+    def detect(self, path: str | Image, alter: Alter | None = None, area: Any = None) -> Detections:
         """The detections in a whole image.
 
         Args:
@@ -89,18 +94,15 @@ class Detector:
             area: shapely's polygons, in pixels. Only their tiles are read, and what is centred in them is kept.
         """
         with Raster(path, self.pixels) as raster:
-            self.remark_on(raster)
-            tiling = self.tiling(raster.path, raster.georeference)
-            numbers = tiling.covering(area)
-            tiles = self.detect_tiles(raster, numbers, alter)
-            parts = list(progress_bar(tiles, raster.path.name, len(numbers), unit="tile", leave=False))
-            detections = self.merge(tiling, dict(zip(numbers, parts, strict=True))).centred_in(area)
-        return Instances(
-            (raster.height, raster.width),
-            pred_boxes=detections.shapes.to_detectron2(torch.from_numpy(detections.shapes.values)),
-            scores=torch.from_numpy(detections.scores),
-            pred_classes=torch.from_numpy(detections.classes),
-        )
+            return self._detect_image(raster, alter, area)
+
+    def _detect_image(self, raster: Raster, alter: Alter | None, area: Any) -> Detections:
+        self.remark_on(raster)
+        tiling = self.tiling(raster.path, raster.georeference)
+        numbers = tiling.covering(area)
+        tiles = self.detect_tiles(raster, numbers, alter)
+        parts = list(progress_bar(tiles, raster.path.name, len(numbers), unit="tile", leave=False))
+        return self.merge(tiling, dict(zip(numbers, parts, strict=True))).centred_in(area)
 
     def merge(self, tiling: Tiling, parts: Mapping[int, Detections]) -> Detections:
         """A scene's detections, from those of the tiles that were run, by their numbers."""
@@ -157,7 +159,10 @@ class Detector:
                 pixels = read_own(window) if is_whole else read(window)
                 if pixels is None:
                     return window, None
-                return window, self.sample(raster, window, alter(pixels, window) if alter else pixels, zoom)
+                item = self.sample(raster, window, alter(pixels, window) if alter else pixels, zoom)
+                if zoom[0] != zoom[1]:  # the model answers in square pixels, where its rotated boxes are rectangles
+                    item["height"], item["width"] = _zoomed((window.height, window.width), zoom)
+                return window, item
 
             with closing(work_ahead(load, numbers, self.batch_size)) as tiles:
                 batches = iter(lambda: list(islice(tiles, self.batch_size)), [])
@@ -200,7 +205,9 @@ class Detector:
         for window, item in batch:
             detections = Detections.empty(geometry)
             if item:
-                detections = Detections.from_instances(next(outputs)["instances"], geometry)
+                detections = Detections.from_instances(next(outputs)["instances"])
+                if (zoom := (window.width / item["width"], window.height / item["height"])) != (1, 1):
+                    detections = detections.with_shapes(detections.shapes.transform(np.eye(2, 3) * [*zoom, 1]))
             results.append(detections.with_shapes(detections.shapes.shift(window.x, window.y)))
         return results
 

@@ -70,6 +70,7 @@ def export_model(detector: Detector, path: Path) -> None:
     metadata = {"classes": detector.classes, "format": detector.image_format, **onnx_metadata(detector.model)}
     if detector.finds_objects:
         metadata["thresholds"] = thresholds_of(detector.cfg)
+        metadata["geometry"] = detector.contract.geometry.name
     graph = trace_graph(detector.model, type(detector.model).onnx_outputs, detector.pixels.channels, metadata)
     with atomic_path(path) as scratch:
         scratch.write_bytes(graph)

@@ -34,26 +34,30 @@ def merge_tiles(tiling: Tiling, parts: Sequence[Detections]) -> Detections:
     if len(parts) == 1 or not len(tiles):
         return detections.best_first()
     margin = tiling.overlap * _EDGE_SHARE or _TOUCHING
-    clearance = _clearance(tiling, detections.boxes, tiles)
+    bodies = detections.with_shapes(detections.shapes.bodies)
+    clearance = _clearance(tiling, bodies.boxes, tiles)
     nearest = clearance.min(axis=0)
     is_cut = nearest <= margin
 
     # A shape at an edge that lies well within the tile beyond is a fragment: that tile sees the same and more.
     gaps = clearance[:, is_cut]
-    sides = np.tile((detections.boxes[is_cut, 2:] - detections.boxes[is_cut, :2]).T, (2, 1))
+    sides = np.tile((bodies.boxes[is_cut, 2:] - bodies.boxes[is_cut, :2]).T, (2, 1))
     is_kept = np.ones(len(tiles), bool)
     is_kept[is_cut] = ~((gaps <= margin) & (gaps + sides < tiling.overlap - margin)).any(axis=0)
 
     at_seams = np.flatnonzero(is_kept & (nearest <= tiling.overlap + _TOUCHING))
-    rows, objects = group(tiles, _matches(tiling, detections, tiles, at_seams))
+    rows, objects = group(tiles, _matches(tiling, bodies, tiles, at_seams))
     rows, starts = rank(rows, objects, is_cut, -detections.scores)
     best = rows[starts]
     is_kept[rows] = False
     is_kept[best] = True
     # An object is its best whole shape or, where every tile cuts it, the shape around its pieces.
     values = detections.shapes.values.copy()
-    if len(best):
-        values[best[is_cut[best]]] = detections.shapes[rows].enclose(starts).values[is_cut[best]]
+    if is_cut[best].any():
+        lengths = np.diff(starts, append=len(rows))
+        pieces = detections.shapes[rows[is_cut[best].repeat(lengths)]]
+        lengths = lengths[is_cut[best]]
+        values[best[is_cut[best]]] = pieces.enclose(lengths.cumsum() - lengths).values
     return detections.with_shapes(type(detections.shapes)(values)).select(is_kept).best_first()
 
 
@@ -102,7 +106,7 @@ def _matches(tiling: Tiling, detections: Detections, tiles: np.ndarray, rows: np
 def _near(first: _Pieces, second: _Pieces, axis: int) -> tuple[np.ndarray, np.ndarray]:
     """The pairs on one seam where the first's span along it holds the second's centre, as it must at an IoU of 1/2."""
     spans = first.shapes.bounds[:, [axis, axis + 2]]
-    pitch = max(spans.max(initial=0), second.shapes.bounds.max(initial=0)) + 1  # lays the seams end to end
+    pitch = 2 * max(abs(spans).max(initial=0), abs(second.shapes.bounds).max(initial=0)) + 1  # lays the seams apart
     centers = second.seams * pitch + second.shapes.centers[:, axis]
     order = np.argsort(centers)
     low = np.searchsorted(centers[order], first.seams * pitch + spans[:, 0])

@@ -55,7 +55,8 @@ def predict(
     Args:
         inputs: one or several of: an image, a folder or an archive of images, the URL of a GeoTIFF, a NumPy array
             (height, width, bands) with red first, or an open rasterio data set.
-        output: a .gpkg, .geojson, .csv or .json file. With one, an interrupted call carries on where it stopped.
+        output: a .gpkg, .geojson, .csv or .json file, or a .zip for DOTA's server. With one, an interrupted call
+            carries on where it stopped.
         score_threshold: one for all classes. By default each class has its own, which training stored in the model.
         area: a GIS file of polygons, in any CRS. Only their tiles are read, and what is centred in them is kept.
         layer: the name of rsd2's layer in a map. A GeoPackage's other layers stay.
@@ -92,6 +93,8 @@ def predict(
     thresholds = _announce_thresholds(detector, setup)
     model_digest = file_digest(setup.model)
     settings = PROGRESS_VERSION, rsd2.__version__, model_digest, thresholds, setup.opts, setup.options, setup.onnx
+    if target:
+        target.check_detections(images, detector.contract.geometry)
     scenes = open_scenes(detector, images, settings, target, report)
     stems = _distinct_stems(images)
     pictures = {image: Path(draw, f"{stem}_boxes.jpg") for image, stem in stems.items()} if draw else {}

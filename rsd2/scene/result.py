@@ -53,9 +53,9 @@ class Result(_Fields):
         return self.found.shapes.centers
 
     def to_geodataframe(self) -> Any:
-        """A row for each detection, with `label`, `score`, `image_path` and a polygon in the image's CRS.
+        """A row for each detection, with `label`, `score`, `image_path` and a polygon or a point in the image's CRS.
 
-        For an image with no georeference, the polygons are in pixels.
+        Oriented boxes also have `length`, `width` and `bearing`. With no georeference, all is in pixels.
 
         Example:
             >>> (result,) = rsd2.predict("scene.tif", model="output/mine/model_final.pth")

@@ -77,13 +77,13 @@ def merge_sheets(sheets: Sequence[Sheet]) -> list[Detections]:
 def _on_own_ground(sheet: Sheet) -> Detections:
     if not sheet.surroundings.neighbours:
         return sheet.detections
-    inside = sheet.detections.shapes.clip((0, 0, sheet.place.width, sheet.place.height))
+    inside = sheet.detections.shapes.bodies.clip((0, 0, sheet.place.width, sheet.place.height))
     return sheet.detections.select(inside.areas > 0)
 
 
 def _is_cut(sheet: Sheet) -> np.ndarray:
     margins = np.array(sheet.surroundings.margins)
-    clearance = (sheet.detections.boxes - sheet.surroundings.view(sheet.place)) * (1, 1, -1, -1)
+    clearance = (sheet.detections.shapes.bodies.bounds - sheet.surroundings.view(sheet.place)) * (1, 1, -1, -1)
     return np.asarray(((clearance <= margins * _EDGE_SHARE) & (margins > 0)).any(axis=1))
 
 
@@ -117,7 +117,7 @@ def _seen_from(sheet: Sheet, other: Sheet) -> _Seen:
     view = other.surroundings.view(other.place)
     sizes = other.place.width, other.place.height
     edge = other.place.to_other(view[:2] + other.place.outline() / sizes * (view[2:] - view[:2]), sheet.place)
-    shapes = sheet.detections.shapes
+    shapes = sheet.detections.shapes.bodies
     rows = np.flatnonzero(shapes.clip([*edge.min(axis=0), *edge.max(axis=0)]).areas > 0)
     there = _carry(shapes[rows], sheet.place, other.place)
     shares = there.clip(view).areas / np.maximum(there.areas, 1e-12)

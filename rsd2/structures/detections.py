@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
+from rsd2.structures.geometries import geometry_of
 from rsd2.structures.geometry import Geometry
 from rsd2.structures.upright import UprightBoxes
 
@@ -44,11 +45,19 @@ class Detections(_Columns):
         return cls(shapes, scores, np.concatenate([part.classes for part in parts]))
 
     @classmethod
-    def from_instances(cls, instances: Any, geometry: type[Geometry] = UprightBoxes) -> "Detections":
+    def from_instances(cls, instances: Any) -> "Detections":
         """From Detectron2's `Instances`, on any device."""
         instances = instances.to("cpu")
-        shapes = geometry(instances.pred_boxes.tensor.double().numpy())
+        shapes = geometry_of(instances).from_instances(instances)
         return cls(shapes, instances.scores.double().numpy(), instances.pred_classes.numpy())
+
+    def to_instances(self, image_size: tuple[int, int]) -> Any:
+        """As Detectron2's `Instances`, in an image of this height and width."""
+        import torch
+        from detectron2.structures import Instances
+
+        columns = {"scores": torch.from_numpy(self.scores), "pred_classes": torch.from_numpy(self.classes)}
+        return Instances(image_size, **self.shapes.to_predictions(), **columns)
 
     def select(self, which: np.ndarray) -> "Detections":
         """The detections at some indices, or where a mask (N,) is true."""

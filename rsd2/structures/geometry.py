@@ -3,13 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import shapely
-
-if TYPE_CHECKING:
-    import torch
 
 Shapes = TypeVar("Shapes", bound="Geometry")
 
@@ -24,7 +21,9 @@ class Geometry(ABC):
     """
 
     values: np.ndarray  # (..., columns)
+    name: ClassVar[str]  # as `--geometry` has it
     columns: ClassVar[int]  # how many numbers describe one shape
+    table_columns: ClassVar[tuple[str, ...]] = ()  # what a CSV file holds beside the bounds
 
     def __post_init__(self) -> None:
         if self.values.shape[-1:] != (self.columns,):
@@ -40,6 +39,16 @@ class Geometry(ABC):
     def empty(cls: type[Shapes]) -> Shapes:
         """No shapes."""
         return cls(np.zeros((0, cls.columns)))
+
+    @classmethod
+    @abstractmethod
+    def from_labels(cls: type[Shapes], boxes: np.ndarray, outlines: Sequence[np.ndarray | None]) -> Shapes:
+        """From upright boxes (N, 4), and for each object that has an outline, its points (M, 2)."""
+
+    @classmethod
+    @abstractmethod
+    def from_instances(cls: type[Shapes], instances: Any) -> Shapes:
+        """From a model's `Instances`, on the CPU."""
 
     @staticmethod
     def concatenate(parts: Sequence[Shapes]) -> Shapes:
@@ -68,8 +77,22 @@ class Geometry(ABC):
 
     @property
     def polygons(self) -> np.ndarray:
-        """(...,) shapely's polygons."""
-        return shapely.polygons(self.corners)
+        """(...,) shapely's shapes."""
+        return self.outlines(self.corners)
+
+    def outlines(self, corners: np.ndarray) -> np.ndarray:
+        """(...,) shapely's shapes, for `corners` that may have been moved, as onto a map."""
+        return shapely.polygons(corners)
+
+    @property
+    def bodies(self) -> "Geometry":
+        """The ground that each object covers, in a geometry that has areas. For boxes, the boxes themselves."""
+        return self
+
+    @property
+    def table_values(self) -> np.ndarray:
+        """(..., len(table_columns))."""
+        return self.values[..., :0]
 
     @abstractmethod
     def overlap(self: Shapes, other: Shapes) -> np.ndarray:
@@ -96,16 +119,10 @@ class Geometry(ABC):
     def enclose(self: Shapes, starts: np.ndarray) -> Shapes:
         """One shape around each run of rows. The runs begin at `starts`, which rise from 0."""
 
-    # A model works on tensors of the same columns, on its own device.
-
-    @staticmethod
     @abstractmethod
-    def to_detectron2(values: "torch.Tensor") -> Any:
-        """Detectron2's own type for such shapes (N, columns), as `Instances` hold them."""
+    def to_detectron2(self) -> Any:
+        """The N bodies as Detectron2's `Boxes` or `RotatedBoxes`."""
 
-    @staticmethod
-    @abstractmethod
-    def soft_nms(
-        values: "torch.Tensor", scores: "torch.Tensor", classes: "torch.Tensor", **settings: Any
-    ) -> tuple["torch.Tensor", "torch.Tensor"]:
-        """The rows that survive, best first, and their new scores. `settings` are those of `rsd2.ops.soft_nms`."""
+    def to_predictions(self) -> dict[str, Any]:
+        """The fields of `Instances` that `from_instances` reads."""
+        return {"pred_boxes": self.to_detectron2()}

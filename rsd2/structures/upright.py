@@ -1,20 +1,26 @@
 """Boxes whose sides run along the image's."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from rsd2.structures.geometry import Geometry
 
-if TYPE_CHECKING:
-    import torch
-
 
 class UprightBoxes(Geometry):
     """The columns are x1, y1, x2, y2."""
 
+    name = "upright"
     columns = 4
+
+    @classmethod
+    def from_labels(cls, boxes: np.ndarray, outlines: Sequence[np.ndarray | None]) -> "UprightBoxes":
+        return cls(boxes)
+
+    @classmethod
+    def from_instances(cls, instances: Any) -> "UprightBoxes":
+        return cls(instances.pred_boxes.tensor.double().numpy())
 
     @property
     def areas(self) -> np.ndarray:
@@ -56,19 +62,10 @@ class UprightBoxes(Geometry):
         high = np.maximum.reduceat(self.values[:, 2:], starts)
         return UprightBoxes(np.hstack([low, high]))
 
-    @staticmethod
-    def to_detectron2(values: "torch.Tensor") -> Any:
+    def to_detectron2(self) -> Any:
         from detectron2.structures import Boxes  # reading and scoring labels need no torch
 
-        return Boxes(values)
-
-    @staticmethod
-    def soft_nms(
-        values: "torch.Tensor", scores: "torch.Tensor", classes: "torch.Tensor", **settings: Any
-    ) -> tuple["torch.Tensor", "torch.Tensor"]:
-        from rsd2.ops import soft_nms
-
-        return soft_nms(values, scores, classes, **settings)
+        return Boxes(self.values)
 
     @property
     def _sides(self) -> np.ndarray:

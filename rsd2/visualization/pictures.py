@@ -77,12 +77,15 @@ def draw_scene(
 
 
 def add_detections(picture: Image.Image, detections: Detections, names: Sequence[str], step: int = 1) -> Image.Image:
-    """Draw on a `picture` of every `step`th pixel of the image, with captions if that is 1."""
+    """Draw on a `picture` of every `step`th pixel of the image, with captions if that is 1.
+
+    Points of a lone class get none, which would hide what they mark.
+    """
     detections = detections.select(np.argsort(detections.scores))  # the best go on top
     corners = detections.shapes.corners / step
     colours = [class_colour(number) for number in detections.classes.tolist()]
     add_outlines(picture, corners, colours, width=1 if max(picture.size) <= _THIN_LINES else 2)
-    if step == 1:
+    if step == 1 and (len(names) > 1 or detections.shapes.areas.any()):
         pen = ImageDraw.Draw(picture)
         small = font(11)
         tops = corners.min(axis=1).tolist()

@@ -1,3 +1,5 @@
+from itertools import product
+
 import numpy as np
 import pytest
 from detectron2.data import DatasetCatalog, DatasetMapper, MetadataCatalog
@@ -6,6 +8,7 @@ import rsd2
 from rsd2 import Rsd2Error
 from rsd2.data.benchmarks import BENCHMARKS, nwpu_vhr10
 from rsd2.data.catalog import load_registered
+from rsd2.structures.oriented import OrientedBoxes
 from tests.helpers import contents, write_files
 from tests.io.labels.test_formats import voc
 
@@ -113,3 +116,47 @@ def test_a_benchmark_with_foreign_classes_is_refused(datasets):
     write_files(datasets, {"SORSI/a.jpg": (99, 99), "SORSI/a.xml": voc(("cow", 1, 2, 3, 4))})
     with pytest.raises(Rsd2Error, match="cow"):
         BENCHMARKS["sorsi"].read()
+
+
+def test_dota_as_published_is_read_without_its_other_labels(datasets):
+    line = "imagesource:GoogleEarth\r\ngsd:0.1\r\n10 2 18 10 10 18 2 10 {} 0\r\n"
+    files = {"test/images/P0009.png": (20, 20)}
+    for number, split in enumerate(["train", "val"]):
+        files[f"{split}/images/part1/P000{number}.png"] = (20, 20)
+        files[f"{split}/labelTxt-v1.0/labelTxt/P000{number}.txt"] = line.format("large-vehicle")
+        files[f"{split}/labelTxt-v1.0/Task2_gt/P000{number}.txt"] = "2 2 18 2 18 18 2 18 ship 0"
+        files[f"{split}/labelTxt-v1.5/P000{number}.txt"] = line.format("container-crane")
+    write_files(datasets / "DOTA", files)
+    dataset = BENCHMARKS["dota"].read()
+    assert (sizes(dataset), len(dataset.classes)) == ({"train": 1, "val": 1}, 15)
+    assert [(label.name, label.is_rotated) for label in dataset.split("val")[0].labels] == [("large-vehicle", True)]
+
+
+def test_hrsc2016_as_published_is_one_class_without_its_copies(datasets):
+    tags = {"Class_ID": 100000005, "mbox_cx": 20, "mbox_cy": 20, "mbox_w": 30, "mbox_h": 6, "mbox_ang": 0.5}
+    ship = "".join(f"<{tag}>{value}</{tag}>" for tag, value in tags.items())
+    label = f"<HRSC_Image><HRSC_Objects><HRSC_Object>{ship}</HRSC_Object></HRSC_Objects></HRSC_Image>"
+    files = {"ImageSets/trainval.txt": "100000000\n100000001\n"}
+    for number, split in enumerate(["train", "val", "test"], 100000000):
+        files[f"ImageSets/{split}.txt"] = f"{number}\n"
+        for part in ("FullDataSet", "Test" if split == "test" else "Train"):
+            files |= {f"{part}/AllImages/{number}.bmp": (40, 40), f"{part}/Annotations/{number}.xml": label}
+    write_files(datasets / "HRSC2016", files)
+    dataset = BENCHMARKS["hrsc2016"].read()
+    assert (sizes(dataset), dataset.problems) == ({"train": 1, "val": 1, "test": 1}, [])
+    assert [(label.name, label.is_rotated) for label in dataset.split("test")[0].labels] == [("ship", True)]
+
+
+def test_ssdd_as_published_keeps_its_test_split(datasets):
+    values = zip(OrientedBoxes.table_columns, (10, 2, 18, 10, 10, 18, 2, 10), strict=True)
+    corners = "".join(f"<{tag}>{value}</{tag}>" for tag, value in values)
+    label = f"<annotation><object><name>ship</name><rotated_bndbox>{corners}</rotated_bndbox></object></annotation>"
+    names = {"test": ["000001"], "test_inshore": ["000001"], "train": [f"00000{number}" for number in range(2, 7)]}
+    files = {f"ImageSets/Main/{split}.txt": "\n".join(stems) for split, stems in names.items()}
+    for split, stems in names.items():
+        for stem, ending in product(stems, ("", f"_{split}")):
+            files |= {f"JPEGImages{ending}/{stem}.jpg": (20, 20), f"Annotations{ending}/{stem}.xml": label}
+    write_files(datasets / "Official-SSDD-OPEN/RBox_SSDD/voc_style", files)
+    dataset = BENCHMARKS["ssdd"].read()
+    assert (sizes(dataset), dataset.problems) == ({"train": 4, "val": 1, "test": 1}, [])
+    assert dataset.split("test")[0].labels[0].corners == [10, 2, 18, 10, 10, 18, 2, 10]

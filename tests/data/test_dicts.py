@@ -5,11 +5,11 @@ import pytest
 
 from rsd2 import Rsd2Error
 from rsd2.data.dataset import Dataset
-from rsd2.data.dicts import require_boxes, to_dicts
+from rsd2.data.dicts import require_usable_labels, to_dicts
 from rsd2.data.summary import format_summary, summarize
-from rsd2.evaluation.scores import score_detections
 from rsd2.structures.detections import Detections
 from rsd2.structures.labels import Label, LabelledImage, box_label, point_label
+from tests.evaluation.cases import scores_of
 from tests.helpers import write_files
 
 CLASSES = ["car", "bus", "tree"]
@@ -28,8 +28,8 @@ def image_with(*labels, path=Path("a.png")):
 def test_an_ignored_region_excuses_detections_of_every_class():
     boxes = np.array([(110, 10, 130, 30), (150, 50, 170, 70), CAR.box, BUS.box])
     detections = [Detections(boxes, np.array([0.9, 0.9, 0.5, 0.5]), np.array([0, 1, 0, 1]))]
-    with_region = score_detections(to_dicts([image_with(CAR, BUS, REGION)], CLASSES), detections, CLASSES)
-    without = score_detections(to_dicts([image_with(CAR, BUS)], CLASSES), detections, CLASSES)
+    with_region = scores_of(to_dicts([image_with(CAR, BUS, REGION)], CLASSES), detections, CLASSES)
+    without = scores_of(to_dicts([image_with(CAR, BUS)], CLASSES), detections, CLASSES)
     assert (with_region["voc_mAP"], without["voc_mAP"]) == (100, 50)
 
 
@@ -46,9 +46,9 @@ def test_the_stock_mapper_sees_the_boxes_alone(tmp_path):
 
 @pytest.mark.parametrize(("label", "cause"), [(TREE, "are points"), (CAR._replace(crowd=True), "are crowds")])
 def test_labels_that_teach_no_box_are_refused(label, cause):
-    require_boxes(to_dicts([image_with(label, BUS)], CLASSES))
+    require_usable_labels(to_dicts([image_with(label, BUS)], CLASSES), takes_points=False)
     with pytest.raises(Rsd2Error, match=cause):
-        require_boxes(to_dicts([image_with(label, REGION)], CLASSES))
+        require_usable_labels(to_dicts([image_with(label, REGION)], CLASSES), takes_points=False)
 
 
 def test_the_summary_says_what_training_skips():

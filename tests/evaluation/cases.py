@@ -1,6 +1,9 @@
 import numpy as np
 
+from rsd2.evaluation.comparison import Comparison
+from rsd2.evaluation.scores import score_detections
 from rsd2.structures.detections import Detections
+from rsd2.structures.radius import Radius
 
 CLASSES = ["a", "b", "absent"]
 
@@ -35,3 +38,7 @@ def random_case(seed):
         guesses = np.vstack([boxes[picks] + random.uniform(-4.9, 4.9, (len(picks), 4)), [[0, 0, 30, 30]]])
         detections.append(Detections(guesses, random.random(len(guesses)), np.append(classes[picks], 1)))
     return records, detections
+
+
+def scores_of(records, detections, classes=CLASSES, thresholds=(), radius=None):
+    return score_detections(Comparison.of(records, detections, Radius.parse(radius)), classes, thresholds)

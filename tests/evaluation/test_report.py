@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from rsd2.evaluation import report
 from rsd2.evaluation.matching import Truth
 from rsd2.evaluation.mistakes import find_mistakes
-from rsd2.evaluation.scores import score_detections
-from tests.evaluation.cases import CLASSES, found, random_case, record
+from tests.evaluation.cases import CLASSES, found, random_case, record, scores_of
 from tests.helpers import write_files
 
 
@@ -43,7 +42,7 @@ def test_each_kind_of_mistake_is_counted_once():
 def test_no_threshold_beats_the_best_and_the_mistakes_agree_with_it(seed):
     records, detections = random_case(seed)
     detections = [one._replace(scores=one.scores.round(1)) for one in detections]  # with ties
-    truths, best = [*map(Truth.from_record, records)], score_detections(records, detections, CLASSES)["best_threshold"]
+    truths, best = [*map(Truth.from_record, records)], scores_of(records, detections, CLASSES)["best_threshold"]
 
     def f1(threshold):
         confusion, misses, false_alarms = find_mistakes(truths, detections, 3, threshold)

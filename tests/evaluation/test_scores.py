@@ -6,9 +6,9 @@ from pycocotools.coco import COCO
 from pycocotools.cocoeval import COCOeval
 
 from rsd2 import Rsd2Error
-from rsd2.evaluation.scores import format_scores, score_detections
+from rsd2.evaluation.scores import format_scores
 from rsd2.structures.detections import Detections
-from tests.evaluation.cases import CLASSES, found, random_case, record
+from tests.evaluation.cases import CLASSES, found, random_case, record, scores_of
 
 
 @given(seed=st.integers(0, 10**6))
@@ -37,7 +37,7 @@ def test_coco_scores_agree_with_pycocotools(seed):
     ]
     theirs = COCOeval(truth, truth.loadRes(results), "bbox")
     theirs.evaluate(), theirs.accumulate(), theirs.summarize()
-    ours = score_detections(records, detections, CLASSES)
+    ours = scores_of(records, detections, CLASSES)
     keys = ["AP", "AP50", "AP75", "APs", "APm", "APl", "AR"]
     assert [-100 if ours[key] is None else ours[key] for key in keys] == pytest.approx(
         100 * theirs.stats[[*range(6), 8]]
@@ -79,7 +79,7 @@ def test_voc_scores_agree_with_the_definition(seed):
     records, detections = random_case(seed)
     for number, item in enumerate(a for r in records for a in r["annotations"]):
         item.update(iscrowd=0, difficult=number % 7 == 6)
-    for category, scores in enumerate(score_detections(records, detections, CLASSES)["per_class"].values()):
+    for category, scores in enumerate(scores_of(records, detections, CLASSES)["per_class"].values()):
         if scores["objects"]:
             assert [scores["voc_AP"], scores["voc_AP_11pt"]] == pytest.approx(devkit_ap(records, detections, category))
 
@@ -88,7 +88,7 @@ def test_perfect_detections_score_100_in_a_crowded_image_with_twins_and_an_absen
     boxes = [(x * 9, y * 9, x * 9 + 12, y * 9 + 12) for x in range(23) for y in range(23)]
     boxes += boxes[:14:2]
     classes = np.arange(536) % 2 * (np.arange(536) < 529)
-    scores = score_detections([record(boxes, classes)], [found(boxes, classes)], CLASSES)
+    scores = scores_of([record(boxes, classes)], [found(boxes, classes)], CLASSES)
     assert [scores[key] for key in ("voc_mAP", "voc_mAP_11pt", "AP", "AP50", "AR")] == pytest.approx([100] * 5)
     assert scores["per_class"]["absent"]["voc_AP"] is None
 
@@ -96,22 +96,19 @@ def test_perfect_detections_score_100_in_a_crowded_image_with_twins_and_an_absen
 @pytest.mark.parametrize("extra", [[], [(50, 50, 70, 70)]])
 def test_finding_a_difficult_object_or_not_changes_nothing(extra):
     truth = record([(0, 0, 9, 9), (50, 50, 70, 70)], difficult=[False, True])
-    scores = score_detections([truth], [found([*extra, (0, 0, 9, 9)])], CLASSES)
+    scores = scores_of([truth], [found([*extra, (0, 0, 9, 9)])], CLASSES)
     assert (scores["voc_mAP"], scores["AP"]) == pytest.approx((100, 100))
 
 
 def test_detections_within_a_crowd_are_not_false_alarms():
     truth = record([(0, 0, 9, 9), (50, 50, 150, 150)], iscrowd=[0, 1])
-    assert (
-        score_detections([truth], [found([(60, 60, 70, 70), (90, 90, 99, 99), (0, 0, 9, 9)])], CLASSES)["voc_mAP"]
-        == 100
-    )
+    assert scores_of([truth], [found([(60, 60, 70, 70), (90, 90, 99, 99), (0, 0, 9, 9)])], CLASSES)["voc_mAP"] == 100
 
 
 def test_curves_and_the_tables_by_size_and_shape():
     small_tall, large_wide = (0, 0, 10, 20), (100, 100, 300, 150)
     detections = found([(400, 400, 500, 500), (0, 0, 10, 14.5)])  # a large false alarm, then IoU 0.725
-    scores = score_detections([record([small_tall, large_wide])], [detections], CLASSES)
+    scores = scores_of([record([small_tall, large_wide])], [detections], CLASSES)
     own = scores["per_class"]["a"]
     assert own["precision_by_recall"] == [50] * 51 + [0] * 50
     assert {level: part["voc_AP"] for level, part in own["by_size"].items()} == {
@@ -129,7 +126,7 @@ def test_curves_and_the_tables_by_size_and_shape():
 
 
 def test_no_detections_score_zero_and_no_objects_are_an_error():
-    scores = score_detections([record([(0, 0, 9, 9)])], [Detections.empty()], CLASSES)
+    scores = scores_of([record([(0, 0, 9, 9)])], [Detections.empty()], CLASSES)
     assert (scores["voc_mAP"], scores["AP"]) == (0, 0)
     with pytest.raises(Rsd2Error, match="no labelled objects"):
-        score_detections([record([])], [Detections.empty()], CLASSES)
+        scores_of([record([])], [Detections.empty()], CLASSES)

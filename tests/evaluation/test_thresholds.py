@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from rsd2.evaluation.scores import format_scores, score_detections
+from rsd2.evaluation.scores import format_scores
 from rsd2.evaluation.thresholds import choose_thresholds
 from rsd2.evaluation.voc import Curve
-from tests.evaluation.cases import CLASSES, found, record
+from tests.evaluation.cases import CLASSES, found, record, scores_of
 
 
 def curve(right, wrong, objects=None):
@@ -53,7 +53,7 @@ def test_counts_are_at_each_classs_own_threshold():
     boxes = [(x, 0, x + 9, 9) for x in range(0, 120, 20)]
     truth = record(boxes[:4], [0, 0, 0, 1])
     detections = found(boxes, np.array([0, 0, 0, 1, 1, 2]))._replace(scores=np.array([0.9, 0.5, 0.4, 0.3, 0.25, 0.9]))
-    scores = score_detections([truth], [detections], CLASSES, [0.5, 0.2, 0.5])
+    scores = scores_of([truth], [detections], CLASSES, [0.5, 0.2, 0.5])
     keys = "objects", "detections", "precision", "recall", "F1", "count_error"
     rows = [[counts[key] for key in keys] for counts in (*scores["per_class"].values(), scores)]
     assert rows[0] == pytest.approx([3, 2, 100, 200 / 3, 80, -100 / 3])
@@ -61,4 +61,4 @@ def test_counts_are_at_each_classs_own_threshold():
     assert rows[2] == [0, 1, 0, None, None, None]
     assert rows[3] == [4, 4, 75, 75, 75, 0]
     assert "-33.3%" in format_scores(scores)
-    assert score_detections([truth], [detections], CLASSES)["detections"] == 5
+    assert scores_of([truth], [detections], CLASSES)["detections"] == 5

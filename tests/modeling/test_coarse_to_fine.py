@@ -82,7 +82,7 @@ def test_false_alarms_are_the_likeliest_cells_away_from_labels():
     maps[0][0, 4, 7, 7] = 0
     closer = torch.full((3, 1, 8, 8), -9.0)
     closer[:, 0, 3, 5] = 0
-    detector._maps = lambda images: (maps, closer)
+    detector._maps = lambda images: (maps, [], closer)
     extras = {"ignore_boxes": sample()["instances"].gt_boxes}
     detector([sample([[4, 4, 20, 20]]) | extras | {"level": level} for level in (0, 0, 1)])
     assert false_alarms(detector) == [(0, 0, 20, 52), (2, 0, 44, 28)]

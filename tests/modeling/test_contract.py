@@ -8,7 +8,7 @@ from rsd2.engine.solver import build_optimizers
 from rsd2.modeling import contract
 from rsd2.modeling.contract import Contract, contract_of
 from rsd2.modeling.nms import Suppression
-from rsd2.structures.upright import UprightBoxes
+from rsd2.structures.oriented import OrientedBoxes
 from tests.modeling.tiny import recipe, tiny_model
 
 
@@ -87,23 +87,22 @@ def test_the_fusion_detector_keeps_the_stored_rows_of_classes_with_the_same_name
 
 
 def test_suppression_goes_through_the_declared_geometry(register):
-    class Reversed(UprightBoxes):
-        @staticmethod
-        def soft_nms(values, scores, classes, **settings):
-            return torch.tensor([1, 0]), scores.flip(0)
-
     class Mine(contract.Model):
         @classmethod
         def contract(cls, cfg):
-            return Contract(geometry=Reversed)
+            return Contract(geometry=OrientedBoxes)
 
     register(Mine)
-    cfg = config_for("Mine")
-    suppression = Suppression.from_config(cfg)
-    _, rows = suppression(torch.tensor([[[0, 0, 5, 5.0]]] * 2), torch.tensor([[0.9], [0.8]]), (9, 9))
-    assert rows.tolist() == [1, 0]
+    suppression = Suppression.from_config(config_for("Mine"))
+    crossing = torch.tensor([[[9, 9, 20, 2, degrees]] for degrees in (45.0, -45, 46)])
+    _, rows = suppression(crossing, torch.tensor([[0.9], [0.8], [0.7]]), (20, 20))
+    assert rows.tolist() == [0, 1]
     keys = "method iou_threshold sigma score_threshold max_detections vote_iou"  # as exported graphs hold them
     assert list(suppression.settings) == keys.split()
-    cfg.MODEL.NMS.VOTE_IOU = 0.5
-    with pytest.raises(Rsd2Error, match="VOTE_IOU"):
-        Suppression.from_config(cfg)
+
+
+def test_a_geometry_that_a_model_would_pass_over_is_refused():
+    with pytest.raises(Rsd2Error, match="FusionDetector cannot have the geometry 'oriented'"):
+        recipe("default.yaml", "MODEL.GEOMETRY", "oriented")
+    with pytest.raises(Rsd2Error, match="MODEL.GEOMETRY.*'round'"):
+        recipe("CoarseToFine/cpu.yaml", "MODEL.GEOMETRY", "round")

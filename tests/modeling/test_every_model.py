@@ -14,6 +14,7 @@ from rsd2 import Rsd2Error
 from rsd2.io.model_file import write_model_file
 from rsd2.modeling import contract
 from rsd2.modeling.contract import contract_of
+from rsd2.structures.geometries import geometry_of
 from tests.modeling.tiny import TINY_BACKBONE, recipe, sample
 
 SMALL_SR = ["MODEL.SR.WIDTH", 4, "MODEL.SR.BLOCKS", 1, "MODEL.SR.EDGE_WIDTH", 2, "MODEL.SR.DISCRIMINATOR_WIDTH", 2]
@@ -92,8 +93,8 @@ def check_result(cfg, result, height, width):
     if "instances" in result:
         objects = result["instances"]
         assert objects.image_size == (height, width) and len(objects) <= 20
-        assert type(objects.pred_boxes) is type(declared.geometry.to_detectron2(objects.pred_boxes.tensor))
-        bounds = declared.geometry(objects.pred_boxes.tensor.numpy()).bounds
+        assert geometry_of(objects) is declared.geometry
+        bounds = declared.geometry.from_instances(objects).bounds
         assert (bounds >= 0).all() and (bounds <= [width, height] * 2).all()
         assert ((objects.scores > 0) & (objects.scores <= 1)).all() and (objects.scores.diff() <= 0).all()
         assert set(objects.pred_classes.tolist()) <= {0, 1}

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 import torch
-from detectron2.structures import Boxes, Instances
+from detectron2.structures import Boxes, Instances, RotatedBoxes
 
 import rsd2
 from rsd2.scene.detector import Detector, TileOptions
@@ -28,6 +28,37 @@ class FindBlobs:
         boxes.scale(item["width"] / pixels.shape[1], item["height"] / pixels.shape[0])
         classes = torch.full((len(x),), int(pixels.sum()) % 2)
         return Instances(pixels.shape, pred_boxes=boxes, scores=torch.rand(len(x)) / 2 + 0.5, pred_classes=classes)
+
+
+class FindOriented(FindBlobs):
+    """The least rectangle around each bright blob."""
+
+    def find(self, item):
+        pixels = (item["image"][0].numpy() > 127).astype(np.uint8)
+        self.shapes.append(pixels.shape)
+        outlines = cv2.findContours(pixels, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_NONE)[0]
+        rectangles = [
+            (x + 0.5, y + 0.5, w + 1, h + 1, -turn) for (x, y), (w, h), turn in map(cv2.minAreaRect, outlines)
+        ]
+        boxes = RotatedBoxes(torch.tensor(rectangles))
+        boxes.scale(item["width"] / pixels.shape[1], item["height"] / pixels.shape[0])
+        classes = torch.zeros(len(boxes), dtype=torch.int64)
+        return Instances(pixels.shape, pred_boxes=boxes, scores=boxes.area() / 1e4, pred_classes=classes)
+
+
+class FindPoints(FindBlobs):
+    """A point near each blob's centre. It depends on the tile, so that tiles disagree."""
+
+    def find(self, item):
+        instances = super().find(item)
+        instances.pred_points = instances.pred_boxes.get_centers() + 0.5 * (len(self.shapes) % 2)
+        return instances
+
+
+def stand_in_for(geometry, **options):
+    opts = ["MODEL.CLASS_NAMES", ["small ship", "odd"], "MODEL.DEVICE", "cpu", "MODEL.GEOMETRY", geometry]
+    model = {"upright": FindBlobs, "oriented": FindOriented, "point": FindPoints}[geometry]()
+    return Detector(rsd2.load_config("CoarseToFine/cpu.yaml", opts), model, options=TileOptions(**options))
 
 
 def stand_in(*opts, **options):

@@ -5,10 +5,10 @@ import pickle
 import numpy as np
 import pytest
 import shapely
-import torch
 from shapely import affinity
 
 from rsd2.structures.detections import Detections
+from rsd2.structures.oriented import OrientedBoxes
 from rsd2.structures.upright import UprightBoxes
 
 
@@ -17,13 +17,19 @@ def upright(random, count):
     return UprightBoxes(np.hstack([corners, corners + random.integers(0, 8, (count, 2))]).astype(float))
 
 
-@pytest.fixture(params=[upright])
+def oriented(random, count):
+    degrees = np.where(random.random(count) < 0.5, 0, random.uniform(-180, 180, count))
+    sides = random.integers(0, 5, (count, 2)) * 2
+    return OrientedBoxes.from_rectangles(np.column_stack([random.integers(0, 12, (count, 2)), sides, degrees]))
+
+
+@pytest.fixture(params=[upright, oriented])
 def shapes(request):
     return request.param(np.random.default_rng(0), 60)
 
 
 def test_measures(shapes):
-    np.testing.assert_allclose(shapes.areas, shapely.area(shapes.polygons))
+    np.testing.assert_allclose(shapes.areas, shapely.area(shapes.polygons), atol=1e-9)
     np.testing.assert_allclose(shapes.bounds, shapely.bounds(shapes.polygons))
     np.testing.assert_allclose(shapes.centers, shapes.corners.mean(axis=1))
     assert shapely.is_ccw(shapely.get_exterior_ring(shapes.polygons[shapes.areas > 0])).all()  # with y up
@@ -33,9 +39,9 @@ def test_overlap_by_row_and_each_with_each(shapes):
     polygons = shapely.make_valid(shapes.polygons)
     shared = shapely.area(shapely.intersection(polygons[:, None], polygons))
     union = shapely.area(shapely.union(polygons[:, None], polygons))
-    np.testing.assert_allclose(shapes[:, None].overlap(shapes), shared)
-    np.testing.assert_allclose(shapes[:, None].iou(shapes), shared / np.where(union > 0, union, 1))
-    np.testing.assert_allclose(shapes.overlap(shapes[::-1]), np.fliplr(shared).diagonal())
+    np.testing.assert_allclose(shapes[:, None].overlap(shapes), shared, atol=1e-9)
+    np.testing.assert_allclose(shapes[:, None].iou(shapes), shared / np.where(union > 1e-9, union, 1), atol=1e-9)
+    np.testing.assert_allclose(shapes.overlap(shapes[::-1]), np.fliplr(shared).diagonal(), atol=1e-9)
 
 
 @pytest.mark.parametrize("matrix", [[[2, 0, 3], [0, 0.5, -1]], [[0, -1, 9], [1, 0, 0]], [[-1, 0, 0], [0, 1, 4]]])
@@ -47,7 +53,22 @@ def test_scales_quarter_turns_and_flips_are_exact(shapes, matrix):
     np.testing.assert_allclose(shapes.shift(x, y).corners, shapes.corners + np.array([x, y]))
 
 
-def test_clip_and_enclose(shapes):
+def test_clipping_and_enclosing_lose_no_ground(shapes):
+    shapes = shapes[shapes.areas > 0]
+    inside = shapely.intersection(shapes.polygons, shapely.box(3, 4, 9, 11))
+    clipped = shapes.clip((3, 4, 9, 11))
+    is_seen = shapely.area(inside) > 0
+    assert (is_seen == (clipped.areas > 0)).all()
+    assert shapely.covers(shapely.buffer(clipped.polygons, 1e-9), inside)[is_seen].all()
+    assert shapely.covers(shapely.buffer(shapes.polygons, 1e-9), clipped.polygons)[is_seen].all()
+    around = shapes.enclose(np.array([0, 1, 20]))
+    assert shapely.covers(
+        shapely.buffer(around.polygons, 1e-9).repeat([1, 19, len(shapes) - 20]), shapes.polygons
+    ).all()
+
+
+def test_upright_boxes_are_clipped_and_enclosed_exactly():
+    shapes = upright(np.random.default_rng(0), 60)
     inside = shapely.intersection(shapely.make_valid(shapes.polygons), shapely.box(3, 4, 9, 11))
     np.testing.assert_allclose(shapes.clip((3, 4, 9, 11)).areas, shapely.area(inside))
     around = shapes.enclose(np.array([0, 1, 20]))
@@ -55,15 +76,11 @@ def test_clip_and_enclose(shapes):
     np.testing.assert_allclose(around.bounds, wanted)
 
 
-def test_a_models_tensors_mean_the_same(shapes):
+def test_detectron2s_instances_mean_the_same(shapes):
     shapes = shapes[shapes.areas > 0]
-    values, scores = torch.from_numpy(shapes.values), torch.linspace(0.9, 0.5, len(shapes)).double()
-    np.testing.assert_allclose(shapes.to_detectron2(values).area(), shapes.areas)
-    kept, _ = shapes.soft_nms(values, scores, torch.zeros(len(shapes)).long(), method="hard", iou_threshold=0.31)
-    wanted = []
-    for row in range(len(shapes)):
-        wanted += [row] if (shapes[wanted].iou(shapes[row]) < 0.31).all() else []
-    assert kept.tolist() == wanted
+    instances = Detections(shapes, np.ones(len(shapes)), np.zeros(len(shapes), int)).to_instances((20, 20))
+    np.testing.assert_allclose(instances.pred_boxes.area(), shapes.areas, rtol=1e-6)
+    np.testing.assert_allclose(Detections.from_instances(instances).shapes.iou(shapes), 1, atol=1e-5)
 
 
 def test_a_turned_upright_box_follows_its_ellipse():

@@ -18,6 +18,7 @@ class Benchmark:
 
     folders: tuple[str, ...]  # under $DETECTRON2_DATASETS; the first that exists is read
     layout: str  # in words, for errors
+    parts: tuple[str, ...] = ()  # where it has two or more of these subfolders, nothing else is read
     format: str | None  # of its labels. None: whichever is there
     classes: tuple[str, ...]  # a single class takes every label
     shares: dict[str, float]  # of the seeded split, where the folder has none
@@ -37,8 +38,9 @@ class Benchmark:
     def read(self) -> Dataset:
         """Its images and labels, with the classes named and ordered as in `classes`."""
         folder = self.find()
+        parts = tuple(part for part in self.parts if (folder / part).is_dir())
         try:
-            dataset = read_dataset(folder, ReadOptions(self.format))
+            dataset = read_dataset(folder, ReadOptions(self.format, parts=parts if len(parts) > 1 else ()))
         except FileError as error:
             raise Rsd2Error(f"{error}. The expected layout is {self.layout}.") from error
         names = {name: self.class_named(name) for name in dataset.classes}

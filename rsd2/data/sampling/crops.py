@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, Dataset
 from rsd2.data.augmentations.covering import RandomCovering
 from rsd2.data.augmentations.low_resolution import LowResolution
 from rsd2.data.augmentations.transforms import AffineTransform, ColorJitter
-from rsd2.data.dicts import require_boxes
+from rsd2.data.dicts import require_usable_labels
 from rsd2.data.sampling.areas import BLANK, LabelledArea
 from rsd2.data.sampling.places import Places, TrainingImage
 from rsd2.data.sampling.windows import WindowReader
@@ -24,7 +24,9 @@ from rsd2.data.settings import pixel_settings, to_model_input
 from rsd2.data.targets.masks import Masks, mask_of_boxes
 from rsd2.errors import Rsd2Error
 from rsd2.io.rasters.raster import PixelSettings, Window
+from rsd2.structures.geometries import GEOMETRIES
 from rsd2.structures.geometry import Geometry
+from rsd2.structures.points import Points
 from rsd2.structures.pyramid import Pyramid
 from rsd2.structures.upright import UprightBoxes
 
@@ -46,6 +48,8 @@ class CropSampler(Dataset[dict[str, Any]]):
         records: Sequence[dict[str, Any]],
         *,
         size: int,
+        geometry: type[Geometry] = UprightBoxes,
+        point_side: float = 0.0,
         scale: float = 1.0,
         pixel_size: float = 0.0,
         pyramid: Pyramid | None = None,
@@ -67,7 +71,7 @@ class CropSampler(Dataset[dict[str, Any]]):
         """
         if not records:
             raise Rsd2Error("the training set has no images")
-        require_boxes(records)
+        require_usable_labels(records, takes_points=geometry is Points)
         self.size = size
         self.scale = scale
         self.pyramid = pyramid or Pyramid()
@@ -82,7 +86,7 @@ class CropSampler(Dataset[dict[str, Any]]):
         self.low_res = low_res or LowResolution()
         self.masks = masks or Masks()
         self.masks.prepare(records)
-        self.places = Places(records, pixel_size, self.pyramid, background, hard)
+        self.places = Places(records, pixel_size, self.pyramid, background, hard, geometry, point_side)
 
     @classmethod
     def from_config(cls, cfg: CfgNode, records: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -94,6 +98,8 @@ class CropSampler(Dataset[dict[str, Any]]):
             augmentations.append(RandomCovering(**{key.lower(): value for key, value in cfg.INPUT.COVERING.items()}))
         return settings | {
             "records": records,
+            "geometry": GEOMETRIES[cfg.MODEL.GEOMETRY],
+            "point_side": cfg.INPUT.POINT_SIDE,
             "scale": cfg.INPUT.SCALE,
             "pixel_size": cfg.INPUT.PIXEL_SIZE / cfg.INPUT.LOW_RES.FACTOR,
             "pyramid": Pyramid.from_config(cfg),
@@ -120,18 +126,21 @@ class CropSampler(Dataset[dict[str, Any]]):
         transform = AffineTransform(np.column_stack([linear, self.size / 2 - linear @ center]), self.size)
 
         whole = self._transform_shapes(image, transform)
-        shapes = whole.clip((0, 0, self.size, self.size))
-        boxes = shapes.bounds
-        visible = shapes.areas / np.maximum(whole.areas, 1e-6)
-        fills_crop = shapes.areas > self.size**2 / 2
-        sides = np.sqrt(whole.areas)
+        frame = 0, 0, self.size, self.size
+        shapes = whole.clip(frame)
+        inside = shapes.bodies.clip(frame) if isinstance(shapes, Points) else shapes
+        boxes = inside.bounds.clip(0, self.size)
+        visible = inside.areas / np.maximum(whole.bodies.areas, 1e-6)
+        fills_crop = inside.areas > self.size**2 / 2
+        sides = np.sqrt(UprightBoxes(whole.bodies.bounds).areas)
         least, largest = self.pyramid.limits(level)
         # What is too large for this level is its background, or parts of it would come out as objects.
         is_shown = (visible > 0) & (image.crowd | (sides <= largest * _TOLERANCE))
         kept = is_shown & ~image.crowd & ((visible >= _MIN_VISIBLE) | fills_crop) & (sides >= least / _TOLERANCE)
+        kept &= ((shapes.centers >= 0) & (shapes.centers <= self.size)).all(axis=1)
         sample = T.AugInput(self._cut(image.record, transform, image.area), boxes=boxes[kept])
         changes = self.augmentations(sample)
-        targets = shapes.to_detectron2(torch.from_numpy(shapes[kept].transform(np.eye(2, 3) / factor).values))
+        targets = shapes[kept].transform(np.eye(2, 3) / factor).to_detectron2()
         objects = {"gt_boxes": targets, "gt_classes": torch.from_numpy(image.classes[kept])}
         item = {
             "file_name": image.record["file_name"],
@@ -168,13 +177,14 @@ class CropSampler(Dataset[dict[str, Any]]):
 
     def _transform_shapes(self, image: TrainingImage, transform: AffineTransform) -> Geometry:
         shapes = image.shapes.transform(transform.matrix)
-        if not self.turns or (self.rotation_step and self.rotation_step % 90 == 0):
+        keeps_axes = not self.turns or (self.rotation_step and self.rotation_step % 90 == 0)
+        if keeps_axes or not isinstance(shapes, UprightBoxes):
             return shapes
         turn = transform.matrix * [1, 1, 0]
         for index, number in enumerate(image.numbers):  # an outline gives an upright box at any angle
             outline = image.record["annotations"][number].get("segmentation")
             if outline and isinstance(outline, list):
-                box = image.shapes.bounds[index]
+                box = image.bounds[index]
                 points = np.concatenate(outline).reshape(-1, 2).clip(*box.reshape(2, 2))
                 margins = UprightBoxes(box - _bounds(points))  # a labeller's room around the object turns with it
                 shapes.values[index] = _bounds(transform.apply_coords(points)) + margins.transform(turn).values

@@ -1,17 +1,18 @@
 """Where each training crop lies: near an object, at a recent false alarm, or anywhere."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rsd2.data.dicts import annotation_boxes
 from rsd2.data.sampling.areas import LabelledArea
 from rsd2.data.sampling.ground import training_zoom
 from rsd2.data.sampling.hard_places import HardPlaces
+from rsd2.data.shapes import objects_of, point_side
 from rsd2.io.rasters.ground import Zoom
 from rsd2.structures.geometry import Geometry
+from rsd2.structures.points import Points
 from rsd2.structures.pyramid import Pyramid
 from rsd2.structures.upright import UprightBoxes
 
@@ -24,21 +25,26 @@ class TrainingImage:
 
     record: dict[str, Any]
     shapes: Geometry
+    bounds: np.ndarray  # (N, 4) of their bodies
     classes: np.ndarray  # (N,)
     crowd: np.ndarray  # (N,) bool
     numbers: np.ndarray  # (N,) in the record's annotations
     area: LabelledArea | None
 
     @classmethod
-    def from_record(cls, record: dict[str, Any]) -> "TrainingImage":
-        """With all of its labels."""
-        objects = record.get("annotations", [])
+    def from_record(cls, record: dict[str, Any], geometry: type[Geometry], point_size: np.ndarray) -> "TrainingImage":
+        """With all of its labels. `point_size` is the width and height of the body of a point that has none."""
+        shapes, objects = objects_of(record, geometry)
+        if isinstance(shapes, Points):
+            shapes = shapes.with_size(point_size)
+        elif geometry is not UprightBoxes:  # outlines reach beyond the image, where nothing of the object shows
+            shapes = shapes.clip((0, 0, record["width"], record["height"]))
         classes = np.array([item["category_id"] for item in objects], np.int64)
         crowd = np.array([item.get("iscrowd", 0) for item in objects], bool)
         # Column by column in memory, which makes `near` quick on a scene of many objects.
-        shapes = UprightBoxes(np.asfortranarray(annotation_boxes(objects)))
+        bounds = np.asfortranarray(shapes.bodies.bounds)
         area = LabelledArea(record["labelled_area"]) if "labelled_area" in record else None
-        return cls(record, shapes, classes, crowd, np.arange(len(objects)), area)
+        return cls(record, shapes, bounds, classes, crowd, np.arange(len(objects)), area)
 
     @property
     def extent(self) -> np.ndarray:
@@ -49,11 +55,10 @@ class TrainingImage:
         """With only the labels that come within `reach` of `center`, along x and y."""
         left, top = center - reach
         right, bottom = center + reach
-        x1, y1, x2, y2 = self.shapes.bounds.T
+        x1, y1, x2, y2 = self.bounds.T
         close = np.flatnonzero((x2 > left) & (x1 < right) & (y2 > top) & (y1 < bottom))
-        return TrainingImage(
-            self.record, self.shapes[close], self.classes[close], self.crowd[close], self.numbers[close], self.area
-        )
+        columns = ("shapes", "bounds", "classes", "crowd", "numbers")
+        return replace(self, **{name: getattr(self, name)[close] for name in columns})
 
 
 class Place(NamedTuple):
@@ -68,16 +73,30 @@ class Places:
     """Draws places by NumPy's global generator. The classes are drawn evenly."""
 
     def __init__(
-        self, records: Sequence[dict[str, Any]], pixel_size: float, pyramid: Pyramid, background: float, hard: float
+        self,
+        records: Sequence[dict[str, Any]],
+        pixel_size: float,
+        pyramid: Pyramid,
+        background: float,
+        hard: float,
+        geometry: type[Geometry] = UprightBoxes,
+        side_of_points: float = 0.0,
     ) -> None:
         """Up to the share `hard` are `hard_places`, and the share `background` of the rest lie anywhere."""
-        self.images = [TrainingImage.from_record(record) for record in records]
         self.pixel_size = pixel_size
         self.pyramid = pyramid
         self.background = background
         self.hard = hard
         self.hard_places = HardPlaces(hard)
         self._zooms: dict[int, Zoom] = {}
+        point_sizes = np.zeros((len(records), 2))
+        if geometry is Points:
+            self._zooms = dict(enumerate(training_zoom(record["file_name"], pixel_size) for record in records))
+            zooms = list(self._zooms.values())
+            point_sizes = (side_of_points or point_side(records, zooms)) / np.array(zooms)
+        self.images = [
+            TrainingImage.from_record(record, geometry, size) for record, size in zip(records, point_sizes, strict=True)
+        ]
         self._objects: dict[int, list[tuple[int, int]]] = {}  # by class: the image's number, and the index in it
         for number, image in enumerate(self.images):
             for index in np.flatnonzero(~image.crowd):
@@ -98,7 +117,7 @@ class Places:
         elif self._objects and np.random.rand() >= self.background:
             objects = self._objects[np.random.choice(list(self._objects))]
             number, index = objects[np.random.randint(len(objects))]
-            low, high = self.images[number].shapes.bounds[index].reshape(2, 2)
+            low, high = self.images[number].bounds[index].reshape(2, 2)
             level = self._level_of_object((high - low) * self.scales(number, 0, scale))
             side = size / self.scales(number, level, scale)
             anchor = (low + high) / 2

@@ -13,6 +13,7 @@ from rsd2.io.converted import FOLDER_MARK, holds_converted_labels
 from rsd2.io.folder import is_image, walk
 from rsd2.io.labels import coverage
 from rsd2.io.labels.choice import Candidate, NoLabelsError, read_labels
+from rsd2.io.labels.degenerate import report_degenerate
 from rsd2.io.labels.formats import FORMATS
 from rsd2.io.labels.given_splits import find_splits
 from rsd2.io.labels.layouts import are_shares
@@ -36,6 +37,7 @@ def read_folder(path: str | Path, options: ReadOptions, root: Path | None = None
     if are_shares([label.box for image in reading.images.values() for label in image.labels]):
         raise FileError(files[0], f"every coordinate is at most 1, but {name} labels must be in pixels")
     _account_for_unlabelled(reading, as_empty=FORMATS[name].file_per_image and files != [path])
+    report_degenerate(reading)
     areas = coverage.areas_of_images(reading, options.area) if options.area else None
     find_splits(reading)
     if areas:

@@ -36,6 +36,7 @@ class ReadOptions:
     label_field: str | None = None  # the column or attribute with the class, in tables and GIS files
     area: str | None = None  # FILE or FILE:LAYER, of the polygons within which all is labelled
     by_blocks: bool = True  # whether one large scene is split into train and val by blocks of ground
+    parts: tuple[str, ...] = ()  # the only subfolders to read. Empty: all
 
 
 class Reading:
@@ -60,6 +61,7 @@ class Reading:
         self.listing = list_folder(root, every_archive=every_archive, own_folders=working_folder_around(root))
         self.with_converted = with_converted
         self.files, self.passed_over = _without_conversions(self.listing, root, with_converted)
+        self.files = self._in_parts(self.files)
         if named_file and named_file not in self.files:
             self.files.append(named_file)
         self.claimed: set[Path] = set()  # the files of formats that were found earlier
@@ -68,7 +70,7 @@ class Reading:
 
         # COWC's *.check.jpg are copies with the boxes drawn on.
         pictures = [path for path in self.listing.images.paths if not path.stem.lower().endswith(".check")]
-        pictures = [path for path in pictures if path not in self.passed_over]
+        pictures = self._in_parts([path for path in pictures if path not in self.passed_over])
         previews = dict.fromkeys(previews_among(pictures, root))
         self.index = ImageIndex((path for path in pictures if path not in previews), self.listing.images.spares)
         for folder in dict.fromkeys(path.parent for path in previews):
@@ -77,6 +79,10 @@ class Reading:
             self.report("imagery", note, file)
         for error in self.listing.images.refused:
             self.report("unreadable image", f"{error.args[1]}; it is left out", Path(error.args[0]))
+
+    def _in_parts(self, paths: list[Path]) -> list[Path]:
+        parts = [self.root / part for part in self.options.parts]
+        return [path for path in paths if any(map(path.is_relative_to, parts))] if parts else paths
 
     def _begin(self, problems: list[Problem]) -> None:
         self.problems = problems

@@ -131,6 +131,22 @@ class Georeference:
             return geocentric(self.to_map(pixels, LONGITUDE_LATITUDE))
         return np.pad(self.to_map(pixels), ((0, 0), (0, 1)))
 
+    def ground_steps(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """(N, 2): how many metres east and north each of the pixels `ends` lies from its start. North is true north.
+
+        Off the Earth it is the CRS's y axis. Unknown units stay as they are, and north is up in plain pixels.
+        """
+        if not self.is_on_earth:
+            a, b, _, d, e, _ = self.transform[:6] if self.is_placed else (1, 0, 0, 0, -1, 0)
+            metres = self._size_by_units[0] / math.hypot(a, d) if self._size_by_units else 1
+            return (ends - starts) @ np.array([[a, d], [b, e]]) * metres
+        first = self.to_space(starts)
+        step = self.to_space(ends) - first
+        up = (first + step / 2) / (1, 1, 1 - _ECCENTRICITY_SQUARED)
+        east = np.cross((0, 0, 1), up)
+        directions = np.stack([east, np.cross(up, east)], axis=1)
+        return (directions @ step[..., None])[..., 0] / np.linalg.norm(directions, axis=2)
+
     @cached_property
     def pixel_size(self) -> tuple[float, float] | None:
         """A pixel's true width and height on the ground in metres, at the image's middle. None if it is not known."""

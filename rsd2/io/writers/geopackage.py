@@ -15,10 +15,11 @@ from typing import NamedTuple
 
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.files import atomic_path
-from rsd2.io.provenance import LAYER_FIELDS, MARK
+from rsd2.io.provenance import LAYER_FIELDS, MARK, MEASURE_FIELDS
 
 DEFAULT_LAYER = "detections"
 DETECTIONS_TITLE = f"Detections {MARK}"
+MEASURED_TITLE = f"Detections with their length, width and bearing, {MARK}"  # a user may add such columns too
 
 _LOCK_SECONDS = 10  # how long to wait for a GIS that is writing
 _FIRST_CUSTOM_CRS = 100_000  # GDAL's own habit
@@ -137,7 +138,7 @@ def _own_layers(database: sqlite3.Connection, own: _Own) -> list[str]:
         if _is_named_after(name, own.name)
         and (not text or text.lower().endswith(description(own.name, title="").lower()))
         and _is_marked(database, name, text)
-        and tuple(_columns(database, name)[2:]) == own.fields
+        and tuple(_columns(database, name)[2:]) == own.fields + MEASURE_FIELDS * (text or "").startswith(MEASURED_TITLE)
     ]
 
 

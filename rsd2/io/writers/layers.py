@@ -11,6 +11,7 @@ import shapely
 from rasterio.crs import CRS
 
 from rsd2.io.files import atomic_path
+from rsd2.io.provenance import MEASURE_FIELDS
 from rsd2.io.rasters.georeference import LONGITUDE_LATITUDE, Georeference
 from rsd2.io.scratch import new_scratch_folder
 from rsd2.io.writers import geopackage
@@ -42,8 +43,10 @@ def write_geojson(
             shutil.copyfile(draft, scratch)
 
 
-def write_geopackage(path: Path, images: Sequence[ImageShapes], layer: str, title: str = DETECTIONS_TITLE) -> None:
-    """In each image's own CRS, with a layer for each CRS. All else in the file stays."""
+def write_geopackage(
+    path: Path, images: Sequence[ImageShapes], layer: str, title: str = DETECTIONS_TITLE, kind: str = "Polygon"
+) -> None:
+    """In each image's own CRS, with a layer for each CRS. All else in the file stays. `kind` is an empty layer's."""
     by_crs: list[tuple[Any, list[ImageShapes]]] = []
     for image in images:  # by equality, since one CRS has many spellings
         crs = image.georeference.crs
@@ -54,6 +57,7 @@ def write_geopackage(path: Path, images: Sequence[ImageShapes], layer: str, titl
             group.append(image)
     options = {
         "driver": "GPKG",
+        "geometry_type": kind,
         "dataset_options": {"VERSION": "1.3"},  # GDAL 3.6 warns of the default, 1.4
         "layer_options": {"DESCRIPTION": geopackage.description(layer, title)},
     }
@@ -62,7 +66,9 @@ def write_geopackage(path: Path, images: Sequence[ImageShapes], layer: str, titl
             code = crs.to_epsg(confidence_threshold=100)
             name = layer if len(by_crs) == 1 else f"{layer}_epsg_{code}" if code else f"{layer}_{number}"
             _write_layer(draft, group, crs, layer=name, **options)
-        geopackage.replace_own_layers(path, draft, layer, tuple(images[0].fields()))
+        geopackage.replace_own_layers(
+            path, draft, layer, tuple(name for name in images[0].fields() if name not in MEASURE_FIELDS)
+        )
 
 
 @contextmanager
@@ -89,7 +95,8 @@ def _write_layer(path: Path, images: Sequence[ImageShapes], crs: CRS, **options:
         encoded.append(shapely.to_wkb(polygons))
         kinds |= {shapely.GeometryType(kind).name for kind in np.unique(shapely.get_type_id(polygons))}
     shapes = np.concatenate(encoded)
-    options |= _geometry_type(kinds)
+    if kinds or "geometry_type" not in options:
+        options |= _geometry_type(kinds)
     try:
         pyogrio.raw.write(path, shapes, columns, names, crs=crs.to_wkt(), **options)
         written = pyogrio.read_info(path, options["layer"], force_feature_count=True)["features"]

@@ -3,16 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from rsd2.errors import FileError
 from rsd2.io.files import remove_partial_files
 from rsd2.io.rasters.georeference import Georeference
-from rsd2.io.writers import geopackage, layers, tables
-from rsd2.io.writers.geopackage import DEFAULT_LAYER
+from rsd2.io.writers import dota, geopackage, layers, tables
+from rsd2.io.writers.geopackage import DEFAULT_LAYER, DETECTIONS_TITLE, MEASURED_TITLE
 from rsd2.io.writers.record import ImageDetections
+from rsd2.structures.geometry import Geometry
+from rsd2.structures.oriented import OrientedBoxes
+from rsd2.structures.points import Points
 
-_IN_PIXELS = {".csv": tables.write_csv, ".json": tables.write_coco}
-_ON_THE_MAP = {".geojson": layers.write_geojson, ".gpkg": layers.write_geopackage}
+_IN_PIXELS = {".csv": tables.write_csv, ".json": tables.write_coco, ".zip": dota.write_submission}
+_ON_THE_MAP = (".geojson", ".gpkg")
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,7 @@ class Output:
 
     def check(self) -> None:
         """Fail before the work, not after it."""
-        if self._suffix not in _IN_PIXELS | _ON_THE_MAP or self.path.is_dir():
+        if self._suffix not in (*_IN_PIXELS, *_ON_THE_MAP) or self.path.is_dir():
             suffixes = ", ".join([*_IN_PIXELS, *_ON_THE_MAP])
             raise FileError(self.path, f"the output must be a file that ends in one of {suffixes}")
         geopackage.check_layer_name(self.layer)
@@ -38,6 +42,11 @@ class Output:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         if self._suffix == ".gpkg":
             geopackage.check_geopackage(self.path, self.layer)
+
+    def check_detections(self, images: Sequence[Any], geometry: type[Geometry]) -> None:
+        """Refuse images or shapes that this format could not tell apart or hold."""
+        if self._suffix == ".zip":
+            dota.check_submission(self.path, images, geometry)
 
     def check_image(self, name: object, place: Georeference) -> None:
         """Refuse an image that this format cannot place."""
@@ -53,11 +62,21 @@ class Output:
         try:
             remove_partial_files(path.parent, path)
             if self.is_map:
-                _ON_THE_MAP[self._suffix](path, [part for image in images for part in image.parts()], self.layer)
+                self._write_map(path, [part for image in images for part in image.parts()])
             else:
                 _IN_PIXELS[self._suffix](path, images)
         except OSError as error:
             raise FileError(self.path, f"cannot be written: {error.strerror or error}") from error
+
+    def _write_map(self, path: Path, parts: Sequence[ImageDetections]) -> None:
+        shapes = parts[0].detections.shapes
+        title = MEASURED_TITLE if isinstance(shapes, OrientedBoxes) else DETECTIONS_TITLE
+        if self._suffix == ".geojson":
+            layers.write_geojson(path, parts, self.layer, title)
+        else:
+            layers.write_geopackage(
+                path, parts, self.layer, title, "Point" if isinstance(shapes, Points) else "Polygon"
+            )
 
     @property
     def _suffix(self) -> str:

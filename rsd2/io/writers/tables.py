@@ -9,6 +9,7 @@ from rsd2.io.files import atomic_path
 from rsd2.io.labels.formats.table import escape
 from rsd2.io.provenance import CSV_COLUMNS, MARK
 from rsd2.io.writers.record import ImageDetections
+from rsd2.structures.points import Points
 
 
 def write_csv(path: Path, images: Sequence[ImageDetections]) -> None:
@@ -18,16 +19,18 @@ def write_csv(path: Path, images: Sequence[ImageDetections]) -> None:
         scratch.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file,
     ):
         writer = csv.writer(file)
-        writer.writerow(CSV_COLUMNS)
+        writer.writerow(CSV_COLUMNS + images[0].detections.shapes.table_columns)
         for image in images:
-            for box, score, category in _rounded(image):
-                writer.writerow([escape(image.name), *box, escape(image.class_names[category]), score])
+            for box, score, category, more in image.rows():
+                writer.writerow([escape(image.name), *box, escape(image.class_names[category]), score, *more])
 
 
 def write_coco(path: Path, images: Sequence[ImageDetections]) -> None:
     """A whole COCO file, whose annotations have a `score`. They are written one by one, since there may be millions."""
     info = {"description": f"Detections {MARK}"}
     categories = [{"id": number, "name": name} for number, name in enumerate(images[0].class_names, 1)]
+    if isinstance(images[0].detections.shapes, Points):
+        categories = [category | {"keypoints": ["center"], "skeleton": []} for category in categories]
     entries = [
         {"id": number, "file_name": image.name, "width": image.georeference.width, "height": image.georeference.height}
         for number, image in enumerate(images, 1)
@@ -41,7 +44,7 @@ def write_coco(path: Path, images: Sequence[ImageDetections]) -> None:
 
 def _annotations(images: Sequence[ImageDetections]) -> Iterator[dict[str, object]]:
     for image_id, image in enumerate(images, 1):
-        for (x1, y1, x2, y2), score, category in _rounded(image):
+        for (x1, y1, x2, y2), score, category, more in image.rows():
             width = round(x2 - x1, 3)
             height = round(y2 - y1, 3)
             yield {
@@ -51,10 +54,14 @@ def _annotations(images: Sequence[ImageDetections]) -> Iterator[dict[str, object
                 "area": round(width * height, 3),
                 "iscrowd": 0,
                 "score": score,
-            }
+            } | _shape_fields(more)
 
 
-def _rounded(image: ImageDetections) -> Iterator[tuple[list[float], float, int]]:
-    for part in image.parts():
-        boxes, scores, classes = part.detections
-        yield from zip(boxes.round(3).tolist(), scores.round(7).tolist(), classes.tolist(), strict=True)
+def _shape_fields(values: list[float]) -> dict[str, object]:
+    """As in labels, an oriented box is a polygon and a point is a lone keypoint."""
+    if len(values) == 2:
+        return {"keypoints": [*values, 2], "num_keypoints": 1}
+    if not values:
+        return {}
+    x1, y1, x2, y2, x3, y3, x4, y4 = values
+    return {"segmentation": [values], "area": round(((x3 - x1) * (y4 - y2) - (y3 - y1) * (x4 - x2)) / 2, 3)}

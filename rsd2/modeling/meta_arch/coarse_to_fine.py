@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from detectron2.config import CfgNode, configurable
-from detectron2.modeling import META_ARCH_REGISTRY, detector_postprocess
+from detectron2.modeling import META_ARCH_REGISTRY
 from torch import nn
 from torch.nn import functional as F
 
-from rsd2.errors import Rsd2Error
+from rsd2.errors import Rsd2Error, require_choice
 from rsd2.modeling.contract import Contract, FalseAlarm, Tensors
-from rsd2.modeling.meta_arch.fusion import FusionDetector
-from rsd2.modeling.meta_arch.single_stage import output_size
+from rsd2.modeling.meta_arch.fusion import FusionDetector, Predictions
+from rsd2.modeling.meta_arch.single_stage import flatten_maps, output_size
 from rsd2.modeling.nms import LEAST_VOTER
 from rsd2.modeling.windows import CellMask, Windows
+from rsd2.structures.geometries import GEOMETRIES
 from rsd2.structures.pyramid import Pyramid
 
 # In the network's pixels.
@@ -35,9 +36,9 @@ _FEWEST_CLOSER_CELLS = 20  # as a divisor, so that a batch with few objects take
 
 
 class Candidates(NamedTuple):
-    """Scored boxes before suppression, in the image's pixels."""
+    """Scored shapes before suppression, in the image's pixels."""
 
-    boxes: torch.Tensor  # (N, 4)
+    shapes: torch.Tensor  # (N, columns)
     scores: torch.Tensor  # (N, K)
 
 
@@ -47,6 +48,7 @@ class CoarseToFineDetector(FusionDetector):
 
     Coarse levels find the large objects. Level 1 also gives each of its cells the chance that a small object lies
     there, and the finest level, which has nearly all the pixels, runs only in windows around the likely cells.
+    MODEL.GEOMETRY chooses its shape head.
     """
 
     cell_count_power = -0.75
@@ -61,6 +63,8 @@ class CoarseToFineDetector(FusionDetector):
         super().__init__(**kwargs)
         if not 0 <= closer_threshold <= 1:
             raise Rsd2Error(f"MODEL.CLOSER_THRESHOLD must be within 0 and 1, but is {closer_threshold}")
+        if self.shape_head.extra_outputs and (self.test_flips or self.loss != "quality"):
+            raise Rsd2Error("oriented boxes need MODEL.FUSION.LOSS quality, and no MODEL.FUSION.TEST_FLIPS")
         self.pyramid = pyramid
         self.closer_threshold = closer_threshold
         self.overlap = overlap
@@ -68,6 +72,12 @@ class CoarseToFineDetector(FusionDetector):
         nn.init.zeros_(self.closer_predictor.weight)
         # A chance of 0.18, so that a model which has hardly learnt this map looks closely everywhere.
         self.closer_predictor.bias = nn.Parameter(torch.tensor([-1.5]))
+        self.extra_predictors = nn.ModuleList()
+        outputs = self.shape_head.extra_outputs * len(self.anchors) // len(self.strides)
+        for tower in self.head.towers if outputs else ():
+            predictor = nn.Conv2d(tower[0].out_channels, outputs, 1)  # type: ignore[index]
+            nn.init.normal_(predictor.weight, std=0.03)
+            self.extra_predictors.append(predictor)
 
     @classmethod
     def from_config(cls, cfg: CfgNode) -> dict[str, Any]:
@@ -80,16 +90,18 @@ class CoarseToFineDetector(FusionDetector):
     @classmethod
     def contract(cls, cfg: CfgNode) -> Contract:
         passes = 0.5 * super().contract(cfg).test_passes  # as on scenes that are rich in objects
-        return Contract(fits_pyramid=True, test_passes=passes, usual_threshold=0.45, tile=_TILE)
+        require_choice("MODEL.GEOMETRY", cfg.MODEL.GEOMETRY, GEOMETRIES)
+        geometry = GEOMETRIES[cfg.MODEL.GEOMETRY]
+        return Contract(geometry=geometry, fits_pyramid=True, test_passes=passes, usual_threshold=0.45, tile=_TILE)
 
     def forward(self, inputs: list[dict[str, Any]]) -> Any:
         """As for any `SingleStageDetector`. A training crop of level 1 also has "closer_boxes", around the objects
         that the finest level answers for."""
         if self.training:
-            maps, closer = self._maps(self.preprocess(inputs).tensor)
+            maps, extras, closer = self._maps(self.preprocess(inputs).tensor)
             with torch.autocast(self.device.type, enabled=False):
                 self.false_alarms = list(self._false_alarms(maps[0].detach(), closer.detach(), inputs))
-                losses = self.losses(self.interpret(maps), inputs)
+                losses = self.losses(self._predictions(maps, extras), inputs)
                 losses["loss_conf"] = _OBJECTNESS_WEIGHT * losses["loss_conf"]
                 return losses | {"loss_closer": self._closer_loss(closer, inputs)}
         # Doubtful candidates still vote, so that a box does not depend on the threshold.
@@ -97,16 +109,16 @@ class CoarseToFineDetector(FusionDetector):
         suppress = replace(self.suppression, score_threshold=min(threshold, LEAST_VOTER))
         results = []
         for item in inputs:
-            boxes, scores = map(torch.cat, zip(*self._search(item["image"]), strict=True))
-            instances, _ = suppress(boxes[:, None], scores, tuple(item["image"].shape[1:]))
+            shapes, scores = map(torch.cat, zip(*self._search(item["image"]), strict=True))
+            instances, _ = suppress(shapes[:, None], scores, tuple(item["image"].shape[1:]))
             instances = instances[instances.scores >= threshold]
-            results.append({"instances": detector_postprocess(instances, *output_size(item))})
+            results.append({"instances": self.shape_head.resize(instances, *output_size(item))})
         return results
 
     def infer(self, images: torch.Tensor) -> Tensors:
         """The "boxes" and "scores" of `decode`, and the chances (B, 1, rows, columns) of "closer"."""
-        maps, closer = self._maps(images)
-        boxes, scores = self.decode(self.predict(images) if self.test_flips else self.interpret(maps))
+        maps, extras, closer = self._maps(images)
+        boxes, scores = self.decode(self.predict(images) if self.test_flips else self._predictions(maps, extras))
         return {"boxes": boxes, "scores": scores, "closer": closer.sigmoid()}
 
     def onnx_outputs(self, images: torch.Tensor) -> Tensors:
@@ -119,17 +131,26 @@ class CoarseToFineDetector(FusionDetector):
             multiple = factor * self.size_divisibility
             below, right = ((multiple - side % multiple) % multiple for side in images.shape[2:])
             outputs = self.infer(F.avg_pool2d(F.pad(images, (0, right, 0, below)), factor))
-            boxes.append(outputs["boxes"] * factor)
+            boxes.append(self.shape_head.move(outputs["boxes"], (factor, factor)))
             scores.append(outputs["scores"] * self._answers_for(level, outputs["boxes"])[..., None])
         return {"boxes": torch.cat(boxes, dim=1), "scores": torch.cat(scores, dim=1)}
 
-    def _maps(self, images: torch.Tensor) -> tuple[list[torch.Tensor], torch.Tensor]:
+    def _maps(self, images: torch.Tensor) -> tuple[list[torch.Tensor], list[torch.Tensor], torch.Tensor]:
+        """Each scale's raw outputs, the shape head's extra ones, and the logits of a closer look."""
         features = self.backbone(images)
         hidden = self.head.hidden([features[name] for name in self.in_features])
-        return self.head.predict(hidden), self.closer_predictor(hidden[0]).float()
+        extras = [predictor(x) for predictor, x in zip(self.extra_predictors, hidden, strict=False)]
+        return self.head.predict(hidden), extras, self.closer_predictor(hidden[0]).float()
 
-    def _answers_for(self, level: int, boxes: torch.Tensor) -> torch.Tensor:
-        """Which of the boxes (..., 4), in a level's own pixels, are of a size for that level."""
+    def _predictions(self, maps: list[torch.Tensor], extras: list[torch.Tensor]) -> Predictions:
+        predictions = self.interpret(maps)
+        return (
+            predictions._replace(extras=flatten_maps(extras, self.shape_head.extra_outputs)) if extras else predictions
+        )
+
+    def _answers_for(self, level: int, shapes: torch.Tensor) -> torch.Tensor:
+        """Which of the shapes (..., columns), in a level's own pixels, have bounds of a size for that level."""
+        boxes = self.shape_head.bounds(shapes)
         least, largest = self.pyramid.limits(level)
         areas = (boxes[..., 2] - boxes[..., 0]) * (boxes[..., 3] - boxes[..., 1])
         return (areas >= least**2) & (areas <= largest**2)
@@ -153,7 +174,7 @@ class CoarseToFineDetector(FusionDetector):
         for crop, item in enumerate(inputs):
             if "level" not in item:
                 continue
-            boxes = torch.cat([item["instances"].gt_boxes.tensor, item["ignore_boxes"].tensor])
+            boxes = torch.cat([self.shape_head.bounds(item["instances"].gt_boxes.tensor), item["ignore_boxes"].tensor])
             is_labelled = _touched(objectness[crop], boxes / stride + torch.tensor([-1, -1, 1, 1]))
             looks = [(item["level"], objectness[crop], _LEAST_ALARM)]
             if item["level"] == 1:
@@ -174,12 +195,13 @@ class CoarseToFineDetector(FusionDetector):
             for zoom in (zoom * self.pyramid.zoom(level) for zoom in self.test_scales):
                 windows = self._plan(likely if level == 0 else everywhere, zoom)
                 results = each(partial(self._run_window, image, level, zoom), windows.bounds)
-                for number, ((boxes, scores), likely_places) in enumerate(results):
+                for number, ((shapes, scores), likely_places) in enumerate(results):
                     if level == 1:
                         likely.mark(likely_places)
+                    boxes = self.shape_head.bounds(shapes)
                     centers = ((boxes[:, :2] + boxes[:, 2:]) / 2).detach().cpu().numpy()
                     is_own = torch.from_numpy(windows.owns(number, centers))
-                    yield Candidates(boxes[is_own], scores[is_own])
+                    yield Candidates(shapes[is_own], scores[is_own])
 
     def _plan(self, mask: CellMask, zoom: float) -> Windows:
         """The windows in which the network sees the marked ground, at this zoom."""
@@ -195,14 +217,14 @@ class CoarseToFineDetector(FusionDetector):
         x1, y1, x2, y2 = window.tolist()
         images = self.preprocess([{"image": image[:, y1:y2, x1:x2]}], zoom)
         outputs = (self.runtime or self.infer)(images.tensor)
-        boxes = outputs["boxes"][0]
+        shapes = outputs["boxes"][0]
         scores = outputs["scores"][0]
         rows = (scores.amax(dim=1) >= min(self.suppression.score_threshold, LEAST_VOTER)).nonzero()[:, 0]
-        rows = rows[self._answers_for(level, boxes[rows]) & boxes[rows].isfinite().all(dim=1)]
+        rows = rows[self._answers_for(level, shapes[rows]) & shapes[rows].isfinite().all(dim=1)]
         ratio = np.array([x2 - x1, y2 - y1]) / images.image_sizes[0][::-1]
-        boxes = boxes[rows] * boxes.new_tensor(np.tile(ratio, 2)) + boxes.new_tensor([x1, y1, x1, y1])
+        shapes = self.shape_head.move(shapes[rows], tuple(ratio), (x1, y1))
         cells = (outputs["closer"][0, 0] >= self.closer_threshold).nonzero().flip(1).cpu().numpy()
-        return Candidates(boxes, scores[rows]), (cells + 0.5) * self.strides[0] * ratio + (x1, y1)
+        return Candidates(shapes, scores[rows]), (cells + 0.5) * self.strides[0] * ratio + (x1, y1)
 
 
 def _touched(like: torch.Tensor, boxes: torch.Tensor) -> torch.Tensor:

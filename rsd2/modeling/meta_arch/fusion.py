@@ -7,10 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from detectron2.config import CfgNode, configurable
 from detectron2.modeling import META_ARCH_REGISTRY
-from detectron2.structures import Boxes
-from detectron2.structures.boxes import matched_pairwise_iou
 from torch.nn import functional as F
-from torchvision.ops import box_iou, generalized_box_iou_loss
+from torchvision.ops import box_iou
 
 from rsd2.errors import Rsd2Error, require_choice
 from rsd2.modeling.anchors import AnchorGrid, DenseGrid
@@ -31,6 +29,7 @@ class Predictions(NamedTuple):
     offsets: torch.Tensor  # (B, N, 4)
     objectness: torch.Tensor  # (B, N) logits
     classes: torch.Tensor  # (B, N, K) logits
+    extras: torch.Tensor  # (B, N, E): what the shape head needs beside a box
 
 
 class Targets(NamedTuple):
@@ -38,7 +37,7 @@ class Targets(NamedTuple):
 
     positive: torch.Tensor  # (B, N) bool, true in M places
     negative: torch.Tensor  # (B, N) bool
-    boxes: torch.Tensor  # (M, 4)
+    boxes: torch.Tensor  # (M, columns)
     classes: torch.Tensor  # (M,)
     weights: torch.Tensor  # (M,) with a mean of 1
 
@@ -82,6 +81,7 @@ class FusionDetector(SingleStageDetector):
         self.in_features = in_features
         self.num_classes = num_classes
         self.loss = loss
+        self.shape_head = self.suppression.head
         self.test_flips = test_flips
         self.strides = [shapes[name].stride for name in in_features]
         self.size_divisibility = max(*self.strides, self.backbone.size_divisibility)
@@ -143,12 +143,14 @@ class FusionDetector(SingleStageDetector):
         grid_type = AnchorGrid if self.loss == "paper" else DenseGrid
         grid = grid_type.build(self.anchors, [x.shape[2:] for x in maps], self.strides)
         flat = flatten_maps(maps, 5 + self.num_classes)
-        return Predictions(grid, flat[..., :4], flat[..., 4], flat[..., 5:])
+        return Predictions(grid, flat[..., :4], flat[..., 4], flat[..., 5:], flat[..., :0])
 
     def decode(self, predictions: Predictions) -> tuple[torch.Tensor, torch.Tensor]:
         """A score is the objectness of equation 5, times the class's share of the softmax."""
-        grid, offsets, objectness, classes = predictions
-        return grid.decode(offsets), objectness.sigmoid()[..., None] * classes.softmax(dim=2)
+        grid, offsets, objectness, classes, extras = predictions
+        return self.shape_head.decode(grid.decode(offsets), extras), objectness.sigmoid()[..., None] * classes.softmax(
+            dim=2
+        )
 
     def losses(self, predictions: Predictions, inputs: list[dict[str, Any]]) -> dict[str, torch.Tensor]:
         """Equations 6 to 9, as means over the images; or the "quality" losses, as means over the positives."""
@@ -160,7 +162,10 @@ class FusionDetector(SingleStageDetector):
             loss_loc, loss_conf = _squared_errors(predictions, targets)
             count = len(inputs)
         else:
-            loss_loc, loss_conf = _quality_losses(predictions, boxes[targets.positive], targets)
+            predicted = boxes[targets.positive], predictions.extras[targets.positive]
+            loss_loc, loss_conf = _quality_losses(
+                predictions, *self.shape_head.compare(*predicted, targets.boxes), targets
+            )
             count = max(len(targets.boxes), len(inputs))  # the floor keeps an empty batch from a huge step
         return {"loss_loc": loss_loc / count, "loss_conf": loss_conf / count, "loss_cls": loss_cls / count}
 
@@ -183,7 +188,7 @@ class FusionDetector(SingleStageDetector):
         anchor_counts = []  # for each positive, how many its object has
         for item, image_boxes in zip(inputs, predicted, strict=True):
             objects = item["instances"].to(self.device)
-            owner = grid.assign(objects.gt_boxes.tensor)
+            owner = self.shape_head.assign(grid, objects.gt_boxes.tensor)
             positive = owner >= 0
             negative = (owner < 0) & ~self.ignored(item, image_boxes)
             if self.loss == "paper":
@@ -215,12 +220,12 @@ def _squared_errors(predictions: Predictions, targets: Targets) -> tuple[torch.T
 
 
 def _quality_losses(
-    predictions: Predictions, boxes: torch.Tensor, targets: Targets
+    predictions: Predictions, errors: torch.Tensor, ious: torch.Tensor, targets: Targets
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """GIoU loss, and quality focal loss (Li et al. 2020): objectness learns the IoU of its own box."""
-    location = (targets.weights * generalized_box_iou_loss(boxes, targets.boxes)).sum()
+    """The positives' `errors`, and quality focal loss (Li et al. 2020): objectness learns the IoU of its own box."""
+    location = (targets.weights * errors).sum()
     quality = torch.zeros_like(predictions.objectness)
-    quality[targets.positive] = matched_pairwise_iou(Boxes(boxes.detach()), Boxes(targets.boxes))
+    quality[targets.positive] = ious
     entropy = F.binary_cross_entropy_with_logits(predictions.objectness, quality, reduction="none")
     focal = entropy * (predictions.objectness.sigmoid() - quality).square()
     confidence = (targets.weights * focal[targets.positive]).sum() + focal[targets.negative].sum()

@@ -1,9 +1,8 @@
 """Labels as a folder, with a copy of each image and a text file for it: Ultralytics' YOLO, and DOTA."""
 
-import re
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -12,10 +11,10 @@ import yaml
 from rsd2.errors import FileError
 from rsd2.io.archives import local_file
 from rsd2.io.converted import FOLDER_MARK
-from rsd2.io.folder import fold
 from rsd2.io.labels.given_splits import SPLITS
 from rsd2.io.labels.layouts import to_shares
 from rsd2.io.rasters.band_files import band_files
+from rsd2.io.writers.dota import class_words, unique_names
 from rsd2.io.writers.labels.record import Labels, corners_of
 from rsd2.progress_bar import progress_bar
 from rsd2.structures.labels import Label, LabelledImage
@@ -48,7 +47,7 @@ def write_yolo(path: Path, labels: Labels) -> list[str]:
 
 def write_dota(path: Path, labels: Labels) -> list[str]:
     """SPLIT/images and SPLIT/labelTxt."""
-    words = dict(zip(labels.classes, _unique(re.sub(r'[\s,;"]+', "-", name) for name in labels.classes), strict=True))
+    words = dict(zip(labels.classes, class_words(labels.classes), strict=True))
 
     def line(label: Label, image: LabelledImage) -> str:
         corners = (f"{value:.3f}".rstrip("0").rstrip(".") for value in corners_of(label))
@@ -71,7 +70,7 @@ def check_folder(path: Path) -> None:
 
 
 def _write_images(folder: Path, labels: Labels, images_in: str, texts_in: str, line: Line) -> list[str]:
-    stems = _unique(image.path.stem for image in labels.images)
+    stems = unique_names(image.path.stem for image in labels.images)
     uncopied = 0
     for image, stem in zip(progress_bar(labels.images, "copying", unit="image"), stems, strict=True):
         pictures, texts = (folder / part.format(split=_split_of(image)).strip("/") for part in (images_in, texts_in))
@@ -104,23 +103,6 @@ def _copy_image(image: Path, stem: Path) -> None:
 def _split_of(image: LabelledImage) -> str:
     """Of two, the one that is not trained on."""
     return next((split for split in reversed(SPLITS) if split in image.splits), "")
-
-
-def _unique(names: Iterable[str]) -> list[str]:
-    """With a number added to each repeat."""
-    names = list(names)
-    reserved = set(map(fold, names))
-    repeats: dict[str, int] = {}
-    result = []
-    for name in names:
-        unique = name
-        while fold(name) in repeats and fold(unique) in reserved:
-            repeats[fold(name)] += 1
-            unique = f"{name}-{repeats[fold(name)]}"
-        repeats.setdefault(fold(name), 1)
-        reserved.add(fold(unique))
-        result.append(unique)
-    return result
 
 
 @contextmanager

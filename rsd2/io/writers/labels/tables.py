@@ -16,8 +16,8 @@ from rsd2.io.labels.csv_file import escape
 from rsd2.io.provenance import CSV_COLUMNS
 from rsd2.io.writers.labels.record import IGNORED, Labels, corners_of
 from rsd2.structures.labels import Label
-
-_CORNER_COLUMNS = ("x1", "y1", "x2", "y2", "x3", "y3", "x4", "y4")
+from rsd2.structures.oriented import OrientedBoxes
+from rsd2.structures.points import Points
 
 
 def write_csv(path: Path, labels: Labels) -> list[str]:
@@ -31,7 +31,9 @@ def write_csv(path: Path, labels: Labels) -> list[str]:
         scratch.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file,
     ):
         writer = csv.writer(file)
-        writer.writerow(CSV_COLUMNS[:-1] + _CORNER_COLUMNS * has_corners + ("x", "y") * has_points)
+        writer.writerow(
+            CSV_COLUMNS[:-1] + OrientedBoxes.table_columns * has_corners + Points.table_columns * has_points
+        )
         for image in labels.images:
             name = escape(labels.name_of(image))
             for label in image.objects:

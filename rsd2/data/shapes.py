@@ -1,0 +1,53 @@
+"""The objects of one of Detectron2's data set dicts, as shapes of any geometry."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rsd2.data.dicts import XYWHA_ABS, annotation_boxes
+from rsd2.structures.geometry import Geometry
+from rsd2.structures.masks import mask_edge
+from rsd2.structures.oriented import OrientedBoxes
+from rsd2.structures.points import Points, typical_side
+
+
+def objects_of(record: dict[str, Any], geometry: type[Geometry]) -> tuple[Geometry, list[dict[str, Any]]]:
+    """The shapes, and the annotation of each. A label that is only a point is of use to `Points` alone."""
+    annotations = list(record.get("annotations", []))
+    boxes = annotation_boxes(annotations)
+    if geometry is Points:
+        points = record.get("points", [])
+        boxes = np.vstack([boxes, *(item["point"] * 2 for item in points)])
+        annotations += points
+    outlines = [_outline(item) if geometry is OrientedBoxes else None for item in annotations]
+    return geometry.from_labels(boxes, outlines), annotations
+
+
+def has_outlines(records: Sequence[dict[str, Any]]) -> bool:
+    """Whether any object has more to it than an upright box."""
+    annotations = (item for record in records for item in record.get("annotations", []) if not item.get("iscrowd"))
+    return any(
+        item.get("segmentation") or item.get("corners") or item["bbox_mode"] == XYWHA_ABS for item in annotations
+    )
+
+
+def point_side(records: Sequence[dict[str, Any]], zooms: Sequence[tuple[float, float]] = ()) -> float:
+    """The likely side in pixels of the objects, as points. `zooms` resample each image first."""
+    images = []
+    for record, zoom in zip(records, zooms or [(1, 1)] * len(records), strict=True):
+        shapes, annotations = objects_of(record, Points)
+        is_single = np.array([not item.get("iscrowd") for item in annotations], bool)
+        images.append(Points(shapes.values[is_single] * np.tile(zoom, 2)))
+    return typical_side(images)
+
+
+def _outline(annotation: dict[str, Any]) -> np.ndarray | None:
+    """(M, 2): points whose hull is the object's."""
+    if annotation["bbox_mode"] == XYWHA_ABS:
+        return OrientedBoxes.from_rectangles(np.array(annotation["bbox"], float)).corners
+    outline = [annotation["corners"]] if annotation.get("corners") else annotation.get("segmentation")
+    if not outline:
+        return None
+    points = mask_edge(outline) if isinstance(outline, dict) else np.concatenate(outline, dtype=float).reshape(-1, 2)
+    return points if len(points) > 2 and np.isfinite(points).all() else None

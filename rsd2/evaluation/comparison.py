@@ -1,0 +1,68 @@
+"""Bring labels and detections into the one geometry in which they are scored."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from rsd2.data.dicts import require_usable_labels
+from rsd2.data.shapes import has_outlines, point_side
+from rsd2.errors import Rsd2Error
+from rsd2.evaluation.matching import Truth
+from rsd2.structures.detections import Detections
+from rsd2.structures.geometry import Geometry
+from rsd2.structures.oriented import OrientedBoxes
+from rsd2.structures.points import Points
+from rsd2.structures.radius import Radius
+from rsd2.structures.upright import UprightBoxes
+
+logger = logging.getLogger(__name__)
+
+_USUAL_RADIUS = 0.75  # of an object's side
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """For each image, its record, its labelled objects and its detections."""
+
+    records: Sequence[dict[str, Any]]
+    truths: list[Truth]
+    detections: list[Detections]
+    geometry: type[Geometry]
+    radius: Radius | None  # for points
+
+    @classmethod
+    def of(
+        cls, records: Sequence[dict[str, Any]], detections: Sequence[Detections], radius: Radius | None = None
+    ) -> "Comparison":
+        """In the detections' geometry, as far as the labels allow it. With a `radius`, as points.
+
+        Args:
+            records: Detectron2's data set dicts.
+            detections: for each of them. Those outside its labelled area are left out.
+        """
+        geometry = Points if radius else _common_geometry(records, detections)
+        if geometry is Points and not radius:
+            radius = Radius(max(1, round(_USUAL_RADIUS * point_side(records))))
+        truths = [Truth.from_record(record, geometry, radius) for record in records]
+        if not any(truth.counted.any() for truth in truths):
+            require_usable_labels(records, takes_points=True)
+            raise Rsd2Error(f"the {len(records)} images to evaluate have no labelled objects")
+        kept = []
+        for record, in_image in zip(records, detections, strict=True):
+            in_image = in_image.centred_in(record.get("labelled_area"))
+            if not isinstance(in_image.shapes, geometry):
+                in_image = in_image.with_shapes(geometry.from_labels(in_image.boxes, [None] * len(in_image.boxes)))
+            kept.append(in_image)
+        return cls(records, truths, kept, geometry, radius)
+
+
+def _common_geometry(records: Sequence[dict[str, Any]], detections: Sequence[Detections]) -> type[Geometry]:
+    geometry = type(detections[0].shapes) if detections else UprightBoxes
+    has_boxes = any(not item.get("iscrowd") for record in records for item in record.get("annotations", []))
+    if not has_boxes and any(record.get("points") for record in records):
+        return Points
+    if geometry is OrientedBoxes and not has_outlines(records):
+        logger.warning("The labels are upright boxes, so the detections are scored by their upright bounds")
+        return UprightBoxes
+    return geometry

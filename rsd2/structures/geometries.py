@@ -1,0 +1,17 @@
+"""Every geometry, by the name that users know it by."""
+
+from typing import Any
+
+from rsd2.structures.geometry import Geometry
+from rsd2.structures.oriented import OrientedBoxes
+from rsd2.structures.points import Points
+from rsd2.structures.upright import UprightBoxes
+
+GEOMETRIES: dict[str, type[Geometry]] = {kind.name: kind for kind in (UprightBoxes, OrientedBoxes, Points)}
+
+
+def geometry_of(instances: Any) -> type[Geometry]:
+    """That of a model's `Instances`."""
+    if instances.has("pred_points"):
+        return Points
+    return OrientedBoxes if instances.pred_boxes.tensor.shape[1] == 5 else UprightBoxes
