@@ -1,5 +1,6 @@
 """The CPU kernels against plain PyTorch, as ratios within one run."""
 
+import importlib.util
 from collections.abc import Callable
 from functools import partial
 
@@ -66,6 +67,28 @@ def nms_rows() -> list[Row]:
     return rows
 
 
+def rotated_rows() -> list[Row]:
+    """Hard rotated NMS against Detectron2's, where that is compiled, as conda-forge's is. The results must be equal."""
+    if not (importlib.util.find_spec("detectron2") and importlib.util.find_spec("detectron2._C")):
+        print("Rotated NMS is left out, since this Detectron2 is not compiled\n")
+        return []
+    from detectron2.layers import nms_rotated
+
+    # A car park at 30 degrees: 1,000 cars of 45 by 18 px, 3 px apart, with ten candidates each.
+    places = torch.cartesian_prod(torch.arange(25.0) * 48, torch.arange(40.0) * 21)
+    places = torch.view_as_real(torch.view_as_complex(places) * torch.exp(torch.tensor(-30.0).deg2rad() * 1j))
+    cars = torch.cat([places, torch.tensor([45.0, 18, 30]).expand(1000, 3)], dim=1).repeat(10, 1)
+    boxes = cars + torch.randn(10_000, 5) * torch.tensor([2, 2, 3, 1.5, 4])
+    scores = (1 + torch.randperm(10_000)) / 10_000
+    jobs = {
+        "ours": lambda: ops.rotated_soft_nms(boxes, scores, method="hard", iou_threshold=0.3, score_threshold=0)[0],
+        "theirs": lambda: nms_rotated(boxes, scores, 0.3),
+    }
+    assert torch.equal(jobs["ours"](), jobs["theirs"]())
+    times = median_seconds(jobs, rounds=3)
+    return [("rotated NMS, 10,000 boxes in a car park", times["ours"], "Detectron2's nms_rotated", times["theirs"])]
+
+
 def main() -> None:
     """Print the table."""
     torch.manual_seed(0)
@@ -73,7 +96,7 @@ def main() -> None:
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, kernels {native.describe('cpu')}\n")
     rows = [
         (work, 1000 * ours, rival, 1000 * theirs, theirs / ours)
-        for work, ours, rival, theirs in loss_rows() + nms_rows()
+        for work, ours, rival, theirs in loss_rows() + nms_rows() + rotated_rows()
     ]
     print(tabulate(rows, ["work", "ms", "against", "ms", "ratio"], "github", floatfmt=".2f"))
 

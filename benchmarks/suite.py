@@ -50,6 +50,8 @@ class Trial:
     data: Path
     folder: Path
     minutes: float
+    options: tuple[str, ...] = ()  # of training
+    radius: str | None = None  # for scoring points
 
     def python(self, *words: object) -> str:
         environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(self.code), os.environ.get("PYTHONPATH", "")])}
@@ -58,7 +60,8 @@ class Trial:
     def model(self) -> Path:
         if not (self.folder / "report.html").exists():
             print(f"Training {self.folder}", file=sys.stderr)
-            self.python("-m", "rsd2", "train", self.data, "-o", self.folder, "--overwrite", "--minutes", self.minutes)
+            options = "--overwrite", "--minutes", self.minutes, *self.options
+            self.python("-m", "rsd2", "train", self.data, "-o", self.folder, *options)
         return self.folder / "model_final.pth"
 
     def scores(self, name: str, program: tuple[object, ...], *options: object) -> dict[str, Any]:
@@ -70,7 +73,8 @@ class Trial:
             words = "--model", self.model(), *options, "-o", table, *(image.path for image in images)
             seconds = float(self.python(*program, *words).split()[-1])
             speed = sum(image.width * image.height for image in images) / 1e6 / seconds
-            write_text(kept, json.dumps(rsd2.evaluate(self.data, detections=table, split="test") | {"speed": speed}))
+            scores = rsd2.evaluate(self.data, detections=table, split="test", radius=self.radius)
+            write_text(kept, json.dumps(scores | {"speed": speed}))
         return dict(json.loads(kept.read_text()))
 
     def plain(self) -> dict[str, Any]:

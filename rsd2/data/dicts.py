@@ -38,11 +38,7 @@ def to_dicts(images: Sequence[LabelledImage], classes: Sequence[str], box_mode: 
         if image.area is not None:
             record["labelled_area"] = image.area
         if image.points:
-            record["points"] = [
-                {"point": list(point.box[:2]), "category_id": index[point.name]}
-                | ({"difficult": True} if point.difficult else {})
-                for point in image.points
-            ]
+            record["points"] = [_point(point, index[point.name]) for point in image.points]
         records.append(record | {"annotations": annotations})
     return records
 
@@ -59,7 +55,13 @@ def _annotation(label: Label, category: int, box_mode: int) -> dict[str, Any]:
         annotation["segmentation"] = label.outline
     if label.corners:
         annotation["corners"] = label.corners
+    if label.keypoint:
+        annotation["point"] = list(label.keypoint)
     return annotation
+
+
+def _point(label: Label, category: int) -> dict[str, Any]:
+    return {"point": list(label.box[:2]), "category_id": category} | ({"difficult": True} if label.difficult else {})
 
 
 def annotation_boxes(annotations: Sequence[dict[str, Any]]) -> np.ndarray:

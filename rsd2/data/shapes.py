@@ -17,6 +17,9 @@ def objects_of(record: dict[str, Any], geometry: type[Geometry]) -> tuple[Geomet
     annotations = list(record.get("annotations", []))
     boxes = annotation_boxes(annotations)
     if geometry is Points:
+        for box, item in zip(boxes, annotations, strict=True):
+            if "point" in item:
+                box += np.tile(item["point"] - (box[:2] + box[2:]) / 2, 2)
         points = record.get("points", [])
         boxes = np.vstack([boxes, *(item["point"] * 2 for item in points)])
         annotations += points

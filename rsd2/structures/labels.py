@@ -27,6 +27,7 @@ class Label(NamedTuple):
     crowd: bool = False  # many objects of one class, which are neither trained on nor scored
     where: Where = None
     kind: Literal["object", "point", "ignored"] = "object"
+    keypoint: tuple[float, float] | None = None  # where a model of points learns a boxed object, if not at its centre
 
     @property
     def corners(self) -> list[float] | None:

@@ -104,5 +104,5 @@ def test_suppression_goes_through_the_declared_geometry(register):
 def test_a_geometry_that_a_model_would_pass_over_is_refused():
     with pytest.raises(Rsd2Error, match="FusionDetector cannot have the geometry 'oriented'"):
         recipe("default.yaml", "MODEL.GEOMETRY", "oriented")
-    with pytest.raises(Rsd2Error, match="MODEL.GEOMETRY.*'round'"):
+    with pytest.raises(Rsd2Error, match=r"MODEL\.GEOMETRY.*'round'"):
         recipe("CoarseToFine/cpu.yaml", "MODEL.GEOMETRY", "round")

@@ -12,7 +12,7 @@ HRSC2016 = Benchmark(
     folders=("HRSC2016", "hrsc2016", "hrsc"),
     layout="`FullDataSet/{AllImages,Annotations}/` and `ImageSets/{train,val,test}.txt`",
     parts=("FullDataSet/AllImages", "FullDataSet/Annotations", "ImageSets"),  # Train and Test hold copies
-    format="hrsc",
+    format="hrsc2016",
     classes=("ship",),
     shares={"train": 0.41, "val": 0.17, "test": 0.42},
 )

@@ -1,6 +1,7 @@
 """Which of a folder's files are its labels. Where it holds several formats, the same labels are read once."""
 
 from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from rsd2.io.labels.formats import FORMATS, table, text_layouts, voc
 from rsd2.io.labels.matching import pair_up
 from rsd2.io.labels.reading import Reading
 from rsd2.structures.labels import Label, LabelledImage
+
+_LAST_RESORT = "points"  # a table of where the photographs were taken looks the same
 
 
 class NoLabelsError(FileError):
@@ -42,6 +45,17 @@ class Candidate(NamedTuple):
 def read_labels(reading: Reading, only: Path | None = None) -> Candidate:
     """The labels of the folder, or of the one file or archive `only`."""
     found = _find(reading, only)
+    others = {name: files for name, files in found.items() if name != _LAST_RESORT}
+    if others and others != found:
+        with suppress(NoLabelsError):  # the others only outline an area
+            best = _read_found(reading, others)
+            message = f"its points are not read beside other labels; --format {_LAST_RESORT} reads them instead"
+            best.reading.report("ignored file", message, found[_LAST_RESORT][0])
+            return best
+    return _read_found(reading, found)
+
+
+def _read_found(reading: Reading, found: dict[str, list[Path]]) -> Candidate:
     candidates = []
     for name, files in found.items():
         candidate = Candidate(name, files, reading.fork())
@@ -125,7 +139,8 @@ def _detect(reading: Reading) -> dict[str, list[Path]]:
             reading.claimed.update(found[name])
     found |= voc.by_dialect(reading, found.pop("voc"))
     texts = _unclaimed(reading, "yolo")
-    return found | text_layouts.detect(reading, texts, is_last_resort=not any(found.values()))
+    has_others = any(files for name, files in found.items() if name != _LAST_RESORT)
+    return found | text_layouts.detect(reading, texts, is_last_resort=not has_others)
 
 
 def _most_complete(candidates: list[Candidate]) -> Candidate | None:

@@ -110,6 +110,11 @@ class Table:
             raise FileError(self.path, f"has no column {title!r}", self.header.line)
         return column
 
+    def fields(self, but: Sequence[int]) -> dict[str, list[str]]:
+        """The cells of each column that has a title, but for some."""
+        titles = {place: title for place, title in enumerate(self.header.titles) if title and place not in but}
+        return {title: [unescape(cells[place]) for _, cells in self.rows] for place, title in titles.items()}
+
     def numbers(self, columns: Sequence[int]) -> list[list[float]]:
         """For each row, the numbers in some columns, or none where all of them are empty.
 

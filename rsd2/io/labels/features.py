@@ -107,6 +107,10 @@ def _stated_images(drawing: Drawing, layer: Layer, images: _Images) -> list[Path
     """The image that each feature names, or nothing if none does. A detection may lie on several sheets."""
     is_table = drawing.path.suffix.lower() in (".csv", ".tsv")
     values = layer.field(*IMAGE_FIELDS) if is_table else layer.field("imagepath")
+    if values is None and is_table:  # then too, its numbers may be pixels
+        first, *others = images.reading.index.paths
+        owner = drawing.namesake or (None if others else images.readable(first))
+        return [owner] * len(layer.shapes) if owner else []
     if values is None or (layer.field("score") is not None and not is_table):
         return []
     references = _texts(values)

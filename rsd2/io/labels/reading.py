@@ -237,9 +237,10 @@ class Reading:
             if isinstance(label.outline, dict):
                 self.report("mask dropped", "a run-length mask is not turned; its box is kept", source, label.where)
             outline = [turn(polygon) for polygon in label.outline] if isinstance(label.outline, list) else None
+            keypoint = bounds(turn(list(label.keypoint)))[:2] if label.keypoint else None
             if x2 < x1 or y2 < y1:  # it stays inverted, to be reported
                 return label
-            return label._replace(box=bounds(turn([x1, y1, x2, y2])), outline=outline)
+            return label._replace(box=bounds(turn([x1, y1, x2, y2])), outline=outline, keypoint=keypoint)
 
         return [turn_label(label) for label in labels]
 

@@ -34,7 +34,7 @@ def expected(name, images):
 
 
 def test_every_format_but_those_on_the_map_is_tested_here():
-    assert set(FORMATS) == set(WRITERS) | set(MAP_FORMATS)
+    assert set(FORMATS) == {*WRITERS, *MAP_FORMATS, "points"}  # which holds no boxes, and has test_points.py
 
 
 @pytest.mark.parametrize("name", WRITERS)

@@ -190,6 +190,8 @@ def _label(
         raise FileError(path, f'{where} has category {category}, which is not in "categories"')
     try:
         label = _shape(item, names[category], convention, image, where)
+        if label.kind == "object" and (keypoint := _lone_keypoint(item)) and all(map(math.isfinite, keypoint)):
+            label = label._replace(keypoint=keypoint)
     except (AttributeError, IndexError, KeyError, OverflowError, TypeError, ValueError) as error:
         found = {key: str(item[key])[:60] for key in ("bbox", "bbox_mode", "segmentation") if key in item}
         raise FileError(path, f"{where} needs a bbox of four numbers or a segmentation, but has {found}") from error
@@ -203,9 +205,8 @@ def _label(
 def _shape(item: dict[str, Any], name: str, convention: _Convention, image: LabelledImage, where: str) -> Label:
     values = _numbers(item.get("bbox") or ())
     outline = _outline(item.get("segmentation"))
-    keypoints = item.get("keypoints")
-    if keypoints and len(keypoints) == 3 and not outline and not any(values[2:]):
-        return point_label(name, float(keypoints[0]), float(keypoints[1]), where)
+    if not outline and not any(values[2:]) and (keypoint := _lone_keypoint(item)):
+        return point_label(name, *keypoint, where)
     if "bbox_mode" in item:
         mode = item["bbox_mode"]
         mode = _MODES[mode] if isinstance(mode, int) else _MODES[_MODES.index(mode.rpartition(".")[2].upper())]
@@ -225,6 +226,15 @@ def _shape(item: dict[str, Any], name: str, convention: _Convention, image: Labe
     if isinstance(attributes, dict) and attributes.get("rotation") and not _is_turned(outline, box):
         return box_label(name, box, float(attributes["rotation"]), where)
     return Label(name, box, outline, False, False, where)
+
+
+def _lone_keypoint(item: dict[str, Any]) -> tuple[float, float] | None:
+    """Its x and y, which are NaN for the three zeros of one that was never placed."""
+    keypoints = item.get("keypoints")
+    if not (isinstance(keypoints, list) and len(keypoints) == 3) or isinstance(keypoints[0], list | dict):
+        return None
+    x, y, visibility = map(float, keypoints)
+    return (x, y) if x or y or visibility else (math.nan, math.nan)
 
 
 def _is_turned(outline: Any, box: Box) -> bool:

@@ -15,7 +15,7 @@ from rasterio.crs import CRS
 from rsd2.errors import FileError
 from rsd2.io.archives import local_file
 from rsd2.io.labels import csv_file, features
-from rsd2.io.labels.csv_file import Header, Table, unescape
+from rsd2.io.labels.csv_file import Header, Table
 from rsd2.io.labels.formats.table import has_boxes
 from rsd2.io.labels.layers import Layer, parse_crs
 from rsd2.io.labels.reading import Reading
@@ -48,7 +48,11 @@ def find(reading: Reading) -> list[Path]:
 
 def is_scored(reading: Reading, path: Path) -> bool:
     """Whether the file holds detections."""
-    header = _find_header(reading.text.head(path))
+    return is_scored_header(_find_header(reading.text.head(path)))
+
+
+def is_scored_header(header: Header | None) -> bool:
+    """Whether a table has a column of scores."""
     return header is not None and header.column("score", "confidence") is not None
 
 
@@ -74,13 +78,8 @@ def layers(path: Path, text: TextReader) -> list[Layer]:
     for index in np.flatnonzero(shapely.is_missing(shapes)):
         if written[index]:
             raise FileError(path, f"expected a shape as WKT, but found {written[index][:60]!r}", lines[index])
-    fields = {
-        title: [unescape(cells[place]) for _, cells in table.rows]
-        for place, title in enumerate(table.header.titles)
-        if title and place != column
-    }
-    crs = parse_crs(f"EPSG:{codes.pop()}", path) if codes - {"0"} else _crs_beside(path, text)
-    layer = Layer(shapes, fields, crs, lines=lines)
+    crs = parse_crs(f"EPSG:{codes.pop()}", path) if codes - {"0"} else crs_beside(path, text)
+    layer = Layer(shapes, table.fields(but=[column]), crs, lines=lines)
     return [layer if crs else layer.in_degrees_if_possible()]
 
 
@@ -88,6 +87,7 @@ def _find_header(text: str) -> Header | None:
     return csv_file.find_header(text, lambda header: header.column(*_COLUMNS) is not None)
 
 
-def _crs_beside(path: Path, text: TextReader) -> CRS | None:
+def crs_beside(path: Path, text: TextReader) -> CRS | None:
+    """That of a .prj with the table's name."""
     file = local_file(path).with_suffix(".prj")
     return parse_crs(text.text(file), path.with_suffix(".prj")) if file.is_file() else None

@@ -82,7 +82,7 @@ def _write_images(folder: Path, labels: Labels, images_in: str, texts_in: str, l
             uncopied += 1
         else:
             _copy_image(local_file(image.path), pictures / stem)
-    losses = labels.losses("outlines", "crowds", "points", "ignored regions", "images in two splits")
+    losses = labels.losses("outlines", "keypoints", "crowds", "points", "ignored regions", "images in two splits")
     if renamed := sum(stem != image.path.stem for image, stem in zip(labels.images, stems, strict=True)):
         losses.append(f"cannot hold two images of one name: {renamed:,} have a number added")
     if uncopied:

@@ -57,7 +57,7 @@ def write_map(path: Path, labels: Labels, layer: str) -> list[str]:
         layers.write_geopackage(path, images, layer, labels.mark)
     else:
         layers.write_geojson(path, images, layer, labels.mark, _DECIMALS)
-    losses = labels.losses("masks", "images with no objects", "splits")
+    losses = labels.losses("masks", "keypoints", "images with no objects", "splits")
     if count := sum(_has_own_box(label, image) for image in labels.images for label in image.labels):
         losses.append(f"cannot hold both a box and an outline: {count:,} boxes become the bounds of their outlines")
     return losses

@@ -44,7 +44,7 @@ def write_csv(path: Path, labels: Labels) -> list[str]:
                 if has_points:
                     row += _rounded(label.box[:2]) if is_point else ["", ""]
                 writer.writerow(row)
-    lost = "outlines", "crowds", "difficult objects", "ignored regions", "images with no objects", "splits"
+    lost = "outlines", "keypoints", "crowds", "difficult objects", "ignored regions", "images with no objects", "splits"
     return labels.losses(*lost)
 
 
@@ -52,7 +52,9 @@ def write_coco(path: Path, labels: Labels) -> list[str]:
     """A rotated box is a polygon, a point is a lone keypoint, and an ignored region is a crowd with `ignore`."""
     names = [*labels.classes, *([IGNORED] if any(image.ignored for image in labels.images) else [])]
     ids = {name: number for number, name in enumerate(names, 1)}
-    with_points = {point.name for image in labels.images for point in image.points}
+    with_points = {
+        point.name for image in labels.images for point in image.objects if point.kind == "point" or point.keypoint
+    }
     categories = [
         {"id": number, "name": name} | ({"keypoints": ["center"], "skeleton": []} if name in with_points else {})
         for name, number in ids.items()
@@ -79,8 +81,8 @@ def _annotation(label: Label) -> dict[str, Any]:
         "iscrowd": int(label.crowd or label.kind == "ignored"),
         "segmentation": label.outline if isinstance(label.outline, dict) else list(map(_rounded, label.outline or ())),
     }
-    if label.kind == "point":
-        annotation |= {"keypoints": [x1, y1, 2], "num_keypoints": 1}
+    if label.kind == "point" or label.keypoint:
+        annotation |= {"keypoints": [*_rounded(label.keypoint or (x1, y1)), 2], "num_keypoints": 1}
     if label.kind == "ignored":
         annotation["ignore"] = 1
     if label.difficult:
