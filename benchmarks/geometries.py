@@ -1,7 +1,7 @@
 """Oriented boxes and points on the small-object suite under $DETECTRON2_DATASETS, for the table in docs/geometries.md.
 
-Each model is trained by `rsd2 train --minutes 10`, and run over the test split by `rsd2 predict`. What is finished in the
-output folder is kept, so the same command carries on.
+Each model is trained by `rsd2 train --minutes 10`, and run over the test split by `rsd2 predict`. What is finished in
+the output folder is kept, so the same command carries on.
 """
 
 import argparse

@@ -25,6 +25,8 @@ _SIGNS = re.compile(
     ),
     re.DOTALL,
 )
+# A user's archive may hold marked files, so only a mark on its first entry's own header counts.
+_SUBMISSION = re.compile(rb"\APK\x03\x04.{26}Task[12]_[^/]*?\.txt.{4}" + MARK.encode(), re.DOTALL)
 
 
 def is_own_output(path: Path, content: Path | None = None) -> bool:
@@ -35,6 +37,7 @@ def is_own_output(path: Path, content: Path | None = None) -> bool:
         return True
     try:
         with open(content or path, "rb") as file:
-            return _SIGNS.search(file.read(_HEAD_BYTES)) is not None
+            signs = _SUBMISSION if path.suffix.lower() == ".zip" else _SIGNS
+            return signs.search(file.read(_HEAD_BYTES)) is not None
     except OSError:  # whoever reads it will say why
         return False

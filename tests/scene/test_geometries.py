@@ -176,10 +176,11 @@ def test_a_layer_may_change_its_geometry_but_a_users_columns_are_safe(use):
         rsd2.predict("a.tif", "a.gpkg")
 
 
-def test_dotas_files_are_refused_where_they_would_mislead_or_destroy(use, tmp_path):
+def test_dotas_files_are_refused_where_they_would_mislead_or_destroy(use):
     for name in ("a.tif", "other/a.tif", "a b.tif"):
         write_raster(name, harbour())
-    (tmp_path / "mine.zip").write_bytes(b"PK")
+    with zipfile.ZipFile("mine.zip", "w") as archive:
+        archive.writestr("labels.json", "made by rsd2")
     detector = use("upright")
     for inputs, output, cause in (
         (["a.tif", "other"], "a.zip", "'a'"),

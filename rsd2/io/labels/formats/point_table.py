@@ -1,7 +1,7 @@
 """CSV with a row for each point, as a GIS, a GPS receiver or a counting tool writes it.
 
 The coordinates are placed as `wkt` places its shapes. A table of `x` and `y` in the pixels of an image that it names is
-a plain `csv`. Many a table of metadata has coordinates too, so `choice` takes these only where there are no other labels.
+a plain `csv`. Many a table of metadata has coordinates too, so `choice` takes these only as a last resort.
 """
 
 import csv
