@@ -68,7 +68,8 @@ class Truth:
         if self.reach:
             regions = self.shapes.bodies.bounds
             points = shapes.centers[:, None]
-            return ((points >= regions[:, :2]) & (points <= regions[:, 2:])).all(axis=2).any(axis=1).astype(float)
+            is_within = np.all((points >= regions[:, :2]) & (points <= regions[:, 2:]), axis=2)
+            return np.max(is_within, axis=1).astype(float)
         return shapes[:, None].overlap(self.shapes).max(axis=1) / np.maximum(shapes.areas, 1e-12)
 
 

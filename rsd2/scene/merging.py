@@ -13,6 +13,7 @@ from rsd2.scene.grouping import group, likeliest_first, rank
 from rsd2.scene.tiling import Tiling
 from rsd2.structures.detections import Detections
 from rsd2.structures.geometry import Geometry
+from rsd2.structures.upright import UprightBoxes
 
 _SAME_IOU = 0.5
 _EDGE_SHARE = 1 / 16  # of the overlap: a shape this near to the edge of its tile may be cut
@@ -91,6 +92,7 @@ def _matches(tiling: Tiling, detections: Detections, tiles: np.ndarray, rows: np
             if not tiling.overlap:  # there is no strip, so they are pushed into a thin one
                 shapes = shapes.shift(towards * right * _TOUCHING, towards * down * _TOUCHING)
                 limits = limits + np.array([-right, -down, right, down]) * 1e-3
+                shapes = UprightBoxes(shapes.clip(limits).bounds)  # all that counts is their span along the seam
             shapes = shapes.clip(limits)
             is_inside = shapes.areas > 0
             pieces.append(_Pieces(own[is_inside], seams[is_inside], shapes[is_inside]))

@@ -42,7 +42,7 @@ class OrientedBoxes(Geometry):
                 corners[row] = outline
             elif outline is not None:
                 is_sound[row] = False
-        for row in np.flatnonzero(~(is_sound & is_convex(corners))):
+        for row in np.flatnonzero(~(is_sound & is_convex(corners))).tolist():
             outline = outlines[row]
             corners[row] = _mended(corners[row] if outline is None else outline)
         return cls._of(corners)
@@ -140,7 +140,7 @@ def is_convex(corners: np.ndarray) -> np.ndarray:
     """(...,): whether the outline through `corners` (..., 4, 2) turns the same way at each, and so has an area."""
     sides = corners - np.roll(corners, 1, axis=-2)
     turns = _cross(sides, np.roll(sides, 1, axis=-2))
-    return (turns > 1e-9).all(axis=-1) | (turns < -1e-9).all(axis=-1)
+    return np.asarray((turns > 1e-9).all(axis=-1) | (turns < -1e-9).all(axis=-1))
 
 
 def _cross(first: np.ndarray, second: np.ndarray) -> np.ndarray:

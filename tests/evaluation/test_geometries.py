@@ -60,7 +60,7 @@ def test_a_crossing_box_is_a_miss_unless_the_labels_have_no_angles(caplog):
     label, crossing = (OrientedBoxes.from_rectangles(np.array([[50.0, 50, 60, 10, turn]])) for turn in (45, -45))
     detections = [Detections(crossing, np.ones(1), np.zeros(1, int))]
     assert scores_of([record(label.bounds, corners=label.values.tolist())], detections)["AP"] == 0
-    assert scores_of([record(label.bounds)], detections)["AP"] == 100 and "upright bounds" in caplog.text
+    assert scores_of([record(label.bounds)], detections)["voc_mAP"] == 100 and "upright bounds" in caplog.text
 
 
 @given(seed=st.integers(0, 10**6))

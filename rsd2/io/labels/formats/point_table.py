@@ -58,7 +58,8 @@ def layers(path: Path, text: TextReader) -> list[Layer]:
     columns = [table.require_column(name) for name in pair]
     lines = [line for line, _ in table.rows]
     places = np.array([values or [np.nan] * 2 for values in table.numbers(columns)]).reshape(-1, 2)
-    shapes = np.where(np.isnan(places).all(axis=1), None, shapely.points(places))
+    shapes = shapely.points(places)
+    shapes[np.isnan(places).all(axis=1)] = None
     if pair in _DEGREES and len(wrong := np.flatnonzero((abs(places) > (360, 90)).any(axis=1))):
         raise FileError(path, f"{places[wrong[0]].tolist()} is no longitude and latitude", lines[wrong[0]])
     crs = LONGITUDE_LATITUDE if pair in _DEGREES else crs_beside(path, text)
