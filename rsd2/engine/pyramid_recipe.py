@@ -50,6 +50,8 @@ def fit_pyramid(cfg: CfgNode, images: Sequence[LabelledImage], fixed: Collection
             cfg.MODEL.FUSION.TEST_SCALES = list(_TWO_VIEWS)
         if "MODEL.CLOSER_THRESHOLD" not in fixed:
             cfg.MODEL.CLOSER_THRESHOLD = _THOROUGH_THRESHOLD
+    if cfg.MODEL.GEOMETRY == "point" and "MODEL.FUSION.TEST_SCALES" not in fixed:
+        cfg.MODEL.FUSION.TEST_SCALES = [1.0]  # other zooms sharpen a box's edges, and only confuse a point
     if "TEST.OVERLAP" not in fixed:
         longest = cfg.INPUT.SCALE * max(np.percentile(of_class.max(axis=1), 98) for of_class in sizes)
         cfg.TEST.OVERLAP = round(np.clip(1.25 * longest, *_OVERLAPS))
