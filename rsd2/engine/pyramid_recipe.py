@@ -19,6 +19,7 @@ _COMMON = 0.05  # a class with a smaller share of the objects does not set the s
 _MOST_FOR_THOROUGH = 1.4
 _TWO_VIEWS = 0.8, 1.25
 _THOROUGH_THRESHOLD = 0.02
+_POINT_JITTER = 1.1
 _OVERLAPS = 96, 1024
 _CROP_SIDES = 144, 256
 _CROP_STEP = 16
@@ -50,8 +51,11 @@ def fit_pyramid(cfg: CfgNode, images: Sequence[LabelledImage], fixed: Collection
             cfg.MODEL.FUSION.TEST_SCALES = list(_TWO_VIEWS)
         if "MODEL.CLOSER_THRESHOLD" not in fixed:
             cfg.MODEL.CLOSER_THRESHOLD = _THOROUGH_THRESHOLD
-    if cfg.MODEL.GEOMETRY == "point" and "MODEL.FUSION.TEST_SCALES" not in fixed:
-        cfg.MODEL.FUSION.TEST_SCALES = [1.0]  # other zooms sharpen a box's edges, and only confuse a point
+    if any(label.kind == "point" for label in labels):  # its square has no edges in the image that could show a zoom
+        if "MODEL.FUSION.TEST_SCALES" not in fixed:
+            cfg.MODEL.FUSION.TEST_SCALES = [1.0]
+        if "INPUT.SAMPLER.SCALE_JITTER" not in fixed:
+            cfg.INPUT.SAMPLER.SCALE_JITTER = min(cfg.INPUT.SAMPLER.SCALE_JITTER, _POINT_JITTER)
     if "TEST.OVERLAP" not in fixed:
         longest = cfg.INPUT.SCALE * max(np.percentile(of_class.max(axis=1), 98) for of_class in sizes)
         cfg.TEST.OVERLAP = round(np.clip(1.25 * longest, *_OVERLAPS))

@@ -55,4 +55,5 @@ def test_the_summary_says_what_training_skips():
     image = image_with(CAR._replace(crowd=True), BUS, TREE, REGION)
     summary = summarize(Dataset(Path(), "csv", CLASSES, [image], []))
     assert summary.items() >= {"objects": 3, "rotated": 1, "points": 1, "crowds": 1, "ignored_regions": 1}.items()
-    assert format_summary(summary).count("training and scoring skip them") == 3
+    assert format_summary(summary).count("training and scoring skip them") == 2
+    assert "only a model of points learns them" in format_summary(summary)

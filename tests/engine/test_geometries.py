@@ -113,6 +113,15 @@ def test_labels_with_angles_train_upright_with_a_hint_and_as_points_on_request(t
     assert [rsd2.load_config(f"{run}/model_final.pth").MODEL.GEOMETRY for run in "ab"] == ["upright", "point"]
 
 
+def test_points_set_the_scale_by_their_spacing_unless_their_side_is_given(tmp_path):
+    rows = "".join(f"\na.png,{x},{y},tree" for x in range(8, 90, 16) for y in range(8, 90, 16))
+    data = write_files(tmp_path / "data", {"a.png": (96, 96), "a.csv": f"image,x,y,label{rows}"})
+    for name, opts, scale in (("spaced", [], 2), ("given", ["INPUT.POINT_SIDE", 128], 0.5)):
+        cfg = rsd2.load_config(rsd2.train(data, tmp_path / name, opts=[*BRIEF, *opts]).model)
+        chosen = cfg.MODEL.GEOMETRY, cfg.INPUT.SCALE, cfg.MODEL.FUSION.TEST_SCALES, cfg.INPUT.SAMPLER.SCALE_JITTER
+        assert chosen == ("point", scale, [1.0], 1.1)
+
+
 def test_labels_that_cannot_teach_the_geometry_are_refused(tmp_path, command):
     write_files(
         tmp_path / "boxes", {"a.png": (64, 64), "a.csv": "image,xmin,ymin,xmax,ymax,label\na.png,2,2,30,20,car"}

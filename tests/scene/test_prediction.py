@@ -18,7 +18,7 @@ from rasterio import Affine, features, warp
 import rsd2
 from rsd2 import Rsd2Error
 from rsd2.io.rasters.raster import Raster
-from rsd2.io.writers import tables
+from rsd2.io.writers.record import ImageDetections
 from rsd2.scene import prediction
 from tests.helpers import ROOT, write_raster
 from tests.scene.stand_in import paint
@@ -92,7 +92,7 @@ def test_after_a_full_disk_only_the_same_run_skips_its_tiles(tmp_path, blobs, mo
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     with monkeypatch.context() as patch, pytest.raises(Rsd2Error, match=r"a\.csv: cannot be written: No space left"):
-        patch.setattr(tables, "_rounded", full)
+        patch.setattr(ImageDetections, "rows", full)
         rsd2.predict(path, output, **settings)
     assert output.read_text() == "earlier" and len(seen) == 6
     if change == "model":

@@ -232,7 +232,7 @@ def test_invalid_polygons_keep_their_bounds_and_broken_ones_are_reported(tmp_pat
     features = [{"type": "feature", "geometry": {"type": "Polygon", "coordinates": [ring]}} for ring in rings]
     dataset = read_dataset(write_files(tmp_path, {"a.png": (50, 50), "a.geojson": json.dumps({"features": features})}))
     assert boxes(dataset) == {"a.png": [(5, 5, 20, 20), (40, 5, 50, 20), (1, 30, 9, 40)]}
-    assert problem_kinds(dataset) == ["assumed CRS", "clipped box", "not a polygon", "not a polygon"]
+    assert problem_kinds(dataset) == ["assumed CRS", "clipped box", *["degenerate corners"] * 2, *["not a polygon"] * 2]
 
 
 @pytest.mark.parametrize("name", ["found.gpkg", "found.geojson", "l.gpkg"])
