@@ -271,8 +271,8 @@ def _check(cfg: CfgNode) -> None:
         if not value > 0:
             raise Rsd2Error(f"{key} must be above 0, but is {value}")
     require_choice("MODEL.NMS.METHOD", cfg.MODEL.NMS.METHOD, ("hard", "gaussian", "linear"))
-    if not cfg.INPUT.POINT_SIDE >= 0:
-        raise Rsd2Error(f"INPUT.POINT_SIDE must be 0 or more, but is {cfg.INPUT.POINT_SIDE}")
+    if not 0 <= cfg.INPUT.POINT_SIDE < float("inf"):
+        raise Rsd2Error(f"INPUT.POINT_SIDE must be a length in pixels, or 0, but is {cfg.INPUT.POINT_SIDE}")
     Radius.parse(cfg.TEST.RADIUS)
     check_scale(cfg)
     check_geometry(cfg)

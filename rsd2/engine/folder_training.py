@@ -61,16 +61,17 @@ def train_on_folder(
             raise FileError(output, "holds an earlier run; add --resume or --overwrite, or choose another folder")
         dataset = read_dataset(data, _overridden(options, opts))
         options = dataset.options
-        cfg, weights = open_config(config, [*places, *_data_settings(dataset, options), *opts])
+        geometry = dict(zip(opts[::2], opts[1::2], strict=True)).get("MODEL.GEOMETRY")
+        cfg, weights = open_config(config, [*places, *_data_settings(dataset, options, geometry), *opts])
         refuse_overwriting(run.existing_outputs(output), _inputs(cfg, config, dataset))
         if tuning and "SOLVER.MAX_ITER" not in opts[::2]:  # its own schedule may have taken hours
             cfg.SOLVER.MAX_ITER = min(cfg.SOLVER.MAX_ITER, _MOST_TUNING_STEPS)
-        choose_geometry(cfg, dataset, is_given="MODEL.GEOMETRY" in opts[::2])
+        choose_geometry(cfg, dataset, is_given=bool(geometry))
         recipe.fit_to_data(cfg, dataset, fixed=opts[::2])
         limits = recipe.fit_to_time(cfg, dataset, deadline) if deadline else {}
         with logging_to_screen():
             _log_choices(cfg, dataset)
-            if "MODEL.GEOMETRY" not in opts[::2] and (hint := geometry_hint(cfg, dataset)):
+            if not geometry and (hint := geometry_hint(cfg, dataset)):
                 logger.info(hint)
         results = run.train(cfg, resume=resume, weights=weights, **limits)
         if deadline and "instances" in contract_of(cfg).gives:
@@ -89,14 +90,15 @@ def _overridden(options: ReadOptions, opts: Sequence[Any]) -> ReadOptions:
     return replace(options, area=area and str(area), by_blocks=is_true(given.get("DATASETS.FOLDER.BLOCKS", True)))
 
 
-def _can_validate(dataset: Dataset) -> bool:
-    has_boxes = any(image.labels for image in dataset.images)
-    labels = (label for image in dataset.splits["val"] for label in (image.labels if has_boxes else image.points))
+def _can_validate(dataset: Dataset, geometry: str | None) -> bool:
+    """`geometry` is the one that the user gave, if any."""
+    takes_points = geometry == "point" or not any(image.labels for image in dataset.splits["train"])
+    labels = (label for image in dataset.splits["val"] for label in (image.objects if takes_points else image.labels))
     return any(not (label.difficult or label.crowd) for label in labels)
 
 
-def _data_settings(dataset: Dataset, options: ReadOptions) -> list[Any]:
-    validation = ("folder_val",) if _can_validate(dataset) else ()
+def _data_settings(dataset: Dataset, options: ReadOptions, geometry: str | None) -> list[Any]:
+    validation = ("folder_val",) if _can_validate(dataset, geometry) else ()
     settings = {
         "DATASETS.FOLDER.FORMAT": dataset.format,
         "DATASETS.FOLDER.ENCODING": options.encoding or "",
@@ -120,7 +122,7 @@ def _inputs(cfg: CfgNode, config: Path, dataset: Dataset) -> Iterator[Path]:
 
 
 def _log_choices(cfg: CfgNode, dataset: Dataset) -> None:
-    validation = len(dataset.splits["val"]) if _can_validate(dataset) else "none with objects"
+    validation = len(dataset.splits["val"]) if _can_validate(dataset, cfg.MODEL.GEOMETRY) else "none with objects"
     classes = ", ".join(dataset.classes)
     logger.info(
         "Images: %d to train on, %s to validate on. Classes: %s", len(dataset.splits["train"]), validation, classes
@@ -132,6 +134,8 @@ def _log_choices(cfg: CfgNode, dataset: Dataset) -> None:
     pixels = f" Pixels: {cfg.INPUT.PIXEL_SIZE:.3g} m." if cfg.INPUT.PIXEL_SIZE else ""
     levels = f" Levels: {cfg.INPUT.PYRAMID.LEVELS}." if contract_of(cfg).fits_pyramid else ""
     logger.info("Bands: %d.%s Scale: %s.%s%s", len(cfg.MODEL.PIXEL_MEAN), pixels, cfg.INPUT.SCALE, levels, anchors)
+    if cfg.MODEL.GEOMETRY != "upright":
+        logger.info("Geometry: %s", cfg.MODEL.GEOMETRY)
     if cfg.MODEL.GEOMETRY == "point" and any(image.points for image in dataset.images):
         logger.info("Each point is taken for an object of %.3g px; INPUT.POINT_SIDE sets that", cfg.INPUT.POINT_SIDE)
     crops = f"{cfg.SOLVER.IMS_PER_BATCH} crops of {cfg.INPUT.SAMPLER.SIZE} px"

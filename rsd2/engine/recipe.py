@@ -23,6 +23,7 @@ from rsd2.memory import keep_freed_memory
 from rsd2.modeling.anchors import fit_anchors, mean_iou
 from rsd2.modeling.contract import contract_of
 from rsd2.structures.labels import LabelledImage, centered
+from rsd2.structures.radius import Radius
 
 # In network pixels: the typical object should span a few cells at stride 8, and fit a crop with room to spare.
 _OBJECT_SIDES = 32, 64
@@ -60,6 +61,8 @@ def fit_to_data(cfg: CfgNode, dataset: Dataset, fixed: Collection[str]) -> None:
         cfg.INPUT.PIXEL_SIZE = 0.0
     if "INPUT.POINT_SIDE" not in fixed and cfg.MODEL.CLASS_NAMES:
         cfg.INPUT.POINT_SIDE = 0.0
+    if "TEST.RADIUS" not in fixed and cfg.MODEL.CLASS_NAMES:
+        cfg.TEST.RADIUS = ""
     if "INPUT.STRETCH.LIMITS" not in fixed and cfg.MODEL.CLASS_NAMES and cfg.INPUT.STRETCH.FIT:
         cfg.INPUT.STRETCH.LIMITS = []
     if "MODEL.ROI_HEADS.NUM_CLASSES" not in fixed:
@@ -68,6 +71,8 @@ def fit_to_data(cfg: CfgNode, dataset: Dataset, fixed: Collection[str]) -> None:
         _set_channels(cfg, len(cfg.INPUT.BANDS) or _channels(images))
     factor = cfg.INPUT.LOW_RES.FACTOR
     cfg.INPUT.PIXEL_SIZE = cfg.INPUT.PIXEL_SIZE or typical_pixel_size([image.path for image in images]) * factor
+    if (radius := Radius.parse(cfg.TEST.RADIUS)) and radius.in_metres and not cfg.INPUT.PIXEL_SIZE:
+        raise Rsd2Error(f"TEST.RADIUS is {radius}, but the images have no pixel size; give it in pixels")
     images = as_resampled(images, cfg.INPUT.PIXEL_SIZE / factor)
     if takes_points:
         cfg.INPUT.POINT_SIDE = cfg.INPUT.POINT_SIDE or round(point_side(to_dicts(images, dataset.classes)), 1)

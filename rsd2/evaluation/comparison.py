@@ -9,6 +9,7 @@ from rsd2.data.dicts import require_usable_labels
 from rsd2.data.shapes import has_outlines, point_side
 from rsd2.errors import Rsd2Error
 from rsd2.evaluation.matching import Truth
+from rsd2.evaluation.voc import ClassMatches
 from rsd2.structures.detections import Detections
 from rsd2.structures.geometry import Geometry
 from rsd2.structures.oriented import OrientedBoxes
@@ -55,6 +56,10 @@ class Comparison:
                 in_image = in_image.with_shapes(geometry.from_labels(in_image.boxes, [None] * len(in_image.boxes)))
             kept.append(in_image)
         return cls(records, truths, kept, geometry, radius)
+
+    def matches(self, class_count: int) -> list[ClassMatches]:
+        """Each class's detections, with their objects."""
+        return [ClassMatches(self.truths, self.detections, number) for number in range(class_count)]
 
 
 def _common_geometry(records: Sequence[dict[str, Any]], detections: Sequence[Detections]) -> type[Geometry]:

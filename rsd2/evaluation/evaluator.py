@@ -14,7 +14,6 @@ from rsd2.evaluation.comparison import Comparison
 from rsd2.evaluation.report import Report
 from rsd2.evaluation.scores import flat_scores, format_scores, score_detections
 from rsd2.evaluation.thresholds import choose_thresholds
-from rsd2.evaluation.voc import ClassMatches
 from rsd2.io.files import write_text
 from rsd2.structures.detections import Detections
 from rsd2.structures.radius import Radius
@@ -66,10 +65,8 @@ class DetectionEvaluator(DatasetEvaluator):
         """The thresholds that suit the detections so far, on the main rank. Empty if there are too few objects."""
         if not (comparison := self._gather()):
             return []
-        classes = range(len(MetadataCatalog.get(self.dataset_name).thing_classes))
-        return choose_thresholds(
-            [ClassMatches(comparison.truths, comparison.detections, number).curve() for number in classes]
-        )
+        classes = MetadataCatalog.get(self.dataset_name).thing_classes
+        return choose_thresholds([match.curve() for match in comparison.matches(len(classes))])
 
     def evaluate(self) -> dict[str, dict[str, float]]:
         """The scores, on the main rank. An image that was never processed counts as one with no detections."""

@@ -16,7 +16,7 @@ from rsd2.io.labels.formats import coco, table
 from rsd2.io.labels.text import TextReader, to_numbers
 from rsd2.structures.detections import Detections
 from rsd2.structures.geometry import Geometry
-from rsd2.structures.labels import Box, LabelledImage
+from rsd2.structures.labels import Box, Label, LabelledImage
 from rsd2.structures.oriented import OrientedBoxes
 from rsd2.structures.points import Points
 from rsd2.structures.upright import UprightBoxes
@@ -67,13 +67,15 @@ def read_detections(
                 path, f"{item.where} has the box {item.box} and score {item.score}: not finite, or inverted"
             )
         rows[paths[item.image]].append(item)
-    geometry = _geometry(saved)
+    geometry = _geometry(saved, is_coco=path.suffix.lower() == ".json")
     return [_as_detections(rows[image.path], geometry, classes) for image in images], list(classes)
 
 
-def _geometry(saved: Sequence[_Saved]) -> type[Geometry]:
+def _geometry(saved: Sequence[_Saved], is_coco: bool) -> type[Geometry]:
     if saved and all(item.corners for item in saved):
-        return OrientedBoxes
+        # Many tools repeat an upright box as its COCO segmentation.
+        is_upright = is_coco and not any(Label("", item.box, [item.corners]).is_rotated for item in saved)
+        return UprightBoxes if is_upright else OrientedBoxes
     return Points if saved and all(item.box[:2] == item.box[2:] for item in saved) else UprightBoxes
 
 

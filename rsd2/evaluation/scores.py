@@ -46,30 +46,28 @@ def score_detections(
 
     The counts are at the `thresholds`, one for each class. With none, every detection counts.
     """
-    truths, detections = comparison.truths, comparison.detections
-    matches = {name: ClassMatches(truths, detections, number) for number, name in enumerate(classes)}
+    matches = dict(zip(classes, comparison.matches(len(classes)), strict=True))
     curves = {name: match.curve() for name, match in matches.items()}
     counts = score_counts(curves, thresholds or [0.0] * len(classes))
     levels = {} if comparison.radius else _LEVELS
     per_class = {name: _class_scores(match, levels) | counts["per_class"][name] for name, match in matches.items()}
     return {
         "version": SCORES_VERSION,
-        "images": len(truths),
+        "images": len(comparison.truths),
         "voc_mAP": _mean(scores["voc_AP"] for scores in per_class.values()),
         "voc_mAP_11pt": _mean(scores["voc_AP_11pt"] for scores in per_class.values()),
         "geometry": comparison.geometry.name,
-        **(
-            {"radius": str(comparison.radius)}
-            if comparison.radius
-            else _overlap_scores(comparison, [*matches.values()])
-        ),
+        **_geometry_scores(comparison, [*matches.values()]),
         "best_threshold": best_threshold([curve for curve in curves.values() if curve.objects]),
         **counts,
         "per_class": per_class,
     }
 
 
-def _overlap_scores(comparison: Comparison, matches: Sequence[ClassMatches]) -> dict[str, Any]:
+def _geometry_scores(comparison: Comparison, matches: Sequence[ClassMatches]) -> dict[str, Any]:
+    """For boxes, the scores over a range of IoUs. Points have only their radius."""
+    if comparison.radius:
+        return {"radius": str(comparison.radius)}
     if comparison.geometry is UprightBoxes:
         coco = coco_scores(comparison.truths, comparison.detections, len(matches))
     else:

@@ -90,7 +90,6 @@ class Suppression:
                 near = (right >= own_bounds[strip, 0].min()) & (left <= own_bounds[strip, 2].max())
                 votes = (self.head.iou(ours, theirs[near]) >= self.vote_iou) * weights[near]
                 total = votes.sum(dim=1, keepdim=True)
-                result[strip] = self.head.average(ours, theirs[near], votes / total.clamp(min=1e-12)).where(
-                    total > 0, ours
-                )
+                means = self.head.average(ours, theirs[near], votes / total.clamp(min=1e-12))
+                result[strip] = means.where(total > 0, ours)
         return result

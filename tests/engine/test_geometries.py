@@ -22,6 +22,7 @@ from rsd2.structures.detections import Detections
 from rsd2.structures.oriented import OrientedBoxes
 from rsd2.structures.points import Points
 from tests.helpers import TINY, UTM, write_files, write_raster
+from tests.io.labels.test_vector import geojson, polygon
 from tests.modeling.tiny import TINY_BACKBONE
 
 BRIEF = [*TINY, *TINY_BACKBONE, "SOLVER.MAX_ITER", 1, "DATASETS.VAL", [], "DATASETS.TEST", []]
@@ -130,6 +131,14 @@ def test_labels_that_cannot_teach_the_geometry_are_refused(tmp_path, command):
     for folder, cause in (("boxes", "are all upright boxes"), ("points", "labels are points")):
         status, _, errors = command("train", folder, "-o", "run", "--geometry", "oriented", *BRIEF)
         assert status == 1 and cause in errors
+    assert "have no pixel size" in command("train", "points", "-o", "run", *BRIEF, "TEST.RADIUS", "6m")[2]
+
+
+def test_points_are_validated_whatever_stray_box_lies_in_another_split(tmp_path):
+    data = write_bars(tmp_path / "data", "point")
+    write_raster(data / "test/9.tif", np.zeros((4, 64, 64), np.uint8), photometric="minisblack", **UTM)
+    (data / "test/9.geojson").write_text(geojson([polygon((5, 5, 20, 20), crs="EPSG:4326")], {"class": "tree"}))
+    assert rsd2.train(data, tmp_path / "run", opts=BRIEF[:-4]).scores["objects"] == 32
 
 
 def test_degenerate_labels_are_reported_and_train(tmp_path):

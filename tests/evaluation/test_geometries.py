@@ -1,5 +1,7 @@
 """Scores of oriented boxes and of points."""
 
+import json
+
 import numpy as np
 import pytest
 import shapely
@@ -109,3 +111,12 @@ def test_boxes_are_scored_by_their_centres_against_points_or_with_a_radius():
     boxes = found([(0, 0, 20, 20)])
     assert scores_of([{"points": [{"point": [12, 10], "category_id": 0}]}], [boxes])["F1"] == 100
     assert scores_of([record([(9, 9, 13, 13)])], [boxes], radius=2)["F1"] == 100
+
+
+def test_upright_boxes_that_coco_repeats_as_polygons_stay_upright(tmp_path):
+    data = write_files(tmp_path / "data", {"a.png": (50, 50), "a.txt": "10 35 35 10 40 15 15 40 ship 0"})
+    detection = {"image_id": 1, "category_id": 1, "bbox": [10, 10, 30, 30], "score": 1}
+    detection["segmentation"] = [[10, 10, 40, 10, 40, 40, 10, 40]]
+    content = {"images": [{"id": 1, "file_name": "a.png"}], "categories": [{"id": 1, "name": "ship"}]}
+    (tmp_path / "found.json").write_text(json.dumps(content | {"annotations": [detection]}))
+    assert rsd2.evaluate(data, detections=tmp_path / "found.json")["hits"] == 1

@@ -163,6 +163,12 @@ def test_points_are_a_point_layer_even_if_there_are_none(use, tmp_path):
     assert json.loads((tmp_path / "a.json").read_text())["annotations"][0]["keypoints"] == [*result.points[0], 2]
 
 
+def test_an_empty_map_of_oriented_boxes_has_its_columns(use):
+    use("oriented")
+    rsd2.predict(write_raster("a.tif", paint([], 90, 90), **UTM), "a.gpkg")
+    assert list(pyogrio.read_info("a.gpkg")["fields"][3:]) == ["length", "width", "bearing"]
+
+
 def test_a_layer_may_change_its_geometry_but_a_users_columns_are_safe(use):
     write_raster("a.tif", harbour(), **UTM)
     for geometry in ("upright", "oriented", "oriented", "point", "upright"):
