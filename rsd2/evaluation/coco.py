@@ -7,7 +7,7 @@ import hotcoco
 import numpy as np
 
 from rsd2.evaluation.matching import Truth
-from rsd2.evaluation.voc import ClassMatches, Subset
+from rsd2.evaluation.voc import ClassMatches, Curve, Subset
 from rsd2.structures.detections import Detections
 from rsd2.structures.geometry import Geometry
 
@@ -56,20 +56,22 @@ def coco_scores_of_matches(matches: Sequence[ClassMatches]) -> dict[str, float |
     """The same means for other shapes, which COCO's tools cannot compare. Objects are matched as in VOC."""
     ious = np.arange(50, 100, 5) / 100
 
-    def precision(thresholds: Sequence[float] | np.ndarray, subset: Subset | None = None) -> float | None:
-        curves = [match.curve(iou, subset) for match in matches for iou in thresholds]
+    def curves(thresholds: Sequence[float] | np.ndarray, subset: Subset | None = None) -> list[Curve]:
+        return [match.curve(iou, subset) for match in matches for iou in thresholds]
+
+    def precision(curves: list[Curve]) -> float | None:
         means = [curve.envelope(np.arange(101) / 100).mean() for curve in curves if curve.objects]
         return 100 * float(np.mean(means)) if means else None
 
-    curves = [match.curve(iou) for match in matches for iou in ious]
+    overall = curves(ious)
     return {
-        "AP": precision(ious),
-        "AP50": precision([0.5]),
-        "AP75": precision([0.75]),
-        "APs": precision(ious, lambda shapes: shapes.areas <= 32**2),
-        "APm": precision(ious, lambda shapes: (shapes.areas >= 32**2) & (shapes.areas <= 96**2)),
-        "APl": precision(ious, lambda shapes: shapes.areas >= 96**2),
-        "AR": 100 * float(np.mean([curve.recall.max(initial=0) for curve in curves if curve.objects])),
+        "AP": precision(overall),
+        "AP50": precision(curves([0.5])),
+        "AP75": precision(curves([0.75])),
+        "APs": precision(curves(ious, lambda shapes: shapes.areas <= 32**2)),
+        "APm": precision(curves(ious, lambda shapes: (shapes.areas >= 32**2) & (shapes.areas <= 96**2))),
+        "APl": precision(curves(ious, lambda shapes: shapes.areas >= 96**2)),
+        "AR": 100 * float(np.mean([curve.recall.max(initial=0) for curve in overall if curve.objects])),
     }
 
 

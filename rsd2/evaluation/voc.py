@@ -47,11 +47,11 @@ class ClassMatches:
             rows = np.flatnonzero(in_image.classes == category)
             rows = rows[np.argsort(-in_image.scores[rows], kind="stable")]
             of_class = truth.classes == category
-            single = of_class & ~truth.crowd
-            objects.append(truth.shapes[single])
-            counted.append(~truth.difficult[single])
+            singles = truth.select(of_class & ~truth.crowd)
+            objects.append(singles.shapes)
+            counted.append(~singles.difficult)
             shapes.append(in_image.shapes[rows])
-            nearest, iou = truth.select(single).match(shapes[-1])
+            nearest, iou = singles.match(shapes[-1])
             in_crowd = truth.select(of_class & truth.crowd).share_within(shapes[-1])
             columns.append((in_image.scores[rows], np.where(iou > 0, nearest + seen, -1), iou, in_crowd))
             seen += len(objects[-1])

@@ -10,9 +10,10 @@ from typing import Any
 
 import torch
 from detectron2.structures import Instances, RotatedBoxes
+from torchvision.ops import box_convert
 
 from rsd2.modeling.anchors import AnchorGrid
-from rsd2.modeling.shape_heads.upright import UprightHead
+from rsd2.modeling.shape_heads.upright import UprightHead, within_image
 from rsd2.ops import rotated_iou, rotated_soft_nms
 
 _MOST_SLANT = 0.9995  # a correlation; that of a diagonal box 63 times as long as wide
@@ -42,7 +43,7 @@ class OrientedHead(UprightHead):
         return torch.stack([x, y, length, width, degrees], dim=-1)
 
     def assign(self, grid: AnchorGrid, objects: torch.Tensor) -> torch.Tensor:
-        unturned = torch.cat([objects[:, :2] - objects[:, 2:4] / 2, objects[:, :2] + objects[:, 2:4] / 2], dim=1)
+        unturned = box_convert(objects[:, :4], "cxcywh", "xyxy")
         return grid.assign(unturned, objects[:, 4].deg2rad())
 
     def compare(
@@ -78,8 +79,7 @@ class OrientedHead(UprightHead):
 
     def clip(self, shapes: torch.Tensor, image_size: tuple[int, int]) -> torch.Tensor:
         """A box that an edge cuts is no longer a box, so only its centre is kept within."""
-        centers = shapes[:, :2].clamp(min=0).minimum(shapes.new_tensor(image_size[::-1]))
-        return torch.cat([centers, shapes[:, 2:]], dim=1)
+        return torch.cat([within_image(shapes[:, :2], image_size), shapes[:, 2:]], dim=1)
 
     def soft_nms(self, *arguments: torch.Tensor, **settings: Any) -> tuple[torch.Tensor, torch.Tensor]:
         return rotated_soft_nms(*arguments, **settings)

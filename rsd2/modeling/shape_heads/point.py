@@ -3,7 +3,7 @@
 import torch
 from detectron2.structures import Instances
 
-from rsd2.modeling.shape_heads.upright import UprightHead
+from rsd2.modeling.shape_heads.upright import UprightHead, within_image
 
 
 class PointHead(UprightHead):
@@ -12,12 +12,11 @@ class PointHead(UprightHead):
     def clip(self, shapes: torch.Tensor, image_size: tuple[int, int]) -> torch.Tensor:
         """Cutting a box would move its centre. So it is only shifted, if its centre lies outside."""
         centers = _centers(shapes)
-        inside = centers.clamp(min=0).minimum(centers.new_tensor(image_size[::-1]))
-        return shapes + (inside - centers).repeat(1, 2)
+        return shapes + (within_image(centers, image_size) - centers).repeat(1, 2)
 
     def instances(self, shapes: torch.Tensor, image_size: tuple[int, int]) -> Instances:
         instances = super().instances(shapes, image_size)
-        instances.pred_points = _centers(shapes).clamp(min=0).minimum(shapes.new_tensor(image_size[::-1]))
+        instances.pred_points = within_image(_centers(shapes), image_size)
         return instances
 
     def resize(self, instances: Instances, height: int, width: int) -> Instances:

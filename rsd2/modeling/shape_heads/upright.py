@@ -66,3 +66,8 @@ class UprightHead:
     def resize(self, instances: Instances, height: int, width: int) -> Instances:
         """The detections in a frame of another size."""
         return detector_postprocess(instances, height, width)
+
+
+def within_image(points: torch.Tensor, image_size: tuple[int, int]) -> torch.Tensor:
+    """The nearest x and y (N, 2) within an image of this height and width."""
+    return points.clamp(min=0).minimum(points.new_tensor(image_size[::-1]))
