@@ -5,8 +5,10 @@ import pickle
 import numpy as np
 import pytest
 import shapely
+import torch
 from shapely import affinity
 
+from rsd2.modeling.shape_heads import SHAPE_HEADS
 from rsd2.structures.detections import Detections
 from rsd2.structures.oriented import OrientedBoxes
 from rsd2.structures.upright import UprightBoxes
@@ -81,6 +83,17 @@ def test_detectron2s_instances_mean_the_same(shapes):
     instances = Detections(shapes, np.ones(len(shapes)), np.zeros(len(shapes), int)).to_instances((20, 20))
     np.testing.assert_allclose(instances.pred_boxes.area(), shapes.areas, rtol=1e-6)
     np.testing.assert_allclose(Detections.from_instances(instances).shapes.iou(shapes), 1, atol=1e-5)
+
+
+def test_the_models_suppression_measures_the_same_overlap(shapes):
+    shapes = shapes[shapes.areas > 0]
+    values, scores = shapes.to_detectron2().tensor, torch.linspace(0.9, 0.5, len(shapes))
+    classes = torch.zeros(len(shapes)).long()
+    kept, _ = SHAPE_HEADS[shapes.name].soft_nms(values, scores, classes, method="hard", iou_threshold=0.31)
+    wanted = []
+    for row in range(len(shapes)):
+        wanted += [row] if (shapes[wanted].iou(shapes[row]) < 0.31).all() else []
+    assert kept.tolist() == wanted
 
 
 def test_a_turned_upright_box_follows_its_ellipse():
