@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import cv2
 import numpy as np
 from detectron2.evaluation import DatasetEvaluator
 from detectron2.utils import comm
+from scipy import ndimage
 
 _RADIUS = 5  # of SSIM's Gaussian window, whose sigma is 1.5
 _BEST_PSNR = 100.0  # for an exact image, which would otherwise make a mean infinite
@@ -21,7 +21,7 @@ def ssim(image: np.ndarray, truth: np.ndarray) -> float:
     """Wang et al. 2004, as the mean over the bands of (C, H, W) images in [0, 255], at least 11 px a side."""
 
     def local_mean(values: np.ndarray) -> np.ndarray:
-        return cv2.GaussianBlur(values, (2 * _RADIUS + 1,) * 2, 1.5)[_RADIUS:-_RADIUS, _RADIUS:-_RADIUS]
+        return ndimage.gaussian_filter(values, 1.5, radius=_RADIUS)[_RADIUS:-_RADIUS, _RADIUS:-_RADIUS]
 
     c1 = (0.01 * 255) ** 2
     c2 = (0.03 * 255) ** 2

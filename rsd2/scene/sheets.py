@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 import shapely
+from scipy import ndimage
 
 from rsd2.errors import FileError
 from rsd2.io.rasters.georeference import Georeference, fit_affine
@@ -21,7 +21,7 @@ _SLIVER = 0.5  # pixels. Sheets that line up differ by less, from rounding
 # How far a pixel is trusted. A patch of white or near black may be a collar that the file does not declare, or a roof.
 _MISSING, _DOUBTFUL, _SOUND = range(3)
 _JPEG_NOISE = 5
-_LEAST_COLLAR = np.ones((15, 15), np.uint8)
+_LEAST_COLLAR = 15  # pixels
 
 
 class Neighbour(NamedTuple):
@@ -134,17 +134,16 @@ class _Lenders:
         if source is None:
             return
         values = raster.read(source)
-        # OpenCV puts whole coordinates at the centres of pixels.
-        matrix = fit_affine(corners - 0.5, theirs - source[:2] - 0.5).round(6)
+        # SciPy puts whole coordinates at the centres of pixels, and the row before the column.
+        matrix = fit_affine(corners - 0.5, theirs - source[:2] - 0.5).round(6)[::-1, [1, 0, 2]]
 
-        def warp(layer: np.ndarray, flag: int, border: int) -> np.ndarray:
-            return cv2.warpAffine(layer, matrix, window[2:], flags=flag | cv2.WARP_INVERSE_MAP, borderMode=border)
+        def warp(layer: np.ndarray, order: int, mode: str) -> np.ndarray:
+            return ndimage.affine_transform(layer, matrix, output_shape=trust.shape, order=order, mode=mode)
 
-        offered = warp(_trust(raster, source, values), cv2.INTER_NEAREST, cv2.BORDER_CONSTANT)
+        offered = warp(_trust(raster, source, values), 0, "grid-constant")
         taken = offered > trust
-        for band in range(values.shape[2]):
-            warped = warp(np.ascontiguousarray(values[..., band]), cv2.INTER_LINEAR, cv2.BORDER_REPLICATE)
-            pixels[taken, band] = warped[taken]
+        for band in range(values.shape[2]) if taken.any() else ():
+            pixels[taken, band] = warp(values[..., band], 1, "nearest")[taken]
         trust[taken] = offered[taken]
 
     def _raster(self, neighbour: Neighbour) -> Raster:
@@ -161,8 +160,10 @@ def _trust(raster: Raster, window: Window, pixels: np.ndarray) -> np.ndarray:
     """(height, width) of _MISSING, _DOUBTFUL and _SOUND, for the `pixels` of a window."""
     trust = np.full(pixels.shape[:2], _SOUND, np.uint8)
     for is_blank in (pixels.min(axis=2) >= 255 - _JPEG_NOISE, pixels.max(axis=2) <= _JPEG_NOISE):
-        solid = cv2.morphologyEx(is_blank.view(np.uint8), cv2.MORPH_OPEN, _LEAST_COLLAR)
-        trust[is_blank & cv2.dilate(solid, _LEAST_COLLAR).view(bool)] = _DOUBTFUL  # with its pointed corners
+        if np.count_nonzero(is_blank) >= _LEAST_COLLAR:  # most ground has none
+            cores = ndimage.minimum_filter(is_blank, _LEAST_COLLAR, mode="nearest")
+            # Grown twice as far as they shrank, to take in a collar's pointed corners.
+            trust[is_blank & ndimage.maximum_filter(cores, 2 * _LEAST_COLLAR - 1, mode="nearest")] = _DOUBTFUL
     trust[raster.missing(window, pixels)] = _MISSING
     return trust
 

@@ -2,10 +2,10 @@
 
 import math
 
-import cv2
 import numpy as np
 from detectron2.data import transforms as T
 
+from rsd2.data.augmentations.transforms import reduce_by_averaging
 from rsd2.errors import Rsd2Error
 from rsd2.structures.upright import UprightBoxes
 
@@ -58,7 +58,9 @@ class RandomCovering(T.Augmentation):
         def cover(pixels: np.ndarray) -> np.ndarray:
             layers = [kept, added]
             if pixels.shape != image.shape:  # a low-resolution partner
-                layers = [_reduce(layer, pixels.shape[1], pixels.shape[0]) for layer in layers]
+                layers = [
+                    reduce_by_averaging(layer.astype(np.float32), pixels.shape[1], pixels.shape[0]) for layer in layers
+                ]
             return (pixels * layers[0] + layers[1] + 0.5).astype(np.uint8)
 
         return T.ColorTransform(cover)
@@ -67,9 +69,3 @@ class RandomCovering(T.Augmentation):
         shape = math.ceil(height / self.grain), math.ceil(width / self.grain), channels
         values = np.random.uniform(0, 255, shape)
         return values[np.arange(height)[:, None] // self.grain, np.arange(width) // self.grain]
-
-
-def _reduce(values: np.ndarray, width: int, height: int) -> np.ndarray:
-    return np.dstack(
-        [cv2.resize(band, (width, height), interpolation=cv2.INTER_AREA) for band in np.moveaxis(values, 2, 0)]
-    )

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path
 
-import cv2
 import numpy as np
 import torch
 from detectron2.config import CfgNode
 from PIL import Image
+from scipy import ndimage
 from torch.nn import functional as F
 
 from rsd2.errors import FileError, Rsd2Error
@@ -52,7 +52,7 @@ class LowResolution:
         """Blur, downscale, add noise and compress, each by an amount drawn evenly up to its setting."""
         if self.blur:
             sigma = random.uniform(1e-3, self.blur)
-            pixels = np.dstack([cv2.GaussianBlur(band, (0, 0), sigma) for band in np.moveaxis(pixels, 2, 0)])
+            pixels = _to_uint8(ndimage.gaussian_filter(pixels.astype(np.float32), (sigma, sigma, 0), mode="mirror"))
         small = downscale(pixels, self.factor)
         if self.noise:
             small = _to_uint8(small + random.normal(0, random.uniform(0, self.noise), small.shape))

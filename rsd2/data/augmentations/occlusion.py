@@ -3,9 +3,9 @@
 import os
 from pathlib import Path
 
-import cv2
 import numpy as np
 
+from rsd2.data.noise import smooth
 from rsd2.io.rasters.raster import Window
 from rsd2.structures.upright import UprightBoxes
 
@@ -60,11 +60,7 @@ class Occluders:
             angle = random.uniform(0, 2 * np.pi)
             depth = x * np.cos(angle) + y * np.sin(angle)
             return (depth > np.quantile(depth[inside], 1 - self.level)).astype(float)
-        layers = [
-            cv2.resize(random.normal(0, 1 / n, (n, n)), (width, height), interpolation=cv2.INTER_CUBIC)
-            for n in (3, 6, 12)
-        ]
-        density = np.sum(layers, axis=0)
+        density = sum(smooth(random.normal(0, 1 / n, (n, n)), height, width) for n in (3, 6, 12))
         fade = (3 * (1 - np.maximum(abs(x), abs(y)))).clip(0, 1)
         low = -5.0
         high = 5.0

@@ -1,12 +1,16 @@
 """Augmentations, in Detectron2's terms, for images of any number of bands."""
 
-import cv2
 import numpy as np
+import torch
 from detectron2.data import transforms as T
+from PIL import Image
+from scipy.spatial.transform import Rotation
+from torch.nn import functional as F
 
 from rsd2.structures.upright import UprightBoxes
 
 _LEAST_BILINEAR_SCALE = 0.5  # below it, bilinear sampling would skip pixels
+_GREY = 127
 
 
 class AffineTransform(T.Transform):
@@ -24,32 +28,45 @@ class AffineTransform(T.Transform):
 
     def apply_image(self, img: np.ndarray) -> np.ndarray:
         """uint8 (H, W, C) to (size, size, C), grey beyond the image. An axis that shrinks much is averaged first."""
-        linear = self.matrix[:, :2]
         sides = np.array([img.shape[1], img.shape[0]])
-        # OpenCV takes up to four channels at a time.
-        groups = [np.ascontiguousarray(img[..., first : first + 4]) for first in range(0, img.shape[2], 4)]
-        scales = _axis_scales(linear)
+        scales = _axis_scales(self.matrix[:, :2])
         shrinks = scales < _LEAST_BILINEAR_SCALE
         if shrinks.any():
-            reduced = np.where(shrinks, np.rint(sides * scales).clip(min=1), sides).astype(int)
-            groups = [cv2.resize(group, reduced.tolist(), interpolation=cv2.INTER_AREA) for group in groups]
-            linear = linear * (sides / reduced)
-        matrix = _for_opencv(linear, self.matrix[:, 2])
-        size = self.size, self.size
-        return np.dstack([cv2.warpAffine(group, matrix, size, borderValue=(127,) * 4) for group in groups])
+            width, height = np.where(shrinks, np.rint(sides * scales).clip(min=1), sides).astype(int).tolist()
+            img = reduce_by_averaging(img, width, height)
+        pixels = torch.from_numpy(img.astype(np.float32)).permute(2, 0, 1)[None]
+        warped = F.grid_sample(pixels.sub_(_GREY), self._grid(sides), align_corners=False)
+        return warped[0].add_(_GREY + 0.5).byte().permute(1, 2, 0).contiguous().numpy()
 
     def apply_segmentation(self, segmentation: np.ndarray) -> np.ndarray:
         """A mask (H, W) of 0 and 1, with 255 beyond its edges. Interpolation keeps a coarse mask's outline smooth."""
-        size = (self.size, self.size)
-        values = segmentation.astype(np.uint8) * np.uint8(255)
-        matrix = _for_opencv(self.matrix[:, :2], self.matrix[:, 2])
-        mask = cv2.warpAffine(values, matrix, size, borderMode=cv2.BORDER_REPLICATE) > 127
-        inside = cv2.warpAffine(np.ones_like(values), matrix, size, flags=cv2.INTER_NEAREST)
-        return np.where(inside, mask, np.uint8(255))
+        grid = self._grid(np.array(segmentation.shape[::-1]))
+        values = torch.from_numpy(segmentation.astype(np.float32))[None, None]
+        mask = F.grid_sample(values, grid, padding_mode="border", align_corners=False)[0, 0] >= 0.5
+        return np.where((grid[0].abs() <= 1).all(dim=2).numpy(), mask.numpy(), np.uint8(255))
+
+    def inverse_matrix(self) -> np.ndarray:
+        """(2, 3), from the square back to the image."""
+        return np.linalg.inv(np.vstack([self.matrix, (0, 0, 1)]))[:2]
 
     def apply_box(self, box: np.ndarray) -> np.ndarray:
         """Boxes (N, 4) as x1, y1, x2, y2, by the rule of `UprightBoxes.transform`."""
         return UprightBoxes(box).transform(self.matrix).values
+
+    def _grid(self, sides: np.ndarray) -> torch.Tensor:
+        """(1, size, size, 2): where each pixel's centre lies in an image of this width and height, from -1 to 1."""
+        per_column, per_row, origin = (self.inverse_matrix() * 2 / sides[:, None]).T
+        centers = np.arange(self.size)[:, None] + 0.5
+        columns = (centers * per_column + origin - 1).astype(np.float32)
+        rows = (centers * per_row).astype(np.float32)
+        grid = np.tile(rows, self.size) + columns.ravel()  # flat, since NumPy is slow on rows of two
+        return torch.from_numpy(grid).view(1, self.size, self.size, 2)
+
+
+def reduce_by_averaging(values: np.ndarray, width: int, height: int) -> np.ndarray:
+    """uint8 or float32 (H, W, C) to (height, width, C)."""
+    bands = np.moveaxis(values, 2, 0)
+    return np.dstack([Image.fromarray(band).resize((width, height), Image.Resampling.BOX) for band in bands])
 
 
 def _axis_scales(linear: np.ndarray) -> np.ndarray:
@@ -58,11 +75,6 @@ def _axis_scales(linear: np.ndarray) -> np.ndarray:
     if np.isclose(*scales):  # one value, so that rounding cannot treat the two axes differently
         return np.full(2, abs(np.linalg.det(linear)) ** 0.5)
     return scales
-
-
-def _for_opencv(linear: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    """OpenCV puts whole coordinates at the centres of pixels."""
-    return np.column_stack([linear, shift + linear.sum(axis=1) / 2 - 0.5])
 
 
 class ColorJitter(T.Augmentation):
@@ -80,8 +92,14 @@ class ColorJitter(T.Augmentation):
         channels = image.shape[2]
         mix = brightness * contrast * (saturation * np.eye(channels) + (1 - saturation) / channels)
         if self.hue and channels == 3:  # a turn about the grey axis
-            mix = mix @ cv2.Rodrigues(np.full(3, np.radians(np.random.uniform(-self.hue, self.hue)) / 3**0.5))[0]
+            angle = np.random.uniform(-self.hue, self.hue)
+            mix = mix @ Rotation.from_rotvec(np.full(3, angle / 3**0.5), degrees=True).as_matrix()
         # Taken once, so that a low-resolution partner changes alike.
         offset = brightness * (1 - contrast) * float(image[::4, ::4].mean())
-        matrix = np.column_stack([mix, np.full(channels, offset)])
-        return T.ColorTransform(lambda pixels: cv2.transform(pixels, matrix).reshape(pixels.shape))
+        matrix = mix.T.astype(np.float32)
+
+        def change(pixels: np.ndarray) -> np.ndarray:
+            values = pixels.reshape(-1, channels).astype(np.float32) @ matrix + np.float32(offset + 0.5)
+            return values.clip(0, 255).astype(np.uint8).reshape(pixels.shape)
+
+        return T.ColorTransform(change)

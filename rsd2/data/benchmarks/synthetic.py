@@ -4,11 +4,15 @@ import json
 from pathlib import Path
 from typing import Any
 
-import cv2
 import numpy as np
+import shapely
+from PIL import Image, ImageDraw
 
+from rsd2.data.noise import smooth
 from rsd2.io.files import atomic_path, write_text
+from rsd2.structures.oriented import OrientedBoxes
 
+_FINER = 4  # shapes are drawn this much larger and then reduced, for soft edges
 _CIRCLE = [(np.cos(angle) / 2, np.sin(angle) / 2) for angle in np.linspace(0, 2 * np.pi, 20, endpoint=False)]
 _HALF_PLANE = [(0.5, 0), (0.4, 0.06), (0.12, 0.06), (-0.1, 0.5), (-0.2, 0.5), (-0.1, 0.06), (-0.35, 0.05), (-0.5, 0.2)]
 # Each class's outline at unit length, and its range of lengths in pixels.
@@ -35,7 +39,7 @@ def write_synthetic(folder: Path, counts: dict[str, int], side: int = 384, seed:
                 ids = {"id": len(annotations) + 1, "image_id": number, "category_id": category}
                 annotations.append(ids | {"bbox": [x, y, width, height], "segmentation": [outline.ravel().tolist()]})
             with atomic_path(folder / split / name) as scratch:
-                cv2.imencode(".png", pixels)[1].tofile(scratch)
+                Image.fromarray(pixels[..., ::-1]).save(scratch, "PNG", compress_level=1)
             images.append({"id": number, "file_name": name, "width": side, "height": side})
         labels = {
             "info": {"description": "synthetic"},
@@ -49,15 +53,14 @@ def write_synthetic(folder: Path, counts: dict[str, int], side: int = 384, seed:
 def _ground(random: np.random.Generator, side: int) -> np.ndarray:
     """Fields, roads and roofs, none of them labelled."""
     fields = random.uniform((50, 80, 60), (100, 140, 130)) + random.normal(0, 14, (6, 6, 1))
-    texture = cv2.resize(fields, (side, side), interpolation=cv2.INTER_CUBIC) + random.normal(0, 6, (side, side, 1))
-    pixels = texture.clip(0, 255).astype(np.uint8)
+    texture = np.dstack([smooth(band, side, side) for band in np.moveaxis(fields, 2, 0)])
+    pixels = (texture + random.normal(0, 6, (side, side, 1))).clip(0, 255).astype(np.uint8)
     for _ in range(2):
-        start, end = random.integers(-side, 2 * side, (2, 2)).tolist()
-        cv2.line(pixels, start, end, (95, 95, 95), int(random.integers(8, 20)), cv2.LINE_AA)
+        road = shapely.linestrings(random.integers(-side, 2 * side, (2, 2))).buffer(random.integers(8, 20) / 2)
+        _fill(pixels, shapely.get_coordinates(road), np.full(3, 95))
     for _ in range(side // 64):
-        roof = cv2.boxPoints(
-            (random.uniform(0, side, 2).tolist(), random.uniform(25, 60, 2).tolist(), random.uniform(0, 90))
-        )
+        rectangle = np.array([*random.uniform(0, side, 2), *random.uniform(25, 60, 2), -random.uniform(0, 90)])
+        roof = OrientedBoxes.from_rectangles(rectangle).corners
         _fill(pixels, roof, random.uniform(70, 170) + random.uniform(-20, 20, 3))
     return pixels
 
@@ -84,4 +87,11 @@ def _add_objects(random: np.random.Generator, pixels: np.ndarray) -> list[tuple[
 
 
 def _fill(pixels: np.ndarray, outline: np.ndarray, colour: np.ndarray) -> None:
-    cv2.fillPoly(pixels, [((outline - 0.5) * 16).round().astype(np.int32)], colour.tolist(), cv2.LINE_AA, shift=4)
+    low = np.floor(outline.min(axis=0)).clip(0, len(pixels)).astype(int)
+    high = np.ceil(outline.max(axis=0)).clip(0, len(pixels)).astype(int)
+    if (high > low).all():
+        mask = Image.new("L", ((high - low) * _FINER).tolist())
+        ImageDraw.Draw(mask).polygon(((outline - low) * _FINER).ravel().tolist(), fill=255)
+        cover = np.asarray(mask.reduce(_FINER))[..., None] / 255
+        region = pixels[low[1] : high[1], low[0] : high[0]]
+        region[:] = np.rint(region * (1 - cover) + colour * cover)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import cv2
 import numpy as np
 import torch
 from detectron2.config import CfgNode, configurable
@@ -150,7 +149,7 @@ class CropSampler(Dataset[dict[str, Any]]):
         }
         if self.places.hard:
             item["level"] = level
-            item["origin"] = number, cv2.invertAffineTransform(transform.matrix / factor)
+            item["origin"] = number, transform.inverse_matrix() * (factor, factor, 1)
         if level == 1:
             is_small = sides * self.pyramid.step <= self.pyramid.limits(0)[1] * _TOLERANCE
             item["closer_boxes"] = Boxes(boxes[is_shown & (is_small | image.crowd)] / factor)

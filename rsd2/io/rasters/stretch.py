@@ -26,7 +26,7 @@ _CLOUD_GAIN = 2.5  # leaving cloud out must give the ground this many times the 
 _PLAIN_SPREAD = 0.5  # see `_is_featureless` and `_is_faint`
 _PLAIN_DETAIL = 0.12
 _STANDS_OUT = 0.75  # an object lies this far beyond the limits, in units of their distance
-_SPECK = np.ones((3, 3), np.uint8)  # what is narrower is a hot pixel or a faulty line
+_SPECK = 3  # pixels: what is narrower is a hot pixel or a faulty line
 _LARGEST_OBJECT = 100_000  # pixels
 # How far objects must reach, in those units, for the limits to widen. White roofs in real towns reach up to 2.5.
 _REACH_ON_PLAIN = 2
@@ -262,23 +262,21 @@ def _is_faint(limits: np.ndarray) -> bool:
 
 def _find_objects(values: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The lowest values (bands, N) of each blob far below the limits, and the highest of each that is far above."""
-    import cv2  # slow to import
+    from scipy import ndimage  # slow to import
 
     low, high = limits.mean(axis=0)
     grey = np.where(_is_usual_fill(values[0]) & (values[0] != 0), np.nan, values.mean(axis=0))
     # A resampled edge blends the ground with the fill beyond it.
-    is_clear = cv2.erode(np.isfinite(grey).view(np.uint8), np.ones((7, 7), np.uint8)).view(bool)
+    is_clear = ndimage.minimum_filter(np.isfinite(grey), 7)
     peaks = []
     for sign, limit in ((-1, low), (1, high)):
         beyond = is_clear & (sign * (grey - limit) > _STANDS_OUT * (high - low))
-        solid = cv2.morphologyEx(beyond.view(np.uint8), cv2.MORPH_OPEN, _SPECK)
-        count, blobs, statistics, _ = cv2.connectedComponentsWithStats(solid)
+        solid = ndimage.grey_opening(beyond, _SPECK) if beyond.any() else beyond
+        blobs, count = ndimage.label(solid, np.ones((3, 3)))
         extremes = np.full((count, len(values)), -np.inf)
-        for band, band_extremes in zip(values if count > 1 else (), extremes.T, strict=False):
-            np.maximum.at(
-                band_extremes, blobs[solid > 0].astype(int), cv2.erode(sign * band, _SPECK[1:, 1:])[solid > 0]
-            )
-        peaks.append(sign * extremes[1:][statistics[1:, cv2.CC_STAT_AREA] <= _LARGEST_OBJECT].T)
+        for band, band_extremes in zip(values if count else (), extremes.T, strict=False):
+            np.maximum.at(band_extremes, blobs[solid] - 1, ndimage.minimum_filter(sign * band, _SPECK - 1)[solid])
+        peaks.append(sign * extremes[np.bincount(blobs[solid] - 1, minlength=count) <= _LARGEST_OBJECT].T)
     return peaks[0], peaks[1]
 
 

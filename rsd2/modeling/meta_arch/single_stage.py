@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import cv2
 import torch
 from detectron2.config import CfgNode
 from detectron2.modeling import Backbone, build_backbone, detector_postprocess
@@ -152,11 +151,10 @@ def output_size(item: dict[str, Any]) -> tuple[int, int]:
 
 
 def rescale(image: torch.Tensor, scale: float) -> torch.Tensor:
-    """Bilinear, for float (C, H, W). OpenCV gives PyTorch's result several times sooner."""
+    """Bilinear, for float (C, H, W)."""
     height, width = (max(1, round(side * scale)) for side in image.shape[1:])
-    if scale < 0.5 or not image.is_cpu or image.requires_grad:
-        return F.interpolate(image[None], (height, width), mode="bilinear", antialias=scale < 0.5)[0]
-    return torch.stack([torch.from_numpy(cv2.resize(band, (width, height))) for band in image.contiguous().numpy()])
+    # As a batch of single bands, which takes a third of the time.
+    return F.interpolate(image[:, None], (height, width), mode="bilinear", antialias=scale < 0.5)[:, 0]
 
 
 def flatten_maps(maps: Sequence[torch.Tensor], per_anchor: int) -> torch.Tensor:
