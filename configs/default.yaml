@@ -3,7 +3,7 @@
 _BASE_: Fusion/cpu.yaml
 MODEL:
   BACKBONE:
-    WEIGHTS: efficientnet-lite2
+    WEIGHTS: timm/tf_efficientnet_lite2.in1k
   TIMM:
     NAME: tf_efficientnet_lite2
     OUT_FEATURES: [s8, s16]

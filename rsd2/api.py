@@ -20,6 +20,7 @@ from rsd2.arguments import (
     as_optional_path,
     as_opts,
     as_path,
+    naming,
     require_at_most_one,
     require_positive,
     require_type,
@@ -174,6 +175,9 @@ def evaluate(
     label_field: str | None = None,
     area: str | Path | None = None,
     radius: float | str | None = None,
+    config_file: str | Path | None = None,
+    classes: Sequence[str] | None = None,
+    tile: int | None = None,
 ) -> dict[str, Any]:
     """Score a model, or saved detections, against a folder's labels, as `rsd2 evaluate` does.
 
@@ -187,6 +191,9 @@ def evaluate(
         report: an .html file for the report. By default none is written.
         opts: overrides of the model's config, as KEY, value, KEY, value...
         radius: pair points, or boxes' centres, with labels this near: pixels, or a length such as "6m".
+        config_file: a Detectron2 model's YAML config. `model` is then its weights.
+        classes: the names of the model's classes, in its order.
+        tile: the side of a tile, as in `predict`.
 
     Returns:
         What `--json` prints: "voc_mAP", "AP", "F1", "count_error", "per_class" and more (docs/evaluation.md).
@@ -202,8 +209,12 @@ def evaluate(
     from rsd2.structures.radius import Radius
 
     require_at_most_one(model=model, detections=detections)
+    require_at_most_one(config_file=config_file, detections=detections)
+    require_at_most_one(classes=naming(classes), detections=detections)
+    require_at_most_one(tile=tile, detections=detections)
     require_type(str, "text", split=split)
-    opts = as_opts(opts)
+    require_type(numbers.Integral, "a whole number", tile=tile)
+    opts = [*naming(classes), *as_opts(opts)]
     report = as_optional_path("report", report)
     if occlusion and detections is not None:
         raise Rsd2Error("--occlusion needs a model, since it changes the images")
@@ -218,7 +229,8 @@ def evaluate(
         return score_file(labels, as_path("detections", detections), encoding, report)
     model = as_model("model", "shipped" if model is None else model)
     with _using_torch():
-        return score_model(labels, model, opts, report, occlusion=occlusion)
+        config = as_optional_path("config_file", config_file)
+        return score_model(labels, model, opts, report, occlusion=occlusion, config_file=config, tile=tile)
 
 
 @library_call()

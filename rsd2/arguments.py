@@ -10,6 +10,7 @@ from typing import Any
 from rsd2.errors import Rsd2Error
 
 SHIPPED_MODEL = Path(__file__).parent / "models" / "nwpu.pth"  # its card is the README beside it
+NAMES_KEY = "MODEL.CLASS_NAMES"
 GEOMETRY_NAMES = ("upright", "oriented", "point")  # here too, so that `--help` imports no library
 
 
@@ -42,6 +43,16 @@ def as_opts(opts: Any) -> list[Any]:
     if len(words) % 2:
         raise Rsd2Error(f"settings come in pairs of KEY VALUE, but got: {' '.join(map(str, words))}")
     return words
+
+
+def naming(classes: Any) -> list[Any]:
+    """The overrides that give a model's classes these names. None leaves them as they are."""
+    if classes is None:
+        return []
+    names = list(classes) if isinstance(classes, Iterable) and not isinstance(classes, str | bytes) else []
+    if not names or not all(isinstance(name, str) and name for name in names) or len(set(names)) < len(names):
+        raise Rsd2Error(f"classes must be a list of names that differ, but is {classes!r}")
+    return [NAMES_KEY, list(map(str, names))]
 
 
 def as_names(name: str, value: Any) -> dict[str, str]:

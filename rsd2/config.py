@@ -6,25 +6,29 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-import yaml
 from detectron2.config import CfgNode, get_cfg
 
 from rsd2.arguments import as_opts, as_path
+from rsd2.config_backbone import match_backbone_to_weights
 from rsd2.config_keys import CONFIG_VERSION, add_keys
+from rsd2.config_lacking import add_lacking_keys, check_lacking_keys, drop_idle_keys, lacking_keys
 from rsd2.data.catalog import register_benchmarks, register_lazily
 from rsd2.errors import FileError, Rsd2Error, require_choice
+from rsd2.io.config_text import parse_config, read_config_file
+from rsd2.io.detectron2_keys import flatten, locate
 from rsd2.io.labels.reading import ReadOptions
 from rsd2.io.model_file import read_model_file
+from rsd2.io.pretrained import hub_name
 from rsd2.isolation import without_library_noise
 from rsd2.structures.radius import Radius
 
 logger = logging.getLogger(__name__)
 
 # A model file is data, and may come from a stranger. So every key that can hold a path or a URL is listed here, and
-# is emptied when it comes from a model file.
+# is emptied when it comes from a model file, unless it names weights of timm's.
 WEIGHT_KEYS = ("MODEL.WEIGHTS", "MODEL.BACKBONE.WEIGHTS", "MODEL.SR.WEIGHTS", "MODEL.SR.PERCEPTUAL.WEIGHTS")
 _PARTNER_KEYS = ("INPUT.LOW_RES.FOLDER", "INPUT.MASKS.FOLDER")  # files that go with labelled images
 PATH_KEYS = (
@@ -36,8 +40,6 @@ PATH_KEYS = (
     "DATASETS.PROPOSAL_FILES_TRAIN",
     "DATASETS.PROPOSAL_FILES_TEST",
 )
-PACKAGED_WEIGHTS = ("efficientnet-lite0", "efficientnet-lite1", "efficientnet-lite2")  # names, and not paths
-_MOST_VALUES = 1_000_000  # in a model file's config, whose YAML aliases could multiply without end
 
 
 def add_rsd2_config(cfg: CfgNode) -> None:
@@ -56,8 +58,9 @@ def _add_keys_and_models(cfg: CfgNode) -> None:
 
 
 def default_config() -> CfgNode:
-    """Detectron2's keys and rsd2's, each with its default."""
+    """The keys of every Detectron2 and of rsd2, each with its default."""
     cfg = get_cfg()
+    add_lacking_keys(cfg)
     _add_keys_and_models(cfg)
     return cfg
 
@@ -75,6 +78,8 @@ def load_config(path: str | Path, opts: Sequence[Any] = ()) -> CfgNode:
     path = as_path("path", path)
     content = None if is_yaml(path) else read_model_file(path)
     cfg = model_config(content, path, opts) if content else yaml_config(path, opts)
+    for key in lacking_keys(cfg):
+        logger.warning("%s sets %s, which this Detectron2 lacks: its own trainer would pass over that", path, key)
     register_benchmarks()
     if content and not cfg.DATASETS.FOLDER.PATH:
         trained = trained_config(content, path)
@@ -99,11 +104,43 @@ def is_yaml(path: Path) -> bool:
     return path.suffix.lower() in (".yaml", ".yml")
 
 
+class ConfigFile(NamedTuple):
+    """A YAML file that has been read, and so can go to another machine."""
+
+    path: Path
+    text: str  # its values, over those of its _BASE_ files
+    own_keys: tuple[str, ...]  # those that it sets itself
+
+    @classmethod
+    def read(cls, path: Path) -> "ConfigFile":
+        """From a path, or the name of a packaged config."""
+        if not is_yaml(path):
+            raise FileError(path, "a config must be a YAML file; Detectron2's LazyConfigs, in Python, are not read")
+        with _config_errors(path):
+            own = read_config_file(find_config(path), with_bases=False)
+            return cls(path, read_config_file(find_config(path)).dump(), tuple(flatten(own)))
+
+    @property
+    def is_stock(self) -> bool:
+        """Whether it was written for Detectron2 alone."""
+        return self.get("RSD2_VERSION") is None
+
+    def get(self, key: str) -> Any:
+        """The value that it or a _BASE_ file gives a dotted key, or None."""
+        return flatten(parse_config(self.text)).get(key)
+
+    def config(self, opts: Sequence[Any] = ()) -> CfgNode:
+        """The whole config, with overrides as KEY, value, KEY, value..."""
+        cfg = _merged(parse_config(self.text), self.path)
+        match_backbone_to_weights(cfg, self.own_keys)
+        cfg = _finished(cfg, self.path, opts)
+        match_backbone_to_weights(cfg, as_opts(opts)[::2])
+        return cfg
+
+
 def yaml_config(path: Path, opts: Sequence[Any] = ()) -> CfgNode:
     """The config in a YAML file, which is trusted as a program would be. Registers no data set."""
-    with _config_errors(path):
-        stored = CfgNode(CfgNode.load_yaml_with_base(str(find_config(path)), allow_unsafe=False))
-    return _finished(_merged(stored, path), path, opts)
+    return ConfigFile.read(path).config(opts)
 
 
 def model_config(content: dict[str, Any], path: Path, opts: Sequence[Any] = (), *, labelled: bool = False) -> CfgNode:
@@ -117,14 +154,14 @@ def model_config(content: dict[str, Any], path: Path, opts: Sequence[Any] = (), 
             raise FileError(path, f"its MODEL.TIMM.NAME, {cfg.MODEL.TIMM.NAME!r}, is not the name of a network")
     given = as_opts(opts)[::2]
     for key in PATH_KEYS:
-        node, name = _locate(cfg, key)
+        node, name = locate(cfg, key)
         is_needed = (
             "DATASETS.FOLDER.PATH" in given if key == "DATASETS.FOLDER.AREA" else labelled and key in _PARTNER_KEYS
         )
         if is_needed and node[name] and key not in given:
             message = "%s was trained with %s %r. A path in a model file is never followed: give that key to use it"
             logger.warning(message, path, key, node[name])
-        if key not in WEIGHT_KEYS or node[name] not in PACKAGED_WEIGHTS:
+        if key not in WEIGHT_KEYS or not hub_name(node[name]):
             node[name] = () if isinstance(node[name], tuple) else ""
     cfg.MODEL.WEIGHTS = str(path)
     cfg.MODEL.DEVICE = "cuda"  # the best that this machine has, wherever the model was trained
@@ -143,21 +180,7 @@ def open_config(path: Path, opts: Sequence[Any] = ()) -> tuple[CfgNode, dict[str
 def trained_config(content: dict[str, Any], path: Path) -> CfgNode:
     """The config that the model in `content`, read from `path`, was trained with. Follow none of its paths."""
     with _config_errors(path):
-        return _merged(_parse(content["rsd2"]["config"]), path)
-
-
-def _parse(text: str) -> CfgNode:
-    values = yaml.safe_load(text)
-    pending = [values]
-    for _ in range(_MOST_VALUES):
-        if not pending:
-            return CfgNode(values)
-        value = pending.pop()
-        if isinstance(value, dict | list | tuple):
-            pending.extend(value.values() if isinstance(value, dict) else value)
-        if len(pending) > _MOST_VALUES:
-            break
-    raise ValueError(f"it has more than {_MOST_VALUES:,} values")
+        return _merged(parse_config(content["rsd2"]["config"]), path)
 
 
 def find_config(path: Path) -> Path:
@@ -172,17 +195,8 @@ def find_config(path: Path) -> Path:
 
 def value_of(cfg: CfgNode, key: str) -> Any:
     """The value of a dotted key, such as "MODEL.WEIGHTS"."""
-    node, name = _locate(cfg, key)
+    node, name = locate(cfg, key)
     return node[name]
-
-
-def _locate(cfg: CfgNode, key: str) -> tuple[dict[str, Any], str]:
-    """The node that would hold a dotted key, and the key's last part."""
-    *parents, name = key.split(".")
-    node = cfg
-    for parent in parents:
-        node = node[parent] if isinstance(node.get(parent), dict) else {}
-    return node, name
 
 
 def _merged(stored: CfgNode, source: Path) -> CfgNode:
@@ -193,12 +207,16 @@ def _merged(stored: CfgNode, source: Path) -> CfgNode:
             raise FileError(source, f"config version {version} is newer than {CONFIG_VERSION}; upgrade rsd2")
         # yacs reads text as a Python literal where it can, and would refuse a folder or a column called 2024.
         for key in (*PATH_KEYS, "DATASETS.FOLDER.LABEL_FIELD", "DATASETS.FOLDER.ENCODING", "TEST.RADIUS"):
-            node, name = _locate(stored, key)
+            node, name = locate(stored, key)
             if key == "TEST.RADIUS" and name in node:  # which may be a bare number
                 node[name] = str(node[name])
             if isinstance(node.get(name), str) and isinstance(value_of(cfg, key), str):
                 node[name] = repr(node[name])
-        cfg.merge_from_other_cfg(stored)
+        try:
+            cfg.merge_from_other_cfg(stored)
+        except KeyError as error:
+            remedy = "If a newer Detectron2 or a project of its own added that key, run under it, or delete the key"
+            raise FileError(source, f"bad config: {error.args[0]}. {remedy}") from error
     return cfg
 
 
@@ -208,6 +226,7 @@ def _finished(cfg: CfgNode, source: Path, opts: Sequence[Any]) -> CfgNode:
     if not torch.cuda.is_available():
         cfg.MODEL.DEVICE = "cpu"
     _override(cfg, as_opts(opts))
+    drop_idle_keys(cfg)
     with _config_errors(source):
         _check(cfg)
     if cfg.MODEL.NMS.METHOD != "hard" and cfg.MODEL.ROI_HEADS.NAME == "StandardROIHeads":
@@ -219,7 +238,7 @@ def _finished(cfg: CfgNode, source: Path, opts: Sequence[Any]) -> CfgNode:
 
 def _override(cfg: CfgNode, opts: Sequence[Any]) -> None:
     for key, value in zip(opts[::2], opts[1::2], strict=True):
-        node, name = _locate(cfg, str(key))
+        node, name = locate(cfg, str(key))
         if name not in node:
             raise Rsd2Error(f"{key} is not a config key")
         if value is None and isinstance(node[name], int | float | list | tuple) and "WEIGHT_DECAY_" not in name:
@@ -276,3 +295,4 @@ def _check(cfg: CfgNode) -> None:
     Radius.parse(cfg.TEST.RADIUS)
     check_scale(cfg)
     check_geometry(cfg)
+    check_lacking_keys(cfg, training=False)

@@ -73,7 +73,8 @@ def add_keys(cfg: CfgNode) -> None:
     cfg.MODEL.GEOMETRY = "upright"
     # For each class, the score from which `predict` keeps a detection. Training chooses them on DATASETS.VAL.
     cfg.MODEL.THRESHOLDS = []
-    # For the backbone alone, used when MODEL.WEIGHTS is empty: a file, "efficientnet-lite0" or "efficientnet-lite2".
+    # For the backbone alone, used when MODEL.WEIGHTS is empty: a name on the model hub, such as
+    # "timm/resnet18.a1_in1k", or a file or a folder. The network and the pixels' normalisation follow a name.
     cfg.MODEL.BACKBONE.WEIGHTS = ""
 
     cfg.MODEL.TIMM = CfgNode()
@@ -146,7 +147,7 @@ def add_keys(cfg: CfgNode) -> None:
     cfg.MODEL.SR.DETECTOR_INPUT = "end_to_end"
     cfg.MODEL.SR.DETECTION_WEIGHT = 1.0
     cfg.MODEL.SR.LOSS = CfgNode({"PERCEPTUAL": 1.0, "ADVERSARIAL": 0.001, "CONTENT": 0.01, "IMAGE": 5.0, "EDGE": 5.0})
-    # "vgg19" with a torchvision or timm file, or "lite0" with "efficientnet-lite0".
+    # "vgg19" or "lite0", with weights as for the backbone.
     cfg.MODEL.SR.PERCEPTUAL = CfgNode({"NETWORK": "vgg19", "WEIGHTS": ""})
     cfg.MODEL.SR.DISCRIMINATOR_WIDTH = 64
 

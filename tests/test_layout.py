@@ -9,7 +9,8 @@ from tests.helpers import ROOT
 
 PACKAGE = ROOT / "rsd2"
 # From the top down. The last are helpers that every part may use.
-LAYERS = ["__main__", "cli", "api", "engine", "scene", "evaluation", "visualization", "config", "config_keys"]
+LAYERS = ["__main__", "cli", "api", "engine", "scene", "evaluation", "visualization", "config"]
+LAYERS += ["config_backbone", "config_lacking", "config_keys"]
 LAYERS += ["modeling", "data", "io", "structures", "ops"]
 HELPERS = "install isolation arguments progress_bar printing memory errors".split()  # noqa: SIM905
 APART = {("modeling", "data"), ("modeling", "io")}  # a model does no I/O

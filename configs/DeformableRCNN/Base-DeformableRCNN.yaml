@@ -1,5 +1,4 @@
 # The detector and schedule of Ren et al. 2018, trained jointly, for a GPU.
-# Set MODEL.BACKBONE.WEIGHTS to torchvision's ResNet-50. For Detectron2's R-50.pkl, see projects/DeformableRCNN.
 _BASE_: ../Base.yaml
 MODEL:
   META_ARCHITECTURE: GeneralizedRCNN
@@ -7,9 +6,10 @@ MODEL:
   PIXEL_STD: [58.395, 57.12, 57.375]
   BACKBONE:
     NAME: build_deformable_backbone
+    WEIGHTS: timm/resnet50.a1_in1k
   RESNETS:
     OUT_FEATURES: [res3, res4, res5]
-    STRIDE_IN_1X1: False  # as torchvision's weights expect
+    STRIDE_IN_1X1: False  # as timm's and torchvision's weights expect
   TCB:
     IN_FEATURES: [res3, res4, res5]
   ANCHOR_GENERATOR:

@@ -5,7 +5,7 @@ MODEL:
   PIXEL_MEAN: [127.0, 127.0, 127.0]
   PIXEL_STD: [128.0, 128.0, 128.0]
   BACKBONE:
-    WEIGHTS: efficientnet-lite0
+    WEIGHTS: timm/tf_efficientnet_lite0.in1k
   DEFORMABLE:
     BACKBONE: build_timm_backbone
   TIMM:

@@ -5,7 +5,7 @@ MODEL:
   PIXEL_STD: [128.0, 128.0, 128.0]
   BACKBONE:
     NAME: build_timm_backbone
-    WEIGHTS: efficientnet-lite0
+    WEIGHTS: timm/tf_efficientnet_lite0.in1k
   TIMM:
     FREEZE_STRIDE: 4
   SR:
@@ -17,7 +17,7 @@ MODEL:
     DISCRIMINATOR_WIDTH: 8
     PERCEPTUAL:  # Lite0's features, in place of the paper's VGG19
       NETWORK: lite0
-      WEIGHTS: efficientnet-lite0
+      WEIGHTS: timm/tf_efficientnet_lite0.in1k
     LOSS:
       PERCEPTUAL: 0.01
       CONTENT: 1.0

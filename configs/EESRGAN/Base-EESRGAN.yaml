@@ -1,10 +1,12 @@
-# The schedule of Rabbi et al. 2020, for a GPU. The defaults of MODEL.SR are the paper's. Set
-# MODEL.SR.PERCEPTUAL.WEIGHTS and MODEL.BACKBONE.WEIGHTS to torchvision's files.
+# The schedule of Rabbi et al. 2020, for a GPU. The defaults of MODEL.SR are the paper's.
 _BASE_: ../Base.yaml
 MODEL:
   META_ARCHITECTURE: SuperResolutionDetector
   PIXEL_MEAN: [123.675, 116.28, 103.53]
   PIXEL_STD: [58.395, 57.12, 57.375]
+  SR:
+    PERCEPTUAL:
+      WEIGHTS: timm/vgg19.tv_in1k
   ROI_HEADS:
     NUM_CLASSES: 1
 INPUT:

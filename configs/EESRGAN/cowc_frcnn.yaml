@@ -4,9 +4,10 @@ MODEL:
     DETECTOR: GeneralizedRCNN
   BACKBONE:
     NAME: build_resnet_fpn_backbone
+    WEIGHTS: timm/resnet50.a1_in1k
   RESNETS:
     OUT_FEATURES: [res2, res3, res4, res5]
-    STRIDE_IN_1X1: False  # as torchvision's weights expect
+    STRIDE_IN_1X1: False  # as timm's and torchvision's weights expect
   FPN:
     IN_FEATURES: [res2, res3, res4, res5]
   ANCHOR_GENERATOR:

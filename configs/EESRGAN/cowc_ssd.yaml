@@ -4,6 +4,7 @@ MODEL:
     DETECTOR: SSD
   BACKBONE:
     NAME: build_vgg16_backbone
+    WEIGHTS: timm/vgg16.tv_in1k
   ROI_HEADS:
     NMS_THRESH_TEST: 0.45
 DATASETS:

@@ -6,6 +6,7 @@ MODEL:
   PIXEL_STD: [58.395, 57.12, 57.375]
   BACKBONE:
     NAME: build_timm_backbone
+    WEIGHTS: timm/darknet53.c2ns_in1k
   TIMM:
     NAME: darknet53
   NMS:

@@ -4,7 +4,7 @@ MODEL:
   PIXEL_MEAN: [127.0, 127.0, 127.0]
   PIXEL_STD: [128.0, 128.0, 128.0]
   BACKBONE:
-    WEIGHTS: efficientnet-lite0
+    WEIGHTS: timm/tf_efficientnet_lite0.in1k
   TIMM:
     NAME: tf_efficientnet_lite0
     FREEZE_STRIDE: 4

@@ -1,4 +1,4 @@
-# The paper's recipe on NWPU VHR-10, for a GPU. Set MODEL.BACKBONE.WEIGHTS to a file of timm's darknet53.
+# The paper's recipe on NWPU VHR-10, for a GPU.
 _BASE_: Base-Fusion.yaml
 MODEL:
   ROI_HEADS:

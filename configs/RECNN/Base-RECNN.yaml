@@ -1,5 +1,4 @@
 # The network and the three phases of Lei et al. 2020, for a GPU. The defaults of MODEL.RECNN are the paper's, or DSSD's.
-# Set MODEL.BACKBONE.WEIGHTS to torchvision's VGG-16 file.
 _BASE_: ../Base.yaml
 MODEL:
   META_ARCHITECTURE: RECNN
@@ -7,6 +6,7 @@ MODEL:
   PIXEL_STD: [58.395, 57.12, 57.375]
   BACKBONE:
     NAME: build_truncated_vgg16_backbone
+    WEIGHTS: timm/vgg16.tv_in1k
   SSD:
     IN_FEATURES: [s16]
     EXTRA_WIDTHS: [512, 512, 512, 256, 256]

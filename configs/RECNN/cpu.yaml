@@ -5,7 +5,7 @@ MODEL:
   PIXEL_STD: [128.0, 128.0, 128.0]
   BACKBONE:
     NAME: build_timm_backbone
-    WEIGHTS: efficientnet-lite0
+    WEIGHTS: timm/tf_efficientnet_lite0.in1k
   TIMM:
     FREEZE_STRIDE: 4
   SSD:

@@ -10,7 +10,7 @@ experiments:
     opts: *short
     vary:
       - base: {}
-        lite2: {opts: {MODEL.TIMM.NAME: tf_efficientnet_lite2, MODEL.BACKBONE.WEIGHTS: efficientnet-lite2}}
+        lite2: {opts: {MODEL.TIMM.NAME: tf_efficientnet_lite2, MODEL.BACKBONE.WEIGHTS: timm/tf_efficientnet_lite2.in1k}}
         scale: {opts: {INPUT.SCALE: 1.0, MODEL.FUSION.ANCHORS: [[53, 53], [85, 85], [149, 149]]}}
         no-fusion:
           opts: {MODEL.FUSION.IN_FEATURES: [s16], MODEL.FUSION.WIDTHS: [96], MODEL.FUSION.ANCHORS: [[64, 64]]}
@@ -25,7 +25,7 @@ experiments:
             <<: *short
             INPUT.SCALE: 1.0
             MODEL.TIMM.NAME: tf_efficientnet_lite2
-            MODEL.BACKBONE.WEIGHTS: efficientnet-lite2
+            MODEL.BACKBONE.WEIGHTS: timm/tf_efficientnet_lite2.in1k
             MODEL.FUSION.IN_FEATURES: [s16]
             MODEL.FUSION.WIDTHS: [96]
             MODEL.FUSION.ANCHORS: [[80, 80]]

@@ -22,6 +22,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group()
     options.add_model(source)
     source.add_argument("--detections", type=Path, metavar="F", help="a CSV or COCO JSON file")
+    options.add_stock_model(parser)
+    options.add_tile(parser)
     parser.add_argument(
         "--split", metavar="S", help="train, val, trainval, test or all (default: the folder's test, or val, or all)"
     )
@@ -61,6 +63,9 @@ def run(args: Namespace) -> None:
             opts=args.set,
             area=args.area,
             radius=args.radius,
+            config_file=args.config_file,
+            classes=args.classes,
+            tile=args.tile,
             **options.reading(args),
         )
     except ReportError as error:  # the working folder may be read-only, and the scores are still wanted

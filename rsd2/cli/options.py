@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from rsd2.arguments import SHIPPED_MODEL, as_model
+from rsd2.errors import Rsd2Error
 
 
 def add_data(parser: ArgumentParser) -> None:
@@ -33,6 +34,19 @@ def add_model(parser: _ActionsContainer) -> None:
     parser.add_argument("--model", type=model, default=SHIPPED_MODEL, metavar="M", help=help_text)
 
 
+def add_stock_model(parser: ArgumentParser) -> None:
+    """What a model needs that is not in an rsd2 model file."""
+    help_text = "the YAML config of a Detectron2 model, whose weights are --model"
+    parser.add_argument("--config-file", type=Path, metavar="F", help=help_text)
+    help_text = "the model's class names in order, with commas between, or a text file with one a line"
+    parser.add_argument("--classes", type=class_names, metavar="NAMES", help=help_text)
+
+
+def add_tile(parser: ArgumentParser) -> None:
+    """--tile."""
+    parser.add_argument("--tile", type=int, metavar="PX", help="the side of a tile, in the scene's pixels")
+
+
 def add_overrides(parser: ArgumentParser) -> None:
     """--set, which gathers KEY, value, KEY, value..."""
     help_text = "override a key of the model's config; may be repeated"
@@ -42,6 +56,18 @@ def add_overrides(parser: ArgumentParser) -> None:
 def model(text: str) -> Path:
     """A model file, or the word shipped."""
     return as_model("the model", text)
+
+
+def class_names(text: str) -> list[str]:
+    """From a list with commas, or from a file."""
+    if not text.lower().endswith((".txt", ".names")):
+        return [name.strip() for name in text.split(",")]
+    from rsd2.io.labels.text import TextReader
+
+    try:
+        return [name for line in TextReader(None).text(Path(text)).splitlines() if (name := line.strip())]
+    except (OSError, Rsd2Error) as error:
+        raise ArgumentTypeError(str(error)) from error
 
 
 def label_format(text: str) -> str:

@@ -14,6 +14,8 @@ from rsd2.memory import keep_freed_memory
 
 _KEYWORDS = (
     "model",
+    "config_file",
+    "classes",
     "score_threshold",
     "tile",
     "overlap",
@@ -34,11 +36,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     formats = ".gpkg, .geojson, .csv or .json; .zip for DOTA's server; .tif for S2Net"
     add("-o", "--output", type=Path, required=True, metavar="OUT", help=formats)
     options.add_model(parser)
+    options.add_stock_model(parser)
     add("--score-threshold", type=options.fraction, metavar="T", help="default: the model's own, for each class")
     add("--area", metavar="FILE", help="look only within these polygons, in any CRS; FILE:LAYER names a layer")
     add("--layer", default="detections", metavar="NAME", help="of the map; a GeoPackage's other layers stay")
     add("--keep-apart", action="store_true", help="map each image by itself, as for one place on two dates")
-    add("--tile", type=int, metavar="PX", help="the side of a tile, in the scene's pixels")
+    options.add_tile(parser)
     add("--overlap", type=int, metavar="PX", help="between tiles; from 0 to half of a tile")
     add("--scale", type=options.positive, metavar="S", help="enlarge by this (default: to the model's pixel size)")
     add("--draw", type=Path, nargs="?", const=True, metavar="DIR", help="save pictures (default: in OUT_drawn/)")

@@ -61,15 +61,28 @@ def score_file(split: LabelledSplit, path: Path, encoding: str | None, report_pa
 
 
 def score_model(
-    split: LabelledSplit, path: Path, opts: Sequence[Any], report_path: Path | None, *, occlusion: bool
+    split: LabelledSplit,
+    path: Path,
+    opts: Sequence[Any],
+    report_path: Path | None,
+    *,
+    occlusion: bool,
+    config_file: Path | None = None,
+    tile: int | None = None,
 ) -> dict[str, Any]:
     """The scores of the model in a file. Writes a report if it has a path."""
+    from rsd2.config import ConfigFile
     from rsd2.modeling.contract import thresholds_of
-    from rsd2.scene.detector import load_detector
+    from rsd2.scene.detector import TileOptions, load_detector
     from rsd2.scene.runtime import quickest_runtime
+    from rsd2.scene.stock import weights_for
 
+    config = ConfigFile.read(config_file) if config_file else None
+    path = weights_for(config, path, opts) if config else path
     _protect_inputs(report_path, split, path)
-    detector = load_detector(path, opts, labelled=True)
+    detector = load_detector(
+        path, opts, labelled=True, options=TileOptions(tile), config=config, labels=split.dataset.classes
+    )
     report = Report(str(path), detector.pixels)
     if report_path:
         report.add_losses(path.with_name("metrics.json"))

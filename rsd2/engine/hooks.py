@@ -14,6 +14,7 @@ from detectron2.utils.events import TensorboardXWriter
 
 from rsd2.engine.testing import evaluate_model
 from rsd2.errors import FileError
+from rsd2.io.config_text import dump_config
 from rsd2.io.files import write_text
 from rsd2.io.model_file import write_model_file
 from rsd2.printing import printable
@@ -197,5 +198,5 @@ class Deadline(HookBase):
         if len(self._times) > 1 and trainer.iter in trainer.stages[-1].steps:
             pace = (now - self._times[0]) / (self._PERIOD * (len(self._times) - 1))
             trainer.end_at(done + max(1, round(left / pace)))
-            write_text(trainer.folder / "config.yaml", trainer.cfg.dump())
+            write_text(trainer.folder / "config.yaml", dump_config(trainer.cfg))
         logger.info("Step %d of about %d, with %d:%02d left", done, trainer.max_iter, *divmod(left, 60))

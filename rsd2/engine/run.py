@@ -18,6 +18,7 @@ from detectron2.modeling import build_model
 from detectron2.utils import comm
 
 from rsd2.config import WEIGHT_KEYS, building_from_config, register_config_folder, trained_config, value_of
+from rsd2.config_lacking import check_lacking_keys
 from rsd2.data.catalog import load_registered, register_benchmarks
 from rsd2.data.settings import pixel_settings
 from rsd2.engine.hooks import POINTER, last_checkpoint
@@ -29,6 +30,7 @@ from rsd2.engine.weights import load_initial_weights, load_weights, read_weights
 from rsd2.errors import Rsd2Error
 from rsd2.evaluation.report import Report
 from rsd2.evaluation.thresholds import FEWEST_OBJECTS
+from rsd2.io.config_text import dump_config
 from rsd2.io.files import refuse_overwriting, remove_partial_files, write_text
 from rsd2.io.model_file import as_model_file, read_model_file, write_model_file
 from rsd2.memory import keep_freed_memory
@@ -59,6 +61,7 @@ def train(
     folder = Path(cfg.OUTPUT_DIR)
     if not cfg.DATASETS.TRAIN:
         raise Rsd2Error("DATASETS.TRAIN is empty")
+    check_lacking_keys(cfg, training=True)
     path = last_checkpoint(folder) if resume else None
     checkpoint = read_model_file(path) if path else None
     if not checkpoint:
@@ -85,7 +88,7 @@ def train(
             remove_partial_files(folder)
             if not checkpoint:
                 (folder / POINTER).unlink(missing_ok=True)  # or a later --resume could pick up an earlier run
-            write_text(folder / "config.yaml", cfg.dump())
+            write_text(folder / "config.yaml", dump_config(cfg))
         if trainer.trainable:
             trainer.run()
         elif comm.is_main_process():  # a baseline such as bicubic

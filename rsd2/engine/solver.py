@@ -75,7 +75,7 @@ class LearningRate:
         solver = self.solver
         done = step - stage.steps.start
         if solver.LR_SCHEDULER_NAME == "WarmupCosineLR":
-            end = solver.BASE_LR_END / solver.BASE_LR if solver.BASE_LR else 0
+            end = solver.get("BASE_LR_END", 0.0) / solver.BASE_LR if solver.BASE_LR else 0
             decay = end + (1 - end) * (1 + math.cos(math.pi * done / len(stage.steps))) / 2
         elif solver.LR_SCHEDULER_NAME == "WarmupMultiStepLR":
             decay = solver.GAMMA ** sum(stage.steps.start < milestone <= step for milestone in solver.STEPS)

@@ -1,6 +1,5 @@
 """Load pretrained weights into a model, and account for every tensor."""
 
-import importlib.util
 import logging
 import os
 import re
@@ -13,10 +12,11 @@ from detectron2.checkpoint import DetectionCheckpointer
 from detectron2.config import CfgNode
 from detectron2.modeling import ResNet
 
-from rsd2.config import PACKAGED_WEIGHTS, trained_config
+from rsd2.config import trained_config
 from rsd2.engine.generator_weights import load_generator
 from rsd2.errors import FileError, Rsd2Error
-from rsd2.io.model_file import TRAINING_ONLY, read_state_dict, read_tensors, state_dict_in
+from rsd2.io.model_file import TRAINING_ONLY, read_tensors, state_dict_in
+from rsd2.io.pretrained import read_pretrained
 from rsd2.modeling.contract import adapt_to_classes, pretrained_parts
 from rsd2.modeling.vgg import VGG16
 
@@ -103,7 +103,7 @@ def load_backbone(backbone: torch.nn.Module, source: str) -> None:
     if source.endswith(".pkl"):
         _load_pickled_backbone(backbone, own, source)
         return
-    tensors = _without_counters(read_state_dict(_packaged_file(source) if source in PACKAGED_WEIGHTS else Path(source)))
+    tensors = _without_counters(read_pretrained(source))
     if isinstance(backbone, VGG16):
         tensors = backbone.translate(tensors)
     elif isinstance(backbone, ResNet):
@@ -179,10 +179,3 @@ def _detectron2_resnet_name(name: str) -> str:
 
 def _without_counters(tensors: Tensors) -> Tensors:
     return {name: tensor for name, tensor in tensors.items() if not name.endswith("num_batches_tracked")}
-
-
-def _packaged_file(name: str) -> Path:
-    spec = importlib.util.find_spec(f"{name.replace('-', '_')}_pytorch_model")
-    if spec is None or spec.origin is None:
-        raise Rsd2Error(f"the weights {name} are not installed. Run: pip install {name}-pytorch-model")
-    return next((Path(spec.origin).parent / "models").glob("*.pth"))

@@ -14,6 +14,7 @@ from rsd2.structures.detections import Detections
 from rsd2.structures.geometry import Geometry
 from rsd2.structures.oriented import OrientedBoxes
 from rsd2.structures.points import Points
+from rsd2.structures.polygons import Polygons
 from rsd2.structures.radius import Radius
 from rsd2.structures.upright import UprightBoxes
 
@@ -67,6 +68,8 @@ def _common_geometry(records: Sequence[dict[str, Any]], detections: Sequence[Det
     has_boxes = any(not item.get("iscrowd") for record in records for item in record.get("annotations", []))
     if not has_boxes and any(record.get("points") for record in records):
         return Points
+    if geometry is Polygons:  # scored by their boxes
+        return UprightBoxes
     if geometry is OrientedBoxes and not has_outlines(records):
         logger.warning("The labels are upright boxes, so the detections are scored by their upright bounds")
         return UprightBoxes

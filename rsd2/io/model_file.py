@@ -1,17 +1,30 @@
 """The format of model files and checkpoints. Reading one runs no code."""
 
 import pickle
+import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import safetensors.torch
 import torch
 from detectron2.config import CfgNode
 
 from rsd2.errors import FileError
+from rsd2.io.config_text import dump_config
 from rsd2.io.files import atomic_path
 
 FORMAT_VERSION = 2  # its config may have keys that version 1 lacks. The layout is the same
 TRAINING_ONLY = "training_only."  # a model keeps under this name what prediction does not build
+_PLAIN_DATA = (
+    "_codecs.encode",
+    "collections.OrderedDict",
+    "numpy.core.multiarray._reconstruct",
+    "numpy.core.multiarray.scalar",
+    "numpy.core.numeric._frombuffer",
+    "numpy.dtype",
+    "numpy.ndarray",
+)
 
 
 def write_model_file(path: Path, model: torch.nn.Module, cfg: CfgNode, **extra: Any) -> None:
@@ -23,7 +36,7 @@ def write_model_file(path: Path, model: torch.nn.Module, cfg: CfgNode, **extra: 
         "model": {
             name: tensor.cpu() for name, tensor in model.state_dict().items() if not name.startswith(TRAINING_ONLY)
         },
-        "rsd2": {"format_version": FORMAT_VERSION, "config": cfg.dump()},
+        "rsd2": {"format_version": FORMAT_VERSION, "config": dump_config(cfg)},
     }
     # Through a Python file, so that a full disk is an OSError that names the cause.
     with atomic_path(path) as scratch, scratch.open("wb") as file:
@@ -39,7 +52,7 @@ def as_model_file(content: dict[str, Any], path: Path) -> dict[str, Any]:
     """The `content` of `path`, once it is known to be a model file that this version reads."""
     header = content.get("rsd2")
     if not isinstance(header, dict) or not {"format_version", "config"} <= header.keys():
-        raise FileError(path, "not an rsd2 model file: it carries no config")
+        raise FileError(path, "not an rsd2 model file: it carries no config. For Detectron2's, add --config-file")
     if not isinstance(content.get("model"), dict):
         raise FileError(path, "not an rsd2 model file: it carries no weights")
     if header["format_version"] not in range(1, FORMAT_VERSION + 1):
@@ -48,11 +61,11 @@ def as_model_file(content: dict[str, Any], path: Path) -> dict[str, Any]:
 
 
 def read_tensors(path: Path) -> dict[str, Any]:
-    """The dict in a PyTorch or safetensors file."""
+    """The dict in a PyTorch or safetensors file, or in a .pkl file of arrays."""
     if not path.is_file():
         raise FileError(path, "no such file")
     try:
-        content = torch.load(path, map_location="cpu", weights_only=True)
+        content = _load(path)
     except pickle.UnpicklingError as error:
         raise FileError(path, "not a model file, or one that holds Python objects, which are never loaded") from error
     except PermissionError as error:
@@ -64,6 +77,26 @@ def read_tensors(path: Path) -> dict[str, Any]:
     return content
 
 
+def _load(path: Path) -> Any:
+    if path.suffix == ".safetensors":
+        return safetensors.torch.load_file(path)
+    if path.suffix == ".pkl":
+        with path.open("rb") as file:
+            return _ArrayUnpickler(file, encoding="latin1").load()
+    return torch.load(path, map_location="cpu", weights_only=True)
+
+
+class _ArrayUnpickler(pickle.Unpickler):
+    """For the files of Detectron2's model zoo, which hold NumPy's arrays."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if f"{module.replace('._core', '.core')}.{name}" not in _PLAIN_DATA:
+            raise pickle.UnpicklingError(f"{module}.{name}")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # NumPy 2 has renamed its core
+            return super().find_class(module, name)
+
+
 def read_state_dict(path: Path) -> dict[str, torch.Tensor]:
     """The tensors in a file, out of whichever wrapper its library put them in."""
     return state_dict_in(read_tensors(path))
@@ -73,4 +106,8 @@ def state_dict_in(content: dict[str, Any]) -> dict[str, torch.Tensor]:
     """The tensors in a file's content."""
     wrappers = ("model", "state_dict", "params_ema", "params")
     content = next((content[key] for key in wrappers if isinstance(content.get(key), dict)), content)
-    return {name.removeprefix("module."): value for name, value in content.items() if isinstance(value, torch.Tensor)}
+    return {
+        name.removeprefix("module."): torch.tensor(value) if isinstance(value, np.ndarray) else value
+        for name, value in content.items()
+        if isinstance(value, torch.Tensor | np.ndarray)
+    }

@@ -7,7 +7,7 @@ Detectron2's own or a user's, gets the defaults.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -17,6 +17,8 @@ from torch import nn
 
 from rsd2.errors import Rsd2Error
 from rsd2.structures.geometry import Geometry
+from rsd2.structures.oriented import OrientedBoxes
+from rsd2.structures.polygons import Polygons
 from rsd2.structures.upright import UprightBoxes
 
 Tensors = dict[str, torch.Tensor]
@@ -38,6 +40,8 @@ class Contract:
     usual_threshold: float = 0.3  # for a model that holds no MODEL.THRESHOLDS
     tile: int = 1024  # the side of a scene's tiles, in network pixels
     skips_layers: bool = False  # whether a training step can leave trainable layers unused
+    two_stage: bool = False  # whether it has Detectron2's ROI heads
+    head: str = "ROI_HEADS"  # the section of MODEL with its NUM_CLASSES and SCORE_THRESH_TEST
 
 
 class PretrainedParts(NamedTuple):
@@ -93,9 +97,9 @@ class Model(nn.Module):
 
 
 _DETECTRON2 = {
-    "GeneralizedRCNN": Contract(rescales=False, rescaling_twin="RescaledRCNN"),
-    "RetinaNet": Contract(rescales=False),
-    "PanopticFPN": Contract(gives=("instances", "sem_seg")),
+    "GeneralizedRCNN": Contract(rescales=False, rescaling_twin="RescaledRCNN", two_stage=True),
+    "RetinaNet": Contract(rescales=False, head="RETINANET"),
+    "PanopticFPN": Contract(gives=("instances", "sem_seg"), two_stage=True),
     "SemanticSegmentor": Contract(gives=("sem_seg",)),
 }
 
@@ -106,7 +110,15 @@ def contract_of(cfg: CfgNode) -> Contract:
     architecture = META_ARCH_REGISTRY.get(name) if name in META_ARCH_REGISTRY else None
     if isinstance(architecture, type) and issubclass(architecture, Model):
         return architecture.contract(cfg)
-    return _DETECTRON2.get(name, Contract())
+    contract = _DETECTRON2.get(name, Contract())
+    if contract.two_stage and cfg.MODEL.ROI_HEADS.NAME == "RROIHeads":
+        return replace(contract, geometry=OrientedBoxes)
+    return replace(contract, geometry=Polygons) if contract.two_stage and cfg.MODEL.MASK_ON else contract
+
+
+def head_of(cfg: CfgNode) -> CfgNode:
+    """The section of `cfg` from which its model reads NUM_CLASSES and SCORE_THRESH_TEST."""
+    return cfg.MODEL[contract_of(cfg).head]
 
 
 def thresholds_of(cfg: CfgNode) -> list[float]:

@@ -70,12 +70,14 @@ class VGG16(Backbone):
         return {"s8": F.normalize(fine, dim=1) * self.length.view(-1, 1, 1), "s16": coarse}
 
     def translate(self, tensors: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
-        """From torchvision's classifier. Every fourth unit of fc6 and fc7 is kept, and every third tap."""
+        """From torchvision's classifier or timm's. Every fourth unit of fc6 and fc7 is kept, and every third tap."""
         result = tensors | {"length": self.length.detach()}
-        if "classifier.3.bias" in result:
-            result["fc6.weight"] = result.pop("classifier.0.weight").view(4096, 512, 7, 7)[::4, :, ::3, ::3]
-            result["fc7.weight"] = result.pop("classifier.3.weight")[::4, ::4, None, None]
-            result["fc6.bias"], result["fc7.bias"] = (result.pop(f"classifier.{n}.bias")[::4] for n in (0, 3))
+        for fc6, fc7 in (("classifier.0", "classifier.3"), ("pre_logits.fc1", "pre_logits.fc2")):
+            if f"{fc7}.bias" in result:
+                result["fc6.weight"] = result.pop(f"{fc6}.weight").view(4096, 512, 7, 7)[::4, :, ::3, ::3]
+                result["fc7.weight"] = result.pop(f"{fc7}.weight").view(4096, 4096, 1, 1)[::4, ::4]
+                result["fc6.bias"] = result.pop(f"{fc6}.bias")[::4]
+                result["fc7.bias"] = result.pop(f"{fc7}.bias")[::4]
         return result
 
 

@@ -71,6 +71,6 @@ def _run_task(key: str, setup: Setup, model: bytes, job: Job) -> list[Outcome]:
         torch.set_num_threads(1)  # Ray gives each task one core
         keep_freed_memory()
         with tempfile.TemporaryDirectory() as folder:
-            (path := Path(folder, "model.pth")).write_bytes(model)
+            (path := Path(folder, f"model{setup.model.suffix}")).write_bytes(model)
             _loaded[key] = replace(setup, model=path).load()
     return list(run_job(_loaded[key], job))

@@ -13,27 +13,29 @@ from typing import Any
 import numpy as np
 import torch
 from detectron2.config import CfgNode
-from detectron2.data import transforms as T
 from detectron2.modeling import build_model
 from detectron2.structures import Instances
 from torch.nn import functional as F
 
-from rsd2.config import building_from_config, model_config
+from rsd2.arguments import NAMES_KEY
+from rsd2.config import ConfigFile, building_from_config, model_config
 from rsd2.data.augmentations.low_resolution import LowResolution
 from rsd2.data.settings import pixel_settings, to_model_input
-from rsd2.errors import FileError
+from rsd2.errors import FileError, Rsd2Error
 from rsd2.evaluation.image_quality import ImageQualityEvaluator
-from rsd2.io.model_file import read_model_file
+from rsd2.io.model_file import as_model_file, read_tensors
 from rsd2.io.rasters.georeference import Georeference
 from rsd2.io.rasters.ground import Zoom, ground_zoom
 from rsd2.io.rasters.raster import Raster, Window
 from rsd2.io.rasters.sources import Image
-from rsd2.modeling.contract import contract_of, thresholds_of
+from rsd2.modeling.contract import contract_of, head_of, thresholds_of
 from rsd2.progress_bar import progress_bar
 from rsd2.scene.merging import merge_tiles
 from rsd2.scene.reading import row_by_row, side_by_side, work_ahead
 from rsd2.scene.remarks import Remarks
+from rsd2.scene.resizing import Resizing, resized
 from rsd2.scene.sheets import Surroundings, with_margins
+from rsd2.scene.stock import build_separate_model, separate_config
 from rsd2.scene.tiling import Tiling
 from rsd2.structures.detections import Detections
 
@@ -56,6 +58,14 @@ class TileOptions:
     overlap: int | None = None
     scale: float | None = None  # the scene is resampled by this factor before the model sees it
 
+    def __post_init__(self) -> None:
+        if self.tile is not None and not self.tile > 0:
+            raise Rsd2Error(f"tile must be above 0, but is {self.tile}")
+        if self.scale is not None and not 0.001 <= self.scale <= 1000:
+            raise Rsd2Error(f"scale must be within 0.001 and 1000, but is {self.scale}")
+        if self.overlap is not None and not self.overlap >= 0:
+            raise Rsd2Error(f"overlap must be 0 or more, but is {self.overlap}")
+
 
 class Detector:
     """Gives what Detectron2's `DefaultPredictor` gives for the same pixels. The model is in eval mode."""
@@ -63,6 +73,7 @@ class Detector:
     def __init__(self, cfg: CfgNode, model: Any, *, labelled: bool = False, options: TileOptions | None = None) -> None:
         """`labelled` images are reduced by INPUT.LOW_RES first, as in training. Shapes stay in the file's own frame."""
         self.model = model
+        self.labelled = labelled
         self.contract = contract_of(cfg)
         self.classes = list(cfg.MODEL.CLASS_NAMES)
         self.cfg = cfg
@@ -73,7 +84,8 @@ class Detector:
         self.low_res = LowResolution.from_config(cfg) if labelled else LowResolution()
         self.pixel_size = cfg.INPUT.PIXEL_SIZE / self.low_res.factor  # that of the images that it is handed
         self.scale = cfg.INPUT.SCALE * self.contract.enlargement / self.low_res.factor
-        self.resize = T.ResizeShortestEdge(cfg.INPUT.MIN_SIZE_TEST, cfg.INPUT.MAX_SIZE_TEST, "choice")
+        self.resizing = Resizing(cfg.INPUT.MIN_SIZE_TEST, cfg.INPUT.MAX_SIZE_TEST)
+        self.resizes_scenes = bool(self.resizing.shortest) and self.contract.enlargement == self.low_res.factor == 1
         self.batch_size = 1 if cfg.MODEL.DEVICE == "cpu" else _GPU_BATCH
         self.workers = 1  # how many batches run at once
         self.finds_objects = "instances" in self.contract.gives
@@ -115,6 +127,8 @@ class Detector:
         self.remarks.on_values(raster)
         if not self.options.scale:
             self.remarks.on_pixel_size(raster, self.pixel_size)
+        if self.resizes_scenes and not (self.options.tile or self._goes_whole(raster.path, raster.georeference)):
+            self.remarks.on_tiles_unresized(raster, self.resizing.tile)
 
     def zoom(self, image: Image, place: Georeference) -> Zoom:
         """The factors that bring the scene to the pixels that the model was trained on."""
@@ -133,6 +147,8 @@ class Detector:
         scale = self._network_scale(image, place)
         whole = round(_LARGEST_WHOLE * self.contract.tile / scale)
         side = whole if max(size) <= whole else round(self.contract.tile / scale)
+        if self.resizes_scenes:
+            side = max(whole, *size) if self._goes_whole(image, place) else round(self.resizing.tile / scale)
         side = self.options.tile or min(side, _LARGEST_TILE)
         overlap = self.options.overlap
         if overlap is None:
@@ -151,6 +167,7 @@ class Detector:
         """The detections of each of the tiles, whose `numbers` rise, in the frame of the tiling."""
         tiling = self.tiling(raster.path, raster.georeference, surroundings)
         zoom = self.zoom(raster.path, raster.georeference)
+        resize = self._resize_factors(raster.path, raster.georeference)
         is_whole = len(tiling) == 1 and not surroundings.neighbours
         with row_by_row(raster, tiling.side) as read_own, with_margins(raster, read_own, surroundings) as read:
 
@@ -159,7 +176,7 @@ class Detector:
                 pixels = read_own(window) if is_whole else read(window)
                 if pixels is None:
                     return window, None
-                item = self.sample(raster, window, alter(pixels, window) if alter else pixels, zoom)
+                item = self.sample(raster, window, alter(pixels, window) if alter else pixels, zoom, resize)
                 if zoom[0] != zoom[1]:  # the model answers in square pixels, where its rotated boxes are rectangles
                     item["height"], item["width"] = _zoomed((window.height, window.width), zoom)
                 return window, item
@@ -167,20 +184,27 @@ class Detector:
             with closing(work_ahead(load, numbers, self.batch_size)) as tiles:
                 batches = iter(lambda: list(islice(tiles, self.batch_size)), [])
                 if self.workers > 1 and len(numbers) > 1:
-                    with closing(side_by_side(self._detect, batches, self.workers)) as results:
-                        yield from chain.from_iterable(results)
+                    results = side_by_side(self._detect, batches, self.workers)
                 else:
-                    yield from chain.from_iterable(map(self._detect, batches))
+                    results = (self._detect(batch) for batch in batches)
+                with closing(results):
+                    for detections in chain.from_iterable(results):
+                        if len(detections.scores) == self.cfg.TEST.DETECTIONS_PER_IMAGE and not self.labelled:
+                            self.remarks.on_full_tile(raster, len(detections.scores))
+                        yield detections
 
-    def sample(self, raster: Raster, window: Window, pixels: np.ndarray, zoom: Zoom = (1.0, 1.0)) -> dict[str, Any]:
-        """The model's input for the pixels (H, W, C) of a window."""
+    def sample(
+        self, raster: Raster, window: Window, pixels: np.ndarray, zoom: Zoom = (1.0, 1.0), resize: Zoom | None = None
+    ) -> dict[str, Any]:
+        """The model's input for the pixels (H, W, C) of a window. With no `resize`, its own shape decides that."""
         item: dict[str, Any] = {"height": window.height, "width": window.width}
         if self.low_res.factor > 1:
             pixels, small = self._both_resolutions(raster, window, pixels, zoom)
             item["hr_image"] = to_model_input(pixels, self.image_format)
             pixels = small
             zoom = (1.0, 1.0)
-        image = to_model_input(self.resize.get_transform(pixels).apply_image(pixels), self.image_format)
+        resize = resize or self.resizing.factors(pixels.shape[1], pixels.shape[0])
+        image = to_model_input(resized(pixels, *_zoomed(pixels.shape, resize)), self.image_format)
         return item | {"image": _resampled(image, _zoomed(image.shape[1:], zoom))}
 
     @torch.no_grad()
@@ -198,6 +222,21 @@ class Detector:
         x, y = self.zoom(image, place)
         return self.scale * (x if x == y else math.sqrt(x * y))
 
+    def _goes_whole(self, image: Image, place: Georeference) -> bool:
+        """For a model that resizes: whether the image is one picture to it, and no scene."""
+        if self.options.tile:
+            return max(place.width, place.height) <= self.options.tile
+        scale = self._network_scale(image, place)
+        return self.resizing.suits(place.width * scale, place.height * scale)
+
+    def _resize_factors(self, image: Image, place: Georeference) -> Zoom | None:
+        if not self.resizes_scenes:
+            return None
+        if self._goes_whole(image, place):
+            return self.resizing.factors(place.width, place.height)
+        side = self.options.tile or self.resizing.tile
+        return self.resizing.factors(side, side)
+
     def _detect(self, batch: list[Tile]) -> list[Detections]:
         outputs = iter(self.run([item for _, item in batch if item]))
         geometry = self.contract.geometry
@@ -205,7 +244,7 @@ class Detector:
         for window, item in batch:
             detections = Detections.empty(geometry)
             if item:
-                detections = Detections.from_instances(next(outputs)["instances"])
+                detections = Detections.from_instances(next(outputs)["instances"], geometry)
                 if (zoom := (window.width / item["width"], window.height / item["height"])) != (1, 1):
                     detections = detections.with_shapes(detections.shapes.transform(np.eye(2, 3) * [*zoom, 1]))
             results.append(detections.with_shapes(detections.shapes.shift(window.x, window.y)))
@@ -231,25 +270,44 @@ def load_detector(
     labelled: bool = False,
     options: TileOptions | None = None,
     counting: bool = False,
+    config: ConfigFile | None = None,
+    labels: Sequence[str] = (),
 ) -> Detector:
     """The detector in a model file, with config overrides as KEY, value, KEY, value...
 
-    With `counting`, it keeps only what reaches the model's own thresholds.
+    Args:
+        counting: keep only what reaches the model's own thresholds.
+        config: for a file of weights that carries none, or in place of its own.
+        labels: the classes of the data to be scored, which such a model may take as its own.
     """
-    content = read_model_file(path)
-    cfg = model_config(content, path, opts, labelled=labelled)
+    content = read_tensors(path)
+    if config:
+        cfg = separate_config(config, content, path, opts, labels)
+    else:
+        cfg = model_config(as_model_file(content, path), path, opts, labelled=labelled)
+    head = head_of(cfg)
+    if (config or NAMES_KEY in opts[::2]) and len(cfg.MODEL.CLASS_NAMES) != head.NUM_CLASSES:
+        raise Rsd2Error(f"the model has {head.NUM_CLASSES} classes, but the names are {cfg.MODEL.CLASS_NAMES}")
+    cfg.MODEL.CLASS_NAMES = [str(name) for name in cfg.MODEL.CLASS_NAMES]
     thresholds = thresholds_of(cfg) if counting else []
     if thresholds:
-        cfg.MODEL.ROI_HEADS.SCORE_THRESH_TEST = float(min(thresholds))
+        head.SCORE_THRESH_TEST = float(min(thresholds))
+    elif SCORE_KEY in opts[::2]:  # rsd2's one key for it, whichever the model reads
+        head.SCORE_THRESH_TEST = cfg.MODEL.ROI_HEADS.SCORE_THRESH_TEST
+    model = build_separate_model(cfg, config, content, path) if config else _build_own_model(cfg, content, path)
+    detector = Detector(cfg, model, labelled=labelled, options=options)
+    detector.thresholds = thresholds if cfg.MODEL.THRESHOLDS else []  # else the model applies the one that all share
+    return detector
+
+
+def _build_own_model(cfg: CfgNode, content: dict[str, Any], path: Path) -> Any:
     with building_from_config():
         model = build_model(cfg).eval()
     try:
         model.load_state_dict(content["model"])
     except RuntimeError as error:
         raise FileError(path, f"its weights do not fit its config: {error}") from error
-    detector = Detector(cfg, model, labelled=labelled, options=options)
-    detector.thresholds = thresholds if cfg.MODEL.THRESHOLDS else []  # else the model applies the one that all share
-    return detector
+    return model
 
 
 def _zoomed(size: Sequence[int], zoom: Zoom) -> tuple[int, int]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from rsd2.config import ConfigFile
 from rsd2.errors import FileError
 from rsd2.io.rasters.raster import Raster
 from rsd2.io.rasters.sources import Image
@@ -25,13 +26,27 @@ class Setup:
     opts: tuple[Any, ...]
     options: TileOptions
     onnx: bool
+    config: ConfigFile | None = None  # for weights that carry none
+
+    @property
+    def overrides_threshold(self) -> bool:
+        """Whether the user gave one."""
+        return self.score_threshold is not None or any(
+            str(key).endswith(".SCORE_THRESH_TEST") for key in self.opts[::2]
+        )
+
+    @property
+    def settings(self) -> tuple[Any, ...]:
+        """All beside the model file that changes the network."""
+        return (*self.opts, self.config.text) if self.config else self.opts
 
     def load(self) -> Detector:
         """Read the model, and export it for ONNX Runtime if that is wanted and can be done."""
         opts = self.opts if self.score_threshold is None else (SCORE_KEY, self.score_threshold, *self.opts)
-        detector = load_detector(self.model, opts, options=self.options, counting=SCORE_KEY not in opts[::2])
+        counting = not self.overrides_threshold
+        detector = load_detector(self.model, opts, options=self.options, counting=counting, config=self.config)
         if self.onnx and detector.model.device.type == "cpu":
-            use_onnx_runtime(detector, self.model, digest(self.opts))
+            use_onnx_runtime(detector, self.model, digest(self.settings))
         return detector
 
 

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import rsd2
-from rsd2.arguments import as_path
+from rsd2.arguments import as_path, naming
+from rsd2.config import ConfigFile
 from rsd2.errors import FileError, Rsd2Error, require_choice
 from rsd2.io.area import Area, read_area
 from rsd2.io.files import file_digest, refuse_overwriting, short_name
@@ -17,13 +18,14 @@ from rsd2.io.writers.geopackage import DEFAULT_LAYER
 from rsd2.io.writers.output import Output
 from rsd2.io.writers.record import ImageDetections
 from rsd2.progress_bar import progress_bar
-from rsd2.scene.detector import SCORE_KEY, Detector, TileOptions
+from rsd2.scene.detector import Detector, TileOptions
 from rsd2.scene.enlarging import check_enlarging, enlarge_scene, enlarged_files
 from rsd2.scene.inputs import find_inputs
 from rsd2.scene.jobs import Setup, digest
 from rsd2.scene.progress import PROGRESS_VERSION, Progress
 from rsd2.scene.result import Result
 from rsd2.scene.scenes import OnError, Scene, detect, join_as_sheets, limit_to_area, open_scenes
+from rsd2.scene.stock import weights_for
 from rsd2.visualization.pictures import draw_scene, save_picture
 
 logger = logging.getLogger(__name__)
@@ -36,6 +38,8 @@ def predict(
     output: PathLike | None = None,
     *,
     model: PathLike = rsd2.SHIPPED_MODEL,
+    config_file: PathLike | None = None,
+    classes: Sequence[str] | None = None,
     score_threshold: float | None = None,
     tile: int | None = None,
     overlap: int | None = None,
@@ -57,6 +61,8 @@ def predict(
             (height, width, bands) with red first, or an open rasterio data set.
         output: a .gpkg, .geojson, .csv or .json file, or a .zip for DOTA's server. With one, an interrupted call
             carries on where it stopped.
+        config_file: a Detectron2 model's YAML config. `model` is then its weights.
+        classes: the names of the model's classes, in its order.
         score_threshold: one for all classes. By default each class has its own, which training stored in the model.
         area: a GIS file of polygons, in any CRS. Only their tiles are read, and what is centred in them is kept.
         layer: the name of rsd2's layer in a map. A GeoPackage's other layers stay.
@@ -75,12 +81,16 @@ def predict(
         True
     """
     require_choice("the runtime", runtime, ("auto", "torch"))
-    _check_numbers(score_threshold, tile, overlap, scale)
+    if score_threshold is not None and not 0 <= score_threshold <= 1:
+        raise Rsd2Error(f"score_threshold must be within 0 and 1, but is {score_threshold}")
+    tiles = TileOptions(tile, overlap, scale)
     images, input_errors = find_inputs(inputs, None if output is None else Path(output))
     if not images:
         raise input_errors[0] if input_errors else Rsd2Error("there are no inputs")
     limit = None if area is None else read_area(as_path("area", area))
-    setup = Setup(Path(model), score_threshold, tuple(opts), TileOptions(tile, overlap, scale), runtime == "auto")
+    config = None if config_file is None else ConfigFile.read(as_path("config_file", config_file))
+    weights = weights_for(config, Path(model), opts) if config else Path(model)
+    setup = Setup(weights, score_threshold, (*naming(classes), *opts), tiles, runtime == "auto", config)
     detector = setup.load()
     target, enlarged = _choose_outputs(detector, output, save_sr, layer)
     if limit and enlarged:
@@ -92,7 +102,7 @@ def predict(
         report(error)
     thresholds = _announce_thresholds(detector, setup)
     model_digest = file_digest(setup.model)
-    settings = PROGRESS_VERSION, rsd2.__version__, model_digest, thresholds, setup.opts, setup.options, setup.onnx
+    settings = PROGRESS_VERSION, rsd2.__version__, model_digest, thresholds, setup.settings, setup.options, setup.onnx
     if target:
         target.check_detections(images, detector.contract.geometry)
     scenes = open_scenes(detector, images, settings, target, report)
@@ -162,10 +172,12 @@ def _announce_thresholds(detector: Detector, setup: Setup) -> float | list[float
     """The threshold that the user gave, or else the model's, which the log then tells."""
     if setup.score_threshold is not None:
         return setup.score_threshold
-    if detector.thresholds:
+    if len(detector.thresholds) > 1 and len(set(detector.thresholds)) == 1:
+        logger.info("The model's score threshold is %g", detector.thresholds[0])
+    elif detector.thresholds:
         pairs = zip(detector.classes, detector.thresholds, strict=True)
         logger.info("The model's score thresholds: %s", ", ".join(f"{name} {value:g}" for name, value in pairs))
-    elif detector.finds_objects and SCORE_KEY not in setup.opts[::2]:
+    elif detector.finds_objects and not setup.overrides_threshold:
         logger.info("The model holds no score thresholds, so %g is used", detector.contract.usual_threshold)
     return detector.thresholds or detector.contract.usual_threshold
 
@@ -176,17 +188,6 @@ def _files_read(model: Path, images: list[Image], scenes: list[Scene], area: Are
     yield from (file for scene in scenes for file in scene.files)
     if area and area.path.suffix.lower() != ".gpkg":  # which keeps its layers
         yield area.path
-
-
-def _check_numbers(score_threshold: float | None, tile: int | None, overlap: int | None, scale: float | None) -> None:
-    if score_threshold is not None and not 0 <= score_threshold <= 1:
-        raise Rsd2Error(f"score_threshold must be within 0 and 1, but is {score_threshold}")
-    if tile is not None and not tile > 0:
-        raise Rsd2Error(f"tile must be above 0, but is {tile}")
-    if scale is not None and not 0.001 <= scale <= 1000:
-        raise Rsd2Error(f"scale must be within 0.001 and 1000, but is {scale}")
-    if overlap is not None and not overlap >= 0:
-        raise Rsd2Error(f"overlap must be 0 or more, but is {overlap}")
 
 
 def _choose_outputs(

@@ -42,6 +42,19 @@ class Remarks:
             advice = "If rsd2 0.1 trained the model on imagery like this, it stored the first: give --scale 1"
             self._say("units", logging.WARNING, raster, f"{sizes}. {advice}")
 
+    def on_tiles_unresized(self, raster: Raster, side: int) -> None:
+        """Say, once, at which scale a model that resizes its images sees a scene."""
+        if not self._counts["unresized"]:
+            advice = "If the model was trained on images of another size, give that size as --tile"
+            self._say("unresized", logging.INFO, raster, f"it goes to the model in tiles of {side} px. {advice}")
+
+    def on_full_tile(self, raster: Raster, limit: int) -> None:
+        """Say, once, that the model's limit on detections may have cut the count short."""
+        if not self._counts["full"]:
+            advice = "Raise it with --set TEST.DETECTIONS_PER_IMAGE, or give a smaller --tile"
+            cause = f"a tile reached the model's limit of {limit} detections, so objects may be missing"
+            self._say("full", logging.WARNING, raster, f"{cause}. {advice}")
+
     def on_finding_nothing(self, image: Image, settings: PixelSettings, stretch: Stretch | None) -> None:
         """Say if that may be because the model could not see the scene."""
         if self._counts["blank"] > _MOST_OF_A_KIND:

@@ -127,9 +127,10 @@ def _open(detector: Detector, raster: Raster, settings: object, output: Output |
     zoom = detector.zoom(raster.path, place)
     detector.remark_on(raster)
     # These join the key only where they act, so that other scenes keep the key, and the tiles, of version 0.1.
-    preparation = (
+    preparation: list[object] = (
         [] if raster.stretch is None and (zoom == (1, 1) or detector.options.scale) else [zoom, raster.stretch]
     )
+    preparation += [detector.resizing] if detector.resizes_scenes else []
     key = digest(settings, raster.path, raster.fingerprint, *preparation)
     return Scene(raster.path, place, raster.files, raster.stretch, key, detector.sheet_margin(raster.path, place))
 

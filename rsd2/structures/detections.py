@@ -45,10 +45,10 @@ class Detections(_Columns):
         return cls(shapes, scores, np.concatenate([part.classes for part in parts]))
 
     @classmethod
-    def from_instances(cls, instances: Any) -> "Detections":
-        """From Detectron2's `Instances`, on any device."""
+    def from_instances(cls, instances: Any, geometry: type[Geometry] | None = None) -> "Detections":
+        """From Detectron2's `Instances`, on any device. Masks are passed over, unless that is the `geometry`."""
         instances = instances.to("cpu")
-        shapes = geometry_of(instances).from_instances(instances)
+        shapes = (geometry or geometry_of(instances)).from_instances(instances)
         return cls(shapes, instances.scores.double().numpy(), instances.pred_classes.numpy())
 
     def to_instances(self, image_size: tuple[int, int]) -> Any:

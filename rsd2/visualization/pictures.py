@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 from matplotlib import font_manager
 from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
 
@@ -17,6 +18,7 @@ from rsd2.io.rasters.raster import PixelSettings, Raster, Window
 from rsd2.printing import printable
 from rsd2.structures.detections import Detections
 from rsd2.structures.geometry import Geometry
+from rsd2.structures.polygons import Polygons
 
 BACKGROUND = "#202020"
 LINE_HEIGHT = 20  # of a title or a caption, in pixels
@@ -84,7 +86,11 @@ def add_detections(picture: Image.Image, detections: Detections, names: Sequence
     detections = detections.select(np.argsort(detections.scores))  # the best go on top
     corners = detections.shapes.corners / step
     colours = [class_colour(number) for number in detections.classes.tolist()]
-    add_outlines(picture, corners, colours, width=1 if max(picture.size) <= _THIN_LINES else 2)
+    width = 1 if max(picture.size) <= _THIN_LINES else 2
+    if isinstance(detections.shapes, Polygons):
+        _add_rings(picture, detections.shapes.polygons, colours, width, step)
+    else:
+        add_outlines(picture, corners, colours, width)
     if step == 1 and (len(names) > 1 or detections.shapes.areas.any()):
         pen = ImageDraw.Draw(picture)
         small = font(11)
@@ -93,6 +99,13 @@ def add_detections(picture: Image.Image, detections: Detections, names: Sequence
             caption = printable(f"{names[number]} {score:.2f}")
             pen.text((x, max(0, y - 13)), caption, colour, small, stroke_width=1, stroke_fill="black")
     return picture
+
+
+def _add_rings(picture: Image.Image, polygons: np.ndarray, colours: Sequence[Colour], width: int, step: int) -> None:
+    pen = ImageDraw.Draw(picture)
+    for polygon, colour in zip(polygons, colours, strict=True):
+        for ring in shapely.get_rings(shapely.get_parts(polygon)):
+            pen.line((shapely.get_coordinates(ring) / step).ravel().tolist(), colour, width)
 
 
 def add_outlines(picture: Image.Image, corners: np.ndarray, colours: Sequence[Colour], width: int) -> None:

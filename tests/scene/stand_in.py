@@ -55,6 +55,21 @@ class FindPoints(FindBlobs):
         return instances
 
 
+class FindMasks(FindBlobs):
+    """Each bright blob's own pixels, as Mask R-CNN would give them."""
+
+    def find(self, item):
+        instances = super().find(item)
+        blobs = cv2.connectedComponents((item["image"][0].numpy() > 127).astype(np.uint8), connectivity=4)[1]
+        instances.pred_masks = torch.from_numpy(blobs == np.arange(1, len(instances) + 1)[:, None, None])
+        return instances
+
+
+def stand_in_with_masks(**options):
+    opts = ["MODEL.CLASS_NAMES", ["even", "odd"], "MODEL.DEVICE", "cpu", "MODEL.MASK_ON", True]
+    return Detector(rsd2.load_config("Base.yaml", opts), FindMasks(), options=TileOptions(**options))
+
+
 def stand_in_for(geometry, **options):
     opts = ["MODEL.CLASS_NAMES", ["small ship", "odd"], "MODEL.DEVICE", "cpu", "MODEL.GEOMETRY", geometry]
     model = {"upright": FindBlobs, "oriented": FindOriented, "point": FindPoints}[geometry]()

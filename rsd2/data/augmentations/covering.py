@@ -58,9 +58,7 @@ class RandomCovering(T.Augmentation):
         def cover(pixels: np.ndarray) -> np.ndarray:
             layers = [kept, added]
             if pixels.shape != image.shape:  # a low-resolution partner
-                layers = [
-                    reduce_by_averaging(layer.astype(np.float32), pixels.shape[1], pixels.shape[0]) for layer in layers
-                ]
+                layers = [reduce_by_averaging(layer, pixels.shape[1], pixels.shape[0]) for layer in layers]
             return (pixels * layers[0] + layers[1] + 0.5).astype(np.uint8)
 
         return T.ColorTransform(cover)

@@ -60,7 +60,7 @@ class Occluders:
             angle = random.uniform(0, 2 * np.pi)
             depth = x * np.cos(angle) + y * np.sin(angle)
             return (depth > np.quantile(depth[inside], 1 - self.level)).astype(float)
-        density = sum(smooth(random.normal(0, 1 / n, (n, n)), height, width) for n in (3, 6, 12))
+        density = np.sum([smooth(random.normal(0, 1 / n, (n, n)), height, width) for n in (3, 6, 12)], axis=0)
         fade = (3 * (1 - np.maximum(abs(x), abs(y)))).clip(0, 1)
         low = -5.0
         high = 5.0

@@ -64,9 +64,10 @@ class AffineTransform(T.Transform):
 
 
 def reduce_by_averaging(values: np.ndarray, width: int, height: int) -> np.ndarray:
-    """uint8 or float32 (H, W, C) to (height, width, C)."""
-    bands = np.moveaxis(values, 2, 0)
-    return np.dstack([Image.fromarray(band).resize((width, height), Image.Resampling.BOX) for band in bands])
+    """(H, W, C) to float (height, width, C)."""
+    bands = np.moveaxis(values.astype(np.float32), 2, 0)
+    pictures = (Image.fromarray(band).resize((width, height), Image.Resampling.BOX) for band in bands)
+    return np.dstack([np.asarray(picture) for picture in pictures])
 
 
 def _axis_scales(linear: np.ndarray) -> np.ndarray:

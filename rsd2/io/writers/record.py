@@ -11,8 +11,18 @@ from rsd2.io.provenance import MEASURE_FIELDS
 from rsd2.io.rasters.georeference import Georeference
 from rsd2.structures.detections import Detections
 from rsd2.structures.oriented import OrientedBoxes
+from rsd2.structures.polygons import Polygons
 
 _PART = 20_000  # detections
+
+
+def placed(shapes: np.ndarray, georeference: Georeference, crs: CRS | None) -> np.ndarray:
+    """shapely's `shapes`, from an image's pixels to its CRS or to `crs`."""
+    pixels, owners = shapely.get_coordinates(shapes, return_index=True)
+    points = georeference.to_map(pixels, crs)
+    if crs is not None and crs.is_geographic:  # a shape on the date line must not reach around the Earth
+        points[:, 0] -= 360 * np.round((points[:, 0] - points[np.searchsorted(owners, owners), 0]) / 360)
+    return shapely.set_coordinates(shapes.copy(), points)
 
 
 class ImageDetections(NamedTuple):
@@ -49,6 +59,8 @@ class ImageDetections(NamedTuple):
 
     def polygons(self, crs: CRS | None = None) -> np.ndarray:
         """shapely's points, or polygons that run counter-clockwise, in the image's CRS, in `crs`, or else in pixels."""
+        if isinstance(self.detections.shapes, Polygons):
+            return shapely.orient_polygons(placed(self.detections.shapes.polygons, self.georeference, crs))
         corners = self.georeference.to_map(self.detections.shapes.corners.reshape(-1, 2), crs).reshape(-1, 4, 2)
         if crs is not None and crs.is_geographic:  # a shape on the date line must not reach around the Earth
             corners[..., 0] -= 360 * np.round((corners[..., 0] - corners[:, :1, 0]) / 360)

@@ -5,11 +5,14 @@ import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import shapely
+
 from rsd2.io.files import atomic_path
 from rsd2.io.labels.formats.table import escape
 from rsd2.io.provenance import CSV_COLUMNS, MARK
 from rsd2.io.writers.record import ImageDetections
 from rsd2.structures.points import Points
+from rsd2.structures.polygons import Polygons
 
 
 def write_csv(path: Path, images: Sequence[ImageDetections]) -> None:
@@ -44,7 +47,8 @@ def write_coco(path: Path, images: Sequence[ImageDetections]) -> None:
 
 def _annotations(images: Sequence[ImageDetections]) -> Iterator[dict[str, object]]:
     for image_id, image in enumerate(images, 1):
-        for (x1, y1, x2, y2), score, category, more in image.rows():
+        shapes = image.detections.shapes
+        for row, ((x1, y1, x2, y2), score, category, more) in enumerate(image.rows()):
             width = round(x2 - x1, 3)
             height = round(y2 - y1, 3)
             yield {
@@ -54,7 +58,13 @@ def _annotations(images: Sequence[ImageDetections]) -> Iterator[dict[str, object
                 "area": round(width * height, 3),
                 "iscrowd": 0,
                 "score": score,
-            } | _shape_fields(more)
+            } | (_mask_fields(shapes.polygons[row]) if isinstance(shapes, Polygons) else _shape_fields(more))
+
+
+def _mask_fields(polygon: shapely.Geometry) -> dict[str, object]:
+    """COCO's polygons have no holes, so only the area leaves those out."""
+    rings = [shapely.get_coordinates(part.exterior)[:-1] for part in shapely.get_parts(polygon)]
+    return {"segmentation": [ring.round(3).ravel().tolist() for ring in rings], "area": round(polygon.area, 3)}
 
 
 def _shape_fields(values: list[float]) -> dict[str, object]:

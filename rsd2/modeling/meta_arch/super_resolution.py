@@ -72,6 +72,7 @@ class SuperResolutionDetector(Enlarger):
             rescales=False,
             test_passes=inner.test_passes,
             skips_layers=True,
+            two_stage=inner.two_stage,
         )
 
     @property

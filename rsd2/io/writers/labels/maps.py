@@ -13,6 +13,7 @@ from rsd2.io.rasters.raster import Raster
 from rsd2.io.writers import layers
 from rsd2.io.writers.labels.record import IGNORED, Labels, corners_of
 from rsd2.io.writers.output import Output
+from rsd2.io.writers.record import placed
 from rsd2.progress_bar import progress_bar
 from rsd2.structures.labels import Label, LabelledImage, bounds
 
@@ -37,13 +38,7 @@ class _ImageLabels(NamedTuple):
         return dict(zip(FIELDS, columns, strict=True))
 
     def polygons(self, crs: CRS | None = None) -> np.ndarray:
-        def to_map(pixels: np.ndarray) -> np.ndarray:
-            points = self.georeference.to_map(pixels, crs)
-            if crs is not None and crs.is_geographic and len(points):  # no shape may reach around the Earth
-                points[:, 0] -= 360 * np.round((points[:, 0] - points[0, 0]) / 360)
-            return points
-
-        return shapely.transform(_shapes(self.labels), to_map)
+        return placed(_shapes(self.labels), self.georeference, crs)
 
 
 def write_map(path: Path, labels: Labels, layer: str) -> list[str]:
