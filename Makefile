@@ -1,20 +1,32 @@
 PYTHON ?= python3
 BIN := .venv/bin
-READY := .venv/rsd2-installed
+INSTALLED := .venv/rsd2-for-use
+READY := .venv/rsd2-for-development
 # The versions that the figures in the docs were measured with. The package itself allows a wider range.
 TORCH ?= torch==2.14.1 torchvision==0.29.1
+# PyPI's torch for Linux brings 5 GB of CUDA libraries. Set this to nothing to take it all the same.
+CPU_INDEX ?= $(if $(shell [ "$$(uname)" = Linux ] && ! nvidia-smi >/dev/null 2>&1 && echo cpu),https://download.pytorch.org/whl/cpu)
 
 .PHONY: setup demo test lint sanitize
 
 setup: $(READY)
 
-$(READY): pyproject.toml setup.py $(wildcard rsd2/ops/csrc/*.h rsd2/ops/csrc/*/*)
+$(INSTALLED): pyproject.toml setup.py $(wildcard rsd2/ops/csrc/*.h rsd2/ops/csrc/*/*)
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install $(TORCH) --editable ".[dev]"
+ifneq ($(CPU_INDEX),)
+	$(BIN)/python -m pip show --quiet torch 2>/dev/null \
+		|| $(BIN)/python -m pip install --no-deps --retries 1 --timeout 20 --index-url $(CPU_INDEX) $(addsuffix +cpu,$(TORCH)) \
+		|| echo "torch's CPU build is out of reach, so PyPI's larger build is taken."
+endif
+	$(BIN)/python -m pip install $(TORCH) --editable .
 	$(BIN)/rsd2 install-detectron2
 	touch $@
 
-demo: setup
+$(READY): $(INSTALLED)
+	$(BIN)/python -m pip install $(TORCH) --editable ".[dev]"
+	touch $@
+
+demo: $(INSTALLED)
 	$(BIN)/python tools/demo.py $(if $(DATA),"$(DATA)")
 
 # The tests' networks are too small for threads to pay, so two processes share them.

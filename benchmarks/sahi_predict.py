@@ -1,6 +1,6 @@
 """Run a model over images with SAHI (pip install sahi), write a CSV as `rsd2 predict` does, and print the seconds.
 
-SAHI has its own slices and overlap, 512 px and a fifth, and no extra pass over the whole image. The model runs in
+SAHI has its own overlap of a fifth, by default its own slices of 512 px, and no extra pass over the whole image. The model runs in
 Detectron2's predictor, which enlarges each slice as rsd2 does.
 """
 
@@ -17,7 +17,6 @@ import rsd2
 from rsd2.io.provenance import CSV_COLUMNS
 
 THRESHOLD = 0.05
-SLICE = 512
 
 
 def main() -> None:
@@ -28,13 +27,18 @@ def main() -> None:
     parser.add_argument("--model", required=True)
     parser.add_argument("-o", "--output", type=Path, required=True)
     parser.add_argument("--everywhere", action="store_true", help="keep the model from skipping ground by itself")
+    parser.add_argument("--config-file", help="of a stock model")
+    parser.add_argument("--classes", help="its names, with commas")
+    parser.add_argument("--tile", type=int, default=512)
+    parser.add_argument("--set", nargs=2, action="extend", default=[])
     args = parser.parse_args()
     Image.MAX_IMAGE_PIXELS = None
 
     started = time.perf_counter()
     opts = ["MODEL.ROI_HEADS.SCORE_THRESH_TEST", THRESHOLD, *(["MODEL.CLOSER_THRESHOLD", 0] if args.everywhere else [])]
-    cfg = rsd2.load_config(args.model, opts)
-    names = {str(number): name for number, name in enumerate(cfg.MODEL.CLASS_NAMES)}
+    cfg = rsd2.load_config(args.config_file or args.model, [*opts, "MODEL.WEIGHTS", args.model, *args.set])
+    classes = args.classes.split(",") if args.classes else cfg.MODEL.CLASS_NAMES
+    names = {str(number): name for number, name in enumerate(classes)}
     model = Detectron2DetectionModel(confidence_threshold=THRESHOLD, category_mapping=names, load_at_init=False)
     model.model = DefaultPredictor(cfg)
     infer = model.perform_inference
@@ -47,7 +51,7 @@ def main() -> None:
             # Its default for a low threshold, which gives the better AP.
             merging = {"postprocess_type": "NMS", "postprocess_match_metric": "IOU"}
             result = get_sliced_prediction(
-                image, model, SLICE, SLICE, perform_standard_pred=False, verbose=0, **merging
+                image, model, args.tile, args.tile, perform_standard_pred=False, verbose=0, **merging
             )
             for item in result.object_prediction_list:
                 writer.writerow([image, *item.bbox.to_xyxy(), item.category.name, item.score.value])

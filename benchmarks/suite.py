@@ -35,7 +35,7 @@ import sys, time, PIL.Image, tempfile
 from rsd2.cli import main
 with tempfile.TemporaryDirectory() as folder:
     PIL.Image.new("RGB", (64, 64), "grey").save(f"{folder}/a.png")
-    main(["predict", f"{folder}/a.png", "-o", f"{folder}/a.csv", *sys.argv[1:3]])
+    main(["predict", f"{folder}/a.png", "-o", f"{folder}/a.csv", *sys.argv[1 : sys.argv.index("-o")]])
 started = time.perf_counter()
 assert main(["predict", *sys.argv[1:]]) == 0
 print(time.perf_counter() - started)
@@ -49,31 +49,32 @@ class Trial:
     code: Path  # a checkout
     data: Path
     folder: Path
-    minutes: float
+    minutes: float  # 0: the folder has its model already
     options: tuple[str, ...] = ()  # of training
     radius: str | None = None  # for scoring points
+    split: str = "test"
 
     def python(self, *words: object) -> str:
         environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(self.code), os.environ.get("PYTHONPATH", "")])}
         return subprocess.check_output([sys.executable, *map(str, words)], cwd=self.code, env=environment, text=True)
 
     def model(self) -> Path:
-        if not (self.folder / "report.html").exists():
+        if self.minutes and not (self.folder / "report.html").exists():
             print(f"Training {self.folder}", file=sys.stderr)
             options = "--overwrite", "--minutes", self.minutes, *self.options
             self.python("-m", "rsd2", "train", self.data, "-o", self.folder, *options)
         return self.folder / "model_final.pth"
 
     def scores(self, name: str, program: tuple[object, ...], *options: object) -> dict[str, Any]:
-        """Of the detections that a program writes for the test split, and its megapixels a second."""
+        """Of the detections that a program writes for the split, and its megapixels a second."""
         kept = self.folder / f"{name}.json"
         if not kept.exists():
-            images = read_dataset(self.data).split("test")
+            images = read_dataset(self.data).split(self.split)
             table = self.folder / f"{name}.csv"
             words = "--model", self.model(), *options, "-o", table, *(image.path for image in images)
             seconds = float(self.python(*program, *words).split()[-1])
             speed = sum(image.width * image.height for image in images) / 1e6 / seconds
-            scores = rsd2.evaluate(self.data, detections=table, split="test", radius=self.radius)
+            scores = rsd2.evaluate(self.data, detections=table, split=self.split, radius=self.radius)
             write_text(kept, json.dumps(scores | {"speed": speed}))
         return dict(json.loads(kept.read_text()))
 

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rsd2.arguments import (
+    DEFAULT_RECIPE,
     GEOMETRY_NAMES,
     as_model,
     as_names,
@@ -31,8 +32,6 @@ from rsd2.isolation import keeping_torch_state, library_call
 
 if TYPE_CHECKING:
     from rsd2.io.labels.reading import ReadOptions
-
-_RECIPE = "CoarseToFine/cpu.yaml"
 
 
 @dataclass(frozen=True)
@@ -141,7 +140,7 @@ def train(
         opts = ["MODEL.GEOMETRY", geometry, *opts]
     require_at_most_one(config_file=config_file, start_from=start_from)
     require_at_most_one(resume=resume, overwrite=overwrite)
-    recipe = as_model("start_from", start_from) if start_from else as_path("config_file", config_file or _RECIPE)
+    recipe = as_model("start_from", start_from) if start_from else as_path("config_file", config_file or DEFAULT_RECIPE)
     with _using_torch():
         from rsd2.engine.folder_training import train_on_folder
 

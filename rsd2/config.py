@@ -18,7 +18,7 @@ from rsd2.config_lacking import add_lacking_keys, check_lacking_keys, drop_idle_
 from rsd2.data.catalog import register_benchmarks, register_lazily
 from rsd2.errors import FileError, Rsd2Error, require_choice
 from rsd2.io.config_text import parse_config, read_config_file
-from rsd2.io.detectron2_keys import flatten, locate
+from rsd2.io.detectron2_keys import flatten, locate, remove
 from rsd2.io.labels.reading import ReadOptions
 from rsd2.io.model_file import read_model_file
 from rsd2.io.pretrained import hub_name
@@ -124,6 +124,14 @@ class ConfigFile(NamedTuple):
     def is_stock(self) -> bool:
         """Whether it was written for Detectron2 alone."""
         return self.get("RSD2_VERSION") is None
+
+    def for_prediction(self) -> "ConfigFile":
+        """Less any unknown keys in the sections that only training reads, where users' scripts often add their own."""
+        stored = parse_config(self.text)
+        for key in flatten(stored).keys() - flatten(default_config()).keys():
+            if key.startswith(("SOLVER.", "DATALOADER.", "DATASETS.")):
+                remove(stored, key)
+        return self._replace(text=stored.dump())
 
     def get(self, key: str) -> Any:
         """The value that it or a _BASE_ file gives a dotted key, or None."""

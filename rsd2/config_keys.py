@@ -81,6 +81,7 @@ def add_keys(cfg: CfgNode) -> None:
     cfg.MODEL.TIMM.NAME = "tf_efficientnet_lite0"
     cfg.MODEL.TIMM.OUT_FEATURES = ["s8", "s16", "s32"]  # named by stride
     cfg.MODEL.TIMM.FREEZE_STRIDE = 0  # layers up to this stride stay as they were loaded
+    cfg.MODEL.TIMM.TRIM = False  # leave out the stages beyond OUT_FEATURES, which would only cost time and room
 
     # For build_deformable_backbone: another backbone's builder, and how many of its last stages are deformable.
     cfg.MODEL.DEFORMABLE = CfgNode({"BACKBONE": "build_resnet_backbone", "STAGES": 1})

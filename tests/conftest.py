@@ -35,6 +35,19 @@ def own_cache(tmp_path_factory):
         yield
 
 
+@pytest.fixture
+def hub(tmp_path, monkeypatch):
+    """A stand-in for the model hub, which is empty at first: a dict of state dicts by name. Nothing is cached."""
+    import huggingface_hub
+    import timm.models
+
+    models = {}
+    monkeypatch.setattr(timm.models, "load_state_dict_from_hf", lambda name: models[name])
+    monkeypatch.setattr(huggingface_hub, "try_to_load_from_cache", lambda *_: None)
+    monkeypatch.setenv("RSD2_WEIGHTS", str(tmp_path / "weights"))
+    return models
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """The folder with NWPU VHR-10 and the samples of users' files."""

@@ -6,6 +6,7 @@ import torch
 import yaml
 
 import rsd2
+from rsd2.io.pretrained import hub_name
 from tests.helpers import rows_of
 
 CARD = rsd2.SHIPPED_MODEL.with_name("README.md")
@@ -15,6 +16,7 @@ def test_it_is_small_and_was_trained_by_the_packaged_recipe():
     assert rsd2.SHIPPED_MODEL.stat().st_size <= 15e6
     stored, recipe = rsd2.load_config(rsd2.SHIPPED_MODEL), rsd2.load_config("shipped.yaml")
     recipe.MODEL.CLASS_NAMES, recipe.MODEL.WEIGHTS = stored.MODEL.CLASS_NAMES, stored.MODEL.WEIGHTS
+    stored.MODEL.BACKBONE.WEIGHTS = hub_name(stored.MODEL.BACKBONE.WEIGHTS)
     for key in ("MODEL", "INPUT", "SOLVER"):
         assert yaml.safe_load(stored[key].dump()) == yaml.safe_load(recipe[key].dump())
     assert re.findall(r"^\| ([a-z ]+) \| \d+ \|", CARD.read_text(encoding="utf-8"), re.M) == stored.MODEL.CLASS_NAMES

@@ -3,6 +3,8 @@
 _BASE_: ../default.yaml
 MODEL:
   META_ARCHITECTURE: CoarseToFineDetector
+  TIMM:
+    TRIM: True
   FUSION:
     ANCHORS: [[36, 36], [72, 72]]
     TEST_SCALES: [1.15]

@@ -77,7 +77,7 @@ def score_model(
     from rsd2.scene.runtime import quickest_runtime
     from rsd2.scene.stock import weights_for
 
-    config = ConfigFile.read(config_file) if config_file else None
+    config = ConfigFile.read(config_file).for_prediction() if config_file else None
     path = weights_for(config, path, opts) if config else path
     _protect_inputs(report_path, split, path)
     detector = load_detector(

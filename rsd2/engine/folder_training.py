@@ -3,14 +3,16 @@
 import json
 import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from detectron2.config import CfgNode
 
+from rsd2.arguments import DEFAULT_RECIPE
 from rsd2.config import find_config, is_yaml, open_config, yaml_config
+from rsd2.config_backbone import match_backbone_to_weights
 from rsd2.data.dataset import Dataset, read_dataset
 from rsd2.engine import recipe, run
 from rsd2.engine.geometry_choice import choose_geometry, geometry_hint
@@ -22,11 +24,14 @@ from rsd2.io.files import refuse_overwriting
 from rsd2.io.folder import walk
 from rsd2.io.labels.reading import ReadOptions
 from rsd2.io.labels.text import is_true
+from rsd2.io.pretrained import UnavailableError, require_available
 from rsd2.modeling.contract import contract_of
 
 logger = logging.getLogger(__name__)
 
 _MOST_TUNING_STEPS = 800
+_SPARE_BACKBONE = "timm/resnet18.a1_in1k"
+_BACKBONE_KEYS = ("MODEL.WEIGHTS", "MODEL.BACKBONE.WEIGHTS", "MODEL.BACKBONE.NAME", "MODEL.TIMM.NAME")
 
 
 def train_on_folder(
@@ -50,6 +55,7 @@ def train_on_folder(
     """
     places = ["OUTPUT_DIR", output, "DATASETS.FOLDER.PATH", os.path.abspath(data.expanduser())]
     saved = output / "config.yaml"
+    given = dict(zip(opts[::2], opts[1::2], strict=True))
     with run.ONE_AT_A_TIME:
         if resume and saved.exists():
             area = ["DATASETS.FOLDER.AREA", options.area] if options.area else []
@@ -59,10 +65,12 @@ def train_on_folder(
         earlier = {path: path.stat().st_mtime_ns for path in output.glob("model_*.pth")}
         if earlier and not overwrite:
             raise FileError(output, "holds an earlier run; add --resume or --overwrite, or choose another folder")
-        dataset = read_dataset(data, _overridden(options, opts))
+        dataset = read_dataset(data, _overridden(options, given))
         options = dataset.options
-        geometry = dict(zip(opts[::2], opts[1::2], strict=True)).get("MODEL.GEOMETRY")
+        geometry = given.get("MODEL.GEOMETRY")
         cfg, weights = open_config(config, [*places, *_data_settings(dataset, options, geometry), *opts])
+        if config == DEFAULT_RECIPE and given.keys().isdisjoint(_BACKBONE_KEYS):
+            _choose_available_backbone(cfg, given)
         refuse_overwriting(run.existing_outputs(output), _inputs(cfg, config, dataset))
         if tuning and "SOLVER.MAX_ITER" not in opts[::2]:  # its own schedule may have taken hours
             cfg.SOLVER.MAX_ITER = min(cfg.SOLVER.MAX_ITER, _MOST_TUNING_STEPS)
@@ -83,9 +91,23 @@ def train_on_folder(
     return _validation_scores(cfg, results)
 
 
-def _overridden(options: ReadOptions, opts: Sequence[Any]) -> ReadOptions:
+def _choose_available_backbone(cfg: CfgNode, given: Mapping[str, Any]) -> None:
+    """A mirror of the hub may hold only the commonest models. The user chose no backbone, so another will do."""
+    try:
+        require_available(cfg.MODEL.BACKBONE.WEIGHTS)
+    except UnavailableError as error:
+        try:
+            require_available(_SPARE_BACKBONE)
+        except UnavailableError:
+            raise error from None
+        with logging_to_screen():
+            logger.warning("Starting from %s, which makes a slower model, since %s", _SPARE_BACKBONE, error)
+        cfg.MODEL.BACKBONE.WEIGHTS = _SPARE_BACKBONE
+        match_backbone_to_weights(cfg, ["MODEL.BACKBONE.WEIGHTS", *given])
+
+
+def _overridden(options: ReadOptions, given: Mapping[str, Any]) -> ReadOptions:
     """The config is fitted to the very data that it will train on."""
-    given = dict(zip(opts[::2], opts[1::2], strict=True))
     area = given.get("DATASETS.FOLDER.AREA", options.area)
     return replace(options, area=area and str(area), by_blocks=is_true(given.get("DATASETS.FOLDER.BLOCKS", True)))
 

@@ -224,7 +224,6 @@ class Trainer(TrainerBase):
     def _update(self, loss: torch.Tensor) -> None:
         self.model.zero_grad()
         self.scaler.scale(loss).backward()
-        self.after_backward()
         for optimizer in self.optimizers:
             parameters = [p for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
             if parameters:

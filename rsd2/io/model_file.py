@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -80,7 +81,7 @@ def read_tensors(path: Path) -> dict[str, Any]:
 def _load(path: Path) -> Any:
     if path.suffix == ".safetensors":
         return safetensors.torch.load_file(path)
-    if path.suffix == ".pkl":
+    if path.suffix == ".pkl" and not zipfile.is_zipfile(path):  # as torch's files are, under any name
         with path.open("rb") as file:
             return _ArrayUnpickler(file, encoding="latin1").load()
     return torch.load(path, map_location="cpu", weights_only=True)

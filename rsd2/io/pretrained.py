@@ -35,8 +35,8 @@ def hub_name(source: str) -> str | None:
     if "." not in name:  # timm's own choice among a network's weights
         import timm
 
-        described = timm.get_pretrained_cfg(name.removeprefix("timm/"))
-        return (described and described.hf_hub_id) or name
+        if timm.is_model_pretrained(network := name.removeprefix("timm/")):
+            return str(timm.get_pretrained_cfg_value(network, "hf_hub_id") or name)
     return name
 
 
@@ -50,6 +50,12 @@ def read_pretrained(source: str) -> dict[str, torch.Tensor]:
             raise FileError(path, f"holds no weights: there is no {' or '.join(_FILES)}")
         return read_state_dict(file)
     return read_state_dict(path)
+
+
+def require_available(name: str) -> None:
+    """Raise `UnavailableError` unless weights of this name on the hub can be had, and download them if need be."""
+    if not _packaged_file(name):
+        _by_name(name)
 
 
 def _by_name(name: str) -> dict[str, torch.Tensor]:
@@ -74,6 +80,9 @@ def _remedy(name: str, folder: Path, error: Exception) -> str:
 
     if not timm.is_model(name.removeprefix("timm/")):
         return f"there are no weights {name}: timm has no such network, and there is no such file"
+    network = name.removeprefix("timm/").partition(".")[0]
+    if not timm.is_model_pretrained(name.removeprefix("timm/")):
+        return f"there are no weights {name}; timm has {', '.join(timm.list_pretrained(f'{network}.*')) or 'none'}"
     return (
         f"the model hub did not give the weights {name} ({type(error).__name__}). "
         f"Download https://huggingface.co/{name}/resolve/main/{_FILES[0]} on any machine, and put it in {folder}. "

@@ -19,11 +19,23 @@ class TimmBackbone(Backbone):
     """Feature maps are named by stride: "s8" is an eighth of the input's size."""
 
     @configurable
-    def __init__(self, *, name: str, out_features: Sequence[str], in_channels: int = 3, freeze_stride: int = 0) -> None:
+    def __init__(
+        self,
+        *,
+        name: str,
+        out_features: Sequence[str],
+        in_channels: int = 3,
+        freeze_stride: int = 0,
+        trim: bool = False,
+    ) -> None:
         super().__init__()
         if not timm.is_model(name):
             raise Rsd2Error(f"MODEL.TIMM.NAME is {name!r}, which is not one of timm.list_models()")
         self.body = cast(Any, timm.create_model(name, features_only=True, in_chans=in_channels))
+        if trim and not isinstance(self.body, EfficientNetFeatures):  # which is always trimmed, below
+            names = [f"s{stride}" for stride in self.body.feature_info.reduction()]
+            needed = range(1 + max((names.index(out) for out in out_features if out in names), default=len(names) - 1))
+            self.body = timm.create_model(name, features_only=True, in_chans=in_channels, out_indices=tuple(needed))
         fuse_blocks(self.body)
         if name.startswith("darknet"):
             for module in self.body.modules():
@@ -55,6 +67,7 @@ class TimmBackbone(Backbone):
             "out_features": cfg.MODEL.TIMM.OUT_FEATURES,
             "in_channels": input_shape.channels,
             "freeze_stride": cfg.MODEL.TIMM.FREEZE_STRIDE,
+            "trim": cfg.MODEL.TIMM.TRIM,
         }
 
     def forward(self, images: torch.Tensor) -> dict[str, torch.Tensor]:

@@ -88,7 +88,7 @@ def predict(
     if not images:
         raise input_errors[0] if input_errors else Rsd2Error("there are no inputs")
     limit = None if area is None else read_area(as_path("area", area))
-    config = None if config_file is None else ConfigFile.read(as_path("config_file", config_file))
+    config = None if config_file is None else ConfigFile.read(as_path("config_file", config_file)).for_prediction()
     weights = weights_for(config, Path(model), opts) if config else Path(model)
     setup = Setup(weights, score_threshold, (*naming(classes), *opts), tiles, runtime == "auto", config)
     detector = setup.load()

@@ -247,13 +247,18 @@ def test_smaller_training_sets_lie_within_larger_ones():
     assert 10 <= sum(number % 4 for number in small) <= 12
 
 
+def within_each_step(monkeypatch, act):
+    update = Trainer._update
+    monkeypatch.setattr(Trainer, "_update", lambda self, loss: (act(self), update(self, loss)))
+
+
 def test_ctrl_c_leaves_a_model_and_a_run_that_resumes_to_the_same_end(synthetic, tmp_path, monkeypatch, request):
     usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores the signal
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, usual))
     opts = ["SOLVER.MAX_ITER", 5, "SOLVER.AVERAGE_SHARE", 0.7]
     train(synthetic, tmp_path / "unbroken", *opts)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Trainer, "after_backward", lambda self: self.iter == 2 and signal.raise_signal(signal.SIGINT))
+        within_each_step(patch, lambda self: self.iter == 2 and signal.raise_signal(signal.SIGINT))
         train(synthetic, tmp_path, *opts)
     assert_close(weights(tmp_path / "model_final.pth"), weights(tmp_path / "model_0000002.pth"))
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
@@ -274,7 +279,7 @@ def test_a_deadline_sets_the_steps_by_the_pace(synthetic, tmp_path, monkeypatch,
     clock = [0]
     monkeypatch.setattr(hooks, "time", SimpleNamespace(monotonic=lambda: clock[0]))
     monkeypatch.setattr(hooks.Deadline, "_PERIOD", 4)
-    monkeypatch.setattr(Trainer, "after_backward", lambda _: clock.insert(0, clock[0] + 2))
+    within_each_step(monkeypatch, lambda _: clock.insert(0, clock[0] + 2))
     run.train(
         rsd2.load_config("Fusion/cpu.yaml", small_opts(synthetic, tmp_path, "SOLVER.MAX_ITER", planned)), deadline=30
     )

@@ -80,7 +80,7 @@ def test_training_asks_for_the_weights_that_it_needs_and_unpickles_none(way):
 def test_packaged_weights_are_names_and_still_load():
     model = given({"MODEL.SR.LOSS.PERCEPTUAL": 1.0, "MODEL.SR.WEIGHTS": "absent.pth", "OUTPUT_DIR": "elsewhere"})
     rsd2.train("data", "run", start_from=model, opts=ONE_STEP)
-    assert "backbone tensors from efficientnet-lite0" in Path("run/log.txt").read_text()
+    assert re.search("backbone tensors from .*efficientnet.lite0", Path("run/log.txt").read_text())
     assert not Path("elsewhere").exists()
 
 

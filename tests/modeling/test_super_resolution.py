@@ -9,6 +9,7 @@ from torch.testing import assert_close
 import rsd2
 from rsd2 import Rsd2Error
 from rsd2.engine.weights import load_backbone, load_initial_weights
+from rsd2.modeling.meta_arch.super_resolution import _gradient_past_batching
 from rsd2.modeling.super_resolution.networks import Generator, bicubic
 from rsd2.modeling.super_resolution.objective import Discriminator, PerceptualFeatures
 from rsd2.ops import reference
@@ -83,6 +84,23 @@ def test_the_detection_loss_moves_the_generator_only_end_to_end(detector, mode):
     model = training_model(*DETECTORS[detector], *NO_PERCEPTUAL, "MODEL.SR.DETECTOR_INPUT", mode)
     detection = sum(loss for name, loss in losses_of(model).items() if name not in model.training_only.weights)
     assert moved_by(model, detection) == ({"detector", "generator"} if mode == "end_to_end" else {"detector"})
+
+
+@pytest.mark.parametrize("config", ["EESRGAN/cpu.yaml", "EESRGAN/cpu_fusion.yaml"])
+def test_the_gradient_that_passes_the_batching_is_the_detectors_own(config):
+    detector = training_model(config).detector
+    images = (torch.rand(1, 3, 40, 56) * 255).requires_grad_()  # any Detectron2 can batch a lone image
+    objects = Instances((40, 56), gt_boxes=Boxes(torch.tensor([[5.0, 6, 30, 33]])), gt_classes=torch.tensor([0]))
+
+    def gradient(given):
+        torch.manual_seed(0)
+        with EventStorage():
+            return torch.autograd.grad(sum(detector([{"image": given[0], "instances": objects}]).values()), images)[0]
+
+    direct = gradient(images)
+    with _gradient_past_batching(detector, images) as detached:
+        assert not detached.requires_grad and direct.any()
+        torch.testing.assert_close(gradient(detached), direct, rtol=1e-3, atol=1e-3 * direct.abs().max())
 
 
 def test_neither_adversary_moves_the_other():
@@ -160,7 +178,7 @@ def test_prediction_builds_no_discriminator_and_answers_in_the_callers_frame(det
 def test_full_size_recipes_take_a_step_with_every_loss(config, vgg19):
     # With no pretrained weights, a ResNet's frozen norms would let its activations overflow.
     opts = ["MODEL.RESNETS.NORM", "GN", "MODEL.ROI_HEADS.BATCH_SIZE_PER_IMAGE", 8, "INPUT.SAMPLER.SIZE", 32]
-    model = training_model(config, "MODEL.SR.PERCEPTUAL.WEIGHTS", vgg19[1], *opts)
+    model = training_model(config, "MODEL.SR.PERCEPTUAL.WEIGHTS", vgg19[1], "MODEL.BACKBONE.WEIGHTS", "", *opts)
     assert count(model.generator) == 16_697_987 + 5_482_563 + 336
     assert moved_by(model, sum(losses_of(model, 8).values())) == {"generator", "detector", "discriminator"}
     torch.optim.Adam(model.parameters(), 1e-4, fused=True).step()

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import shutil
 
 import numpy as np
 import pytest
@@ -91,7 +92,8 @@ def test_the_commands_name_the_classes_and_score_as_a_file_of_the_detections_doe
     model = "--config-file", "their.yaml", "--model", "their.pth"
     (tmp_path / "names.txt").write_text("\ufeffcar\r\nplane\r\ntank\r\n\r\n", encoding="utf-8")
     options = "--classes", "names.txt", "--score-threshold", 0.05, "--draw"
-    assert command("predict", synthetic / "test", "-o", "found.csv", *model, *options)[0] == 0
+    shutil.copytree(synthetic / "test", "images", ignore=shutil.ignore_patterns("*.json"))
+    assert command("predict", "images", "-o", "found.csv", *model, *options)[0] == 0
     assert "reached the model's limit of 30 detections" in caplog.text
     assert {row[5] for row in rows_of(tmp_path / "found.csv")[1:]} <= set(NAMES)
     # Its own detections, as labels, are found again.
@@ -119,6 +121,15 @@ def test_weights_as_the_model_zoo_stores_them(photo, tmp_path):
     (tmp_path / "zoo.pkl").write_bytes(pickle.dumps({"model": arrays, "hook": print}))
     with pytest.raises(Rsd2Error, match="Python objects"):
         rsd2.predict(photo, **options)
+
+
+def test_an_unknown_key_is_refused_unless_only_training_could_read_it(photo, tmp_path):
+    write_stock_model(tmp_path, "faster")
+    (tmp_path / "their.yaml").write_text("_BASE_: base.yaml\nSOLVER: {EARLY: {PATIENCE: 3}, STEPS: !!python/tuple [5]}")
+    assert len(predict(tmp_path, photo).found.scores)
+    (tmp_path / "their.yaml").write_text("_BASE_: base.yaml\nMODEL: {POINT_HEAD: {FC_DIM: 256}}")
+    with pytest.raises(Rsd2Error, match=r"MODEL\.POINT_HEAD"):
+        predict(tmp_path, photo)
 
 
 def test_an_rsd2_model_with_its_saved_config_keeps_its_names_and_thresholds(trained, photo):

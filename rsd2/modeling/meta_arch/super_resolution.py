@@ -1,6 +1,7 @@
 """A super-resolution network before any detector (Rabbi et al., Remote Sensing 12(9) 1432, 2020)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from detectron2.config import CfgNode, configurable
 from detectron2.modeling import META_ARCH_REGISTRY, build_model
 from detectron2.structures import Boxes, Instances
 from torch import nn
+from torch.nn import functional as F
 
 from rsd2.errors import Rsd2Error, require_choice
 from rsd2.modeling.contract import Contract, Model, PretrainedParts, contract_of, pretrained_parts
@@ -149,9 +151,30 @@ class SuperResolutionDetector(Enlarger):
         if _is_trainable(self.detector):
             images = stack_images(inputs, "hr_image", self.device) if sees_truth else enlarged.final
             images = images if self.detector_input == "end_to_end" else images.detach()
-            samples = [_with_image(item, image * 255) for item, image in zip(inputs, images, strict=True)]
-            losses |= {name: self.detection_weight * loss for name, loss in self.detector(samples).items()}
+            with _gradient_past_batching(self.detector, images * 255) as images:
+                samples = [_with_image(item, image) for item, image in zip(inputs, images, strict=True)]
+                losses |= {name: self.detection_weight * loss for name, loss in self.detector(samples).items()}
         return losses
+
+
+@contextmanager
+def _gradient_past_batching(detector: Any, images: torch.Tensor) -> Iterator[torch.Tensor]:
+    """The `images` (B, C, H, W) to give a detector, so that its losses reach back to them under any Detectron2.
+
+    Release 0.6 cannot batch images that need a gradient. So they go in without one, and the backbone's input gets a
+    term added that is zero, but has the gradient of the normalised images.
+    """
+    if not (images.requires_grad and hasattr(detector, "backbone") and hasattr(detector, "pixel_std")):
+        yield images
+        return
+    zero = (images - images.detach()) / detector.pixel_std
+
+    def reconnect(_: nn.Module, arguments: tuple[torch.Tensor]) -> torch.Tensor:
+        (batch,) = arguments
+        return batch + F.pad(zero, (0, batch.shape[3] - zero.shape[3], 0, batch.shape[2] - zero.shape[2]))
+
+    with detector.backbone.register_forward_pre_hook(reconnect):
+        yield images.detach()
 
 
 def _detector_config(cfg: CfgNode) -> CfgNode:
