@@ -1,7 +1,7 @@
 """Run a model over images with SAHI (pip install sahi), write a CSV as `rsd2 predict` does, and print the seconds.
 
-SAHI has its own overlap of a fifth, by default its own slices of 512 px, and no extra pass over the whole image. The model runs in
-Detectron2's predictor, which enlarges each slice as rsd2 does.
+SAHI has its own overlap of a fifth, by default its own slices of 512 px, and no extra pass over the whole image.
+The model runs in Detectron2's predictor, which enlarges each slice as rsd2 does.
 """
 
 import argparse

@@ -10,6 +10,7 @@ import os
 from pathlib import Path
 
 from detectron2.config import CfgNode, get_cfg
+from detectron2.data import DatasetCatalog
 from detectron2.engine import DefaultTrainer
 from suite import PREDICT, ROOT, Trial
 from tabulate import tabulate
@@ -54,7 +55,7 @@ SETTINGS = {
         "MIN_SIZE_TEST": TILE,
         "MAX_SIZE_TEST": TILE,
     },
-    "DATASETS": {"TRAIN": ["nwpu_vhr10_outlined_train"]},
+    "DATASETS": {"TRAIN": ["wholly_outlined"]},
     "DATALOADER": {"NUM_WORKERS": 0},
     "SOLVER": {"IMS_PER_BATCH": 4, "BASE_LR": 0.01, "WARMUP_ITERS": 100, "LR_SCHEDULER_NAME": "WarmupCosineLR"},
     "SEED": 0,
@@ -63,6 +64,9 @@ SETTINGS = {
 
 def train(folder: Path, steps: int) -> None:
     register_benchmarks()
+    records = DatasetCatalog.get("nwpu_vhr10_outlined_train")
+    outlined = [record for record in records if all("segmentation" in item for item in record["annotations"])]
+    DatasetCatalog.register("wholly_outlined", lambda: outlined)  # as Detectron2's loader needs for masks
     cfg = get_cfg()
     cfg.merge_from_other_cfg(CfgNode(SETTINGS))
     cfg.merge_from_list(["SOLVER.MAX_ITER", steps, "OUTPUT_DIR", str(folder)])

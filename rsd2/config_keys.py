@@ -129,6 +129,7 @@ def add_keys(cfg: CfgNode) -> None:
     cfg.MODEL.RECNN.FUSION_WIDTH = 512  # of the deconvolution modules
     cfg.MODEL.RECNN.PREDICTION_WIDTH = 1024
     cfg.MODEL.RECNN.SALIENCY_WEIGHT = 0.01  # the paper's alpha. 0: no branch
+    cfg.MODEL.RECNN.SALIENCY_FEATURE = ""  # the one of MODEL.SSD.IN_FEATURES that the branch reads. Empty: the last
     # The branch's stages, coarse to fine. Each doubles the map's size, and has a convolution for each width.
     cfg.MODEL.RECNN.DECODER_WIDTHS = [[512, 512, 512], [512, 512, 256], [256, 256, 128], [128, 64], [64]]
     cfg.MODEL.RECNN.RETURN_SALIENCY = False  # run the branch in eval mode too, and return "sem_seg"

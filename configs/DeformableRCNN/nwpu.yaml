@@ -3,7 +3,7 @@ MODEL:
   ROI_HEADS:
     NUM_CLASSES: 10
 DATASETS:
-  TRAIN: [nwpu_vhr10_trainval]
+  TRAIN: [nwpu_vhr10_train]
   TEST: [nwpu_vhr10_test]
 SOLVER:
   MAX_ITER: 80000

@@ -15,7 +15,7 @@ MODEL:
     NUM_CLASSES: 10
     NMS_THRESH_TEST: 0.45
 DATASETS:
-  TRAIN: [nwpu_vhr10_trainval]
+  TRAIN: [nwpu_vhr10_train]
   TEST: [nwpu_vhr10_test]
 INPUT:
   MASKS:

@@ -2,10 +2,11 @@
 
 import json
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import product, repeat
 from pathlib import Path
+from statistics import mean, stdev
 from typing import Any
 
 import yaml
@@ -28,6 +29,8 @@ class Experiment:
     opts: dict[str, Any] = field(default_factory=dict)
     model_of: str | None = None  # score this experiment's model, and train none
     weights_of: dict[str, str] = field(default_factory=dict)  # config keys to point at other experiments' models
+    seeds: tuple[int, ...] = ()  # it stands for one run with each
+    control: str | None = None  # the table also gives its difference from this experiment, seed by seed
 
     @property
     def sources(self) -> dict[str, str]:
@@ -45,6 +48,35 @@ def _expand(name: str, entry: dict[str, Any]) -> Iterator[tuple[str, Experiment]
         yield "-".join([name, *(str(label) for label, _ in choice)]), Experiment(**merged)
 
 
+def _with_seeds(listed: dict[str, Experiment]) -> dict[str, dict[str, Experiment]]:
+    """Each experiment's runs, by name. A run starts from the models of its own seed, where a source has seeds."""
+
+    def run_of(name: str, seed: int) -> str:
+        return f"{name}-seed{seed}" if name in listed and listed[name].seeds else name
+
+    def seeded(experiment: Experiment, seed: int) -> Experiment:
+        return replace(
+            experiment,
+            opts=experiment.opts | {"SEED": seed},
+            model_of=experiment.model_of and run_of(experiment.model_of, seed),
+            weights_of={key: run_of(source, seed) for key, source in experiment.weights_of.items()},
+        )
+
+    return {
+        name: {run_of(name, seed): seeded(experiment, seed) for seed in experiment.seeds} or {name: experiment}
+        for name, experiment in listed.items()
+    }
+
+
+def _cell(runs: Sequence[Mapping[str, Any]], key: str) -> str:
+    """One run's score, or the mean of several and their standard deviation."""
+    values = [scores[key] for scores in runs if scores.get(key) is not None]
+    form = _FORMATS.get(key.split("-")[0], ".1f")
+    if len(values) < 2:
+        return format(values[0], form) if values else ""
+    return f"{mean(values):{form}} ± {stdev(values):{form}}"
+
+
 def _agree(stored: Any, current: Any, default: Any) -> bool:
     """Whether two configs mean the same. A key that is newer than the stored one counts there as its default."""
     if not (isinstance(stored, dict) and isinstance(current, dict) and isinstance(default, dict)):
@@ -60,15 +92,24 @@ class Project:
         self.output = output
         try:
             content = yaml.safe_load(path.read_text(encoding="utf-8"))
-            self.experiments = dict(pair for item in content["experiments"].items() for pair in _expand(*item))
+            self.listed = dict(pair for item in content["experiments"].items() for pair in _expand(*item))
+            self.runs = _with_seeds(self.listed)
         except (AttributeError, KeyError, TypeError, yaml.YAMLError) as error:
             raise FileError(path, f"is not a list of experiments (see docs/training.md): {error}") from error
+        self.experiments = {name: one for runs in self.runs.values() for name, one in runs.items()}
+        for experiment in self.listed.values():
+            if experiment.control:
+                require_choice("a control", experiment.control, self.listed)
         self.published: dict[str, dict[str, float]] = content.get("published", {})
         self.columns: list[str] = content.get("columns", [])
 
     def run(self, name: str) -> None:
         """Train and score an experiment, after those that it needs, unless it has finished."""
-        require_choice("the experiment", name, self.experiments)
+        require_choice("the experiment", name, self.listed | self.experiments)
+        for run_name in self.runs.get(name, [name]):
+            self._run_once(run_name)
+
+    def _run_once(self, name: str) -> None:
         experiment = self.experiments[name]
         folder = self.output / name
         for source in experiment.sources.values():
@@ -92,17 +133,31 @@ class Project:
 
     def table(self) -> str:
         """Markdown: the list's `columns` for each finished experiment, or with none, AP per class."""
-        columns = {name: scores for name in self.experiments if (scores := self.result(name))} | self.published
+        results = self._results()
         if self.columns:
-            lines = [[name, *map(scores.get, self.columns)] for name, scores in columns.items()]
-            formats = ["", *(_FORMATS.get(key.split("-")[0], ".1f") for key in self.columns)]
-            return tabulate(lines, ["", *self.columns], "github", floatfmt=formats, missingval="")
-        classes = dict.fromkeys(key for scores in columns.values() for key in scores if key.startswith("voc_AP-"))
+            rows = [[name, *(_cell(runs, key) for key in self.columns)] for name, runs in results.items()]
+            return tabulate(rows, ["", *self.columns], "github", disable_numparse=True)
+        classes = dict.fromkeys(key for runs in results.values() for key in runs[0] if key.startswith("voc_AP-"))
         rows = [
-            [key.removeprefix("voc_AP-"), *(scores.get(key) for scores in columns.values())]
+            [key.removeprefix("voc_AP-"), *(_cell(runs, key) for runs in results.values())]
             for key in (*classes, "voc_mAP", "AP", "minutes")
         ]
-        return tabulate(rows, ["", *columns], "github", floatfmt=".1f", missingval="")
+        return tabulate(rows, ["", *results], "github", disable_numparse=True)
+
+    def _results(self) -> dict[str, list[dict[str, float]]]:
+        """The scores of each experiment whose runs have all finished, its gains over its control, and the paper's."""
+        results = {}
+        for name, runs in self.runs.items():
+            if len(finished := [scores for run_name in runs if (scores := self.result(run_name))]) == len(runs):
+                results[name] = finished
+        for name, experiment in self.listed.items():
+            control = experiment.control
+            if name in results and control in results and self.listed[control].seeds == experiment.seeds:
+                results[f"{name} less {control}"] = [
+                    {key: value - theirs[key] for key, value in ours.items() if None not in (value, theirs.get(key))}
+                    for ours, theirs in zip(results[name], results[control], strict=True)
+                ]
+        return results | {name: [scores] for name, scores in self.published.items()}
 
     def _config(self, name: str) -> Any:
         experiment = self.experiments[name]

@@ -58,6 +58,25 @@ def test_variations_multiply_and_later_settings_win(tmp_path):
     assert found == {"run-x-1": ("x.yaml", {"A": 1, "B": 1}), "run-y-1": ("c.yaml", {"A": 2, "B": 1})}
 
 
+def test_seeds_pair_with_those_of_a_source_and_of_the_control(tmp_path, monkeypatch):
+    seeded = {"config": "c.yaml", "seeds": [0, 1, 2]}
+    listed = {
+        "a": seeded,
+        "b": seeded | {"weights_of": {"X": "a", "Y": "once"}, "control": "a"},
+        "once": {"config": "c"},
+    }
+    (tmp_path / "experiments.yaml").write_text(yaml.dump({"experiments": listed, "columns": ["AP"]}))
+    project = Project(tmp_path, tmp_path)
+    assert project.experiments["b-seed2"].sources == {"X": "a-seed2", "Y": "once"}
+    assert project.experiments["b-seed2"].opts == {"SEED": 2}
+    scores = {"a-seed0": 10, "a-seed1": 20, "a-seed2": 30, "b-seed0": 11, "b-seed1": 22, "b-seed2": 33}
+    monkeypatch.setattr(project, "result", lambda name: {"AP": scores[name]} if name in scores else None)
+    rows = [[cell.strip() for cell in line.strip("|").split("|")] for line in project.table().splitlines()[2:]]
+    assert rows == [["a", "20.0 ± 10.0"], ["b", "22.0 ± 11.0"], ["b less a", "2.0 ± 1.0"]]
+    del scores["b-seed1"]
+    assert len(project.table().splitlines()) == 3
+
+
 @pytest.mark.parametrize(
     "path", sorted(ROOT.glob("projects/*/*.yaml")), ids=lambda path: f"{path.parent.name}/{path.stem}"
 )

@@ -10,7 +10,7 @@ from detectron2.modeling.postprocessing import sem_seg_postprocess
 from detectron2.structures import ImageList
 from torch.nn import functional as F
 
-from rsd2.errors import Rsd2Error
+from rsd2.errors import Rsd2Error, require_choice
 from rsd2.modeling.contract import Contract
 from rsd2.modeling.deconvolution import Decoder, MultilayerFusion
 from rsd2.modeling.meta_arch.ssd import SSD
@@ -36,6 +36,7 @@ class RECNN(SSD):
         prediction_width: int,
         saliency_weight: float,
         decoder_widths: Sequence[Sequence[int]],
+        saliency_feature: str = "",
         return_saliency: bool = False,
         **kwargs: Any,
     ) -> None:
@@ -44,6 +45,7 @@ class RECNN(SSD):
         if return_saliency and not saliency_weight:
             raise Rsd2Error("MODEL.RECNN.RETURN_SALIENCY needs a model with the saliency branch")
         self.saliency_weight = saliency_weight
+        self.saliency_feature = saliency_feature or self.in_features[-1]
         self.return_saliency = return_saliency
         self.fusion: MultilayerFusion | None = None
         self.branch: Decoder | None = None  # reconstructs the saliency map
@@ -51,7 +53,8 @@ class RECNN(SSD):
             predictors = self.build_predictors([prediction_width] * len(self.widths))
             self.fusion = MultilayerFusion(self.widths, fusion_width, prediction_width, predictors)
         if saliency_weight:
-            self.branch = Decoder(self.widths[len(self.in_features) - 1], decoder_widths)
+            require_choice("MODEL.RECNN.SALIENCY_FEATURE", self.saliency_feature, self.in_features)
+            self.branch = Decoder(self.widths[self.in_features.index(self.saliency_feature)], decoder_widths)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     @classmethod
@@ -111,5 +114,5 @@ class RECNN(SSD):
     def _saliency(self, features: dict[str, torch.Tensor], images: ImageList) -> torch.Tensor:
         assert self.branch is not None
         indices = [value for name, value in features.items() if name.startswith("indices")]
-        logits = self.branch(features[self.in_features[-1]], indices).float().contiguous()
+        logits = self.branch(features[self.saliency_feature], indices).float().contiguous()
         return F.interpolate(logits, images.tensor.shape[2:], mode="bilinear")
