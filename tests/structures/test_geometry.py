@@ -39,8 +39,9 @@ def test_measures(shapes):
 
 def test_overlap_by_row_and_each_with_each(shapes):
     polygons = shapely.make_valid(shapes.polygons)
-    shared = shapely.area(shapely.intersection(polygons[:, None], polygons))
-    union = shapely.area(shapely.union(polygons[:, None], polygons))
+    column = polygons[:, None].copy()  # shapely 2.1 cannot take an array beside a view of it
+    shared = shapely.area(shapely.intersection(column, polygons))
+    union = shapely.area(shapely.union(column, polygons))
     np.testing.assert_allclose(shapes[:, None].overlap(shapes), shared, atol=1e-9)
     np.testing.assert_allclose(shapes[:, None].iou(shapes), shared / np.where(union > 1e-9, union, 1), atol=1e-9)
     np.testing.assert_allclose(shapes.overlap(shapes[::-1]), np.fliplr(shared).diagonal(), atol=1e-9)
