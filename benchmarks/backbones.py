@@ -10,7 +10,7 @@ import os
 from pathlib import Path
 from statistics import mean, median
 
-from suite import SUITE
+from suite import ROOT, SUITE, Trial
 from tabulate import tabulate
 
 import rsd2
@@ -20,7 +20,7 @@ BACKBONES = {"Lite2": "timm/tf_efficientnet_lite2.in1k", "ResNet-18": "timm/resn
 
 
 def scores(data: Path, weights: str, steps: int, folder: Path) -> dict[str, float]:
-    """AP50 and AP on val, and the median seconds of a step."""
+    """AP50 and AP on val, the median seconds of a step, and the speed of `rsd2 predict` there."""
     kept = folder / "scores.json"
     if not kept.exists():
         opts = ["MODEL.BACKBONE.WEIGHTS", weights, "SOLVER.MAX_ITER", steps]
@@ -28,7 +28,8 @@ def scores(data: Path, weights: str, steps: int, folder: Path) -> dict[str, floa
         lines = [json.loads(line) for line in (folder / "metrics.json").read_text().splitlines()]
         step = median(line["time"] for line in lines if "time" in line)
         write_text(kept, json.dumps({"AP50": run.scores["AP50"], "AP": run.scores["AP"], "seconds a step": step}))
-    return dict(json.loads(kept.read_text()))
+    speed = Trial(ROOT, data.resolve(), folder.resolve(), minutes=0, split="val").plain()["speed"]
+    return dict(json.loads(kept.read_text())) | {"megapixels a second": speed}
 
 
 def main() -> None:
@@ -43,7 +44,7 @@ def main() -> None:
         for backbone, weights in BACKBONES.items()
     }
     rows = []
-    for key in ("AP50", "AP", "seconds a step"):
+    for key in ("AP50", "AP", "seconds a step", "megapixels a second"):
         for backbone in BACKBONES:
             values = [results[backbone, name][key] for name in SUITE]
             rows.append([f"{key}, {backbone}", *values, mean(values)])
