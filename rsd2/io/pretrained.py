@@ -26,8 +26,8 @@ class UnavailableError(Rsd2Error):
 
 def hub_name(source: str) -> str | None:
     """The name on the hub, such as "timm/resnet18.a1_in1k", of the weights that `source` means. None for a path."""
-    if source in PACKAGED:
-        return PACKAGED[source]
+    if not source or source in PACKAGED:  # YAML's null is no weights too
+        return PACKAGED.get(source)
     name = re.sub("^hf[-_]hub:", "", source)
     is_file = Path(name).suffix in (".pth", ".pt", ".pkl", ".bin", ".safetensors")
     if not re.fullmatch(r"timm/\w[\w.-]*", name, re.ASCII) or is_file or os.path.exists(source):
