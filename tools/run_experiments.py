@@ -16,7 +16,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help="the experiments to run (default: all)")
     parser.add_argument("-o", "--output", type=Path, help="default: output/<project>")
     parser.add_argument("--table", action="store_true", help="only print the table of what is finished")
-    args = parser.parse_args()
+    args = parser.parse_intermixed_args()
     require_detectron2()
     from rsd2.engine.experiments import Project
 

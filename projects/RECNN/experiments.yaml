@@ -1,15 +1,11 @@
 # python tools/run_experiments.py projects/RECNN
+definitions:
+  - &paired {config: RECNN/cpu_joint.yaml, seeds: [0, 1, 2]}
+  - &network_a {MODEL.RECNN.FUSION: False, MODEL.RECNN.SALIENCY_WEIGHT: 0.0, INPUT.MASKS.SOURCE: none}
+  - &on_val {DATASETS.TEST: [nwpu_vhr10_val]}
+
 experiments:
-  cpu:
-    config: RECNN/cpu.yaml
-  val:
-    config: RECNN/cpu.yaml
-    opts: {DATASETS.TRAIN: [nwpu_vhr10_train], DATASETS.TEST: [nwpu_vhr10_val], SOLVER.MAX_ITER: 600}
-    vary:
-      - a: {config: RECNN/cpu_a.yaml}
-        b: {config: RECNN/cpu_b.yaml}
-        c: {config: RECNN/cpu_c.yaml}
-        whole: {}
-        alpha-0.1: {config: RECNN/cpu_c.yaml, opts: {MODEL.RECNN.SALIENCY_WEIGHT: 0.1}}
-        alpha-1: {config: RECNN/cpu_c.yaml, opts: {MODEL.RECNN.SALIENCY_WEIGHT: 1}}
-        alpha-1-boxes: {config: RECNN/cpu_c.yaml, opts: {MODEL.RECNN.SALIENCY_WEIGHT: 1, INPUT.MASKS.SOURCE: boxes}}
+  val-a: {<<: *paired, opts: {<<: [*on_val, *network_a]}}
+  val-whole: {<<: *paired, opts: *on_val, control: val-a}
+  test-a: {<<: *paired, opts: *network_a, model_of: val-a}
+  test-whole: {<<: *paired, model_of: val-whole, control: test-a}
