@@ -18,12 +18,17 @@ def _launch() -> int:
     require_detectron2()
     import torch
     from detectron2.engine import default_argument_parser, launch
+    from detectron2.utils import comm
 
     args = default_argument_parser().parse_args()
     if not args.config_file:
         raise Rsd2Error("--config-file is required, such as configs/Fusion/cpu.yaml")
     if 0 < torch.cuda.device_count() < args.num_gpus:
         raise Rsd2Error(f"--num-gpus is {args.num_gpus}, but there are {torch.cuda.device_count()} GPUs")
+    # Releases after 0.6 can start processes on a CPU, and have that function.
+    is_parallel = args.num_gpus * args.num_machines > 1
+    if is_parallel and not torch.cuda.is_available() and not hasattr(comm, "create_local_process_group"):
+        raise Rsd2Error("Detectron2 0.6 starts several processes only on GPUs; leave out --num-gpus, or upgrade it")
     try:
         launch(_process, args.num_gpus, args.num_machines, args.machine_rank, args.dist_url, args=(args,))
     except torch.multiprocessing.ProcessExitedException as error:

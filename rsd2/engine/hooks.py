@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from detectron2.engine import HookBase, default_writers
+from detectron2.engine import HookBase
 from detectron2.utils import comm
-from detectron2.utils.events import TensorboardXWriter
+from detectron2.utils.events import CommonMetricPrinter, JSONWriter, TensorboardXWriter
 
 from rsd2.engine.testing import evaluate_model
 from rsd2.errors import FileError
@@ -43,10 +43,11 @@ class Metrics(HookBase):
 
     def __init__(self, folder: Path, steps: int | None) -> None:
         """With the number of `steps`, the log tells the time that is left."""
-        self._writers = default_writers(str(folder), steps)
-        if printable(folder) != str(folder):
+        self._writers = [CommonMetricPrinter(steps), JSONWriter(str(folder / "metrics.json"))]
+        if printable(folder) == str(folder):
+            self._writers.append(TensorboardXWriter(str(folder)))
+        else:
             logger.warning("There will be no TensorBoard log, since it cannot write to a name that is not UTF-8")
-            self._writers = [writer for writer in self._writers if not isinstance(writer, TensorboardXWriter)]
 
     def after_step(self) -> None:
         """Write, if it is time to."""

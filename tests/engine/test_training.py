@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 from detectron2.data import DatasetCatalog, MetadataCatalog
+from detectron2.utils import comm
 from torch.testing import assert_close
 
 import rsd2
@@ -201,6 +202,15 @@ def test_a_wrong_setting_fails_before_the_first_step(synthetic, tmp_path, monkey
         train(synthetic, tmp_path, *opts)
 
 
+def test_several_processes_on_a_cpu_are_refused_under_detectron2_0_6(monkeypatch, capsys):
+    monkeypatch.delattr(comm, "create_local_process_group", raising=False)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(sys, "argv", ["train_net.py", "--config-file", "Fusion/cpu.yaml", "--num-gpus", "2"])
+    assert train_net.main() == 1
+    assert "only on GPUs" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(not hasattr(comm, "create_local_process_group"), reason="Detectron2 0.6 needs GPUs for it")
 def test_two_ranks_stay_in_step_across_stages_and_score_every_image(synthetic, tmp_path):
     opts = ["SOLVER.MAX_ITER", 6, "SOLVER.IMS_PER_BATCH", 4, "DATASETS.TEST", "['folder_val']", "TEST.EVAL_PERIOD", 3]
     recipes = {
