@@ -1,4 +1,4 @@
-# The paper's network, weights and optimizer, in half an hour on one core: small crops, few proposals, a higher rate.
+# The paper's network, weights and optimizer, in about half an hour on one core: small crops, few proposals, a higher rate.
 _BASE_: nwpu.yaml
 MODEL:
   RPN:
