@@ -36,6 +36,11 @@ class Trainer(TrainerBase):
 
     def __init__(self, cfg: CfgNode, records: list[dict[str, Any]], deadline: float | None = None) -> None:
         super().__init__()
+        if (geometry := contract_of(cfg).geometry.name) != cfg.MODEL.GEOMETRY:
+            raise Rsd2Error(
+                f"this model gives {geometry} shapes, but rsd2's trainer would teach it {cfg.MODEL.GEOMETRY} ones. "
+                "Train it with Detectron2's own trainer (see docs/detectron2.md), or for boxes set MODEL.MASK_ON False"
+            )
         self.cfg = cfg
         self.folder = Path(cfg.OUTPUT_DIR)
         self.device = torch.device(cfg.MODEL.DEVICE)

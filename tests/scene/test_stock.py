@@ -132,6 +132,12 @@ def test_an_unknown_key_is_refused_unless_only_training_could_read_it(photo, tmp
         predict(tmp_path, photo)
 
 
+def test_rsd2s_trainer_refuses_masks(synthetic, tmp_path):
+    write_stock_model(tmp_path, "mask")
+    with pytest.raises(Rsd2Error, match="Detectron2's own trainer"):
+        rsd2.train(synthetic, tmp_path / "run", config_file=tmp_path / "their.yaml")
+
+
 def test_an_rsd2_model_with_its_saved_config_keeps_its_names_and_thresholds(trained, photo):
     alone = rsd2.predict(photo, model=trained)[0]
     beside = rsd2.predict(photo, model=trained, config_file=trained.with_name("config.yaml"))[0]
