@@ -209,11 +209,12 @@ def evaluate(
 
     require_at_most_one(model=model, detections=detections)
     require_at_most_one(config_file=config_file, detections=detections)
-    require_at_most_one(classes=naming(classes), detections=detections)
+    names = naming(classes)
+    require_at_most_one(classes=names, detections=detections)
     require_at_most_one(tile=tile, detections=detections)
     require_type(str, "text", split=split)
     require_type(numbers.Integral, "a whole number", tile=tile)
-    opts = [*naming(classes), *as_opts(opts)]
+    opts = [*names, *as_opts(opts)]
     report = as_optional_path("report", report)
     if occlusion and detections is not None:
         raise Rsd2Error("--occlusion needs a model, since it changes the images")

@@ -117,8 +117,9 @@ class ConfigFile(NamedTuple):
         if not is_yaml(path):
             raise FileError(path, "a config must be a YAML file; Detectron2's LazyConfigs, in Python, are not read")
         with _config_errors(path):
-            own = read_config_file(find_config(path), with_bases=False)
-            return cls(path, read_config_file(find_config(path)).dump(), tuple(flatten(own)))
+            file = find_config(path)
+            own = read_config_file(file, with_bases=False)
+            return cls(path, read_config_file(file).dump(), tuple(flatten(own)))
 
     @property
     def is_stock(self) -> bool:

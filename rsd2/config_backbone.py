@@ -5,7 +5,7 @@ from collections.abc import Collection
 from detectron2.config import CfgNode
 
 from rsd2.io.detectron2_keys import locate
-from rsd2.io.pretrained import hub_name
+from rsd2.io.pretrained import hub_name, network_of
 
 _WEIGHTS = "MODEL.BACKBONE.WEIGHTS"
 _NETWORK = "MODEL.TIMM.NAME"
@@ -18,10 +18,10 @@ def match_backbone_to_weights(cfg: CfgNode, given: Collection[str]) -> None:
     if not name:
         return
     builder = model.DEFORMABLE.BACKBONE if model.BACKBONE.NAME == "build_deformable_backbone" else model.BACKBONE.NAME
-    is_other_network = _network_of(name).removeprefix("tf_") != model.TIMM.NAME.removeprefix("tf_")
+    is_other_network = network_of(name).removeprefix("tf_") != model.TIMM.NAME.removeprefix("tf_")
     if "timm" in builder and is_other_network and (_WEIGHTS in given) != (_NETWORK in given):
         name = name if _WEIGHTS in given else str(hub_name(f"timm/{model.TIMM.NAME}"))
-        _suit(cfg, name, given, {_WEIGHTS: name, _NETWORK: _network_of(name)})
+        _suit(cfg, name, given, {_WEIGHTS: name, _NETWORK: network_of(name)})
     elif "resnet" in builder and _WEIGHTS in given:  # Detectron2's defaults are for Caffe's weights
         _suit(cfg, name, given, {"MODEL.RESNETS.STRIDE_IN_1X1": False})
 
@@ -42,8 +42,3 @@ def _suit(cfg: CfgNode, name: str, given: Collection[str], settings: dict[str, o
     for key in settings.keys() - set(given):
         node, last = locate(cfg, key)
         node[last] = settings[key]
-
-
-def _network_of(name: str) -> str:
-    """As "resnet18" is of "timm/resnet18.a1_in1k"."""
-    return name.removeprefix("timm/").partition(".")[0]

@@ -40,6 +40,11 @@ def hub_name(source: str) -> str | None:
     return name
 
 
+def network_of(name: str) -> str:
+    """As "resnet18" is of "timm/resnet18.a1_in1k"."""
+    return name.removeprefix("timm/").partition(".")[0]
+
+
 def read_pretrained(source: str) -> dict[str, torch.Tensor]:
     """The tensors of a name on the hub, of a file, or of a folder that holds a model's repository."""
     if name := hub_name(source):
@@ -78,9 +83,9 @@ def _by_name(name: str) -> dict[str, torch.Tensor]:
 def _remedy(name: str, folder: Path, error: Exception) -> str:
     import timm
 
-    if not timm.is_model(name.removeprefix("timm/")):
+    network = network_of(name)
+    if not timm.is_model(network):
         return f"there are no weights {name}: timm has no such network, and there is no such file"
-    network = name.removeprefix("timm/").partition(".")[0]
     if not timm.is_model_pretrained(name.removeprefix("timm/")):
         return f"there are no weights {name}; timm has {', '.join(timm.list_pretrained(f'{network}.*')) or 'none'}"
     return (
