@@ -10,12 +10,14 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rsd2.arguments import (
     DEFAULT_RECIPE,
     GEOMETRY_NAMES,
+    SUPER_RESOLVE_CHOICES,
     as_model,
     as_names,
     as_optional_path,
@@ -101,6 +103,7 @@ def train(
     label_field: str | None = None,
     area: str | Path | None = None,
     geometry: str | None = None,
+    super_resolve: str | None = None,
 ) -> Run:
     """Train a detector on a folder of images and labels, as `rsd2 train` does. It prints its progress.
 
@@ -115,6 +118,9 @@ def train(
         overwrite: replace the run in `output`.
         geometry: "upright" or "oriented" boxes, or a "point" for each object. By default points if the labels are
             points, and otherwise the recipe's, which is upright.
+        super_resolve: make a model for imagery four times as coarse as `data`, with a generator before the detector.
+            The generator learns from "pixels" alone, then also from the "frozen" detector, or in "joint" training
+            with it. The detector is that of `start_from`, or is trained first.
 
     Returns:
         The paths of the `model` and the `report`, and the `scores` on the validation split.
@@ -138,13 +144,17 @@ def train(
     if geometry is not None:
         require_choice("geometry", geometry, GEOMETRY_NAMES)
         opts = ["MODEL.GEOMETRY", geometry, *opts]
+    if super_resolve is not None:
+        require_choice("super_resolve", super_resolve, SUPER_RESOLVE_CHOICES)
     require_at_most_one(config_file=config_file, start_from=start_from)
     require_at_most_one(resume=resume, overwrite=overwrite)
     recipe = as_model("start_from", start_from) if start_from else as_path("config_file", config_file or DEFAULT_RECIPE)
     with _using_torch():
         from rsd2.engine.folder_training import train_on_folder
+        from rsd2.engine.generator_training import train_with_generator
 
-        scores = train_on_folder(
+        training = partial(train_with_generator, super_resolve=super_resolve) if super_resolve else train_on_folder
+        scores = training(
             data,
             _read_options(format, encoding, label_field, area),
             output,

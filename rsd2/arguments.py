@@ -13,6 +13,7 @@ SHIPPED_MODEL = Path(__file__).parent / "models" / "nwpu.pth"  # its card is the
 DEFAULT_RECIPE = Path("CoarseToFine/cpu.yaml")
 NAMES_KEY = "MODEL.CLASS_NAMES"
 GEOMETRY_NAMES = ("upright", "oriented", "point")  # here too, so that `--help` imports no library
+SUPER_RESOLVE_CHOICES = ("pixels", "frozen", "joint")
 
 
 def as_path(name: str, value: Any) -> Path:

@@ -48,6 +48,8 @@ def add_keys(cfg: CfgNode) -> None:
 
     cfg.INPUT.SAMPLER = CfgNode()
     cfg.INPUT.SAMPLER.SIZE = 256  # side of a training crop, in network pixels
+    # Whether each image is first resized as Detectron2's predictor will, by INPUT.MIN_SIZE_TEST and MAX_SIZE_TEST.
+    cfg.INPUT.SAMPLER.RESIZE = False
     cfg.INPUT.SAMPLER.BACKGROUND = 0.15  # share of crops placed anywhere, and not near an object
     # The share of crops at CoarseToFineDetector's recent false alarms grows from 0 to this. BACKGROUND is of the rest.
     cfg.INPUT.SAMPLER.HARD = 0.0
@@ -61,6 +63,7 @@ def add_keys(cfg: CfgNode) -> None:
     # its width, and the share of noise in its pixels.
     cfg.INPUT.COVERING = CfgNode({"PROBABILITY": 0.0, "AREA": [0.02, 0.4], "ASPECT": [0.3, 3.3], "WEIGHT": [0.5, 1.0]})
     cfg.INPUT.COVERING.GRAIN = 1  # pixels to a side of each square of noise. 1: the paper's
+    cfg.INPUT.COVERING.OUTSIDE = False  # a control for experiments: the same noise, but away from the objects
 
     # A target for each pixel, as RECNN and S2Net need. SOURCE is "none"; "saliency", computed from each image;
     # "boxes", drawn from the labels; "folder", your own maps in FOLDER, named as the images and of any size; or
@@ -148,6 +151,9 @@ def add_keys(cfg: CfgNode) -> None:
     # What the detector trains on: the generator's image "end_to_end" or "separate", or the "high_resolution" truth.
     cfg.MODEL.SR.DETECTOR_INPUT = "end_to_end"
     cfg.MODEL.SR.DETECTION_WEIGHT = 1.0
+    # Whether a detector that a stage has frozen still runs, so that its losses train the generator.
+    cfg.MODEL.SR.FROZEN_DETECTOR_TEACHES = False
+    cfg.MODEL.SR.BFLOAT16 = False  # train the generator in bfloat16, on a CPU that has instructions for it
     cfg.MODEL.SR.LOSS = CfgNode({"PERCEPTUAL": 1.0, "ADVERSARIAL": 0.001, "CONTENT": 0.01, "IMAGE": 5.0, "EDGE": 5.0})
     # "vgg19" or "lite0", with weights as for the backbone.
     cfg.MODEL.SR.PERCEPTUAL = CfgNode({"NETWORK": "vgg19", "WEIGHTS": ""})
@@ -170,7 +176,7 @@ def add_keys(cfg: CfgNode) -> None:
     # With LR_SCHEDULER_NAME "WarmupPlateauLR", the rate falls by SOLVER.GAMMA when the mean training loss
     # of PATIENCE epochs in a row has set no record.
     cfg.SOLVER.PLATEAU = CfgNode({"EPOCH_STEPS": 100, "PATIENCE": 5})
-    # Stages, each a mapping with NAME, SHARE, FREEZE, LOSSES, LR_FACTOR and CROP_SIZE (docs/training.md).
+    # Stages, each a mapping with NAME, SHARE, FREEZE, LOSSES, LR_FACTOR, CROP_SIZE and LEVELS (docs/training.md).
     cfg.SOLVER.STAGES = []
 
     cfg.TEST.OVERLAP = 160  # between a scene's tiles, in network pixels

@@ -33,8 +33,12 @@ MODEL:
     POOLER_RESOLUTION: 7
     POOLER_SAMPLING_RATIO: 2
 INPUT:
-  SAMPLER:
-    SIZE: 608
+  MIN_SIZE_TEST: 608
+  MAX_SIZE_TEST: 1024
+  SAMPLER:  # whole images, drawn evenly, each resized and laid on a grey square
+    RESIZE: True
+    SIZE: 1024
+    BACKGROUND: 1.0
     SCALE_JITTER: 1.0
     ROTATION_STEP: 18.0
 SOLVER:

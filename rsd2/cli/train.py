@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import rsd2
-from rsd2.arguments import GEOMETRY_NAMES
+from rsd2.arguments import GEOMETRY_NAMES, SUPER_RESOLVE_CHOICES
 from rsd2.cli import options
 
 
@@ -19,6 +19,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     start.add_argument("--config-file", metavar="F", help="default: CoarseToFine/cpu.yaml")
     help_text = "a model file of any classes and bands, or the word shipped"
     start.add_argument("--start-from", type=options.model, metavar="M", help=help_text)
+    help_text = "for imagery four times as coarse: put a generator before the detector, and train it thus"
+    parser.add_argument("--super-resolve", choices=SUPER_RESOLVE_CHOICES, help=help_text)
     parser.add_argument("--minutes", type=options.positive, metavar="N", help="fit the schedule to about this time")
     again = parser.add_mutually_exclusive_group()
     again.add_argument("--resume", action="store_true", help="carry on with the run in DIR")
@@ -39,6 +41,7 @@ def run(args: Namespace) -> None:
         overwrite=args.overwrite,
         area=args.area,
         geometry=args.geometry,
+        super_resolve=args.super_resolve,
         **options.reading(args),
     )
     print(f"The model is {finished.model}. Look at {finished.report}")

@@ -12,10 +12,14 @@ from typing import Any
 import yaml
 from tabulate import tabulate
 
+from rsd2.arguments import DEFAULT_RECIPE
 from rsd2.config import default_config, open_config
-from rsd2.engine import run
+from rsd2.data.benchmarks.benchmark import data_sets_folder
+from rsd2.engine import generator_recipe, run
+from rsd2.engine.folder_training import train_on_folder
 from rsd2.errors import FileError, require_choice
 from rsd2.io.files import write_text
+from rsd2.io.labels.reading import ReadOptions
 
 RESULT_VERSION = 1
 _FORMATS = {"PSNR": ".2f", "SSIM": ".3f", "IoU": ".3f", "ms_per_image": ".0f"}
@@ -25,12 +29,14 @@ _FORMATS = {"PSNR": ".2f", "SSIM": ".3f", "IoU": ".3f", "ms_per_image": ".0f"}
 class Experiment:
     """One entry of a list. docs/training.md explains the fields."""
 
-    config: str
+    config: str = str(DEFAULT_RECIPE)
     opts: dict[str, Any] = field(default_factory=dict)
     model_of: str | None = None  # score this experiment's model, and train none
     weights_of: dict[str, str] = field(default_factory=dict)  # config keys to point at other experiments' models
     seeds: tuple[int, ...] = ()  # it stands for one run with each
     control: str | None = None  # the table also gives its difference from this experiment, seed by seed
+    data: str | None = None  # a folder under $DETECTRON2_DATASETS, to train on as `rsd2 train` does
+    super_resolve: str | None = None  # that command's option
 
     @property
     def sources(self) -> dict[str, str]:
@@ -68,6 +74,10 @@ def _with_seeds(listed: dict[str, Experiment]) -> dict[str, dict[str, Experiment
     }
 
 
+def _words(opts: Mapping[str, Any]) -> list[Any]:
+    return [word for pair in opts.items() for word in pair]
+
+
 def _cell(runs: Sequence[Mapping[str, Any]], key: str) -> str:
     """One run's score, or the mean of several and their standard deviation."""
     values = [scores[key] for scores in runs if scores.get(key) is not None]
@@ -97,7 +107,11 @@ class Project:
         except (AttributeError, KeyError, TypeError, yaml.YAMLError) as error:
             raise FileError(path, f"is not a list of experiments (see docs/training.md): {error}") from error
         self.experiments = {name: one for runs in self.runs.values() for name, one in runs.items()}
-        for experiment in self.listed.values():
+        for name, experiment in self.listed.items():
+            if experiment.super_resolve and not (experiment.data and "MODEL.WEIGHTS" in experiment.weights_of):
+                raise FileError(path, f"{name} has `super_resolve`, so it needs `data` and a source of MODEL.WEIGHTS")
+            if experiment.model_of and experiment.data:
+                raise FileError(path, f"{name} cannot have both `model_of` and `data`")
             if experiment.control:
                 require_choice("a control", experiment.control, self.listed)
         self.published: dict[str, dict[str, float]] = content.get("published", {})
@@ -122,10 +136,32 @@ class Project:
         record = {"version": RESULT_VERSION, "settings": self._settings(name)}
         write_text(folder / "result.json", json.dumps(record))
         started = time.monotonic()
-        scores = run.evaluate(cfg) if experiment.model_of else run.train(cfg, resume=resume)
+        if experiment.data:
+            scores = self._train_on_folder(name, resume)
+        else:
+            results = run.evaluate(cfg) if experiment.model_of else run.train(cfg, resume=resume)
+            scores = next(iter(results.values()), {})
         minutes = None if resume or experiment.model_of else (time.monotonic() - started) / 60
-        first = next(iter(scores.values()), {})
-        write_text(folder / "result.json", json.dumps(record | {"scores": first | {"minutes": minutes}}))
+        write_text(folder / "result.json", json.dumps(record | {"scores": scores | {"minutes": minutes}}))
+
+    def _train_on_folder(self, name: str, resume: bool) -> dict[str, float]:
+        """A source of MODEL.WEIGHTS stands for `--start-from`."""
+        experiment = self.experiments[name]
+        models = self._source_models(name)
+        start = models.pop("MODEL.WEIGHTS", None)
+        scores = train_on_folder(
+            data_sets_folder() / str(experiment.data),
+            ReadOptions(),
+            self.output / name,
+            start or Path(experiment.config),
+            _words(experiment.opts | models),
+            tuning=bool(start),
+            deadline=None,
+            resume=resume,
+            overwrite=not resume,
+            super_resolve=experiment.super_resolve,
+        )
+        return {key: value for key, value in scores.items() if isinstance(value, int | float)}
 
     def result(self, name: str) -> dict[str, float] | None:
         """The scores, if the experiment has finished with its present settings."""
@@ -160,10 +196,19 @@ class Project:
         return results | {name: [scores] for name, scores in self.published.items()}
 
     def _config(self, name: str) -> Any:
+        """For one with `data`, the recipe before it is fitted to that."""
         experiment = self.experiments[name]
-        opts = {"OUTPUT_DIR": self.output / name, **experiment.opts}
-        opts |= {key: self.output / source / "model_final.pth" for key, source in experiment.sources.items()}
-        return open_config(Path(experiment.config), [word for pair in opts.items() for word in pair])[0]
+        opts: dict[str, Any] = {"OUTPUT_DIR": self.output / name}
+        if experiment.data:
+            opts["DATASETS.FOLDER.PATH"] = data_sets_folder() / experiment.data
+        if experiment.super_resolve:
+            require_choice("super_resolve", experiment.super_resolve, generator_recipe.SETTINGS)
+            opts |= generator_recipe.SETTINGS[experiment.super_resolve]
+        return open_config(Path(experiment.config), _words(opts | experiment.opts | self._source_models(name)))[0]
+
+    def _source_models(self, name: str) -> dict[str, Path]:
+        sources = self.experiments[name].sources
+        return {key: self.output / source / "model_final.pth" for key, source in sources.items()}
 
     def _settings(self, name: str) -> list[dict[str, Any]]:
         """Its config and its sources'. Parsed, since equal configs may be dumped with other YAML aliases."""

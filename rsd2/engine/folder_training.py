@@ -11,10 +11,11 @@ from typing import Any
 from detectron2.config import CfgNode
 
 from rsd2.arguments import DEFAULT_RECIPE
-from rsd2.config import find_config, is_yaml, open_config, yaml_config
+from rsd2.config import find_config, is_yaml, open_config, trained_config, yaml_config
 from rsd2.config_backbone import match_backbone_to_weights
 from rsd2.data.dataset import Dataset, read_dataset
 from rsd2.engine import recipe, run
+from rsd2.engine.generator_recipe import add_generator
 from rsd2.engine.geometry_choice import choose_geometry, geometry_hint
 from rsd2.engine.log import logging_to_screen
 from rsd2.engine.speed import expected_speed
@@ -45,6 +46,7 @@ def train_on_folder(
     deadline: float | None,
     resume: bool,
     overwrite: bool,
+    super_resolve: str | None = None,
 ) -> dict[str, Any]:
     """Train into `output`, and return the scores on the validation split.
 
@@ -52,6 +54,7 @@ def train_on_folder(
         config: a YAML file or a model file, which is fitted to the data. A resumed run has its own.
         tuning: whether `config` is a trained model, which needs fewer steps than it first took.
         deadline: when all should be done, on `time.monotonic`.
+        super_resolve: a key of `generator_recipe.SETTINGS`, to put a generator before the trained detector `config`.
     """
     places = ["OUTPUT_DIR", output, "DATASETS.FOLDER.PATH", os.path.abspath(data.expanduser())]
     saved = output / "config.yaml"
@@ -62,9 +65,7 @@ def train_on_folder(
             cfg = yaml_config(saved, [*places, *area, *opts])
             return _validation_scores(cfg, run.train(cfg, resume=True))
 
-        earlier = {path: path.stat().st_mtime_ns for path in output.glob("model_*.pth")}
-        if earlier and not overwrite:
-            raise FileError(output, "holds an earlier run; add --resume or --overwrite, or choose another folder")
+        earlier = earlier_models(output, overwrite)
         dataset = read_dataset(data, _overridden(options, given))
         options = dataset.options
         geometry = given.get("MODEL.GEOMETRY")
@@ -72,10 +73,14 @@ def train_on_folder(
         if config == DEFAULT_RECIPE and given.keys().isdisjoint(_BACKBONE_KEYS):
             _choose_available_backbone(cfg, given)
         refuse_overwriting(run.existing_outputs(output), _inputs(cfg, config, dataset))
-        if tuning and "SOLVER.MAX_ITER" not in opts[::2]:  # its own schedule may have taken hours
-            cfg.SOLVER.MAX_ITER = min(cfg.SOLVER.MAX_ITER, _MOST_TUNING_STEPS)
-        choose_geometry(cfg, dataset, is_given=bool(geometry))
-        recipe.fit_to_data(cfg, dataset, fixed=opts[::2])
+        if super_resolve:
+            assert weights is not None
+            add_generator(cfg, super_resolve, trained_config(weights, config), dataset.classes, fixed=given)
+        else:
+            if tuning and "SOLVER.MAX_ITER" not in given:  # its own schedule may have taken hours
+                cfg.SOLVER.MAX_ITER = min(cfg.SOLVER.MAX_ITER, _MOST_TUNING_STEPS)
+            choose_geometry(cfg, dataset, is_given=bool(geometry))
+            recipe.fit_to_data(cfg, dataset, fixed=given)
         limits = recipe.fit_to_time(cfg, dataset, deadline) if deadline else {}
         with logging_to_screen():
             _log_choices(cfg, dataset)
@@ -89,6 +94,14 @@ def train_on_folder(
         if path.exists() and path.stat().st_mtime_ns == written:
             path.unlink()
     return _validation_scores(cfg, results)
+
+
+def earlier_models(output: Path, overwrite: bool) -> dict[Path, int]:
+    """An earlier run's model files, and when each was written. Unless `overwrite`, there may be none."""
+    earlier = {path: path.stat().st_mtime_ns for path in output.glob("model_*.pth")}
+    if earlier and not overwrite:
+        raise FileError(output, "holds an earlier run; add --resume or --overwrite, or choose another folder")
+    return earlier
 
 
 def _choose_available_backbone(cfg: CfgNode, given: Mapping[str, Any]) -> None:

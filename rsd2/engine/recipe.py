@@ -21,7 +21,7 @@ from rsd2.errors import Rsd2Error
 from rsd2.io.rasters.raster import Raster
 from rsd2.memory import keep_freed_memory
 from rsd2.modeling.anchors import fit_anchors, mean_iou
-from rsd2.modeling.contract import contract_of
+from rsd2.modeling.contract import contract_of, pretrained_parts
 from rsd2.structures.labels import LabelledImage, centered
 from rsd2.structures.radius import Radius
 
@@ -100,6 +100,8 @@ def fit_to_time(cfg: CfgNode, dataset: Dataset, deadline: float) -> dict[str, fl
     trial.SOLVER.MAX_ITER = 8
     trial.TEST.EVAL_PERIOD = 0
     trainer = Trainer(trial, to_dicts(dataset.split("train"), dataset.classes))
+    if (perceptual := pretrained_parts(trainer.model).perceptual) is not None:
+        perceptual.get_buffer("is_pretrained").fill_(True)  # any weights take as long, and this model is thrown away
     times = []
     with EventStorage() as trainer.storage:
         for step in range(trial.SOLVER.MAX_ITER):

@@ -10,7 +10,15 @@ from detectron2.config import CfgNode
 from rsd2.errors import Rsd2Error, require_choice
 from rsd2.modeling.contract import want_losses
 
-_DEFAULTS: dict[str, Any] = {"NAME": "", "SHARE": 1.0, "FREEZE": (), "LOSSES": (), "LR_FACTOR": 1.0, "CROP_SIZE": 0}
+_DEFAULTS: dict[str, Any] = {
+    "NAME": "",
+    "SHARE": 1.0,
+    "FREEZE": (),
+    "LOSSES": (),
+    "LR_FACTOR": 1.0,
+    "CROP_SIZE": 0,
+    "LEVELS": 0,
+}
 
 
 @dataclass(frozen=True)
@@ -23,6 +31,7 @@ class Stage:
     losses: tuple[str, ...] = ()  # empty: all
     lr_factor: float = 1.0
     crop_size: int = 0  # 0: INPUT.SAMPLER.SIZE
+    levels: int = 0  # crops are of so many of the pyramid's finest levels. 0: of all
 
     def frozen_modules(self, model: torch.nn.Module) -> list[torch.nn.Module]:
         """The modules that `freeze` names. A wrong name raises Rsd2Error."""
@@ -79,6 +88,7 @@ def build_stages(cfg: CfgNode) -> list[Stage]:
             losses=tuple(entry["LOSSES"]),
             lr_factor=entry["LR_FACTOR"],
             crop_size=entry["CROP_SIZE"],
+            levels=entry["LEVELS"],
         )
         for number, (entry, span) in enumerate(zip(entries, pairwise([0, *ends]), strict=True), 1)
     ]

@@ -46,7 +46,7 @@ class Trainer(TrainerBase):
         self.device = torch.device(cfg.MODEL.DEVICE)
         self.start_iter = 0
         self.max_iter = cfg.SOLVER.MAX_ITER
-        self.samples = CropSampler(cfg, records)
+        self.samples = CropSampler(cfg, records, enlarges=contract_of(cfg).enlargement > 1)
         self.hard_places = self.samples.places.hard_places
         if self.device.type != "cpu":  # its loader has workers
             self.hard_places.share_memory()
@@ -208,6 +208,7 @@ class Trainer(TrainerBase):
         logger.info("Stage %s: steps %d to %d", stage.name, stage.steps.start + 1, stage.steps.stop)
         stage.prepare(self.model, self.trainable)
         self.samples.size = stage.crop_size or self.cfg.INPUT.SAMPLER.SIZE
+        self.samples.places.coarsest = stage.levels - 1 if stage.levels else None
         self._batches = build_batches(self.cfg, self.samples, self.iter)
         self._parallel_model = self.model
         if comm.get_world_size() > 1:

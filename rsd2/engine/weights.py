@@ -75,6 +75,8 @@ def load_weights(
         return
     tensors = state_dict_in(content)
     own = {name: tensor for name, tensor in model.state_dict().items() if not name.startswith(TRAINING_ONLY)}
+    if not strict and any(f"detector.{name}" in own for name in tensors):  # a detector, to go behind a generator
+        tensors = {f"detector.{name}": tensor for name, tensor in tensors.items()}
     if not strict:
         tensors |= _for_other_bands(own, tensors)
     if classes and "rsd2" in content:

@@ -20,6 +20,7 @@ from torch.nn import functional as F
 from rsd2.arguments import NAMES_KEY
 from rsd2.config import ConfigFile, building_from_config, model_config
 from rsd2.data.augmentations.low_resolution import LowResolution
+from rsd2.data.resizing import Resizing, resized
 from rsd2.data.settings import pixel_settings, to_model_input
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.evaluation.image_quality import ImageQualityEvaluator
@@ -33,7 +34,6 @@ from rsd2.progress_bar import progress_bar
 from rsd2.scene.merging import merge_tiles
 from rsd2.scene.reading import row_by_row, side_by_side, work_ahead
 from rsd2.scene.remarks import Remarks
-from rsd2.scene.resizing import Resizing, resized
 from rsd2.scene.sheets import Surroundings, with_margins
 from rsd2.scene.stock import build_separate_model, separate_config
 from rsd2.scene.tiling import Tiling
@@ -226,6 +226,8 @@ class Detector:
         """For a model that resizes: whether the image is one picture to it, and no scene."""
         if self.options.tile:
             return max(place.width, place.height) <= self.options.tile
+        if self.labelled and self.cfg.INPUT.SAMPLER.RESIZE:  # as it trained on them
+            return True
         scale = self._network_scale(image, place)
         return self.resizing.suits(place.width * scale, place.height * scale)
 

@@ -3,6 +3,7 @@ import json
 import pytest
 import yaml
 
+import rsd2
 from rsd2.engine import run
 from rsd2.engine.experiments import Project
 from tests.helpers import ROOT, folder_opts, write_files
@@ -84,3 +85,16 @@ def test_every_listed_experiment_has_a_valid_config_of_its_own(path, tmp_path):
     project = Project(path, tmp_path)
     dumps = {project._config(name).dump().replace(str(tmp_path / name), "") for name in project.experiments}
     assert len(dumps) == len(project.experiments)
+
+
+def test_an_experiment_on_a_folder_trains_as_the_command_does(synthetic, tmp_path, monkeypatch):
+    monkeypatch.setenv("DETECTRON2_DATASETS", str(synthetic.parent))
+    opts = {"SOLVER.MAX_ITER": 2, "SOLVER.IMS_PER_BATCH": 2, "MODEL.SR.WIDTH": 8}
+    fine = {"data": synthetic.name, "opts": opts}
+    coarse = fine | {"super_resolve": "pixels", "weights_of": {"MODEL.WEIGHTS": "fine"}}
+    (tmp_path / "experiments.yaml").write_text(yaml.dump({"experiments": {"fine": fine, "coarse": coarse}}))
+    project = Project(tmp_path, tmp_path / "listed")
+    project.run("coarse")
+    words = [word for pair in opts.items() for word in pair]
+    scores = rsd2.train(synthetic, tmp_path / "own", super_resolve="pixels", opts=words).scores
+    assert project.result("coarse")["PSNR"] == scores["PSNR"]

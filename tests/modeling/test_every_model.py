@@ -177,8 +177,10 @@ def test_it_applies_a_scale_if_and_only_if_it_says_so(name):
     contract.check_scale(cfg)
     model = build(cfg)
     sizes = []
-    model.backbone.register_forward_pre_hook(lambda _, inputs: sizes.append(inputs[0].shape[2:]))
-    predict(model, noise(32, 48))
+    backbone = getattr(model, "detector", model).backbone
+    backbone.register_forward_pre_hook(lambda _, inputs: sizes.append(inputs[0].shape[2:]))
+    enlargement = contract_of(cfg).enlargement
+    predict(model, noise(32 // enlargement, 48 // enlargement))
     assert (64, 96) in sizes
 
 

@@ -2,18 +2,19 @@ import pytest
 import torch
 import torchvision
 from detectron2.modeling import build_model
-from detectron2.structures import Boxes, Instances
+from detectron2.structures import Boxes, Instances, RotatedBoxes
 from detectron2.utils.events import EventStorage
+from torch.nn import functional as F
 from torch.testing import assert_close
 
 import rsd2
 from rsd2 import Rsd2Error
 from rsd2.engine.weights import load_backbone, load_initial_weights
-from rsd2.modeling.meta_arch.super_resolution import _gradient_past_batching
+from rsd2.modeling.super_resolution.crops import gradient_past_batching
 from rsd2.modeling.super_resolution.networks import Generator, bicubic
 from rsd2.modeling.super_resolution.objective import Discriminator, PerceptualFeatures
 from rsd2.ops import reference
-from tests.modeling.tiny import TINY_BACKBONE
+from tests.modeling.tiny import TINY_BACKBONE, sample
 
 SSD = ["MODEL.SR.DETECTOR", "SSD", "MODEL.SSD.IN_FEATURES", ["s8", "s16", "s32"], "MODEL.SSD.EXTRA_WIDTHS", [32] * 3]
 DETECTORS = {
@@ -98,9 +99,51 @@ def test_the_gradient_that_passes_the_batching_is_the_detectors_own(config):
             return torch.autograd.grad(sum(detector([{"image": given[0], "instances": objects}]).values()), images)[0]
 
     direct = gradient(images)
-    with _gradient_past_batching(detector, images) as detached:
+    with gradient_past_batching(detector, images) as detached:
         assert not detached.requires_grad and direct.any()
         torch.testing.assert_close(gradient(detached), direct, rtol=1e-3, atol=1e-3 * direct.abs().max())
+
+
+@pytest.mark.parametrize("teaches", [False, True])
+def test_a_frozen_detector_trains_the_generator_only_if_it_teaches(teaches):
+    model = training_model(*DETECTORS["fusion"], *NO_PERCEPTUAL, "MODEL.SR.FROZEN_DETECTOR_TEACHES", teaches)
+    model.detector.requires_grad_(False)
+    losses = losses_of(model)
+    assert ("loss_conf" in losses) == teaches
+    if teaches:
+        assert moved_by(model, losses["loss_conf"]) == {"generator"}
+    model.wanted_losses = ("loss_content",)
+    assert list(losses_of(model)) == ["loss_content"]
+
+
+@pytest.mark.parametrize("geometry", ["upright", "oriented"])
+def test_the_detector_gets_each_crop_and_its_labels_at_its_own_size(geometry):
+    wrap = "MODEL.META_ARCHITECTURE", "SuperResolutionDetector", "MODEL.SR.DETECTOR", "CoarseToFineDetector"
+    opts = *TINY_BACKBONE, "MODEL.SR.NETWORK", "bicubic", "MODEL.GEOMETRY", geometry
+    model = training_model("CoarseToFine/cpu.yaml", *wrap, *opts)
+    batch = []
+    for level, side in enumerate((16, 48, 96)):
+        box = torch.tensor([[0.25, 0.25, 0.75, 0.5]]) * side
+        item = sample(box.tolist(), size=(side, side)) | {"level": level, "detector_side": 96}
+        if geometry == "oriented":
+            item["instances"].gt_boxes = RotatedBoxes(F.pad(box, (0, 1), value=30))
+        item["ignore_boxes"] = item["closer_boxes"] = Boxes(box)
+        batch.append(item | ({"hr_image": torch.rand(3, 4 * side, 4 * side)} if level < 2 else {}))
+    given = []
+    model.detector.register_forward_pre_hook(lambda _, arguments: given.extend(arguments[0]))
+    model(batch)
+    for item in given:
+        assert item["image"].shape == (3, 96, 96)
+        assert item["instances"].gt_boxes.tensor[0].tolist() == pytest.approx(
+            [24, 24, 72, 48, 30][: 4 + (geometry == "oriented")]
+        )
+        assert item["closer_boxes"].tensor.tolist() == item["ignore_boxes"].tensor.tolist() == [[24, 24, 72, 48]]
+    assert_close(given[2]["image"], batch[2]["image"])
+    # An untrained map of where to look raises an alarm at level 1, which the sampler needs in the crop's own pixels.
+    (inner,), (outer,) = (
+        [alarm for alarm in part.false_alarms if alarm.level == 0] for part in (model.detector, model)
+    )
+    assert (outer.crop, outer.x, outer.y) == (1, inner.x / 2, inner.y / 2)
 
 
 def test_neither_adversary_moves_the_other():
@@ -183,3 +226,19 @@ def test_full_size_recipes_take_a_step_with_every_loss(config, vgg19):
     assert moved_by(model, sum(losses_of(model, 8).values())) == {"generator", "detector", "discriminator"}
     torch.optim.Adam(model.parameters(), 1e-4, fused=True).step()
     assert sum(losses_of(model, 8).values()).isfinite()
+
+
+def test_a_batch_with_no_crop_of_the_finest_level_is_a_step_that_moves_nothing():
+    model = training_model(*DETECTORS["fusion"], *NO_PERCEPTUAL)
+    model.detector.requires_grad_(False)
+    losses = model([sample(size=(64, 64)) | {"level": 2, "detector_side": 64}])
+    assert losses.keys() == losses_of(model).keys()
+    assert not moved_by(model, sum(losses.values()))
+
+
+def test_bfloat16_changes_the_losses_but_little():
+    losses = [
+        losses_of(training_model(*DETECTORS["fusion"], *NO_PERCEPTUAL, "MODEL.SR.BFLOAT16", quick))
+        for quick in (False, True)
+    ]
+    assert_close(losses[1]["loss_image"], losses[0]["loss_image"], rtol=1e-2, atol=0)

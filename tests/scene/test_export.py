@@ -75,6 +75,34 @@ def test_an_export_equals_the_model_at_another_size(tmp_path, command, config, o
         assert_close(values, torch.stack([result[name] for result in ours]), atol=1e-2, rtol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("detector", "geometry"), [("Fusion/cpu.yaml", "upright"), ("CoarseToFine/cpu.yaml", "oriented")]
+)
+def test_behind_a_generator_the_graph_applies_the_detectors_scale(tmp_path, detector, geometry):
+    settings = {
+        "MODEL.META_ARCHITECTURE": "SuperResolutionDetector",
+        "MODEL.SR.DETECTOR": rsd2.load_config(detector).MODEL.META_ARCHITECTURE,
+        "MODEL.SR.NETWORK": "bicubic",
+        "MODEL.GEOMETRY": geometry,
+        "MODEL.FUSION.TEST_SCALES": [1.0],
+        "INPUT.PYRAMID.LEVELS": 1,
+        "INPUT.SCALE": 1.5,
+    }
+    path = random_model(tmp_path / "model.pth", detector, *(word for pair in settings.items() for word in pair))
+    rsd2.export(path, tmp_path / "a.onnx")
+    session = onnxruntime.InferenceSession(tmp_path / "a.onnx", providers=["CPUExecutionProvider"])
+    metadata = json.loads(session.get_modelmeta().custom_metadata_map["rsd2"])
+    assert (metadata["scale"], metadata["size_multiple"]) == (1, 1)
+    image = torch.rand(3, 21, 14) * 255
+    boxes, scores = map(torch.from_numpy, session.run(["boxes", "scores"], {"images": image[None].numpy()}))
+    model = load_detector(path).model
+    with torch.no_grad():
+        wanted = model.detector.infer(model.detector.preprocess([{"image": model.enlarge(image)["sr_image"]}]).tensor)
+    assert_close(boxes[..., :4] * 6, wanted["boxes"][..., :4], atol=0.02, rtol=1e-3)
+    assert_close(boxes[..., 4:], wanted["boxes"][..., 4:], atol=0.5, rtol=0)  # an angle is not scaled
+    assert_close(scores, wanted["scores"], atol=1e-4, rtol=1e-2)
+
+
 def test_faster_rcnn_is_not_exported_but_runs_on_scenes(tmp_path, command):
     path = random_model(tmp_path / "model.pth", "DeformableRCNN/cpu.yaml")
     status, _, errors = command("export", "--model", path, "-o", tmp_path / "a.onnx")

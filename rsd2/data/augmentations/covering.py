@@ -10,6 +10,7 @@ from rsd2.errors import Rsd2Error
 from rsd2.structures.upright import UprightBoxes
 
 Range = tuple[float, float]
+_PLACES_TRIED = 32
 
 
 class RandomCovering(T.Augmentation):
@@ -22,10 +23,12 @@ class RandomCovering(T.Augmentation):
         aspect: Range = (0.3, 3.3),
         weight: Range = (0.5, 1),
         grain: int = 1,
+        outside: bool = False,
     ) -> None:
         """Each range is drawn from evenly: the share of the box, height over width, and the share of noise.
 
-        The noise has one value for each square of `grain` pixels. The paper's is 1.
+        The noise has one value for each square of `grain` pixels. The paper's is 1. With `outside`, each rectangle
+        is moved away from all objects, which tells the effect of hiding them from that of mere noise.
         """
         super().__init__()
         if grain < 1:
@@ -35,6 +38,7 @@ class RandomCovering(T.Augmentation):
         self.aspect = aspect
         self.weight = weight
         self.grain = grain
+        self.outside = outside
 
     def get_transform(self, image: np.ndarray, boxes: np.ndarray) -> T.Transform:
         """The covering of `image`, uint8 (H, W, C), whose objects are `boxes` (N, 4). It suits a reduced copy too."""
@@ -50,7 +54,8 @@ class RandomCovering(T.Augmentation):
             center = np.random.uniform(box[:2], box[2:])
             halves = np.sqrt([area / aspect, area * aspect]) / 2
             rectangle = UprightBoxes(np.concatenate([center - halves, center + halves])).clip(box)
-            x1, y1, x2, y2 = np.rint(rectangle.bounds).astype(int)
+            bounds = np.rint(rectangle.bounds).astype(int)
+            x1, y1, x2, y2 = _moved_away(bounds, boxes, width, height) if self.outside else bounds
             region = np.s_[y1:y2, x1:x2]
             kept[region] *= 1 - weight
             added[region] = (1 - weight) * added[region] + weight * self._noise(*added[region].shape)
@@ -67,3 +72,13 @@ class RandomCovering(T.Augmentation):
         shape = math.ceil(height / self.grain), math.ceil(width / self.grain), channels
         values = np.random.uniform(0, 255, shape)
         return values[np.arange(height)[:, None] // self.grain, np.arange(width) // self.grain]
+
+
+def _moved_away(rectangle: np.ndarray, boxes: np.ndarray, width: int, height: int) -> np.ndarray:
+    """The rectangle (4,) at a random place in the image where it meets no box. Empty if none is found."""
+    sides = rectangle[2:] - rectangle[:2]
+    for corner in np.random.randint(0, np.array([width, height]) - sides + 1, (_PLACES_TRIED, 2)):
+        moved = np.concatenate([corner, corner + sides])
+        if not UprightBoxes(moved).overlap(UprightBoxes(boxes)).any():
+            return moved
+    return np.zeros(4, int)

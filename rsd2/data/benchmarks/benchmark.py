@@ -12,6 +12,11 @@ from rsd2.io.labels.reading import ReadOptions
 from rsd2.structures.labels import LabelledImage
 
 
+def data_sets_folder() -> Path:
+    """Where Detectron2's users keep their data sets."""
+    return Path(os.environ.get("DETECTRON2_DATASETS", "datasets")).expanduser()
+
+
 @dataclass(frozen=True, kw_only=True)
 class Benchmark:
     """A published data set, with what its files leave unsaid. rsd2 downloads none."""
@@ -26,7 +31,7 @@ class Benchmark:
 
     def find(self) -> Path:
         """Its folder. If there is none, the error says where it is expected and what it should hold."""
-        root = Path(os.environ.get("DETECTRON2_DATASETS", "datasets")).expanduser()
+        root = data_sets_folder()
         for folder in self.folders:
             if (root / folder).is_dir():
                 return root / folder

@@ -16,6 +16,7 @@ from rsd2.data.augmentations.covering import RandomCovering
 from rsd2.data.augmentations.low_resolution import LowResolution
 from rsd2.data.augmentations.transforms import AffineTransform, ColorJitter
 from rsd2.data.dicts import require_usable_labels
+from rsd2.data.resizing import Resizing
 from rsd2.data.sampling.areas import BLANK, LabelledArea
 from rsd2.data.sampling.places import Places, TrainingImage
 from rsd2.data.sampling.windows import WindowReader
@@ -32,6 +33,8 @@ from rsd2.structures.upright import UprightBoxes
 _MIN_VISIBLE = 0.4  # an object with less of its box in the crop is neither object nor background
 _UNKNOWN = 255  # in a mask
 _TOLERANCE = 1.3  # a level also learns objects that are this many times too small or too large for it
+# A coarser level that shrinks the truth more than this sees about as much in its low-resolution partner.
+_MOST_SHRINKING = 2.5
 
 
 class CropSampler(Dataset[dict[str, Any]]):
@@ -51,6 +54,7 @@ class CropSampler(Dataset[dict[str, Any]]):
         point_side: float = 0.0,
         scale: float = 1.0,
         pixel_size: float = 0.0,
+        resizing: Resizing | None = None,
         pyramid: Pyramid | None = None,
         scale_jitter: float = 1.0,
         background: float = 0.0,
@@ -60,13 +64,15 @@ class CropSampler(Dataset[dict[str, Any]]):
         augmentations: Sequence[T.Augmentation] = (),
         pixels: PixelSettings | None = None,
         low_res: LowResolution | None = None,
+        enlarges: bool = False,
         masks: Masks | None = None,
         image_format: str = "RGB",
         seed: int = 0,
     ) -> None:
         """`records` are Detectron2's data set dicts. INPUT.SAMPLER in `rsd2.config_keys` explains the settings.
 
-        A georeferenced image is brought to pixels of `pixel_size` metres, before `scale` applies.
+        A georeferenced image is brought to pixels of `pixel_size` metres, before `scale` applies. A model that
+        `enlarges` needs the images' own pixels, so it gets crops of several sizes, and applies the scale itself.
         """
         if not records:
             raise Rsd2Error("the training set has no images")
@@ -83,15 +89,18 @@ class CropSampler(Dataset[dict[str, Any]]):
         self.image_format = image_format
         self.seed = seed
         self.low_res = low_res or LowResolution()
+        self._is_zoomed_later = enlarges and self.low_res.factor > 1 and (scale != 1 or self.pyramid.levels > 1)
         self.masks = masks or Masks()
         self.masks.prepare(records)
-        self.places = Places(records, pixel_size, self.pyramid, background, hard, geometry, point_side)
+        self.places = Places(records, pixel_size, self.pyramid, background, hard, geometry, point_side, resizing)
 
     @classmethod
     def from_config(cls, cfg: CfgNode, records: Sequence[dict[str, Any]]) -> dict[str, Any]:
         """The constructor's arguments."""
         settings = {key.lower(): value for key, value in cfg.INPUT.SAMPLER.items()}
         jitter = settings.pop("color_jitter"), settings.pop("hue_jitter")
+        if settings.pop("resize"):
+            settings["resizing"] = Resizing(cfg.INPUT.MIN_SIZE_TEST, cfg.INPUT.MAX_SIZE_TEST)
         augmentations: list[T.Augmentation] = [ColorJitter(*jitter)] if any(jitter) else []
         if cfg.INPUT.COVERING.PROBABILITY:
             augmentations.append(RandomCovering(**{key.lower(): value for key, value in cfg.INPUT.COVERING.items()}))
@@ -114,12 +123,12 @@ class CropSampler(Dataset[dict[str, Any]]):
         np.random.seed([self.seed, index])  # Detectron2's augmentations draw from the global generator
         scale = self.scale * self.scale_jitter ** np.random.uniform(-1, 1)
         number, level, center = self.places.choose(self.size, scale)
+        side, reduction = self._truth_side(level, scale)
+        if self._is_zoomed_later and reduction > 1:
+            scale = self.size / side / self.pyramid.zoom(level)
         scales = self.places.scales(number, level, scale)
-        factor = self.low_res.factor
-        if self.size % (2 * factor):
-            raise Rsd2Error(f"the crop size must be a multiple of {2 * factor}, but is {self.size}")
-        if (scales == 1).all():  # whole pixels, of both resolutions, so that flips and quarter turns blur nothing
-            center = (center / factor).round() * factor
+        if np.allclose(scales, self.size / side):  # whole pixels, of both resolutions, so that turns blur nothing
+            center = (center / reduction).round() * reduction
         image = self.places.images[number].near(center, self.size / scales)
         linear = self._choose_turn() * scales
         transform = AffineTransform(np.column_stack([linear, self.size / 2 - linear @ center]), self.size)
@@ -137,17 +146,21 @@ class CropSampler(Dataset[dict[str, Any]]):
         is_shown = (visible > 0) & (image.crowd | (sides <= largest * _TOLERANCE))
         kept = is_shown & ~image.crowd & ((visible >= _MIN_VISIBLE) | fills_crop) & (sides >= least / _TOLERANCE)
         kept &= ((shapes.centers >= 0) & (shapes.centers <= self.size)).all(axis=1)
-        sample = T.AugInput(self._cut(image.record, transform, image.area), boxes=boxes[kept])
+        to_truth = AffineTransform(transform.matrix * (side / self.size), side)
+        sample = T.AugInput(self._cut(image.record, to_truth, image.area), boxes=boxes[kept] * (side / self.size))
+        factor = reduction * self.size / side  # network pixels to one of the sample's "image"
         changes = self.augmentations(sample)
         targets = shapes[kept].transform(np.eye(2, 3) / factor).to_detectron2()
         objects = {"gt_boxes": targets, "gt_classes": torch.from_numpy(image.classes[kept])}
         item = {
             "file_name": image.record["file_name"],
             "image": to_model_input(sample.image, self.image_format),
-            "instances": Instances((self.size // factor,) * 2, **objects),
+            "instances": Instances((side // reduction,) * 2, **objects),
             "ignore_boxes": Boxes(boxes[is_shown & ~kept] / factor),
         }
-        if self.places.hard:
+        if self._is_zoomed_later:
+            item["detector_side"] = self.size
+        if self.places.hard or self._is_zoomed_later:
             item["level"] = level
             item["origin"] = number, transform.inverse_matrix() * (factor, factor, 1)
         if level == 1:
@@ -158,13 +171,25 @@ class CropSampler(Dataset[dict[str, Any]]):
             item["sem_seg"] = torch.from_numpy(changes.apply_segmentation(mask).astype(np.int64))
             if image.area:
                 item["sem_seg"][torch.from_numpy(image.area.outside_crop(transform))] = _UNKNOWN
-        if factor == 1:
+        if reduction == 1:
             return item
         if self.low_res.folder:
-            small = changes.apply_image(self._cut_partner(image.record, transform, image.area))
+            small = changes.apply_image(self._cut_partner(image.record, to_truth, image.area))
         else:
             small = self.low_res.make(sample.image, np.random.default_rng([self.seed, index]))
         return item | {"image": to_model_input(small, self.image_format), "hr_image": item["image"]}
+
+    def _truth_side(self, level: int, scale: float) -> tuple[int, int]:
+        """The side at which a crop is cut, and the factor by which the model's input is reduced from that."""
+        factor = self.low_res.factor
+        if self.size % (2 * factor):
+            raise Rsd2Error(f"the crop size must be a multiple of {2 * factor}, but is {self.size}")
+        if not self._is_zoomed_later:
+            return self.size, factor
+        side = self.size / (scale * self.pyramid.zoom(level))
+        if level > 0 and side > _MOST_SHRINKING * self.size:
+            return self.size, 1
+        return 2 * factor * max(1, round(side / (2 * factor))), factor
 
     def _choose_turn(self) -> np.ndarray:
         if not self.turns:
@@ -215,7 +240,8 @@ class CropSampler(Dataset[dict[str, Any]]):
         height = record["height"]
         path = self.low_res.partner(record["file_name"], width, height)
         partner = {"file_name": str(path), "width": width // factor, "height": height // factor}
-        return self._cut(partner, AffineTransform(transform.matrix / [1, 1, factor], self.size // factor), area, factor)
+        reduced = AffineTransform(transform.matrix / [1, 1, factor], transform.size // factor)
+        return self._cut(partner, reduced, area, factor)
 
 
 def _bounds(points: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rsd2.data.resizing import Resizing
 from rsd2.data.sampling.areas import LabelledArea
 from rsd2.data.sampling.ground import training_zoom
 from rsd2.data.sampling.hard_places import HardPlaces
@@ -81,10 +82,13 @@ class Places:
         hard: float,
         geometry: type[Geometry] = UprightBoxes,
         side_of_points: float = 0.0,
+        resizing: Resizing | None = None,
     ) -> None:
         """Up to the share `hard` are `hard_places`, and the share `background` of the rest lie anywhere."""
         self.pixel_size = pixel_size
         self.pyramid = pyramid
+        self.resizing = resizing or Resizing(0, 0)
+        self.coarsest: int | None = None  # a crop that is drawn for a coarser level is of this one
         self.background = background
         self.hard = hard
         self.hard_places = HardPlaces(hard)
@@ -106,26 +110,28 @@ class Places:
         """Network pixels to one of an image's, along x and y. `scale` is that of the finest level."""
         if number not in self._zooms:
             self._zooms[number] = training_zoom(self.images[number].record["file_name"], self.pixel_size)
-        return scale * self.pyramid.zoom(level) * np.array(self._zooms[number])
+        resize = self.resizing.factors(*self.images[number].extent.tolist())
+        return scale * self.pyramid.zoom(level) * np.multiply(self._zooms[number], resize)
 
     def choose(self, size: int, scale: float) -> Place:
         """A place for a crop of `size` network pixels."""
         if self.hard_places.is_due():
             number, level, anchor = self.hard_places.draw()
+            level = self._allowed(level)
             side = size / self.scales(number, level, scale)
             center = anchor + np.random.uniform(-1, 1, 2) * side / 4
         elif self._objects and np.random.rand() >= self.background:
             objects = self._objects[np.random.choice(list(self._objects))]
             number, index = objects[np.random.randint(len(objects))]
             low, high = self.images[number].bounds[index].reshape(2, 2)
-            level = self._level_of_object((high - low) * self.scales(number, 0, scale))
+            level = self._allowed(self._level_of_object((high - low) * self.scales(number, 0, scale)))
             side = size / self.scales(number, level, scale)
             anchor = (low + high) / 2
             center = anchor + np.random.uniform(-1, 1, 2) * np.maximum(side - (high - low), side / 4) / 2
         else:
             number = np.random.randint(len(self.images))
             image = self.images[number]
-            level = self._level_of_background()
+            level = self._allowed(self._level_of_background())
             side = size / self.scales(number, level, scale)
             anchor = center = image.area.random_point() if image.area else np.random.rand(2) * image.extent
         image = self.images[number]
@@ -134,6 +140,9 @@ class Places:
         first = low + side / 2
         last = high - side / 2
         return Place(number, level, center.clip(np.minimum(first, last), np.maximum(first, last)))
+
+    def _allowed(self, level: int) -> int:
+        return level if self.coarsest is None else min(level, self.coarsest)
 
     def _level_of_object(self, sides: np.ndarray) -> int:
         """For its width and height at the finest level."""

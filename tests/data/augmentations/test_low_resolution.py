@@ -13,6 +13,7 @@ from rsd2.data.benchmarks.halved import halve
 from rsd2.data.dataset import read_dataset
 from rsd2.data.sampling.crops import CropSampler
 from rsd2.structures.labels import Label, point_label
+from rsd2.structures.pyramid import Pyramid
 from tests.data.sampling.test_crops import record
 from tests.helpers import contents, write_files
 
@@ -65,6 +66,47 @@ def test_training_pairs_line_up_and_the_truth_is_not_resampled(tmp_path, paired)
         difference = sample["image"].int() - (255 - expected if paired else expected)
         assert difference[:, 2:-2, 2:-2].abs().max() <= 1
         assert sample["instances"].gt_boxes.area().tolist() == pytest.approx([16])
+
+
+@pytest.mark.parametrize("scale", [0.7, 1.64, 3.0])
+def test_under_a_scale_the_truth_keeps_the_images_own_pixels_and_its_boxes(tmp_path, scale):
+    pixels = np.random.default_rng(0).integers(0, 100, (600, 600, 3), np.uint8)
+    pixels[290:302, 300:316] = 255
+    Image.fromarray(pixels).save(tmp_path / "a.png")
+    records = [record(tmp_path / "a.png", {"bbox": [300, 290, 316, 302]})]
+    settings = {"scale_jitter": 1.2, "flip": True, "rotation_step": 90, "low_res": LowResolution(4), "enlarges": True}
+    sampler = CropSampler(records, size=96, scale=scale, **settings)
+    colours = set(map(bytes, pixels.reshape(-1, 3)))
+    for sample in map(sampler.__getitem__, range(8)):
+        truth = sample["hr_image"].permute(1, 2, 0).numpy()
+        assert set(map(bytes, truth.reshape(-1, 3))) <= colours
+        assert sample["detector_side"] == 96 and 1 / 1.4 < 96 / len(truth) / scale < 1.4
+        assert np.array_equal(sample["image"].permute(1, 2, 0), downscale(truth, 4))
+        rows, columns = np.nonzero(truth[..., 0] == 255)
+        (box,) = (4 * sample["instances"].gt_boxes.tensor).tolist()
+        assert box == pytest.approx([columns.min(), rows.min(), columns.max() + 1, rows.max() + 1], abs=1e-3)
+
+
+def test_a_model_that_does_not_enlarge_gets_crops_at_its_scale(tmp_path):
+    Image.fromarray(PIXELS).save(tmp_path / "a.png")
+    records = [record(tmp_path / "a.png", {"bbox": [50, 40, 66, 56]})]
+    sample = CropSampler(records, size=128, scale=2, low_res=LowResolution(4))[0]
+    assert sample["image"].shape == (3, 32, 32) and sample["instances"].gt_boxes.area().tolist() == [64]
+
+
+def test_a_level_that_is_as_coarse_as_the_input_needs_no_generator(tmp_path):
+    Image.fromarray(PIXELS).save(tmp_path / "a.png")
+    sampler = CropSampler(
+        [record(tmp_path / "a.png")],
+        size=48,
+        scale=2,
+        pyramid=Pyramid(3),
+        low_res=LowResolution(4),
+        enlarges=True,
+        background=1,
+    )
+    seen = {(item["level"], item["image"].shape[1], "hr_image" in item) for item in map(sampler.__getitem__, range(30))}
+    assert seen == {(0, 6, True), (1, 18, True), (2, 48, False)}
 
 
 def test_a_missing_or_misfit_partner_is_named(tmp_path):

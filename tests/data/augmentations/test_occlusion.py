@@ -37,6 +37,22 @@ def test_random_covering_blends_noise_into_a_rectangle_of_each_chosen_object(cha
     assert hit.max() == pytest.approx(0.2, abs=0.02) and hit.min() > 0.04  # a quarter is left at a corner
 
 
+def test_the_control_adds_as_much_noise_but_none_to_an_object():
+    boxes = np.array([[20.0, 20, 60, 50], [70, 60, 110, 90]])
+    areas = []
+    for outside in (False, True):
+        np.random.seed(0)
+        changed = []
+        for _ in range(200):
+            sample = T.AugInput(np.full((128, 160, 3), 100, np.uint8), boxes=boxes)
+            RandomCovering(1, area=(0.3, 0.6), weight=(1, 1), outside=outside)(sample)
+            changed.append((sample.image != 100).any(axis=2))
+        total = np.sum(changed, axis=0)
+        assert total[20:50, 20:60].sum() + total[60:90, 70:110].sum() == (0 if outside else total.sum())
+        areas.append(total.sum())
+    assert areas[1] == pytest.approx(areas[0], rel=0.08)
+
+
 @pytest.mark.parametrize(("grain", "colours"), [(1, 1200), (8, 20), (100, 1)])
 def test_random_covering_has_one_colour_for_each_square_of_its_grain(grain, colours):
     np.random.seed(0)

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from rsd2.data.augmentations.transforms import ColorJitter
+from rsd2.data.resizing import Resizing
 from rsd2.data.sampling.crops import CropSampler
 from rsd2.io.rasters.raster import PixelSettings
 from tests.helpers import write_raster
@@ -64,6 +65,14 @@ def test_pixels_and_boxes_agree_to_a_fraction_of_a_pixel(shapes, scale):
         moments = cv2.moments(sample["image"][0].numpy())
         centroid = moments["m10"] / moments["m00"] + 0.5, moments["m01"] / moments["m00"] + 0.5
         assert sample["instances"].gt_boxes.get_centers()[0].tolist() == pytest.approx(centroid, abs=0.15)
+
+
+@pytest.mark.parametrize(("shortest", "longest", "factor"), [(150, 256, 0.5), (240, 256, 0.64)])
+def test_a_resized_image_lies_whole_in_a_crop_of_the_longest_side(shapes, shortest, longest, factor):
+    sampler = CropSampler(shapes[:1], size=longest, resizing=Resizing(shortest, longest), background=1)
+    for sample in map(sampler.__getitem__, range(4)):
+        assert (sample["image"][0] != 127).sum() == pytest.approx(400 * 300 * factor**2, rel=0.02)
+        assert sample["instances"].gt_boxes.area().tolist() == pytest.approx([48 * 24 * factor**2])
 
 
 def test_a_sample_depends_on_its_index_alone(shapes):

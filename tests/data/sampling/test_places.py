@@ -25,6 +25,12 @@ def sampler(records, **settings):
     return CropSampler(records, size=144, scale=2, pyramid=Pyramid(2), flip=True, rotation_step=90, **settings)
 
 
+def test_a_stage_may_keep_to_the_finest_level(records):
+    crops = sampler(records, hard=0.5, background=0.5)
+    crops.places.coarsest = 0
+    assert {crops[index]["level"] for index in range(20)} == {0}
+
+
 def test_each_level_learns_its_own_objects_and_level_1_where_the_small_ones_are(records):
     crops = [sampler(records, hard=0.5)[index] for index in range(60)]
     fine, coarse = ([crop for crop in crops if crop["level"] == level] for level in (0, 1))

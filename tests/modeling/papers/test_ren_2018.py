@@ -173,7 +173,9 @@ def test_the_full_size_recipes_have_the_settings_of_section_3_2(config, steps, c
         "MODEL.RPN.NMS_THRESH": 0.7,
         "MODEL.ROI_HEADS.NAME": "OHEMROIHeads",
         "MODEL.ROI_HEADS.BATCH_SIZE_PER_IMAGE": 128,
-        "INPUT.SAMPLER.SIZE": 608,
+        "INPUT.SAMPLER.RESIZE": True,
+        "INPUT.MIN_SIZE_TEST": 608,
+        "INPUT.MAX_SIZE_TEST": 1024,
         "INPUT.SAMPLER.ROTATION_STEP": 18,
         "INPUT.COVERING.PROBABILITY": covering,
         "INPUT.COVERING.AREA": [0.02, 0.4],  # these two are Random Erasing's

@@ -1,4 +1,4 @@
-"""INPUT.MIN_SIZE_TEST and MAX_SIZE_TEST, for scenes.
+"""INPUT.MIN_SIZE_TEST and MAX_SIZE_TEST, for scenes and for training.
 
 Detectron2's predictor resizes each image by its own shape. A tile at a scene's edge is cut short, so it would be
 enlarged more than the others. Here every tile of a scene is resized by the same factors.
