@@ -11,10 +11,13 @@ experiments:
     opts: &train_only {DATASETS.TRAIN: [nwpu_vhr10_train], SOLVER.MAX_ITER: 1200}  # half the images, as many epochs
   paper-loss:
     config: Fusion/cpu.yaml
-    opts:
+    opts: &paper_loss
       <<: *train_only
       MODEL.FUSION.LOSS: paper
       MODEL.FUSION.ANCHORS: [[29, 25], [34, 38], [55, 37], [40, 54], [61, 60], [52, 101], [90, 73], [112, 135], [204, 193]]
+  paper-loss-long:
+    config: Fusion/cpu.yaml
+    opts: {<<: *paper_loss, SOLVER.MAX_ITER: 3600}
 
 # Table 5 of Zhuang et al. 2019, on the authors' own split.
 published:

@@ -51,7 +51,7 @@ def test_any_detector_teaches_a_generator(synthetic, tmp_path, recipe, opts):
     run = rsd2.train(synthetic, tmp_path, config_file=recipe, super_resolve="frozen", opts=[*SMALL, *opts])
     assert same(tensors(run.model, "detector."), tensors(tmp_path / "detector/model_final.pth"))
     last = json.loads((tmp_path / "metrics.json").read_text().splitlines()[-1])
-    assert last.keys() & {"loss_cls", "loss_conf"} and last["loss_image"] > 0
+    assert any(name.endswith("_cls") for name in last) and last["loss_image"] > 0
 
 
 def test_one_command_trains_all_and_resumes(command, synthetic, tmp_path):
