@@ -242,3 +242,12 @@ def test_bfloat16_changes_the_losses_but_little():
         for quick in (False, True)
     ]
     assert_close(losses[1]["loss_image"], losses[0]["loss_image"], rtol=1e-2, atol=0)
+
+
+def test_in_bfloat16_a_coarse_crop_leaves_the_generator_its_gradient():
+    """Some PyTorch releases reuse the weights that they cast for a pass with no gradient."""
+    model = training_model(*DETECTORS["fusion"], *NO_PERCEPTUAL, "MODEL.SR.BFLOAT16", True)
+    crop = sample(size=(16, 16)) | {"hr_image": torch.rand(3, 64, 64) * 255}
+    with torch.autocast("cpu", enabled=False):
+        model([crop | {"level": 1}, crop])["loss_image"].backward()
+    assert all(parameter.grad is not None for parameter in model.generator.parameters())

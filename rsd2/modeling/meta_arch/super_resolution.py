@@ -221,7 +221,8 @@ class SuperResolutionDetector(Enlarger):
     def _generate(self, images: torch.Tensor) -> Enlarged:
         if not (self.trains_in_bfloat16 and images.is_cpu and _has_bfloat16()):
             return self.generator(images)
-        with torch.autocast("cpu", torch.bfloat16):
+        # Older PyTorch would reuse the weights that it cast for a coarse crop, which have no gradient.
+        with torch.autocast("cpu", torch.bfloat16, cache_enabled=False):
             return Enlarged(*(image.float() for image in self.generator(images)))
 
     def _detector_losses(self, crops: list[Crop], images: list[torch.Tensor]) -> Tensors:
