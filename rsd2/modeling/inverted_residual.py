@@ -6,6 +6,7 @@ import torch
 from timm.layers import BatchNormAct2d, Conv2dSame
 from timm.models._efficientnet_blocks import InvertedResidual
 from torch import nn
+from torch.nn import functional as F
 
 from rsd2.ops import native
 from rsd2.ops.depthwise import can_fuse, normed_depthwise
@@ -25,14 +26,21 @@ class FusedInvertedResidual(nn.Module):
         self.has_skip = block.has_skip
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        wide = self.conv_pw(x)
+        wide = _pointwise(self.conv_pw, x)
         unchanged = type(self.bn1) is BatchNormAct2d and isinstance(self.conv_dw, nn.Conv2d)  # either may be swapped
         if unchanged and native.runs_eagerly(wide):
             wide = normed_depthwise(wide, self.bn1, self.conv_dw, self.bn2, conv_corner(self.conv_dw, wide))
         else:
             wide = self.bn2(self.conv_dw(self.bn1(wide)))
-        narrow = self.bn3(self.conv_pwl(wide))
+        narrow = self.bn3(_pointwise(self.conv_pwl, wide))
         return narrow + x if self.has_skip else narrow
+
+
+def _pointwise(conv: nn.Conv2d, x: torch.Tensor) -> torch.Tensor:
+    """On one thread, PyTorch gives a small batch to a 1x1 kernel of half oneDNN's speed, unless it is dilated."""
+    if conv.kernel_size != (1, 1) or not native.runs_eagerly(x):
+        return conv(x)
+    return F.conv2d(x, conv.weight, conv.bias, conv.stride, dilation=2, groups=conv.groups)
 
 
 def conv_corner(conv: Any, x: torch.Tensor) -> tuple[int, int]:
