@@ -168,6 +168,8 @@ def add_keys(cfg: CfgNode) -> None:
     cfg.MODEL.S2NET.LOSS = CfgNode({"VIEWING": 1.0, "FEEDING": 1.0, "SEGMENTATION": 0.01})
 
     cfg.SOLVER.OPTIMIZER = "SGD"  # or "Adam", "AdamW" or "Muon"
+    # Mixed precision on a CPU that has instructions for bfloat16, as SOLVER.AMP is on a GPU. Others keep to float32.
+    cfg.SOLVER.BFLOAT16 = False
     cfg.SOLVER.BACKBONE_LR_FACTOR = 1.0
     cfg.SOLVER.GENERATOR_LR_FACTOR = 1.0  # for the discriminator too
     cfg.SOLVER.AVERAGE_SHARE = 0.0  # the final model is the mean of the weights over this last share of the steps

@@ -28,8 +28,10 @@ def orthogonalized(matrix: torch.Tensor) -> torch.Tensor:
 class Muon(torch.optim.Optimizer):
     """Nesterov momentum, with each layer's step made as long in its weak directions as in its strong ones."""
 
-    def __init__(self, groups: Any, lr: float, momentum: float) -> None:
+    def __init__(self, groups: Any, lr: float, momentum: float, precision: torch.dtype | None = None) -> None:
+        """Steps are orthogonalized in `precision`, by default the parameters' own."""
         super().__init__(groups, {"lr": lr, "momentum": momentum, "weight_decay": 0.0})
+        self.precision = precision
 
     @torch.no_grad()
     def step(self, closure: None = None) -> None:  # type: ignore[override]
@@ -40,7 +42,8 @@ class Muon(torch.optim.Optimizer):
                     continue
                 mean = self.state[parameter].setdefault("momentum", torch.zeros_like(parameter))
                 mean.lerp_(parameter.grad, 1 - group["momentum"])
-                direction = orthogonalized(parameter.grad.lerp(mean, group["momentum"]).flatten(1))
+                ahead = parameter.grad.lerp(mean, group["momentum"]).flatten(1)
+                direction = orthogonalized(ahead.to(self.precision or ahead.dtype))
                 parameter.mul_(1 - group["lr"] * group["weight_decay"])
                 length = group["lr"] * _STEP_RMS * max(direction.shape) ** 0.5
                 parameter.sub_(direction.reshape(parameter.shape), alpha=length)

@@ -12,6 +12,7 @@ from rsd2.engine.muon import Muon, suits_muon
 from rsd2.engine.stages import Stage
 from rsd2.errors import require_choice
 from rsd2.modeling.contract import parameter_groups
+from rsd2.ops.precision import has_bfloat16
 
 # Adam moves every weight by about the rate, and an offset sums thousands. At the full rate, samples soon leave the map.
 _ADAM_OFFSET_FACTOR = 0.01
@@ -54,7 +55,8 @@ def _build_optimizer(
         {"params": params, "lr_factor": factor, "weight_decay": decay} for (factor, decay), params in grouped.items()
     ]
     if kind == "Muon":
-        return Muon(groups, solver.BASE_LR, solver.MOMENTUM)
+        is_quick = solver.BFLOAT16 and has_bfloat16(next(iter(parameters.values())).device)
+        return Muon(groups, solver.BASE_LR, solver.MOMENTUM, torch.bfloat16 if is_quick else None)
     if kind == "SGD":
         return torch.optim.SGD(groups, solver.BASE_LR, solver.MOMENTUM, nesterov=solver.NESTEROV)
     adam = torch.optim.AdamW if kind == "AdamW" else torch.optim.Adam

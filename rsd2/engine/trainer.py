@@ -27,6 +27,7 @@ from rsd2.engine.stages import Stage, build_stages, hold_norms
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.model_file import TRAINING_ONLY
 from rsd2.modeling.contract import contract_of, false_alarms, start_training
+from rsd2.ops.precision import has_bfloat16, in_bfloat16
 
 logger = logging.getLogger(__name__)
 
@@ -125,7 +126,7 @@ class Trainer(TrainerBase):
         for group in (group for optimizer in self.optimizers for group in optimizer.param_groups):
             group["lr"] = rate * group["lr_factor"]
         try:
-            with torch.autocast(self.device.type, enabled=self.scaler.is_enabled()):
+            with self._precision():
                 losses = stage.select(self._parallel_model(batch))
         except FloatingPointError as error:  # Detectron2's RPN notices divergence before any loss does
             raise self._diverged("the RPN's output") from error
@@ -219,6 +220,11 @@ class Trainer(TrainerBase):
                 broadcast_buffers=False,
                 find_unused_parameters=bool(stage.losses) or contract_of(self.cfg).skips_layers,
             )
+
+    def _precision(self) -> torch.autocast:
+        if self.cfg.SOLVER.BFLOAT16 and has_bfloat16(self.device):
+            return in_bfloat16()
+        return torch.autocast(self.device.type, enabled=self.scaler.is_enabled())
 
     def _mean_over_ranks(self, losses: dict[str, torch.Tensor]) -> dict[str, float]:
         """Every rank sees the same values, so all stop together and decay their rate together."""

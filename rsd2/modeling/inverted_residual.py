@@ -28,7 +28,7 @@ class FusedInvertedResidual(nn.Module):
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         wide = _pointwise(self.conv_pw, x)
         unchanged = type(self.bn1) is BatchNormAct2d and isinstance(self.conv_dw, nn.Conv2d)  # either may be swapped
-        if unchanged and native.runs_eagerly(wide):
+        if unchanged and self.conv_dw.weight.dtype == torch.float32 and native.runs_eagerly(wide):
             wide = normed_depthwise(wide, self.bn1, self.conv_dw, self.bn2, conv_corner(self.conv_dw, wide))
         else:
             wide = self.bn2(self.conv_dw(self.bn1(wide)))

@@ -36,7 +36,7 @@ def deform_conv(
     if groups == 1:
         result = F.linear(sampled.flatten(1), weight.permute(0, 2, 3, 1).flatten(1))
     elif weight.shape[:2] == (groups, 1):
-        result = (sampled * weight.flatten(1).T).sum(dim=1)
+        result = (sampled * weight.flatten(1).T.to(sampled.dtype).contiguous()).sum(dim=1)
     else:
         result = torch.einsum(
             "ntgc,goct->ngo", sampled.unflatten(2, (groups, -1)), weight.flatten(2).unflatten(0, (groups, -1))

@@ -45,7 +45,7 @@ class _Chain(torch.autograd.Function):
             native.norm(*affines[2 * i : 2 * i + 2], *statistics[2 * i : 2 * i + 2], norm.eps, norm.training)
             for i, norm in enumerate(norms)
         ]
-        ctx.layer = native.depthwise(weight, stride, corner, *packed)
+        ctx.layer = native.depthwise(weight, stride, corner, x.dtype, *packed)
         raw = torch.empty_like(out) if for_backward or any(norm.training for norm in norms) else None
         native.call(
             "depthwise", x, ctx.layer, native.images(x), None if raw is None else native.images(raw), native.images(out)
@@ -62,8 +62,8 @@ class _Chain(torch.autograd.Function):
         x, raw, weight, *_ = ctx.saved_tensors
         gradient = gradient.contiguous(memory_format=torch.channels_last)
         x_gradient = _empty(x, *x.shape[2:])
-        weight_gradient = x.new_empty(weight.shape)
-        norm_gradients = x.new_empty(4, len(weight))
+        weight_gradient = weight.new_empty(weight.shape)
+        norm_gradients = weight.new_empty(4, len(weight))
         images = map(native.images, (x, raw, gradient, x_gradient))
         native.call("depthwise_backward", x, ctx.layer, *images, weight_gradient.data_ptr(), norm_gradients.data_ptr())
         return x_gradient, weight_gradient, *norm_gradients, None, None, None, None

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-_ABI_VERSION = 2
+_ABI_VERSION = 3
 METHODS = ("hard", "linear", "gaussian")  # in the order of the C enum
 
 # The C structs, as bytes: packing them is several times as quick as filling ctypes' own.
@@ -18,7 +18,7 @@ _CONTEXT = struct.Struct("qqqP")
 _IMAGES = struct.Struct("P4q4q")
 _NMS_OPTIONS = struct.Struct("qdddq")
 _NORM = struct.Struct("4Pdq")
-_DEPTHWISE = struct.Struct("P4q")
+_DEPTHWISE = struct.Struct("P5q")
 _int = ctypes.c_int64
 _pointer = ctypes.c_void_p
 _struct = ctypes.c_char_p
@@ -90,7 +90,8 @@ def runs_eagerly(x: torch.Tensor) -> bool:
     """Whether the CPU-only kernels may take x. Tracers cannot see into them, so they get PyTorch's own layers."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
-    return x.is_cpu and x.dtype == torch.float32 and x.numel() > 0 and hasattr(_library("cpu"), "rsd2_depthwise")
+    has_type = x.dtype in (torch.float32, torch.bfloat16)
+    return x.is_cpu and has_type and x.numel() > 0 and hasattr(_library("cpu"), "rsd2_depthwise")
 
 
 def images(tensor: torch.Tensor) -> bytes:
@@ -108,9 +109,12 @@ def norm(*fields: Any) -> bytes:
     return _NORM.pack(*(tensor.data_ptr() for tensor in fields[:4]), *fields[4:])
 
 
-def depthwise(weight: torch.Tensor, stride: int, corner: tuple[int, int], before: bytes, after: bytes) -> bytes:
-    """The C struct of a depthwise convolution, with the `norm` before it and the one after."""
-    return _DEPTHWISE.pack(weight.data_ptr(), weight.shape[2], stride, *corner) + before + after
+def depthwise(
+    weight: torch.Tensor, stride: int, corner: tuple[int, int], dtype: torch.dtype, before: bytes, after: bytes
+) -> bytes:
+    """The C struct of a depthwise convolution on images of `dtype`, with the `norm` before it and the one after."""
+    layer = _DEPTHWISE.pack(weight.data_ptr(), weight.shape[2], stride, *corner, dtype == torch.bfloat16)
+    return layer + before + after
 
 
 def call(name: str, like: torch.Tensor, *arguments: Any) -> None:

@@ -28,6 +28,7 @@ from rsd2.modeling.super_resolution.crops import (
 )
 from rsd2.modeling.super_resolution.networks import FACTOR, Enlarged, Enlarger, Generator, build_generator, stack_images
 from rsd2.modeling.super_resolution.objective import Objective
+from rsd2.ops.precision import has_bfloat16, in_bfloat16
 
 _TILE = 1024  # of a scene, in the generator's pixels, whose maps take the most memory
 
@@ -219,10 +220,9 @@ class SuperResolutionDetector(Enlarger):
         }
 
     def _generate(self, images: torch.Tensor) -> Enlarged:
-        if not (self.trains_in_bfloat16 and images.is_cpu and _has_bfloat16()):
+        if not (self.trains_in_bfloat16 and has_bfloat16(images.device)):
             return self.generator(images)
-        # Older PyTorch would reuse the weights that it cast for a coarse crop, which have no gradient.
-        with torch.autocast("cpu", torch.bfloat16, cache_enabled=False):
+        with in_bfloat16():
             return Enlarged(*(image.float() for image in self.generator(images)))
 
     def _detector_losses(self, crops: list[Crop], images: list[torch.Tensor]) -> Tensors:
@@ -237,11 +237,6 @@ class SuperResolutionDetector(Enlarger):
             for alarm in false_alarms(self.detector)
         ]
         return {name: self.detection_weight * loss for name, loss in losses.items()}
-
-
-def _has_bfloat16() -> bool:
-    """Without these instructions PyTorch emulates it, which is slower than float32."""
-    return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
 
 
 def _detector_config(cfg: CfgNode) -> CfgNode:

@@ -4,7 +4,7 @@
 
 #include <cstdint>
 
-#define RSD2_ABI_VERSION 2
+#define RSD2_ABI_VERSION 3
 
 #ifdef _WIN32
 #define RSD2_API extern "C" __declspec(dllexport)
@@ -47,6 +47,7 @@ struct Norm {
 struct Depthwise {
   const float* weight;
   int64_t size, stride, top, left;  // the last two are padding
+  int64_t is_bfloat16;              // the type of the images: that, or float
   Norm before, after;
 };
 
@@ -76,7 +77,7 @@ RSD2_API const char* rsd2_soft_nms(const rsd2::Context*, const void* boxes, int6
 RSD2_API const char* rsd2_rotated_iou(const rsd2::Context*, const void* first, int64_t rows, const void* second,
                                       int64_t columns, int64_t paired, void* out);
 
-// The rest is in the CPU library alone, for channels-last floats.
+// The rest is in the CPU library alone, for channels-last images.
 
 // Norm, ReLU6, depthwise convolution, norm, ReLU6. `raw`, of the size of `out`, keeps the convolution's result for
 // the backward pass; it may be null if neither norm is from the batch.

@@ -14,19 +14,20 @@ constexpr int kRun = 4;  // outputs that share each load of a weight
 constexpr int64_t kBandRows = 8;
 constexpr int64_t kAhead = 16;  // pixels; the hardware does not foresee strides this long
 
-// Some channels of a channels-last tensor, by pixel number.
+// Some channels of a channels-last tensor, by pixel number. It holds float or Bfloat16, but all sums are of floats.
+template <typename Stored>
 struct Slice {
-  float* data;
+  Stored* data;
   int64_t images, height, width, step;
 
   RSD2_INLINE Slice(const Images& x, int64_t channel)
-      : data(static_cast<float*>(x.data) + channel), images(x.size[0]), height(x.size[2]), width(x.size[3]), step(x.size[1]) {}
+      : data(static_cast<Stored*>(x.data) + channel), images(x.size[0]), height(x.size[2]), width(x.size[3]), step(x.size[1]) {}
   RSD2_INLINE int64_t pixels() const { return images * height * width; }
   RSD2_INLINE int64_t row(int64_t image, int64_t y) const { return (image * height + y) * width; }
   RSD2_INLINE Lanes operator[](int64_t i) const { return Lanes::load(at(i)); }
   RSD2_INLINE void set(int64_t i, const Lanes& value) const { value.store(at(i)); }
-  RSD2_INLINE float* at(int64_t i) const {
-    __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<uintptr_t>(data) + (i + kAhead) * step * sizeof(float)));
+  RSD2_INLINE Stored* at(int64_t i) const {
+    __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<uintptr_t>(data) + (i + kAhead) * step * sizeof(Stored)));
     return data + i * step;
   }
 
@@ -62,7 +63,8 @@ RSD2_INLINE void average(int64_t count, Lanes& first, Lanes& second, const Add& 
   }
 }
 
-RSD2_INLINE void measure(const Slice x, const Norm& norm, int64_t channel) {
+template <typename Stored>
+RSD2_INLINE void measure(const Slice<Stored> x, const Norm& norm, int64_t channel) {
   // From a value near the mean, or the variance would be a small difference of large numbers.
   const Lanes origin = x[x.row(0, x.height / 2) + x.width / 2];
   Lanes offset, square;
@@ -80,7 +82,9 @@ struct NormBackward {
   const Affine affine;
   Lanes offset{}, slope{};  // how the batch's own mean and variance answer
 
-  RSD2_INLINE NormBackward(const Slice x, const Slice gradient, const Norm& norm, int64_t channel, float* of_weight, float* of_bias)
+  template <typename Stored>
+  RSD2_INLINE NormBackward(const Slice<Stored> x, const Slice<Stored> gradient, const Norm& norm, int64_t channel, float* of_weight,
+                           float* of_bias)
       : affine(norm, channel) {
     Lanes plain, weighted;
     average(x.pixels(), plain, weighted, [&](int64_t i, Lanes& a, Lanes& b) RSD2_LAMBDA {
@@ -100,7 +104,7 @@ struct NormBackward {
 // Part of one image, padded with zeros.
 struct Plane {
   std::vector<Lanes> pixels;
-  const Slice view;
+  const Slice<float> view;
 
   RSD2_INLINE Plane(int64_t rows, int64_t width)
       : pixels(rows * width), view(Images{pixels.data(), {1, kLanes, rows, width}, {}}, 0) {}
@@ -140,8 +144,9 @@ struct Filter {
   }
 };
 
-template <int K, int Stride>
+template <int K, int Stride, typename Stored>
 struct Chain {
+  using Slice = rsd2::Slice<Stored>;
   const Depthwise& layer;
   const Images &in, &out;
 
@@ -241,10 +246,15 @@ struct Chain {
   }
 };
 
+template <typename T, typename Run>
+const char* with_chain_of(const Depthwise& layer, const Images& in, const Images& out, const Run& run) {
+  if (layer.size == 3) return layer.stride == 1 ? run(Chain<3, 1, T>{layer, in, out}) : run(Chain<3, 2, T>{layer, in, out});
+  return layer.stride == 1 ? run(Chain<5, 1, T>{layer, in, out}) : run(Chain<5, 2, T>{layer, in, out});
+}
+
 template <typename Run>
 const char* with_chain(const Depthwise& layer, const Images& in, const Images& out, const Run& run) {
-  if (layer.size == 3) return layer.stride == 1 ? run(Chain<3, 1>{layer, in, out}) : run(Chain<3, 2>{layer, in, out});
-  return layer.stride == 1 ? run(Chain<5, 1>{layer, in, out}) : run(Chain<5, 2>{layer, in, out});
+  return layer.is_bfloat16 ? with_chain_of<Bfloat16>(layer, in, out, run) : with_chain_of<float>(layer, in, out, run);
 }
 
 }  // namespace
