@@ -10,7 +10,6 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +22,7 @@ from rsd2.arguments import (
     as_optional_path,
     as_opts,
     as_path,
+    as_paths,
     naming,
     require_at_most_one,
     require_positive,
@@ -89,7 +89,7 @@ def inspect(
 
 @library_call()
 def train(
-    data: str | Path,
+    data: str | Path | Sequence[str | Path],
     output: str | Path,
     *,
     minutes: float | None = None,
@@ -104,11 +104,13 @@ def train(
     area: str | Path | None = None,
     geometry: str | None = None,
     super_resolve: str | None = None,
+    rename: Mapping[str, str] | None = None,
 ) -> Run:
     """Train a detector on a folder of images and labels, as `rsd2 train` does. It prints its progress.
 
     Args:
-        data: the folder, or one label file. `format`, `encoding`, `label_field` and `area` are as in `inspect`.
+        data: the folder, or one label file; or a list of them, each of which answers only for its own classes.
+            `format`, `encoding`, `label_field` and `area` are as in `inspect`.
         output: a folder for the model, the report and the logs.
         minutes: fit the number of steps to about this time. By default the config sets them.
         opts: overrides of the config, as KEY, value, KEY, value...
@@ -121,6 +123,7 @@ def train(
         super_resolve: make a model for imagery four times as coarse as `data`, with a generator before the detector.
             The generator learns from "pixels" alone, then also from the "frozen" detector, or in "joint" training
             with it. The detector is that of `start_from`, or is trained first.
+        rename: new names for classes, such as {"car": "vehicle"}, or for one folder's alone {"harbour:0": "ship"}.
 
     Returns:
         The paths of the `model` and the `report`, and the `scores` on the validation split.
@@ -135,7 +138,7 @@ def train(
         True
     """
     started = time.monotonic()
-    data = as_path("data", data)
+    paths = as_paths("data", data)
     output = as_path("output", output)
     opts = as_opts(opts)
     if "OUTPUT_DIR" in opts[::2]:  # an override wins, here as everywhere
@@ -150,13 +153,12 @@ def train(
     require_at_most_one(resume=resume, overwrite=overwrite)
     recipe = as_model("start_from", start_from) if start_from else as_path("config_file", config_file or DEFAULT_RECIPE)
     with _using_torch():
-        from rsd2.engine.folder_training import train_on_folder
+        from rsd2.data.folders import Folders
+        from rsd2.engine.folder_training import Job, train_on_folder
         from rsd2.engine.generator_training import train_with_generator
 
-        training = partial(train_with_generator, super_resolve=super_resolve) if super_resolve else train_on_folder
-        scores = training(
-            data,
-            _read_options(format, encoding, label_field, area),
+        job = Job(
+            Folders(paths, _read_options(format, encoding, label_field, area), [*as_names("rename", rename).items()]),
             output,
             recipe,
             opts,
@@ -164,7 +166,9 @@ def train(
             deadline=started + 60 * minutes if minutes else None,
             resume=resume,
             overwrite=overwrite,
+            super_resolve=super_resolve,
         )
+        scores = train_with_generator(job) if super_resolve else train_on_folder(job)
     return Run(output / "model_final.pth", scores, output / "report.html")
 
 

@@ -27,6 +27,15 @@ def as_path(name: str, value: Any) -> Path:
     return Path(os.fsdecode(value))
 
 
+def as_paths(name: str, value: Any) -> list[Path]:
+    """The argument called `name`, which is one path or several, as a list of at least one."""
+    is_several = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
+    paths = [as_path(name, item) for item in value] if is_several else [as_path(name, value)]
+    if not paths:
+        raise Rsd2Error(f"{name} must have at least one path")
+    return paths
+
+
 def as_optional_path(name: str, value: Any) -> Path | None:
     """The argument called `name` as a path, or None."""
     return None if value is None else as_path(name, value)
@@ -45,6 +54,11 @@ def as_opts(opts: Any) -> list[Any]:
     if len(words) % 2:
         raise Rsd2Error(f"settings come in pairs of KEY VALUE, but got: {' '.join(map(str, words))}")
     return words
+
+
+def to_opts(settings: Mapping[str, Any]) -> list[Any]:
+    """Values by key, as the list KEY, value, KEY, value..."""
+    return [word for pair in settings.items() for word in pair]
 
 
 def naming(classes: Any) -> list[Any]:

@@ -16,10 +16,10 @@ from rsd2.config_backbone import match_backbone_to_weights
 from rsd2.config_keys import CONFIG_VERSION, add_keys
 from rsd2.config_lacking import add_lacking_keys, check_lacking_keys, drop_idle_keys, lacking_keys
 from rsd2.data.catalog import register_benchmarks, register_lazily
+from rsd2.data.folders import Folders
 from rsd2.errors import FileError, Rsd2Error, require_choice
 from rsd2.io.config_text import parse_config, read_config_file
 from rsd2.io.detectron2_keys import flatten, locate, remove
-from rsd2.io.labels.reading import ReadOptions
 from rsd2.io.model_file import read_model_file
 from rsd2.io.pretrained import hub_name
 from rsd2.isolation import without_library_noise
@@ -36,6 +36,7 @@ PATH_KEYS = (
     *_PARTNER_KEYS,
     "OUTPUT_DIR",
     "DATASETS.FOLDER.PATH",
+    "DATASETS.FOLDER.MORE_PATHS",
     "DATASETS.FOLDER.AREA",
     "DATASETS.PROPOSAL_FILES_TRAIN",
     "DATASETS.PROPOSAL_FILES_TEST",
@@ -93,10 +94,8 @@ def load_config(path: str | Path, opts: Sequence[Any] = ()) -> CfgNode:
 
 def register_config_folder(cfg: CfgNode) -> None:
     """Register DATASETS.FOLDER, if it has a path, as "folder" and its splits. They are read on first use."""
-    folder = cfg.DATASETS.FOLDER
-    if folder.PATH:
-        options = ReadOptions(folder.FORMAT, folder.ENCODING, folder.LABEL_FIELD, folder.AREA, folder.BLOCKS)
-        register_lazily("folder", folder.PATH, options)
+    if cfg.DATASETS.FOLDER.PATH:
+        register_lazily("folder", Folders.from_config(cfg))
 
 
 def is_yaml(path: Path) -> bool:
@@ -301,6 +300,9 @@ def _check(cfg: CfgNode) -> None:
     require_choice("MODEL.NMS.METHOD", cfg.MODEL.NMS.METHOD, ("hard", "gaussian", "linear"))
     if not 0 <= cfg.INPUT.POINT_SIDE < float("inf"):
         raise Rsd2Error(f"INPUT.POINT_SIDE must be a length in pixels, or 0, but is {cfg.INPUT.POINT_SIDE}")
+    levels = cfg.TEST.OCCLUSION_LEVELS
+    if not levels or not all(isinstance(level, int) and 0 < level < 100 for level in levels):
+        raise Rsd2Error(f"TEST.OCCLUSION_LEVELS must be whole percentages from 1 to 99, but is {levels}")
     Radius.parse(cfg.TEST.RADIUS)
     check_scale(cfg)
     check_geometry(cfg)

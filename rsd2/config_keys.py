@@ -18,6 +18,12 @@ def add_keys(cfg: CfgNode) -> None:
     cfg.DATASETS.FOLDER.AREA = ""  # FILE or FILE:LAYER, of the polygons to which training and scoring are limited
     # Whether one large scene is split by blocks of ground. `rsd2 train` sets it; a run from before it resumes without.
     cfg.DATASETS.FOLDER.BLOCKS = False
+    # Further folders, which join it. Each answers only for its own classes (docs/several-folders.md).
+    cfg.DATASETS.FOLDER.MORE_PATHS = ()
+    # Pairs of [class, new name]. A class is given as NAME, or for one folder alone as FOLDER:NAME.
+    cfg.DATASETS.FOLDER.RENAME = []
+    # Classes, given likewise, that are labelled only in the images that have one. The others may show them too.
+    cfg.DATASETS.FOLDER.SPARSE_CLASSES = []
 
     # Bands to read, from 1. Empty: red, green, blue, then the rest. MODEL.PIXEL_MEAN's length gives their number.
     cfg.INPUT.BANDS = []
@@ -64,6 +70,10 @@ def add_keys(cfg: CfgNode) -> None:
     cfg.INPUT.COVERING = CfgNode({"PROBABILITY": 0.0, "AREA": [0.02, 0.4], "ASPECT": [0.3, 3.3], "WEIGHT": [0.5, 1.0]})
     cfg.INPUT.COVERING.GRAIN = 1  # pixels to a side of each square of noise. 1: the paper's
     cfg.INPUT.COVERING.OUTSIDE = False  # a control for experiments: the same noise, but away from the objects
+
+    # For a model that must cope with worse imagery than its own: the share of crops that are made GREY, and of those
+    # that are made COARSE. These are reduced by up to COARSEST, saved at JPEG_QUALITY or better, and enlarged again.
+    cfg.INPUT.DAMAGE = CfgNode({"GREY": 0.0, "COARSE": 0.0, "COARSEST": 3.0, "JPEG_QUALITY": 100})
 
     # A target for each pixel, as RECNN and S2Net need. SOURCE is "none"; "saliency", computed from each image;
     # "boxes", drawn from the labels; "folder", your own maps in FOLDER, named as the images and of any size; or
@@ -185,3 +195,4 @@ def add_keys(cfg: CfgNode) -> None:
     # Points are paired with labels this near: pixels, or a length such as "6m". Empty: judged by the labels.
     cfg.TEST.RADIUS = ""
     cfg.TEST.OCCLUSION = False  # also score DATASETS.TEST under synthetic occlusion (docs/evaluation.md)
+    cfg.TEST.OCCLUSION_LEVELS = [20, 40, 60]  # how much of an object is hidden, in percent

@@ -30,14 +30,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     help_text = "pair points with labels this near: pixels, or a length such as 6m (default: by the labels' spacing)"
     parser.add_argument("--radius", metavar="R", help=help_text)
     parser.add_argument("--occlusion", action="store_true", help="also score the model under synthetic occlusion")
-    parser.add_argument(
-        "--rename",
-        nargs=2,
-        action="append",
-        default=[],
-        metavar=("OLD", "NEW"),
-        help="a class of the labels",
-    )
+    options.add_rename(parser, "a class of the labels")
     parser.add_argument(
         "--report", type=Path, default=Path("rsd2-report.html"), metavar="FILE.html", help="default: %(default)s"
     )

@@ -23,6 +23,11 @@ def add_area(parser: ArgumentParser) -> None:
     parser.add_argument("--area", metavar="FILE", help=help_text)
 
 
+def add_rename(parser: ArgumentParser, help_text: str) -> None:
+    """--rename, which gathers pairs of names."""
+    parser.add_argument("--rename", nargs=2, action="append", default=[], metavar=("OLD", "NEW"), help=help_text)
+
+
 def reading(args: Namespace) -> dict[str, Any]:
     """The options of `add_data`, as keywords."""
     return {"format": args.format, "encoding": args.encoding, "label_field": args.label_field}

@@ -1,17 +1,24 @@
-"""Train a detector on a folder of images and labels."""
+"""Train a detector on one or more folders of images and labels."""
 
+import os
+import re
 from argparse import ArgumentParser, Namespace
+from itertools import takewhile
 from pathlib import Path
 
 import rsd2
 from rsd2.arguments import GEOMETRY_NAMES, SUPER_RESOLVE_CHOICES
 from rsd2.cli import options
 
+_KEY = re.compile(r"[A-Z][A-Z0-9_]*(\.[A-Z0-9_]+)*")
+_KEYS_WITH_NO_SECTION = "SEED", "OUTPUT_DIR"
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Declare the command's arguments."""
     options.add_data(parser)
     options.add_area(parser)
+    options.add_rename(parser, "a class of the labels, or as FOLDER:OLD of one folder alone; may be repeated")
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="for the model and the logs")
     help_text = "what to find (default: upright boxes, or points if the labels are points)"
     parser.add_argument("--geometry", choices=GEOMETRY_NAMES, help=help_text)
@@ -25,16 +32,18 @@ def add_arguments(parser: ArgumentParser) -> None:
     again = parser.add_mutually_exclusive_group()
     again.add_argument("--resume", action="store_true", help="carry on with the run in DIR")
     again.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
-    parser.add_argument("opts", nargs="*", default=[], metavar="KEY VALUE", help="overrides of the config")
+    help_text = "more folders, each of which answers only for its own classes; then overrides of the config"
+    parser.add_argument("opts", nargs="*", default=[], metavar="DATA | KEY VALUE", help=help_text)
 
 
 def run(args: Namespace) -> None:
     """Train, and say where the model is."""
+    more_data = list(takewhile(_is_data, args.opts))
     finished = rsd2.train(
-        args.data,
+        [args.data, *more_data],
         args.output,
         minutes=args.minutes,
-        opts=args.opts,
+        opts=args.opts[len(more_data) :],
         config_file=args.config_file,
         start_from=args.start_from,
         resume=args.resume,
@@ -42,6 +51,12 @@ def run(args: Namespace) -> None:
         area=args.area,
         geometry=args.geometry,
         super_resolve=args.super_resolve,
+        rename=dict(args.rename),
         **options.reading(args),
     )
     print(f"The model is {finished.model}. Look at {finished.report}")
+
+
+def _is_data(word: str) -> bool:
+    """Config keys are in capitals, but so are some folders, such as DOTA."""
+    return not _KEY.fullmatch(word) or (word not in _KEYS_WITH_NO_SECTION and os.path.exists(word))

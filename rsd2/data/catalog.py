@@ -10,6 +10,7 @@ from rsd2.data.benchmarks.chips import cut_chips
 from rsd2.data.benchmarks.halved import halve
 from rsd2.data.dataset import Dataset, read_dataset
 from rsd2.data.dicts import to_dicts
+from rsd2.data.folders import Folders
 from rsd2.errors import Rsd2Error
 from rsd2.install import require_detectron2
 from rsd2.io.labels.given_splits import SPLITS
@@ -41,10 +42,10 @@ def register_folder(
     return list(dataset.classes)
 
 
-def register_lazily(name: str, path: str, options: ReadOptions) -> None:
+def register_lazily(name: str, folders: Folders) -> None:
     """As `register_folder`, but read on first use: a model's config must load where its data is not."""
-    _register(name, lambda: read_dataset(path, options), _SUFFIXES)
-    _register(f"{name}_chips", lambda: cut_chips(read_dataset(path, options)), _SUFFIXES)
+    _register(name, folders.read, _SUFFIXES)
+    _register(f"{name}_chips", lambda: cut_chips(folders.read()), _SUFFIXES)
 
 
 def register_benchmarks() -> None:

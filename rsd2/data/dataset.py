@@ -4,13 +4,14 @@ import functools
 import logging
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from rsd2.data.blocks import choose_blocks, split_by_blocks
 from rsd2.data.splits import scene_of, seeded_split
 from rsd2.errors import Rsd2Error, require_choice
+from rsd2.io.folder import walk
 from rsd2.io.labels.coverage import PARTLY_LABELLED
 from rsd2.io.labels.folder import collector_paused, read_folder
 from rsd2.io.labels.given_splits import SPLITS, splits_in_name
@@ -35,6 +36,16 @@ class Dataset:
     options: ReadOptions = field(default_factory=ReadOptions)
     files: list[Path] = field(default_factory=list)  # all in the folder that is not rsd2's own
     label_files: set[Path] = field(default_factory=set)
+
+    @property
+    def parts(self) -> Sequence["Dataset"]:
+        """One data set for each folder."""
+        return [self]
+
+    def source_files(self) -> Iterator[Path]:
+        """Every file in its folders, which no output may replace."""
+        for part in self.parts:
+            yield from walk(part.root) if part.root.is_dir() else [part.root]
 
     @functools.cached_property
     def given_splits(self) -> dict[str, list[LabelledImage]]:
@@ -74,11 +85,14 @@ class Dataset:
         """The images of "train", "val", "test", "trainval" or "all"."""
         if name == "all":
             return self.images
-        names = {"train", "val"} if name == "trainval" else splits_in_name(Path(name))
-        chosen = {image.path: image for part in names for image in self.splits.get(part, [])}
-        if not chosen:
+        images = self._images_in({"train", "val"} if name == "trainval" else splits_in_name(Path(name)))
+        if not images:
             present = [part for part, images in self.splits.items() if images]
             raise Rsd2Error(f"{self.root} has no split {name!r}; choose from {', '.join([*present, 'all'])}")
+        return images
+
+    def _images_in(self, names: Collection[str]) -> list[LabelledImage]:
+        chosen = {image.path: image for part in names for image in self.splits.get(part, [])}
         # A scene that is split by blocks has a copy on each side.
         return [chosen[image.path] if len(names) == 1 else image for image in self.images if image.path in chosen]
 
@@ -118,10 +132,8 @@ def read_dataset(path: str | Path, options: ReadOptions | None = None, root: Pat
     for unused in (name for name in reading.declared if name not in used):
         reading.report("unused class", f"{unused} has no objects, and is not a class here", reading.declared[unused])
     classes = [name for name in reading.declared if name in used] + sorted(used - set(reading.declared), key=_natural)
-    spellings: dict[str, str] = {}
-    for spelling in classes:
-        if (first := spellings.setdefault(simplify(spelling) or spelling, spelling)) != spelling:
-            reading.report("similar classes", f"`{first}` and `{spelling}` are read as two classes", reading.root)
+    for first, second in similar_names(classes):
+        reading.report("similar classes", f"`{first}` and `{second}` are read as two classes", reading.root)
     if len(images) > 1 and not any(image.splits for image in images) and len({scene_of(i.path) for i in images}) == 1:
         reading.report("one scene", "all images seem tiles of one scene, so a seeded split mixes them", reading.root)
     return Dataset(
@@ -134,6 +146,14 @@ def read_dataset(path: str | Path, options: ReadOptions | None = None, root: Pat
         files=reading.files,
         label_files={file for files in reading.sources.values() for file in files},
     )
+
+
+def similar_names(classes: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """The pairs that look like two spellings of one name."""
+    spellings: dict[str, str] = {}
+    for spelling in classes:
+        if (first := spellings.setdefault(simplify(spelling) or spelling, spelling)) != spelling:
+            yield first, spelling
 
 
 def _natural(name: str) -> list[tuple[int, str]]:

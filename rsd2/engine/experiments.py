@@ -12,14 +12,14 @@ from typing import Any
 import yaml
 from tabulate import tabulate
 
-from rsd2.arguments import DEFAULT_RECIPE
+from rsd2.arguments import DEFAULT_RECIPE, to_opts
 from rsd2.config import default_config, open_config
 from rsd2.data.benchmarks.benchmark import data_sets_folder
+from rsd2.data.folders import Folders
 from rsd2.engine import generator_recipe, run
-from rsd2.engine.folder_training import train_on_folder
+from rsd2.engine.folder_training import Job, train_on_folder
 from rsd2.errors import FileError, require_choice
 from rsd2.io.files import write_text
-from rsd2.io.labels.reading import ReadOptions
 
 RESULT_VERSION = 1
 _FORMATS = {"PSNR": ".2f", "SSIM": ".3f", "IoU": ".3f", "ms_per_image": ".0f"}
@@ -74,10 +74,6 @@ def _with_seeds(listed: dict[str, Experiment]) -> dict[str, dict[str, Experiment
     }
 
 
-def _words(opts: Mapping[str, Any]) -> list[Any]:
-    return [word for pair in opts.items() for word in pair]
-
-
 def _cell(runs: Sequence[Mapping[str, Any]], key: str) -> str:
     """One run's score, or the mean of several and their standard deviation."""
     values = [scores[key] for scores in runs if scores.get(key) is not None]
@@ -130,7 +126,6 @@ class Project:
             self.run(source)
         if self.result(name):
             return
-        cfg = self._config(name)
         # What an interrupted run left is worth resuming only if it had these settings.
         resume = self._is_current(name)
         record = {"version": RESULT_VERSION, "settings": self._settings(name)}
@@ -139,6 +134,7 @@ class Project:
         if experiment.data:
             scores = self._train_on_folder(name, resume)
         else:
+            cfg = self._config(name)
             results = run.evaluate(cfg) if experiment.model_of else run.train(cfg, resume=resume)
             scores = next(iter(results.values()), {})
         minutes = None if resume or experiment.model_of else (time.monotonic() - started) / 60
@@ -149,19 +145,17 @@ class Project:
         experiment = self.experiments[name]
         models = self._source_models(name)
         start = models.pop("MODEL.WEIGHTS", None)
-        scores = train_on_folder(
-            data_sets_folder() / str(experiment.data),
-            ReadOptions(),
+        job = Job(
+            Folders([data_sets_folder() / str(experiment.data)]),
             self.output / name,
             start or Path(experiment.config),
-            _words(experiment.opts | models),
+            to_opts(experiment.opts | models),
             tuning=bool(start),
-            deadline=None,
             resume=resume,
             overwrite=not resume,
             super_resolve=experiment.super_resolve,
         )
-        return {key: value for key, value in scores.items() if isinstance(value, int | float)}
+        return {key: value for key, value in train_on_folder(job).items() if isinstance(value, int | float)}
 
     def result(self, name: str) -> dict[str, float] | None:
         """The scores, if the experiment has finished with its present settings."""
@@ -204,7 +198,7 @@ class Project:
         if experiment.super_resolve:
             require_choice("super_resolve", experiment.super_resolve, generator_recipe.SETTINGS)
             opts |= generator_recipe.SETTINGS[experiment.super_resolve]
-        return open_config(Path(experiment.config), _words(opts | experiment.opts | self._source_models(name)))[0]
+        return open_config(Path(experiment.config), to_opts(opts | experiment.opts | self._source_models(name)))[0]
 
     def _source_models(self, name: str) -> dict[str, Path]:
         sources = self.experiments[name].sources

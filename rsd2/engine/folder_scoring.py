@@ -101,7 +101,8 @@ def score_model(
     extras: dict[str, Any] = detector.quality.evaluate().get("sr", {})
     if occlusion:
         classes = list(dict.fromkeys([*detector.classes, *split.dataset.classes]))
-        extras["occlusion"] = score_occlusion(detector, to_dicts(split.images, classes), len(classes))
+        records = to_dicts(split.images, classes)
+        extras["occlusion"] = score_occlusion(detector, records, len(classes), detector.cfg.TEST.OCCLUSION_LEVELS)
     split = split._replace(radius=split.radius or Radius.parse(detector.cfg.TEST.RADIUS))
     return _score(split, detections, thresholds, extras, report, report_path)
 

@@ -2,18 +2,18 @@
 
 import json
 import logging
-import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from detectron2.config import CfgNode
 
-from rsd2.arguments import DEFAULT_RECIPE
-from rsd2.config import find_config, is_yaml, open_config, trained_config, yaml_config
+from rsd2.arguments import DEFAULT_RECIPE, to_opts
+from rsd2.config import PATH_KEYS, ConfigFile, find_config, is_yaml, open_config, trained_config
 from rsd2.config_backbone import match_backbone_to_weights
-from rsd2.data.dataset import Dataset, read_dataset
+from rsd2.data.dataset import Dataset
+from rsd2.data.folders import Folders
 from rsd2.engine import recipe, run
 from rsd2.engine.generator_recipe import add_generator
 from rsd2.engine.geometry_choice import choose_geometry, geometry_hint
@@ -22,9 +22,6 @@ from rsd2.engine.speed import expected_speed
 from rsd2.engine.testing import scores_folder
 from rsd2.errors import FileError
 from rsd2.io.files import refuse_overwriting
-from rsd2.io.folder import walk
-from rsd2.io.labels.reading import ReadOptions
-from rsd2.io.labels.text import is_true
 from rsd2.io.pretrained import UnavailableError, require_available
 from rsd2.modeling.contract import contract_of
 
@@ -35,59 +32,64 @@ _SPARE_BACKBONE = "timm/resnet18.a1_in1k"
 _BACKBONE_KEYS = ("MODEL.WEIGHTS", "MODEL.BACKBONE.WEIGHTS", "MODEL.BACKBONE.NAME", "MODEL.TIMM.NAME")
 
 
-def train_on_folder(
-    data: Path,
-    options: ReadOptions,
-    output: Path,
-    config: Path,
-    opts: Sequence[Any],
-    *,
-    tuning: bool,
-    deadline: float | None,
-    resume: bool,
-    overwrite: bool,
-    super_resolve: str | None = None,
-) -> dict[str, Any]:
-    """Train into `output`, and return the scores on the validation split.
+@dataclass(frozen=True)
+class Job:
+    """What `rsd2 train` was asked for."""
 
-    Args:
-        config: a YAML file or a model file, which is fitted to the data. A resumed run has its own.
-        tuning: whether `config` is a trained model, which needs fewer steps than it first took.
-        deadline: when all should be done, on `time.monotonic`.
-        super_resolve: a key of `generator_recipe.SETTINGS`, to put a generator before the trained detector `config`.
-    """
-    places = ["OUTPUT_DIR", output, "DATASETS.FOLDER.PATH", os.path.abspath(data.expanduser())]
-    saved = output / "config.yaml"
-    given = dict(zip(opts[::2], opts[1::2], strict=True))
+    data: Folders
+    output: Path
+    config: Path  # a YAML file or a model file, which is fitted to the data. A resumed run has its own
+    opts: Sequence[Any] = ()
+    tuning: bool = False  # whether `config` is a trained model, which needs fewer steps than it first took
+    deadline: float | None = None  # when all should be done, on `time.monotonic`
+    resume: bool = False
+    overwrite: bool = False
+    super_resolve: str | None = None  # a key of `generator_recipe.SETTINGS`, to put a generator before the detector
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """The overrides, by key."""
+        return dict(zip(self.opts[::2], self.opts[1::2], strict=True))
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether it carries on with a run that has saved its config."""
+        return self.resume and (self.output / "config.yaml").exists()
+
+
+def train_on_folder(job: Job) -> dict[str, Any]:
+    """Make one run, and return the scores on the validation split. With `super_resolve`, `config` is the detector."""
+    output = job.output
+    given = job.given
     with run.ONE_AT_A_TIME:
-        if resume and saved.exists():
-            area = ["DATASETS.FOLDER.AREA", options.area] if options.area else []
-            cfg = yaml_config(saved, [*places, *area, *opts])
+        if job.has_begun:
+            cfg = _saved_config(job)
             return _validation_scores(cfg, run.train(cfg, resume=True))
 
-        earlier = earlier_models(output, overwrite)
-        dataset = read_dataset(data, _overridden(options, given))
-        options = dataset.options
+        earlier = earlier_models(output, job.overwrite)
+        settings = job.data.settings() | {"OUTPUT_DIR": output, "DATASETS.TRAIN": ("folder_train",)}
+        cfg, weights = open_config(job.config, to_opts(settings | given))
+        dataset = Folders.from_config(cfg).read()
+        _note_data(cfg, dataset, given)
         geometry = given.get("MODEL.GEOMETRY")
-        cfg, weights = open_config(config, [*places, *_data_settings(dataset, options, geometry), *opts])
-        if config == DEFAULT_RECIPE and given.keys().isdisjoint(_BACKBONE_KEYS):
+        if job.config == DEFAULT_RECIPE and given.keys().isdisjoint(_BACKBONE_KEYS):
             _choose_available_backbone(cfg, given)
-        refuse_overwriting(run.existing_outputs(output), _inputs(cfg, config, dataset))
-        if super_resolve:
+        refuse_overwriting(run.existing_outputs(output), _inputs(cfg, job.config, dataset))
+        if job.super_resolve:
             assert weights is not None
-            add_generator(cfg, super_resolve, trained_config(weights, config), dataset.classes, fixed=given)
+            add_generator(cfg, job.super_resolve, trained_config(weights, job.config), dataset.classes, fixed=given)
         else:
-            if tuning and "SOLVER.MAX_ITER" not in given:  # its own schedule may have taken hours
+            if job.tuning and "SOLVER.MAX_ITER" not in given:  # its own schedule may have taken hours
                 cfg.SOLVER.MAX_ITER = min(cfg.SOLVER.MAX_ITER, _MOST_TUNING_STEPS)
             choose_geometry(cfg, dataset, is_given=bool(geometry))
             recipe.fit_to_data(cfg, dataset, fixed=given)
-        limits = recipe.fit_to_time(cfg, dataset, deadline) if deadline else {}
+        limits = recipe.fit_to_time(cfg, dataset, job.deadline) if job.deadline else {}
         with logging_to_screen():
             _log_choices(cfg, dataset)
             if not geometry and (hint := geometry_hint(cfg, dataset)):
                 logger.info(hint)
-        results = run.train(cfg, resume=resume, weights=weights, **limits)
-        if deadline and "instances" in contract_of(cfg).gives:
+        results = run.train(cfg, resume=job.resume, weights=weights, **limits)
+        if job.deadline and "instances" in contract_of(cfg).gives:
             with logging_to_screen():
                 logger.info(expected_speed(output / "model_final.pth", dataset.splits["val"] or dataset.images))
     for path, written in earlier.items():  # only now, so that a run that fails loses nothing
@@ -119,10 +121,14 @@ def _choose_available_backbone(cfg: CfgNode, given: Mapping[str, Any]) -> None:
         match_backbone_to_weights(cfg, ["MODEL.BACKBONE.WEIGHTS", *given])
 
 
-def _overridden(options: ReadOptions, given: Mapping[str, Any]) -> ReadOptions:
-    """The config is fitted to the very data that it will train on."""
-    area = given.get("DATASETS.FOLDER.AREA", options.area)
-    return replace(options, area=area and str(area), by_blocks=is_true(given.get("DATASETS.FOLDER.BLOCKS", True)))
+def _saved_config(job: Job) -> CfgNode:
+    """That of the run to be resumed. Its data may have moved, but is read as it was."""
+    saved = ConfigFile.read(job.output / "config.yaml")
+    count = 1 + len(saved.get("DATASETS.FOLDER.MORE_PATHS") or ())
+    if count != len(job.data.paths):
+        raise FileError(job.output, f"holds a run on {count} folder(s), so --resume needs as many, in the same order")
+    places = {key: value for key, value in job.data.settings().items() if key in PATH_KEYS and value}
+    return saved.config(to_opts(places | {"OUTPUT_DIR": job.output} | job.given))
 
 
 def _can_validate(dataset: Dataset, geometry: str | None) -> bool:
@@ -132,19 +138,12 @@ def _can_validate(dataset: Dataset, geometry: str | None) -> bool:
     return any(not (label.difficult or label.crowd) for label in labels)
 
 
-def _data_settings(dataset: Dataset, options: ReadOptions, geometry: str | None) -> list[Any]:
-    validation = ("folder_val",) if _can_validate(dataset, geometry) else ()
-    settings = {
-        "DATASETS.FOLDER.FORMAT": dataset.format,
-        "DATASETS.FOLDER.ENCODING": options.encoding or "",
-        "DATASETS.FOLDER.LABEL_FIELD": options.label_field or "",
-        "DATASETS.FOLDER.AREA": options.area or "",
-        "DATASETS.FOLDER.BLOCKS": options.by_blocks,
-        "DATASETS.TRAIN": ("folder_train",),
-        "DATASETS.VAL": validation,
-        "DATASETS.TEST": validation,
-    }
-    return [word for pair in settings.items() for word in pair]
+def _note_data(cfg: CfgNode, dataset: Dataset, given: Mapping[str, Any]) -> None:
+    """Set what only reading the data tells, unless it was `given`."""
+    cfg.DATASETS.FOLDER.FORMAT = cfg.DATASETS.FOLDER.FORMAT or dataset.format
+    for name in ("VAL", "TEST"):
+        if f"DATASETS.{name}" not in given:
+            cfg.DATASETS[name] = ("folder_val",) if _can_validate(dataset, given.get("MODEL.GEOMETRY")) else ()
 
 
 def _inputs(cfg: CfgNode, config: Path, dataset: Dataset) -> Iterator[Path]:
@@ -153,7 +152,7 @@ def _inputs(cfg: CfgNode, config: Path, dataset: Dataset) -> Iterator[Path]:
     yield from run.weight_files(cfg)
     saved = Path(cfg.OUTPUT_DIR) / "config.yaml"
     if not (saved.is_file() and b"RSD2_VERSION:" in saved.read_bytes()):  # else they are an earlier run's
-        yield from walk(dataset.root) if dataset.root.is_dir() else [dataset.root]
+        yield from dataset.source_files()
 
 
 def _log_choices(cfg: CfgNode, dataset: Dataset) -> None:
@@ -162,6 +161,8 @@ def _log_choices(cfg: CfgNode, dataset: Dataset) -> None:
     logger.info(
         "Images: %d to train on, %s to validate on. Classes: %s", len(dataset.splits["train"]), validation, classes
     )
+    for part in dataset.parts if len(dataset.parts) > 1 else ():
+        logger.info("%s answers for %s", part.root, ", ".join(part.classes or dataset.classes))
     if len(dataset.images) == 1 and dataset.splits["val"]:
         counts = [len(dataset.splits[name][0].objects) for name in ("train", "val")]
         logger.info("The scene is split by blocks of ground: %d objects to train on, %d to validate on", *counts)

@@ -2,55 +2,42 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rsd2.engine.folder_training import earlier_models, train_on_folder
+from rsd2.engine.folder_training import Job, earlier_models, train_on_folder
 from rsd2.errors import FileError
-from rsd2.io.labels.reading import ReadOptions
 
 _PARTS = "detector", "generator"  # the folders of the runs that come before the last
 _COPYING_SECONDS = 30  # the files of a copied folder have about the same time, in any order
 
 
-def train_with_generator(
-    data: Path,
-    options: ReadOptions,
-    output: Path,
-    config: Path,
-    opts: Sequence[Any],
-    *,
-    tuning: bool,
-    deadline: float | None,
-    resume: bool,
-    overwrite: bool,
-    super_resolve: str,
-) -> dict[str, Any]:
+def train_with_generator(job: Job) -> dict[str, Any]:
     """As `train_on_folder`, after the runs that give what the user has not. They share the time evenly."""
-    given = dict(zip(opts[::2], opts[1::2], strict=True))
+    given = job.given
     has_generator = given.get("MODEL.SR.WEIGHTS") or given.get("MODEL.SR.NETWORK") in ("bicubic", "none")
-    needs_generator = super_resolve != "pixels" and not has_generator
+    needs_generator = job.super_resolve != "pixels" and not has_generator
 
     def train(folder: Path, start: Path, more: Sequence[Any], use: str | None, runs_left: int) -> dict[str, Any]:
-        until = deadline and time.monotonic() + (deadline - time.monotonic()) / runs_left
-        again = {"resume": resume, "overwrite": overwrite}
-        words = [*opts, "OUTPUT_DIR", folder, *more, *(["MODEL.WEIGHTS", start] if use else [])]
-        return train_on_folder(
-            data, options, folder, start, words, tuning=False, deadline=until, super_resolve=use, **again
-        )
+        until = job.deadline and time.monotonic() + (job.deadline - time.monotonic()) / runs_left
+        words = [*job.opts, "OUTPUT_DIR", folder, *more, *(["MODEL.WEIGHTS", start] if use else [])]
+        part = replace(job, output=folder, config=start, opts=words, tuning=False, deadline=until, super_resolve=use)
+        return train_on_folder(part)
 
-    if resume and (output / "config.yaml").exists():
-        _refuse_older_than_parts(output)
-        return train(output, config, [], None, 1)  # by the config that it saved
-    earlier_models(output, overwrite)  # now, and not after the first two runs
-    detector, generator = (output / part for part in _PARTS)
-    if not tuning:
-        train(detector, config, ["INPUT.LOW_RES.FACTOR", 1], None, 2 + needs_generator)
-        config = detector / "model_final.pth"
+    if job.has_begun:
+        _refuse_older_than_parts(job.output)
+        return train(job.output, job.config, [], None, 1)  # by the config that it saved
+    earlier_models(job.output, job.overwrite)  # now, and not after the first two runs
+    detector, generator = (job.output / part for part in _PARTS)
+    start = job.config
+    if not job.tuning:
+        train(detector, start, ["INPUT.LOW_RES.FACTOR", 1], None, 2 + needs_generator)
+        start = detector / "model_final.pth"
     if not needs_generator:
-        return train(output, config, [], super_resolve, 1)
-    train(generator, config, [], "pixels", 2)
-    return train(output, config, ["MODEL.SR.WEIGHTS", generator / "model_final.pth"], super_resolve, 1)
+        return train(job.output, start, [], job.super_resolve, 1)
+    train(generator, start, [], "pixels", 2)
+    return train(job.output, start, ["MODEL.SR.WEIGHTS", generator / "model_final.pth"], job.super_resolve, 1)
 
 
 def _refuse_older_than_parts(output: Path) -> None:

@@ -77,6 +77,6 @@ def evaluate_occlusion(cfg: CfgNode, model: torch.nn.Module, dataset: str) -> di
     """The occlusion benchmark's scores, as "haze-20/voc_mAP" and so on."""
     records, classes = load_registered(dataset)
     with inference_context(model):
-        scores = score_occlusion(Detector(cfg, model, labelled=True), records, len(classes))
+        scores = score_occlusion(Detector(cfg, model, labelled=True), records, len(classes), cfg.TEST.OCCLUSION_LEVELS)
     logger.info("Scores on the hidden objects of %s:\n%s", dataset, format_occlusion(scores))
     return {f"{case}/{key}": value for case, values in scores.items() for key, value in values.items()}

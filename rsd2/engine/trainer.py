@@ -42,6 +42,11 @@ class Trainer(TrainerBase):
                 f"this model gives {geometry} shapes, but rsd2's trainer would teach it {cfg.MODEL.GEOMETRY} ones. "
                 "Train it with Detectron2's own trainer (see docs/detectron2.md), or for boxes set MODEL.MASK_ON False"
             )
+        if not contract_of(cfg).heeds_unlabelled and any("unlabelled_classes" in record for record in records):
+            raise Rsd2Error(
+                "some images are not labelled for every class, and this model would learn their objects as background. "
+                "Use the default detector or the fusion detector, or give the folders the same classes with --rename"
+            )
         self.cfg = cfg
         self.folder = Path(cfg.OUTPUT_DIR)
         self.device = torch.device(cfg.MODEL.DEVICE)

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from rsd2.data.dicts import require_usable_labels
 from rsd2.data.shapes import has_outlines, point_side
 from rsd2.errors import Rsd2Error
@@ -41,7 +43,7 @@ class Comparison:
 
         Args:
             records: Detectron2's data set dicts.
-            detections: for each of them. Those outside its labelled area are left out.
+            detections: for each of them. Those outside its labelled area, or of its unlabelled classes, are left out.
         """
         geometry = Points if radius else _common_geometry(records, detections)
         if geometry is Points and not radius:
@@ -53,6 +55,8 @@ class Comparison:
         kept = []
         for record, in_image in zip(records, detections, strict=True):
             in_image = in_image.centred_in(record.get("labelled_area"))
+            if "unlabelled_classes" in record:
+                in_image = in_image.select(~np.isin(in_image.classes, record["unlabelled_classes"]))
             if not isinstance(in_image.shapes, geometry):
                 in_image = in_image.with_shapes(geometry.from_labels(in_image.boxes, [None] * len(in_image.boxes)))
             kept.append(in_image)

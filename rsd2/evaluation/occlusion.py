@@ -21,13 +21,15 @@ _LEAST_SCORE = 0.3  # of a true positive, as `rsd2 predict` has it by default
 Scores = dict[str, dict[str, float]]
 
 
-def score_occlusion(detect: Callable[..., Any], records: Sequence[dict[str, Any]], class_count: int) -> Scores:
+def score_occlusion(
+    detect: Callable[..., Any], records: Sequence[dict[str, Any]], class_count: int, levels: Sequence[int] = LEVELS
+) -> Scores:
     """For "haze-20" and so on, the "voc_mAP", "true_positives" and "objects" of the hidden objects alone.
 
     `detect` takes a file, what to draw on its pixels and any labelled `area`, and returns `Instances`.
     """
     results = {}
-    for kind, level in product(KINDS, LEVELS):
+    for kind, level in product(KINDS, levels):
         truths = []
         detections = []
         for record in progress_bar(records, f"{kind} {level}%", unit="image", leave=False):

@@ -36,6 +36,7 @@ class Contract:
     fits_scale: bool = False  # whether `rsd2 train` chooses INPUT.SCALE and the crop size from the objects' sizes
     fits_anchors: bool = False  # whether it chooses MODEL.FUSION.ANCHORS too
     fits_pyramid: bool = False  # whether it chooses INPUT.SCALE and INPUT.PYRAMID, for a model that runs on each level
+    heeds_unlabelled: bool = False  # whether its losses pass over a sample's "unlabelled_classes"
     test_passes: float = 1.0  # how many times its network covers an image's pixels in eval mode
     usual_threshold: float = 0.3  # for a model that holds no MODEL.THRESHOLDS
     tile: int = 1024  # the side of a scene's tiles, in network pixels

@@ -70,6 +70,8 @@ class LabelledImage:
     points: list[Label] = field(default_factory=list)
     ignored: list[Label] = field(default_factory=list)
     area: Any = None  # the part that is labelled, as shapely's polygons in pixels. None: all of it
+    folder: int = 0  # the number of its folder, where several are one data set
+    unlabelled: frozenset[str] = frozenset()  # the classes whose objects it may show without labels
 
     @property
     def objects(self) -> list[Label]:

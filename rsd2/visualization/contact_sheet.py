@@ -11,7 +11,6 @@ from PIL import Image, ImageDraw
 from rsd2.data.dataset import Dataset
 from rsd2.errors import FileError
 from rsd2.io.files import refuse_overwriting
-from rsd2.io.folder import walk
 from rsd2.io.provenance import is_own_output
 from rsd2.io.rasters.raster import Raster
 from rsd2.printing import printable
@@ -44,7 +43,7 @@ def save_contact_sheet(dataset: Dataset, path: Path) -> None:
 
 def _files_of(dataset: Dataset) -> Iterator[Path]:
     """Those in its folder or archive, and any others that its images draw on, as a VRT may."""
-    yield from walk(dataset.root) if dataset.root.is_dir() else [dataset.root]
+    yield from dataset.source_files()
     for image in dataset.images:
         with suppress(FileError), Raster(image.path) as raster:
             yield from raster.files

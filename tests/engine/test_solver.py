@@ -4,6 +4,7 @@ import torch
 import rsd2
 from rsd2.engine.solver import LearningRate
 from rsd2.engine.stages import build_stages
+from tests.modeling.tiny import TINY_BACKBONE, parts_changed, start_training
 
 
 def rates(losses, *opts):
@@ -48,3 +49,15 @@ def test_each_stage_has_its_share_and_its_own_cosine():
 def test_warm_up_and_milestones():
     result = rates([0] * 8, "SOLVER.WARMUP_ITERS", 2, "SOLVER.WARMUP_FACTOR", 0, "SOLVER.STEPS", (4, 7))
     assert result == pytest.approx([0, 0.5, 1, 1, 0.1, 0.1, 0.1, 0.01])
+
+
+@pytest.mark.parametrize(("wanted", "supported"), [(True, True), (True, False), (False, True)])
+def test_bfloat16_is_used_only_where_it_is_wanted_and_quick(synthetic, monkeypatch, wanted, supported):
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: supported, raising=False)
+    opts = [*TINY_BACKBONE, "SOLVER.OPTIMIZER", "Muon", "SOLVER.BFLOAT16", wanted]
+    trainer, _ = start_training("Fusion/cpu.yaml", synthetic, *opts)
+    types = []
+    trainer.model.head.predictors[0].register_forward_hook(lambda _, __, output: types.append(output.dtype))
+    assert parts_changed(trainer) == {"1": {"backbone", "head"}}
+    assert types == [torch.bfloat16 if wanted and supported else torch.float32]
+    assert {parameter.dtype for parameter in trainer.model.parameters()} == {torch.float32}

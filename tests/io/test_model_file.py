@@ -56,14 +56,14 @@ def keys_of(node, prefix=""):
 
 def test_every_key_that_looks_like_a_path_is_known_as_one():
     texts = [key for key, value in keys_of(config.default_config()) if isinstance(value, str) or value in ([], ())]
-    assert {key for key in texts if re.search(r"(WEIGHTS|PATH|FOLDER|AREA|DIR|URL|FILES?(_\w+)?)$", key)} == {
+    assert {key for key in texts if re.search(r"(WEIGHTS|PATHS?|FOLDER|AREA|DIR|URL|FILES?(_\w+)?)$", key)} == {
         *config.PATH_KEYS
     }
 
 
 @pytest.mark.parametrize("path", ["named.pkl", "'named.pkl'", "detectron2://named.pkl"])
 def test_a_loaded_config_has_none_of_the_files_paths_but_has_the_users(path):
-    model = given({key: [path] if "PROPOSAL" in key else path for key in config.PATH_KEYS})
+    model = given({key: [path] if re.search("PROPOSAL|PATHS", key) else path for key in config.PATH_KEYS})
     cfg = rsd2.load_config(model, ["MODEL.SR.WEIGHTS", "mine.pth"])
     assert "named" not in cfg.dump()
     assert (cfg.MODEL.WEIGHTS, cfg.MODEL.SR.WEIGHTS) == ("given.pth", "mine.pth")

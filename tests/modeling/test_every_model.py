@@ -1,6 +1,7 @@
 """What every meta-architecture must do. A new one needs an entry in MODELS."""
 
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from rsd2 import Rsd2Error
 from rsd2.io.model_file import write_model_file
 from rsd2.modeling import contract
 from rsd2.modeling.contract import contract_of
+from rsd2.ops.precision import in_bfloat16
 from rsd2.structures.geometries import geometry_of
 from tests.modeling.tiny import TINY_BACKBONE, recipe, sample
 
@@ -56,14 +58,14 @@ def built(request):
     return cfg, build(cfg)
 
 
-def training_step(cfg, model, objects):
+def training_step(cfg, model, objects, precision=nullcontext):
     """The losses of a batch, whose images have these boxes, with their gradients left on the model."""
     bands = len(cfg.MODEL.PIXEL_MEAN)
     side = 64 // contract_of(cfg).enlargement
     targets = {"hr_image": torch.rand(bands, 64, 64) * 255, "sem_seg": torch.zeros(64, 64)}
     batch = [sample(boxes, size=(side, side), bands=bands) | targets for boxes in objects]
     model.train().zero_grad()
-    with EventStorage():
+    with EventStorage(), precision():
         losses = model(batch)
     sum(losses.values()).backward()
     return losses
@@ -219,3 +221,15 @@ def test_it_makes_torch_warn_of_nothing(name):
             predict(model, noise(19, 22))
     finally:
         torch.set_warn_always(always)
+
+
+def test_in_bfloat16_the_loss_is_much_the_same_and_reaches_the_same_parameters(built):
+    cfg, model = built
+    totals = []
+    reached = []
+    for precision in (nullcontext, in_bfloat16):
+        torch.manual_seed(0)
+        totals.append(sum(training_step(cfg, model, [[[2.0, 2, 14, 12]], []], precision).values()))
+        reached.append([name for name, parameter in model.named_parameters() if parameter.grad is not None])
+    assert_close(totals[1], totals[0], rtol=0.15, atol=0)
+    assert reached[1] == reached[0]

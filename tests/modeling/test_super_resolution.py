@@ -251,3 +251,9 @@ def test_in_bfloat16_a_coarse_crop_leaves_the_generator_its_gradient():
     with torch.autocast("cpu", enabled=False):
         model([crop | {"level": 1}, crop])["loss_image"].backward()
     assert all(parameter.grad is not None for parameter in model.generator.parameters())
+
+
+@pytest.mark.parametrize(("count", "side"), [(1, 48), (1, 8), (2, 16)])
+def test_the_discriminator_trains_on_a_lone_or_small_crop(count, side):
+    logits = Discriminator(3, 2, 144).train()(torch.rand(count, 3, side, side))
+    assert logits.shape == (count, 1) and logits.isfinite().all()

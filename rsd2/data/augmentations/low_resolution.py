@@ -2,16 +2,15 @@
 
 import functools
 from dataclasses import dataclass
-from io import BytesIO
 from pathlib import Path
 
 import numpy as np
 import torch
 from detectron2.config import CfgNode
-from PIL import Image
 from scipy import ndimage
 from torch.nn import functional as F
 
+from rsd2.data.augmentations.damage import through_jpeg
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.folder import find_partner
 from rsd2.io.rasters.header import read_header
@@ -57,9 +56,7 @@ class LowResolution:
         if self.noise:
             small = _to_uint8(small + random.normal(0, random.uniform(0, self.noise), small.shape))
         if self.jpeg_quality < 100:
-            quality = int(random.integers(self.jpeg_quality, 101))
-            parts = [small] if small.shape[2] == 3 else np.moveaxis(small, 2, 0)
-            small = np.dstack([_through_jpeg(part, quality) for part in parts])
+            small = through_jpeg(small, int(random.integers(self.jpeg_quality, 101)))
         return np.ascontiguousarray(small)
 
     def partner(self, path: str | Path, width: int, height: int) -> Path:
@@ -77,12 +74,6 @@ class LowResolution:
 def _size(path: Path, modified: int) -> tuple[int, int]:
     """Read once for each version of a file, since every crop asks."""
     return read_header(path).upright_size
-
-
-def _through_jpeg(pixels: np.ndarray, quality: int) -> np.ndarray:
-    buffer = BytesIO()
-    Image.fromarray(pixels).save(buffer, "JPEG", quality=quality)
-    return np.asarray(Image.open(buffer))
 
 
 def _to_uint8(values: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ def cut_chips(dataset: Dataset, classes: Sequence[str] = ()) -> Dataset:
         chips += [replace(chip, splits=own_splits) for chip in _cut(image, classes)]
     if not chips:
         raise Rsd2Error(f"{dataset.root} has no objects with masks in images of at least {SIDE} px a side")
-    return replace(dataset, classes=classes, images=chips)
+    return Dataset(dataset.root, dataset.format, classes, chips, dataset.problems, dataset.shares, dataset.options)
 
 
 def _cut(image: LabelledImage, classes: list[str]) -> list[LabelledImage]:

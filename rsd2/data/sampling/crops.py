@@ -13,6 +13,7 @@ from detectron2.utils import comm
 from torch.utils.data import DataLoader, Dataset
 
 from rsd2.data.augmentations.covering import RandomCovering
+from rsd2.data.augmentations.damage import Damage
 from rsd2.data.augmentations.low_resolution import LowResolution
 from rsd2.data.augmentations.transforms import AffineTransform, ColorJitter
 from rsd2.data.dicts import require_usable_labels
@@ -104,6 +105,8 @@ class CropSampler(Dataset[dict[str, Any]]):
         augmentations: list[T.Augmentation] = [ColorJitter(*jitter)] if any(jitter) else []
         if cfg.INPUT.COVERING.PROBABILITY:
             augmentations.append(RandomCovering(**{key.lower(): value for key, value in cfg.INPUT.COVERING.items()}))
+        if cfg.INPUT.DAMAGE.GREY or cfg.INPUT.DAMAGE.COARSE:
+            augmentations.append(Damage(**{key.lower(): value for key, value in cfg.INPUT.DAMAGE.items()}))
         return settings | {
             "records": records,
             "geometry": GEOMETRIES[cfg.MODEL.GEOMETRY],
@@ -158,6 +161,8 @@ class CropSampler(Dataset[dict[str, Any]]):
             "instances": Instances((side // reduction,) * 2, **objects),
             "ignore_boxes": Boxes(boxes[is_shown & ~kept] / factor),
         }
+        if "unlabelled_classes" in image.record:
+            item["unlabelled_classes"] = image.record["unlabelled_classes"]
         if self._is_zoomed_later:
             item["detector_side"] = self.size
         if self.places.hard or self._is_zoomed_later:

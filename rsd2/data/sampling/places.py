@@ -1,5 +1,6 @@
 """Where each training crop lies: near an object, at a recent false alarm, or anywhere."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -71,7 +72,10 @@ class Place(NamedTuple):
 
 
 class Places:
-    """Draws places by NumPy's global generator. The classes are drawn evenly."""
+    """Draws places by NumPy's global generator. The classes are drawn evenly.
+
+    Of several folders, each gets a share that grows with the root of its number of classes, whatever its size.
+    """
 
     def __init__(
         self,
@@ -101,10 +105,16 @@ class Places:
         self.images = [
             TrainingImage.from_record(record, geometry, size) for record, size in zip(records, point_sizes, strict=True)
         ]
-        self._objects: dict[int, list[tuple[int, int]]] = {}  # by class: the image's number, and the index in it
+        folders = [record.get("folder", 0) for record in records]
+        groups = defaultdict(list)  # for each class of each folder: the image's number, and the index in it
         for number, image in enumerate(self.images):
             for index in np.flatnonzero(~image.crowd):
-                self._objects.setdefault(int(image.classes[index]), []).append((number, int(index)))
+                groups[folders[number], int(image.classes[index])].append((number, int(index)))
+        self._objects = list(groups.values())
+        folders_of_groups = [folder for folder, _ in groups]
+        weights = np.bincount(folders_of_groups, minlength=max(folders) + 1).clip(min=1) ** 0.5
+        self._chances_of_objects = _shared_by_folder(folders_of_groups, weights)
+        self._chances_of_images = _shared_by_folder(folders, weights)
 
     def scales(self, number: int, level: int, scale: float) -> np.ndarray:
         """Network pixels to one of an image's, along x and y. `scale` is that of the finest level."""
@@ -121,7 +131,7 @@ class Places:
             side = size / self.scales(number, level, scale)
             center = anchor + np.random.uniform(-1, 1, 2) * side / 4
         elif self._objects and np.random.rand() >= self.background:
-            objects = self._objects[np.random.choice(list(self._objects))]
+            objects = self._objects[np.random.choice(len(self._objects), p=self._chances_of_objects)]
             number, index = objects[np.random.randint(len(objects))]
             low, high = self.images[number].bounds[index].reshape(2, 2)
             level = self._allowed(self._level_of_object((high - low) * self.scales(number, 0, scale)))
@@ -129,7 +139,7 @@ class Places:
             anchor = (low + high) / 2
             center = anchor + np.random.uniform(-1, 1, 2) * np.maximum(side - (high - low), side / 4) / 2
         else:
-            number = np.random.randint(len(self.images))
+            number = int(np.random.choice(len(self.images), p=self._chances_of_images))
             image = self.images[number]
             level = self._allowed(self._level_of_background())
             side = size / self.scales(number, level, scale)
@@ -157,3 +167,11 @@ class Places:
         if self.pyramid.levels == 1:
             return 0
         return np.random.randint(1 if self.hard else 0, self.pyramid.levels)
+
+
+def _shared_by_folder(folders: Sequence[int], weights: np.ndarray) -> np.ndarray | None:
+    """The chances (N,) of N things, which share their folder's weight. None, for even chances, if all are of one."""
+    if len(set(folders)) < 2:
+        return None
+    chances = weights[folders] / np.bincount(folders)[folders]
+    return chances / chances.sum()

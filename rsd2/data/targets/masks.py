@@ -19,6 +19,8 @@ from rsd2.io.rasters.raster import PixelSettings, Raster
 from rsd2.progress_bar import progress_bar
 from rsd2.structures.upright import UprightBoxes
 
+_MOST_KEPT = 1024
+
 
 @dataclass
 class Masks:
@@ -28,6 +30,7 @@ class Masks:
     folder: str = ""
     pixels: PixelSettings = field(default_factory=PixelSettings)
     _paths: dict[str, Path] = field(default_factory=dict)
+    _computed: dict[str, np.ndarray] = field(default_factory=dict)  # the maps of saliency, which are small
 
     @classmethod
     def from_config(cls, cfg: CfgNode) -> "Masks":
@@ -50,9 +53,14 @@ class Masks:
 
     def read(self, record: dict[str, Any]) -> np.ndarray:
         """The map cut at its mean, as bool (h, w). It spans the whole image, at a resolution of its own."""
+        if (known := self._computed.get(record["file_name"])) is not None:
+            return known
         with Raster(self._path(record), PixelSettings(channels=1, percentiles=(0, 100))) as raster:
             values = raster.read()[..., 0]
-        return values > values.mean() if np.ptp(values) else values > 0
+        mask = values > values.mean() if np.ptp(values) else values > 0
+        if self.source == "saliency" and len(self._computed) < _MOST_KEPT:
+            self._computed[record["file_name"]] = mask
+        return mask
 
     def _path(self, record: dict[str, Any]) -> Path:
         name = record["file_name"]

@@ -14,7 +14,7 @@ from torch.nn import functional as F
 
 from rsd2.errors import Rsd2Error, require_choice
 from rsd2.modeling.contract import Contract, FalseAlarm, Tensors
-from rsd2.modeling.meta_arch.fusion import FusionDetector, Predictions
+from rsd2.modeling.meta_arch.fusion import FusionDetector, Predictions, labelled_share
 from rsd2.modeling.meta_arch.single_stage import flatten_maps, output_size
 from rsd2.modeling.nms import LEAST_VOTER
 from rsd2.modeling.windows import CellMask, Windows
@@ -92,7 +92,14 @@ class CoarseToFineDetector(FusionDetector):
         passes = 0.5 * super().contract(cfg).test_passes  # as on scenes that are rich in objects
         require_choice("MODEL.GEOMETRY", cfg.MODEL.GEOMETRY, GEOMETRIES)
         geometry = GEOMETRIES[cfg.MODEL.GEOMETRY]
-        return Contract(geometry=geometry, fits_pyramid=True, test_passes=passes, usual_threshold=0.45, tile=_TILE)
+        return Contract(
+            geometry=geometry,
+            fits_pyramid=True,
+            heeds_unlabelled=True,
+            test_passes=passes,
+            usual_threshold=0.45,
+            tile=_TILE,
+        )
 
     def forward(self, inputs: list[dict[str, Any]]) -> Any:
         """As for any `SingleStageDetector`. A training crop of level 1 also has "closer_boxes", around the objects
@@ -100,10 +107,13 @@ class CoarseToFineDetector(FusionDetector):
         if self.training:
             maps, extras, closer = self._maps(self.preprocess(inputs).tensor)
             with torch.autocast(self.device.type, enabled=False):
-                self.false_alarms = list(self._false_alarms(maps[0].detach(), closer.detach(), inputs))
+                finest = maps[0].detach().float().unflatten(1, (-1, 5 + self.num_classes)).movedim(2, -1)
+                shares = labelled_share(finest[..., 5:], inputs).mean(dim=1)  # (B, rows, columns)
+                objectness = finest[..., 4].amax(dim=1)
+                self.false_alarms = list(self._false_alarms(objectness, closer.detach(), shares, inputs))
                 losses = self.losses(self._predictions(maps, extras), inputs)
                 losses["loss_conf"] = _OBJECTNESS_WEIGHT * losses["loss_conf"]
-                return losses | {"loss_closer": self._closer_loss(closer, inputs)}
+                return losses | {"loss_closer": self._closer_loss(closer, shares, inputs)}
         # Doubtful candidates still vote, so that a box does not depend on the threshold.
         threshold = self.suppression.score_threshold
         suppress = replace(self.suppression, score_threshold=min(threshold, LEAST_VOTER))
@@ -155,22 +165,24 @@ class CoarseToFineDetector(FusionDetector):
         areas = (boxes[..., 2] - boxes[..., 0]) * (boxes[..., 3] - boxes[..., 1])
         return (areas >= least**2) & (areas <= largest**2)
 
-    def _closer_loss(self, logits: torch.Tensor, inputs: list[dict[str, Any]]) -> torch.Tensor:
-        """Plain cross-entropy, so that the map holds true chances. A cell is positive if a small object touches it."""
+    def _closer_loss(self, logits: torch.Tensor, shares: torch.Tensor, inputs: list[dict[str, Any]]) -> torch.Tensor:
+        """Plain cross-entropy, so that the map holds true chances. A cell is positive if a small object touches it.
+
+        The others count by their `labelled_share`.
+        """
         crops = [number for number, item in enumerate(inputs) if "closer_boxes" in item]
         logits = logits[crops, 0]
         targets = torch.zeros_like(logits)
         for target, crop in zip(targets, crops, strict=True):
             target.copy_(_touched(target, inputs[crop]["closer_boxes"].tensor / self.strides[0]))
-        entropy = F.binary_cross_entropy_with_logits(logits, targets, reduction="sum")
+        entropy = F.binary_cross_entropy_with_logits(logits, targets, shares[crops].maximum(targets), reduction="sum")
         return _CLOSER_WEIGHT * entropy / targets.sum().clamp(min=_FEWEST_CLOSER_CELLS)
 
     def _false_alarms(
-        self, outputs: torch.Tensor, closer: torch.Tensor, inputs: list[dict[str, Any]]
+        self, objectness: torch.Tensor, closer: torch.Tensor, shares: torch.Tensor, inputs: list[dict[str, Any]]
     ) -> Iterator[FalseAlarm]:
         """In each crop, the cell away from all labels that looks most like an object, from near and from afar."""
         stride = self.strides[0]
-        objectness = outputs[:, 4 :: 5 + self.num_classes].amax(dim=1)
         for crop, item in enumerate(inputs):
             if "level" not in item:
                 continue
@@ -180,7 +192,7 @@ class CoarseToFineDetector(FusionDetector):
             if item["level"] == 1:
                 looks.append((0, closer[crop, 0], _LEAST_CLOSER_ALARM))
             for level, logits, least in looks:
-                chance, cell = logits.sigmoid().masked_fill(is_labelled, 0).flatten().max(dim=0)
+                chance, cell = (logits.sigmoid() * shares[crop]).masked_fill(is_labelled, 0).flatten().max(dim=0)
                 if chance >= least:
                     row, column = divmod(int(cell), logits.shape[1])
                     yield FalseAlarm(crop, level, (column + 0.5) * stride, (row + 0.5) * stride)

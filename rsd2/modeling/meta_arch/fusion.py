@@ -36,7 +36,7 @@ class Targets(NamedTuple):
     """Which anchors learn an object and which the background, and what the M positive ones learn."""
 
     positive: torch.Tensor  # (B, N) bool, true in M places
-    negative: torch.Tensor  # (B, N) bool
+    negative: torch.Tensor  # (B, N) from 0 to 1: how much each anchor counts as background
     boxes: torch.Tensor  # (M, columns)
     classes: torch.Tensor  # (M,)
     weights: torch.Tensor  # (M,) with a mean of 1
@@ -110,7 +110,8 @@ class FusionDetector(SingleStageDetector):
     def contract(cls, cfg: CfgNode) -> Contract:
         flips = 4 if cfg.MODEL.FUSION.TEST_FLIPS else 1
         zooms = [zoom for zoom in cfg.MODEL.FUSION.TEST_SCALES if isinstance(zoom, int | float)]  # building checks
-        return Contract(fits_scale=True, fits_anchors=True, test_passes=flips * sum(zoom**2 for zoom in zooms))
+        passes = flips * sum(zoom**2 for zoom in zooms)
+        return Contract(fits_scale=True, fits_anchors=True, heeds_unlabelled=True, test_passes=passes)
 
     def adapt_to_classes(self, stored: Tensors, stored_classes: Sequence[str], classes: Sequence[str]) -> Tensors:
         """The predictors, with the stored rows for boxes, for objectness, and for classes of the same name."""
@@ -156,6 +157,7 @@ class FusionDetector(SingleStageDetector):
         """Equations 6 to 9, as means over the images; or the "quality" losses, as means over the positives."""
         boxes = predictions.grid.decode(predictions.offsets)
         targets = self._targets(predictions.grid, boxes.detach(), inputs)
+        targets = targets._replace(negative=targets.negative * labelled_share(predictions.classes, inputs))
         entropy = F.cross_entropy(predictions.classes[targets.positive], targets.classes, reduction="none")
         loss_cls = (targets.weights * entropy).sum()
         if self.loss == "paper":
@@ -208,6 +210,19 @@ class FusionDetector(SingleStageDetector):
         )
 
 
+def labelled_share(logits: torch.Tensor, inputs: list[dict[str, Any]]) -> torch.Tensor:
+    """(B, ...): the chance that an object there would have a label, from the classes' logits (B, ..., K).
+
+    A place with no label is background only so far. It has no gradient, or the model could escape the blame for
+    a false alarm by calling it one of the sample's "unlabelled_classes".
+    """
+    shares = logits.new_ones(logits.shape[:-1], dtype=torch.float32)
+    for share, values, item in zip(shares, logits.detach(), inputs, strict=True):
+        if unlabelled := item.get("unlabelled_classes"):
+            share -= values.float().softmax(dim=-1)[..., unlabelled].sum(dim=-1)
+    return shares.clamp(min=0)
+
+
 def _squared_errors(predictions: Predictions, targets: Targets) -> tuple[torch.Tensor, torch.Tensor]:
     """Equations 7 and 8, summed over the batch."""
     offsets = predictions.offsets[targets.positive]
@@ -215,7 +230,7 @@ def _squared_errors(predictions: Predictions, targets: Targets) -> tuple[torch.T
     location = (torch.cat([offsets[:, :2].sigmoid(), offsets[:, 2:]], dim=1) - wanted).square().sum()
     confidence = predictions.objectness.sigmoid()
     missed = (1 - confidence[targets.positive]).square().sum()
-    false_alarms = confidence[targets.negative].square().sum()
+    false_alarms = (targets.negative * confidence.square()).sum()
     return location, _OBJECT_WEIGHT * missed + false_alarms
 
 
@@ -228,5 +243,5 @@ def _quality_losses(
     quality[targets.positive] = ious
     entropy = F.binary_cross_entropy_with_logits(predictions.objectness, quality, reduction="none")
     focal = entropy * (predictions.objectness.sigmoid() - quality).square()
-    confidence = (targets.weights * focal[targets.positive]).sum() + focal[targets.negative].sum()
+    confidence = (targets.weights * focal[targets.positive]).sum() + (targets.negative * focal).sum()
     return _QUALITY_WEIGHT * location, _QUALITY_WEIGHT * confidence

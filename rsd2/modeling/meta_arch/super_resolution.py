@@ -94,6 +94,7 @@ class SuperResolutionDetector(Enlarger):
             enlargement=1 if cfg.MODEL.SR.NETWORK == "none" else FACTOR,
             rescales=inner.rescales,
             fits_pyramid=inner.fits_pyramid,
+            heeds_unlabelled=inner.heeds_unlabelled,
             test_passes=inner.test_passes,
             usual_threshold=inner.usual_threshold,
             tile=round(_TILE * max(1.0, cfg.INPUT.SCALE)),

@@ -50,7 +50,7 @@ def with_image(crop: Crop, image: torch.Tensor) -> Crop:
     objects = Instances(tuple(image.shape[1:]), gt_boxes=enlarged(objects.gt_boxes), gt_classes=objects.gt_classes)
     result: Crop = {"image": image, "instances": objects}
     result.update((key, enlarged(crop[key])) for key in ("ignore_boxes", "closer_boxes") if key in crop)
-    result.update((key, crop[key]) for key in ("level", "sem_seg") if key in crop)
+    result.update((key, crop[key]) for key in ("level", "sem_seg", "unlabelled_classes") if key in crop)
     return result
 
 

@@ -32,6 +32,12 @@ class Discriminator(nn.Sequential):
         linear = nn.Linear(channels * side**2, 100), nn.LeakyReLU(0.2, inplace=True), nn.Linear(100, 1)
         super().__init__(*layers, nn.AdaptiveAvgPool2d(side), nn.Flatten(), *linear)
 
+    def forward(self, images: torch.Tensor) -> torch.Tensor:
+        """Small images are padded: five halvings must leave a cell, and batch norm needs more than one."""
+        least = 32 if len(images) > 1 else 64
+        below, right = (max(0, least - side) for side in images.shape[2:])
+        return super().forward(F.pad(images, (0, right, 0, below)) if below or right else images)
+
 
 class PerceptualFeatures(nn.Module):
     """VGG19's conv5_4 before its ReLU, or Lite0's map at stride 8, which has no activation. Never trained."""

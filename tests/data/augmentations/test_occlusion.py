@@ -88,6 +88,7 @@ def test_only_hidden_objects_count():
     count = Occluders("a.png", (600, 600), BOXES, "haze", 0.2).hidden.sum()
     wanted = pytest.approx({"voc_mAP": 200 / count, "true_positives": 1, "objects": count})
     assert list(score_occlusion(detect, [record], 2).values()) == [wanted] * 6
+    assert list(score_occlusion(detect, [record], 2, [75])) == ["haze-75", "cover-75"]
 
 
 def test_the_command_finds_heavy_occlusion_harder(command, synthetic):

@@ -1,0 +1,155 @@
+"""One or more folders as one data set, in which each folder answers only for its own classes."""
+
+import functools
+import logging
+import os
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from rsd2.data.dataset import Dataset, read_dataset, similar_names
+from rsd2.errors import FileError, Rsd2Error
+from rsd2.io.labels.given_splits import SPLITS
+from rsd2.io.labels.reading import ReadOptions
+from rsd2.structures.labels import LabelledImage
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Folders:
+    """Where the data is, and how to read it. A class is given as NAME, or for one folder alone as FOLDER:NAME."""
+
+    paths: Sequence[Path]
+    options: ReadOptions = field(default_factory=ReadOptions)
+    rename: Sequence[Sequence[str]] = ()  # pairs of a class and its new name
+    sparse_classes: Sequence[str] = ()  # these are labelled only in the images that have one, by their old names
+
+    def __post_init__(self) -> None:
+        if not all(_are_names(pair) and len(pair) == 2 for pair in self.rename):
+            raise Rsd2Error(f"classes are renamed by pairs of an old name and a new one, not by {self.rename!r}")
+        if not _are_names(self.sparse_classes):
+            raise Rsd2Error(f"DATASETS.FOLDER.SPARSE_CLASSES must list names, but is {self.sparse_classes!r}")
+
+    @classmethod
+    def from_config(cls, cfg: Any) -> "Folders":
+        """From DATASETS.FOLDER."""
+        folder = cfg.DATASETS.FOLDER
+        if not _are_names(folder.MORE_PATHS):
+            raise Rsd2Error(f"DATASETS.FOLDER.MORE_PATHS must list folders, but is {folder.MORE_PATHS!r}")
+        options = ReadOptions(folder.FORMAT, folder.ENCODING, folder.LABEL_FIELD, folder.AREA, folder.BLOCKS)
+        paths = [Path(path) for path in (folder.PATH, *folder.MORE_PATHS)]
+        return cls(paths, options, folder.RENAME, folder.SPARSE_CLASSES)
+
+    def settings(self) -> dict[str, Any]:
+        """The config keys that `from_config` reads. Paths are absolute, since a saved config holds them."""
+        first, *more = (os.path.abspath(path.expanduser()) for path in self.paths)
+        values = {
+            "PATH": first,
+            "MORE_PATHS": more,
+            "FORMAT": self.options.format or "",
+            "ENCODING": self.options.encoding or "",
+            "LABEL_FIELD": self.options.label_field or "",
+            "AREA": self.options.area or "",
+            "BLOCKS": self.options.by_blocks,
+            "RENAME": [list(pair) for pair in self.rename],
+            "SPARSE_CLASSES": list(self.sparse_classes),
+        }
+        return {f"DATASETS.FOLDER.{name}": value for name, value in values.items()}
+
+    def read(self) -> Dataset:
+        """Each folder is read and split by itself. The classes are in the order in which the folders have them."""
+        for number, path in enumerate(self.paths):
+            if os.path.realpath(path) in map(os.path.realpath, self.paths[:number]):
+                raise FileError(path, "is given twice")
+        parts = [read_dataset(path, self.options) for path in self.paths]
+        new_names: list[dict[str, str]] = [{} for _ in parts]
+        # A rule for one folder comes last, and so wins.
+        for old, new in sorted(self.rename, key=lambda pair: ":" in pair[0]):
+            for number, name in self._find(old, parts, "a class to rename"):
+                new_names[number][name] = new
+        sparse: list[set[str]] = [set() for _ in parts]
+        for text in self.sparse_classes:
+            for number, name in self._find(text, parts, "one of DATASETS.FOLDER.SPARSE_CLASSES"):
+                sparse[number].add(new_names[number].get(name, name))
+        parts = [part.renamed(names) for part, names in zip(parts, new_names, strict=True)]
+        classes = list(dict.fromkeys(name for part in parts for name in part.classes))
+        parts = [_as_part(part, number, classes, sparse[number]) for number, part in enumerate(parts)]
+        return parts[0] if len(parts) == 1 else Combined.of(parts, classes)
+
+    def _find(self, text: str, parts: Sequence[Dataset], role: str) -> list[tuple[int, str]]:
+        """The folder's number and the class, wherever `text` names one."""
+        places = [(number, name) for number, part in enumerate(parts) for name in part.classes]
+        found = [(number, name) for number, name in places if name == text] or [
+            (number, name)
+            for number, name in places
+            if text.endswith(f":{name}") and _is_called(self.paths[number], text.removesuffix(f":{name}"))
+        ]
+        if not found:
+            listed = (f"{self.paths[number]} has {', '.join(part.classes)}" for number, part in enumerate(parts))
+            raise Rsd2Error(f"{role} is {text!r}, but {'; '.join(listed)}")
+        return found
+
+
+@dataclass
+class Combined(Dataset):
+    """Several folders. Its root is the first one's, and it has no one format."""
+
+    folders: Sequence[Dataset] = ()
+
+    @classmethod
+    def of(cls, folders: Sequence[Dataset], classes: list[str]) -> "Combined":
+        """From data sets whose images know their folder, and its share of the `classes`."""
+        images = [image for folder in folders for image in folder.images]
+        return cls(folders[0].root, "", classes, images, [], options=folders[0].options, folders=folders)
+
+    @property
+    def parts(self) -> Sequence[Dataset]:
+        return self.folders
+
+    @functools.cached_property
+    def splits(self) -> dict[str, list[LabelledImage]]:
+        """Every folder's own. An image that one folder trains on is not held out by another."""
+        trained = [{os.path.realpath(image.path) for image in part.splits.get("train", [])} for part in self.parts]
+        splits: dict[str, list[LabelledImage]] = {name: [] for name in SPLITS}
+        for number, part in enumerate(self.parts):
+            elsewhere = set().union(*trained[:number], *trained[number + 1 :])
+            for name, images in part.splits.items():
+                splits[name] += [i for i in images if name == "train" or os.path.realpath(i.path) not in elsewhere]
+        return splits
+
+    def _images_in(self, names: Collection[str]) -> list[LabelledImage]:
+        if len(names) == 1:
+            return self.splits[next(iter(names))]
+        return [image for part in self.parts for image in part._images_in(names)]
+
+    def log_problems(self) -> None:
+        for part in self.parts:
+            part.log_problems()
+        for first, second in similar_names(self.classes):
+            logger.warning("`%s` and `%s` are two classes. To make them one, add --rename", first, second)
+
+
+def _as_part(dataset: Dataset, number: int, classes: Sequence[str], sparse: set[str]) -> Dataset:
+    """With images that know their folder's `number`, and which of the `classes` they are not labelled for."""
+    # A folder with no objects at all is there to show what is none of the classes.
+    others = frozenset(classes).difference(dataset.classes or classes)
+    if not (number or others or sparse):
+        return dataset
+    images = [
+        replace(image, folder=number, unlabelled=others | sparse.difference(label.name for label in image.objects))
+        for image in dataset.images
+    ]
+    return replace(dataset, images=images)
+
+
+def _is_called(folder: Path, text: str) -> bool:
+    """Whether `text` is the folder's path, or the end of it."""
+    whole = Path(os.path.abspath(folder))
+    given = Path(text).expanduser()
+    return bool(text) and (Path(os.path.abspath(given)) == whole or whole.parts[-len(given.parts) :] == given.parts)
+
+
+def _are_names(values: Any) -> bool:
+    return isinstance(values, list | tuple) and all(isinstance(value, str) and value for value in values)
