@@ -36,8 +36,8 @@ def test_unlabelled_objects_are_not_learnt_as_background(synthetic, tmp_path):
     opts = [*TINY, "SOLVER.MAX_ITER", 150, "SOLVER.IMS_PER_BATCH", 4, "INPUT.SAMPLER.SIZE", 96, "INPUT.SCALE", 0.9]
     run = rsd2.train(data, tmp_path / "run", opts=opts)
     assert run.scores["voc_mAP"] > 70
-    scores = rsd2.evaluate(synthetic, run.model, opts=["MODEL.THRESHOLDS", [0.45] * 3])
-    assert scores["recall"] > 60 and scores["precision"] > 60
+    scores = rsd2.evaluate(synthetic, run.model, split="all", opts=["MODEL.THRESHOLDS", [0.6] * 3])
+    assert scores["recall"] > 75 and scores["precision"] > 85  # as background, they bring the recall down to about 60
 
 
 def test_the_command_takes_folders_then_overrides_and_resumes(command, folders, tmp_path):
