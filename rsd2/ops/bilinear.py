@@ -36,7 +36,7 @@ def deform_conv(
     if groups == 1:
         result = F.linear(sampled.flatten(1), weight.permute(0, 2, 3, 1).flatten(1))
     elif weight.shape[:2] == (groups, 1):
-        result = (sampled * weight.flatten(1).T.to(sampled.dtype).contiguous()).sum(dim=1)
+        result = (sampled * weight.flatten(1).T.to(x.dtype).contiguous()).sum(dim=1)
     else:
         result = torch.einsum(
             "ntgc,goct->ngo", sampled.unflatten(2, (groups, -1)), weight.flatten(2).unflatten(0, (groups, -1))
@@ -56,8 +56,8 @@ def roi_align(x: torch.Tensor, rois: torch.Tensor, size: int, scale: float, samp
 
     ys = positions(y1, y2, x.shape[2])
     xs = positions(x1, x2, x.shape[3])
-    images = rois[:, 0].long().view(-1, 1, 1, 1, 1)
-    sums = _sum_samples(x, images, ys[:, :, None, :, None], xs[:, None, :, None, :], samples**2)
+    ys, xs = _every_pair(ys, xs)
+    sums = _sum_samples(x, rois[:, 0].long().view(-1, 1, 1, 1), ys[:, :, None], xs[:, None], samples**2)
     return sums.view(len(rois), size, size, x.shape[1]).permute(0, 3, 1, 2) / samples**2
 
 
@@ -66,10 +66,16 @@ def _sum_samples(x: torch.Tensor, images: torch.Tensor, ys: torch.Tensor, xs: to
     _, channels, height, width = x.shape
     rows, row_weights = _two_nearest(ys, height)
     columns, column_weights = _two_nearest(xs, width)
-    pixels = (images[..., None] * height + rows)[..., None] * width + columns[..., None, :]
-    weights = (row_weights[..., None] * column_weights[..., None, :]).to(x.dtype)
+    pixels = torch.add(*_every_pair((images[..., None] * height + rows) * width, columns))
+    weights = torch.mul(*_every_pair(row_weights, column_weights)).to(x.dtype)
     table = x.permute(0, 2, 3, 1).reshape(-1, channels).contiguous()
     return F.embedding_bag(pixels.view(-1, 4 * run), table, per_sample_weights=weights.view(-1, 4 * run), mode="sum")
+
+
+def _every_pair(first: torch.Tensor, second: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """Each (..., n) as (..., n²), so that all pairs meet. Broadcasting along so short an axis would be slow."""
+    count = first.shape[-1]
+    return torch.stack([first] * count, dim=-1).flatten(-2), torch.cat([second] * count, dim=-1)
 
 
 def _two_nearest(points: torch.Tensor, length: int) -> tuple[torch.Tensor, torch.Tensor]:
