@@ -50,11 +50,12 @@ def through_jpeg(pixels: np.ndarray, quality: int) -> np.ndarray:
         picture.save(buffer, "JPEG", quality=quality)
         return Image.open(buffer)
 
-    return np.dstack([saved(picture) for picture in _pictures(pixels)])
+    return np.dstack([np.asarray(saved(picture)) for picture in _pictures(pixels)])
 
 
 def _resized(pixels: np.ndarray, width: int, height: int) -> np.ndarray:
-    return np.dstack([picture.resize((width, height), Image.Resampling.BILINEAR) for picture in _pictures(pixels)])
+    pictures = (picture.resize((width, height), Image.Resampling.BILINEAR) for picture in _pictures(pixels))
+    return np.dstack([np.asarray(picture) for picture in pictures])
 
 
 def _pictures(pixels: np.ndarray) -> list[Image.Image]:
