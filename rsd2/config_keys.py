@@ -24,6 +24,9 @@ def add_keys(cfg: CfgNode) -> None:
     cfg.DATASETS.FOLDER.RENAME = []
     # Classes, given likewise, that are labelled only in the images that have one. The others may show them too.
     cfg.DATASETS.FOLDER.SPARSE_CLASSES = []
+    # Pairs of [class, side in pixels], by the classes' new names: its objects have labels from that size up. With 0
+    # they all have, so a folder with no label of that class shows none.
+    cfg.DATASETS.FOLDER.LABELLED_FROM = []
 
     # Bands to read, from 1. Empty: red, green, blue, then the rest. MODEL.PIXEL_MEAN's length gives their number.
     cfg.INPUT.BANDS = []
@@ -37,6 +40,8 @@ def add_keys(cfg: CfgNode) -> None:
     cfg.INPUT.SCALE = 1.0
     # Metres per pixel of the images that the model was given in training. Filled in by training; 0 is unknown.
     cfg.INPUT.PIXEL_SIZE = 0.0
+    # For a model of many resolutions, which has no PIXEL_SIZE: a scene with finer pixels is reduced to these. 0: none.
+    cfg.INPUT.FINEST_PIXEL_SIZE = 0.0
     # The side in pixels, before INPUT.SCALE, of the object that a point label marks. 0: judged by the points' spacing.
     cfg.INPUT.POINT_SIDE = 0.0
 
@@ -60,8 +65,12 @@ def add_keys(cfg: CfgNode) -> None:
     # The share of crops at CoarseToFineDetector's recent false alarms grows from 0 to this. BACKGROUND is of the rest.
     cfg.INPUT.SAMPLER.HARD = 0.0
     cfg.INPUT.SAMPLER.SCALE_JITTER = 1.3  # the scale varies by up to this factor, either way
+    cfg.INPUT.SAMPLER.ASPECT_JITTER = 1.0  # and so does the ratio of the scale along x to that along y
+    cfg.INPUT.SAMPLER.DISTANT = 0.0  # share of crops cut at up to a third of the scale, as if the pixels were larger
     cfg.INPUT.SAMPLER.FLIP = True
     cfg.INPUT.SAMPLER.ROTATION_STEP = 90.0  # degrees; 0 is any angle, and 360 none
+    # Share of crops turned by any angle, where all objects in reach have outlines, which give exact boxes.
+    cfg.INPUT.SAMPLER.FREE_TURNS = 0.0
     cfg.INPUT.SAMPLER.COLOR_JITTER = 0.0  # brightness, contrast and saturation vary by up to this share
     cfg.INPUT.SAMPLER.HUE_JITTER = 0.0  # degrees, for three bands
 
@@ -86,6 +95,9 @@ def add_keys(cfg: CfgNode) -> None:
     cfg.MODEL.GEOMETRY = "upright"
     # For each class, the score from which `predict` keeps a detection. Training chooses them on DATASETS.VAL.
     cfg.MODEL.THRESHOLDS = []
+    # For each class, the [least, largest] root of a box's area in metres. Where a scene's pixel size is known,
+    # `predict` leaves out what is beyond them, unless it is given a scale. Empty: no limits.
+    cfg.MODEL.GROUND_SIDES = []
     # For the backbone alone, used when MODEL.WEIGHTS is empty: a name on the model hub, such as
     # "timm/resnet18.a1_in1k", or a file or a folder. The network and the pixels' normalisation follow a name.
     cfg.MODEL.BACKBONE.WEIGHTS = ""

@@ -22,7 +22,8 @@ def to_dicts(images: Sequence[LabelledImage], classes: Sequence[str], box_mode: 
     An ignored region becomes a crowd of each class, marked `ignored`: training and scoring then pass over it.
     Points have no box, so they are no annotations. The image's `points` lists them, as `point` and `category_id`.
     An image that is labelled only in part has `labelled_area`, as shapely's polygons in pixels.
-    Where several folders are one data set, it has its `folder`'s number, and the ids of its `unlabelled_classes`.
+    Where several folders are one data set, it has its `folder`'s number. Its `unlabelled_classes` map a class's id to
+    the side in pixels, often infinite, below which objects of that class may lack labels.
     """
     index = {name: number for number, name in enumerate(classes)}
     records = []
@@ -41,7 +42,7 @@ def to_dicts(images: Sequence[LabelledImage], classes: Sequence[str], box_mode: 
         if image.folder:
             record["folder"] = image.folder
         if image.unlabelled:
-            record["unlabelled_classes"] = sorted(index[name] for name in image.unlabelled)
+            record["unlabelled_classes"] = {index[name]: side for name, side in image.unlabelled.items()}
         if image.points:
             record["points"] = [_point(point, index[point.name]) for point in image.points]
         records.append(record | {"annotations": annotations})

@@ -2,8 +2,9 @@
 
 import functools
 import logging
+import math
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -25,12 +26,17 @@ class Folders:
     options: ReadOptions = field(default_factory=ReadOptions)
     rename: Sequence[Sequence[str]] = ()  # pairs of a class and its new name
     sparse_classes: Sequence[str] = ()  # these are labelled only in the images that have one, by their old names
+    labelled_from: Sequence[Sequence[Any]] = ()  # pairs of a class, by its new name, and the least side with labels
 
     def __post_init__(self) -> None:
         if not all(_are_names(pair) and len(pair) == 2 for pair in self.rename):
             raise Rsd2Error(f"classes are renamed by pairs of an old name and a new one, not by {self.rename!r}")
         if not _are_names(self.sparse_classes):
             raise Rsd2Error(f"DATASETS.FOLDER.SPARSE_CLASSES must list names, but is {self.sparse_classes!r}")
+        if not all(_is_name_and_side(pair) for pair in self.labelled_from):
+            raise Rsd2Error(
+                f"DATASETS.FOLDER.LABELLED_FROM must list pairs of a class and pixels, but is {self.labelled_from!r}"
+            )
 
     @classmethod
     def from_config(cls, cfg: Any) -> "Folders":
@@ -40,7 +46,7 @@ class Folders:
             raise Rsd2Error(f"DATASETS.FOLDER.MORE_PATHS must list folders, but is {folder.MORE_PATHS!r}")
         options = ReadOptions(folder.FORMAT, folder.ENCODING, folder.LABEL_FIELD, folder.AREA, folder.BLOCKS)
         paths = [Path(path) for path in (folder.PATH, *folder.MORE_PATHS)]
-        return cls(paths, options, folder.RENAME, folder.SPARSE_CLASSES)
+        return cls(paths, options, folder.RENAME, folder.SPARSE_CLASSES, folder.LABELLED_FROM)
 
     def settings(self) -> dict[str, Any]:
         """The config keys that `from_config` reads. Paths are absolute, since a saved config holds them."""
@@ -55,6 +61,7 @@ class Folders:
             "BLOCKS": self.options.by_blocks,
             "RENAME": [list(pair) for pair in self.rename],
             "SPARSE_CLASSES": list(self.sparse_classes),
+            "LABELLED_FROM": [list(pair) for pair in self.labelled_from],
         }
         return {f"DATASETS.FOLDER.{name}": value for name, value in values.items()}
 
@@ -64,30 +71,36 @@ class Folders:
             if os.path.realpath(path) in map(os.path.realpath, self.paths[:number]):
                 raise FileError(path, "is given twice")
         parts = [read_dataset(path, self.options) for path in self.paths]
+        own_classes = [part.classes for part in parts]
         new_names: list[dict[str, str]] = [{} for _ in parts]
         # A rule for one folder comes last, and so wins.
         for old, new in sorted(self.rename, key=lambda pair: ":" in pair[0]):
-            for number, name in self._find(old, parts, "a class to rename"):
+            for number, name in self._find(old, own_classes, "a class to rename"):
                 new_names[number][name] = new
         sparse: list[set[str]] = [set() for _ in parts]
         for text in self.sparse_classes:
-            for number, name in self._find(text, parts, "one of DATASETS.FOLDER.SPARSE_CLASSES"):
+            for number, name in self._find(text, own_classes, "one of DATASETS.FOLDER.SPARSE_CLASSES"):
                 sparse[number].add(new_names[number].get(name, name))
         parts = [part.renamed(names) for part, names in zip(parts, new_names, strict=True)]
         classes = list(dict.fromkeys(name for part in parts for name in part.classes))
-        parts = [_as_part(part, number, classes, sparse[number]) for number, part in enumerate(parts)]
+        # A folder with no objects at all is there to show what is none of the classes.
+        unlabelled = [{name: math.inf for name in classes if name not in (part.classes or classes)} for part in parts]
+        for text, side in sorted(self.labelled_from, key=lambda pair: ":" in pair[0]):
+            for number, name in self._find(text, [classes] * len(parts), "one of DATASETS.FOLDER.LABELLED_FROM"):
+                unlabelled[number][name] = float(side)
+        parts = [_as_part(part, number, unlabelled[number], sparse[number]) for number, part in enumerate(parts)]
         return parts[0] if len(parts) == 1 else Combined.of(parts, classes)
 
-    def _find(self, text: str, parts: Sequence[Dataset], role: str) -> list[tuple[int, str]]:
-        """The folder's number and the class, wherever `text` names one."""
-        places = [(number, name) for number, part in enumerate(parts) for name in part.classes]
+    def _find(self, text: str, classes: Sequence[Sequence[str]], role: str) -> list[tuple[int, str]]:
+        """The folder's number and the class, wherever `text` names one of that folder's `classes`."""
+        places = [(number, name) for number, names in enumerate(classes) for name in names]
         found = [(number, name) for number, name in places if name == text] or [
             (number, name)
             for number, name in places
             if text.endswith(f":{name}") and _is_called(self.paths[number], text.removesuffix(f":{name}"))
         ]
         if not found:
-            listed = (f"{self.paths[number]} has {', '.join(part.classes)}" for number, part in enumerate(parts))
+            listed = (f"{path} has {', '.join(names)}" for path, names in zip(self.paths, classes, strict=True))
             raise Rsd2Error(f"{role} is {text!r}, but {'; '.join(listed)}")
         return found
 
@@ -131,16 +144,15 @@ class Combined(Dataset):
             logger.warning("`%s` and `%s` are two classes. To make them one, add --rename", first, second)
 
 
-def _as_part(dataset: Dataset, number: int, classes: Sequence[str], sparse: set[str]) -> Dataset:
-    """With images that know their folder's `number`, and which of the `classes` they are not labelled for."""
-    # A folder with no objects at all is there to show what is none of the classes.
-    others = frozenset(classes).difference(dataset.classes or classes)
-    if not (number or others or sparse):
+def _as_part(dataset: Dataset, number: int, unlabelled: Mapping[str, float], sparse: set[str]) -> Dataset:
+    """With images that know their folder's `number`, and which classes they are not labelled for, below what side."""
+    unlabelled = {name: side for name, side in unlabelled.items() if side > 0}
+    if not (number or unlabelled or sparse):
         return dataset
-    images = [
-        replace(image, folder=number, unlabelled=others | sparse.difference(label.name for label in image.objects))
-        for image in dataset.images
-    ]
+    images = []
+    for image in dataset.images:
+        passed_over = sorted(sparse.difference(label.name for label in image.objects))
+        images.append(replace(image, folder=number, unlabelled=unlabelled | dict.fromkeys(passed_over, math.inf)))
     return replace(dataset, images=images)
 
 
@@ -149,6 +161,11 @@ def _is_called(folder: Path, text: str) -> bool:
     whole = Path(os.path.abspath(folder))
     given = Path(text).expanduser()
     return bool(text) and (Path(os.path.abspath(given)) == whole or whole.parts[-len(given.parts) :] == given.parts)
+
+
+def _is_name_and_side(pair: Any) -> bool:
+    is_pair = isinstance(pair, list | tuple) and len(pair) == 2
+    return is_pair and _are_names(pair[:1]) and isinstance(pair[1], int | float) and pair[1] >= 0
 
 
 def _are_names(values: Any) -> bool:

@@ -65,6 +65,8 @@ def fit_to_data(cfg: CfgNode, dataset: Dataset, fixed: Collection[str]) -> None:
         cfg.TEST.RADIUS = ""
     if "INPUT.STRETCH.LIMITS" not in fixed and cfg.MODEL.CLASS_NAMES and cfg.INPUT.STRETCH.FIT:
         cfg.INPUT.STRETCH.LIMITS = []
+    if "MODEL.GROUND_SIDES" not in fixed and cfg.MODEL.CLASS_NAMES not in ([], list(dataset.classes)):
+        cfg.MODEL.GROUND_SIDES = []
     if "MODEL.ROI_HEADS.NUM_CLASSES" not in fixed:
         cfg.MODEL.ROI_HEADS.NUM_CLASSES = len(dataset.classes)
     if "MODEL.PIXEL_MEAN" not in fixed:

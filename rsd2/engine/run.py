@@ -35,6 +35,7 @@ from rsd2.io.files import refuse_overwriting, remove_partial_files, write_text
 from rsd2.io.model_file import as_model_file, read_model_file, write_model_file
 from rsd2.memory import keep_freed_memory
 from rsd2.modeling.contract import contract_of
+from rsd2.scene.ground_sides import GroundSides
 
 logger = logging.getLogger(__name__)
 
@@ -75,6 +76,7 @@ def train(
         cfg.MODEL.THRESHOLDS = []  # they suit only the weights that they were chosen for
         _seed(cfg)
         _check_classes(cfg, [*cfg.DATASETS.TRAIN, *cfg.DATASETS.VAL, *cfg.DATASETS.TEST])
+        GroundSides.from_config(cfg)  # a wrong value fails now, not in the scoring at the end
         records = [record for name in cfg.DATASETS.TRAIN for record in load_registered(name)[0]]
         records = _take_objects(records, cfg.DATASETS.MAX_OBJECTS)
         describe_imagery(cfg, records)

@@ -55,8 +55,9 @@ class Comparison:
         kept = []
         for record, in_image in zip(records, detections, strict=True):
             in_image = in_image.centred_in(record.get("labelled_area"))
-            if "unlabelled_classes" in record:
-                in_image = in_image.select(~np.isin(in_image.classes, record["unlabelled_classes"]))
+            for category, below in record.get("unlabelled_classes", {}).items():
+                sides = np.sqrt(UprightBoxes(in_image.boxes).areas)
+                in_image = in_image.select((in_image.classes != category) | (sides >= below))
             if not isinstance(in_image.shapes, geometry):
                 in_image = in_image.with_shapes(geometry.from_labels(in_image.boxes, [None] * len(in_image.boxes)))
             kept.append(in_image)

@@ -31,6 +31,7 @@ from rsd2.io.rasters.raster import Raster, Window
 from rsd2.io.rasters.sources import Image
 from rsd2.modeling.contract import contract_of, head_of, thresholds_of
 from rsd2.progress_bar import progress_bar
+from rsd2.scene.ground_sides import GroundSides
 from rsd2.scene.merging import merge_tiles
 from rsd2.scene.reading import row_by_row, side_by_side, work_ahead
 from rsd2.scene.remarks import Remarks
@@ -83,6 +84,8 @@ class Detector:
         self.image_format = cfg.INPUT.FORMAT
         self.low_res = LowResolution.from_config(cfg) if labelled else LowResolution()
         self.pixel_size = cfg.INPUT.PIXEL_SIZE / self.low_res.factor  # that of the images that it is handed
+        self.finest_pixel_size = cfg.INPUT.FINEST_PIXEL_SIZE / self.low_res.factor
+        self.ground_sides = GroundSides.from_config(cfg)
         self.scale = cfg.INPUT.SCALE * self.contract.enlargement / self.low_res.factor
         self.resizing = Resizing(cfg.INPUT.MIN_SIZE_TEST, cfg.INPUT.MAX_SIZE_TEST)
         self.resizes_scenes = bool(self.resizing.shortest) and self.contract.enlargement == self.low_res.factor == 1
@@ -134,6 +137,8 @@ class Detector:
         """The factors that bring the scene to the pixels that the model was trained on."""
         if self.options.scale:
             return self.options.scale, self.options.scale
+        if not self.pixel_size and place.pixel_size and math.prod(place.pixel_size) < self.finest_pixel_size**2:
+            return ground_zoom(image, place.pixel_size, self.finest_pixel_size, "to run it all the same, give --scale")
         remedy = "to run it all the same, give --scale, or --set INPUT.PIXEL_SIZE 0"
         return ground_zoom(image, place.pixel_size, self.pixel_size, remedy)
 
@@ -191,7 +196,7 @@ class Detector:
                     for detections in chain.from_iterable(results):
                         if len(detections.scores) == self.cfg.TEST.DETECTIONS_PER_IMAGE and not self.labelled:
                             self.remarks.on_full_tile(raster, len(detections.scores))
-                        yield detections
+                        yield self._of_possible_size(detections, raster)
 
     def sample(
         self, raster: Raster, window: Window, pixels: np.ndarray, zoom: Zoom = (1.0, 1.0), resize: Zoom | None = None
@@ -217,6 +222,16 @@ class Detector:
         self.model_seconds += time.perf_counter() - started
         self.quality.process(inputs, outputs)
         return outputs
+
+    def _of_possible_size(self, detections: Detections, raster: Raster) -> Detections:
+        pixel_size = raster.georeference.pixel_size
+        if self.options.scale or not (self.ground_sides and pixel_size):
+            return detections
+        is_allowed = self.ground_sides.allow(detections, pixel_size)
+        refused = detections.select(~is_allowed).at_least(thresholds_of(self.cfg))
+        if len(refused.scores):
+            self.remarks.on_impossible_size(raster, self.classes[refused.classes[0]])
+        return detections.select(is_allowed)
 
     def _network_scale(self, image: Image, place: Georeference) -> float:
         x, y = self.zoom(image, place)

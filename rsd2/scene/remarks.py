@@ -23,6 +23,7 @@ class Remarks:
 
     def __init__(self) -> None:
         self._counts: Counter[str] = Counter()
+        self._has_impossible_sizes: set[str] = set()
 
     def on_values(self, raster: Raster) -> None:
         """Say if the stretch is not the model's own."""
@@ -54,6 +55,14 @@ class Remarks:
             advice = "Raise it with --set TEST.DETECTIONS_PER_IMAGE, or give a smaller --tile"
             cause = f"a tile reached the model's limit of {limit} detections, so objects may be missing"
             self._say("full", logging.WARNING, raster, f"{cause}. {advice}")
+
+    def on_impossible_size(self, raster: Raster, name: str) -> None:
+        """Say, once for each scene, that its pixel size has ruled something out. A wrong one would rule out much."""
+        if (size := raster.georeference.pixel_size) and str(raster.path) not in self._has_impossible_sizes:
+            self._has_impossible_sizes.add(str(raster.path))
+            cause = f"detections too large or too small for their class are left out, first of `{name}`"
+            advice = f"If its pixels are not of {np.prod(size) ** 0.5:.3g} m, give --scale 1"
+            self._say("size", logging.WARNING, raster, f"{cause}. {advice}")
 
     def on_finding_nothing(self, image: Image, settings: PixelSettings, stretch: Stretch | None) -> None:
         """Say if that may be because the model could not see the scene."""

@@ -1,4 +1,5 @@
 import logging
+import math
 from collections import Counter
 from pathlib import Path
 
@@ -82,6 +83,12 @@ def test_a_sparse_class_is_labelled_only_where_it_has_an_object(town):
     assert unlabelled(dataset.images) == [(0, "a", []), (0, "b", ["vehicle"]), (0, "c", [])]
 
 
+def test_a_class_may_be_labelled_from_a_size_up_or_known_to_be_absent(town, port):
+    rules = [("port:ship", 12), ("ship", 0), ("town:vehicle", 5)]
+    dataset = Folders([town, port], rename=[("car", "vehicle")], labelled_from=rules).read()
+    assert [image.unlabelled for image in dataset.split("val")] == [{"vehicle": 5}, {"vehicle": math.inf, "ship": 12}]
+
+
 def test_a_folder_with_no_objects_is_background_for_every_class(town, tmp_path):
     empty = folder(tmp_path / "empty", train_a=[], val_b=[])
     assert not any(image.unlabelled for image in Folders([town, empty]).read().images)
@@ -115,6 +122,9 @@ def test_two_spellings_are_warned_of(town, tmp_path, caplog):
         ({"rename": ["ab"]}, "pairs of an old name and a new one"),
         ({"sparse_classes": ["bus"]}, "SPARSE_CLASSES is 'bus'"),
         ({"sparse_classes": [0]}, "must list names"),
+        ({"labelled_from": [("port:bus", 3)]}, "LABELLED_FROM is 'port:bus'"),
+        ({"labelled_from": [("car", -1)]}, "pairs of a class and pixels"),
+        ({"labelled_from": ["car", 3]}, "pairs of a class and pixels"),
     ],
 )
 def test_a_wrong_name_is_refused(town, port, settings, message):
@@ -129,7 +139,7 @@ def test_a_folder_cannot_count_twice(town):
 
 def test_a_config_holds_all_that_is_needed_to_read_them_again(town, port):
     options = ReadOptions("voc", "cp1251", "kind", "area.gpkg", by_blocks=False)
-    folders = Folders([town, port], options, [["port:0", "1"]], ["car"])
+    folders = Folders([town, port], options, [["port:0", "1"]], ["car"], [["port:car", 8]])
     cfg = default_config()
     cfg.merge_from_list([word for pair in folders.settings().items() for word in pair])
     assert Folders.from_config(cfg) == folders
@@ -153,3 +163,11 @@ def test_a_detection_of_an_unlabelled_class_is_no_false_alarm(town, port):
     comparison = Comparison.of(to_dicts(dataset.split("val"), dataset.classes), [one_of_each] * 2)
     kept = [[dataset.classes[number] for number in in_image.classes] for in_image in comparison.detections]
     assert kept == [["0", "car"], ["0", "ship"]]
+
+
+def test_nor_is_one_too_small_to_have_a_label(town):
+    dataset = Folders([town], labelled_from=[("car", 10)]).read()
+    boxes = np.array([[40.0, 40, 49, 49], [40, 40, 50, 50], [40, 40, 49, 49]])
+    found = Detections(boxes, np.array([0.9, 0.8, 0.7]), np.array([1, 1, 0]))
+    (kept,) = Comparison.of(to_dicts(dataset.split("val"), dataset.classes), [found]).detections
+    assert kept.scores.tolist() == [0.8, 0.7]

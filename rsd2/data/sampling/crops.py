@@ -36,6 +36,8 @@ _UNKNOWN = 255  # in a mask
 _TOLERANCE = 1.3  # a level also learns objects that are this many times too small or too large for it
 # A coarser level that shrinks the truth more than this sees about as much in its low-resolution partner.
 _MOST_SHRINKING = 2.5
+_MOST_DISTANCE = 3.0  # by which a distant crop's scale is divided
+_LEAST_DISTANT_SIDE = 10  # in network pixels. What distance has made smaller is neither object nor background
 
 
 class CropSampler(Dataset[dict[str, Any]]):
@@ -58,10 +60,13 @@ class CropSampler(Dataset[dict[str, Any]]):
         resizing: Resizing | None = None,
         pyramid: Pyramid | None = None,
         scale_jitter: float = 1.0,
+        aspect_jitter: float = 1.0,
+        distant: float = 0.0,
         background: float = 0.0,
         hard: float = 0.0,
         flip: bool = False,
         rotation_step: float = 360.0,
+        free_turns: float = 0.0,
         augmentations: Sequence[T.Augmentation] = (),
         pixels: PixelSettings | None = None,
         low_res: LowResolution | None = None,
@@ -78,12 +83,17 @@ class CropSampler(Dataset[dict[str, Any]]):
         if not records:
             raise Rsd2Error("the training set has no images")
         require_usable_labels(records, takes_points=geometry is Points)
+        if aspect_jitter < 1 or not (0 <= distant <= 1 and 0 <= free_turns <= 1):
+            raise Rsd2Error("INPUT.SAMPLER needs ASPECT_JITTER from 1, and DISTANT and FREE_TURNS from 0 to 1")
         self.size = size
         self.scale = scale
         self.pyramid = pyramid or Pyramid()
         self.scale_jitter = scale_jitter
+        self.aspect_jitter = aspect_jitter
+        self.distant = distant
         self.flip = flip
         self.rotation_step = rotation_step
+        self.free_turns = free_turns
         self.turns = True  # whether crops are flipped and turned at all
         self.augmentations = T.AugmentationList(augmentations)
         self.reader = WindowReader(pixels or PixelSettings())
@@ -125,18 +135,23 @@ class CropSampler(Dataset[dict[str, Any]]):
     def __getitem__(self, index: int) -> dict[str, Any]:
         np.random.seed([self.seed, index])  # Detectron2's augmentations draw from the global generator
         scale = self.scale * self.scale_jitter ** np.random.uniform(-1, 1)
+        if is_distant := _happens(self.distant):
+            scale /= _MOST_DISTANCE ** np.random.rand()
         number, level, center = self.places.choose(self.size, scale)
         side, reduction = self._truth_side(level, scale)
         if self._is_zoomed_later and reduction > 1:
             scale = self.size / side / self.pyramid.zoom(level)
         scales = self.places.scales(number, level, scale)
+        if self.aspect_jitter > 1:
+            scales = scales * self.aspect_jitter ** (np.random.uniform(-1, 1) * np.array([0.5, -0.5]))
         if np.allclose(scales, self.size / side):  # whole pixels, of both resolutions, so that turns blur nothing
             center = (center / reduction).round() * reduction
         image = self.places.images[number].near(center, self.size / scales)
-        linear = self._choose_turn() * scales
+        step = 0.0 if _happens(self.free_turns) and all(_outlines(image)) else self.rotation_step
+        linear = self._choose_turn(step) * scales
         transform = AffineTransform(np.column_stack([linear, self.size / 2 - linear @ center]), self.size)
 
-        whole = self._transform_shapes(image, transform)
+        whole = _transform_shapes(image, transform, keeps_axes=not self.turns or (step > 0 and step % 90 == 0))
         frame = 0, 0, self.size, self.size
         shapes = whole.clip(frame)
         inside = shapes.bodies.clip(frame) if isinstance(shapes, Points) else shapes
@@ -145,6 +160,8 @@ class CropSampler(Dataset[dict[str, Any]]):
         fills_crop = inside.areas > self.size**2 / 2
         sides = np.sqrt(UprightBoxes(whole.bodies.bounds).areas)
         least, largest = self.pyramid.limits(level)
+        if is_distant:
+            least = max(least, _LEAST_DISTANT_SIDE * _TOLERANCE)
         # What is too large for this level is its background, or parts of it would come out as objects.
         is_shown = (visible > 0) & (image.crowd | (sides <= largest * _TOLERANCE))
         kept = is_shown & ~image.crowd & ((visible >= _MIN_VISIBLE) | fills_crop) & (sides >= least / _TOLERANCE)
@@ -161,8 +178,9 @@ class CropSampler(Dataset[dict[str, Any]]):
             "instances": Instances((side // reduction,) * 2, **objects),
             "ignore_boxes": Boxes(boxes[is_shown & ~kept] / factor),
         }
-        if "unlabelled_classes" in image.record:
-            item["unlabelled_classes"] = image.record["unlabelled_classes"]
+        if unlabelled := image.record.get("unlabelled_classes"):
+            zoom = math.sqrt(scales.prod())
+            item["unlabelled_classes"] = {category: below * zoom for category, below in unlabelled.items()}
         if self._is_zoomed_later:
             item["detector_side"] = self.size
         if self.places.hard or self._is_zoomed_later:
@@ -196,28 +214,12 @@ class CropSampler(Dataset[dict[str, Any]]):
             return self.size, 1
         return 2 * factor * max(1, round(side / (2 * factor))), factor
 
-    def _choose_turn(self) -> np.ndarray:
+    def _choose_turn(self, step: float) -> np.ndarray:
         if not self.turns:
             return np.eye(2)
-        step = self.rotation_step
         angle = math.radians(step * np.random.randint(math.ceil(360 / step)) if step else np.random.uniform(0, 360))
         mirror = np.random.choice([-1, 1], 2) if self.flip else 1
         return np.array([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]]) * mirror
-
-    def _transform_shapes(self, image: TrainingImage, transform: AffineTransform) -> Geometry:
-        shapes = image.shapes.transform(transform.matrix)
-        keeps_axes = not self.turns or (self.rotation_step and self.rotation_step % 90 == 0)
-        if keeps_axes or not isinstance(shapes, UprightBoxes):
-            return shapes
-        turn = transform.matrix * [1, 1, 0]
-        for index, number in enumerate(image.numbers):  # an outline gives an upright box at any angle
-            outline = image.record["annotations"][number].get("segmentation")
-            if outline and isinstance(outline, list):
-                box = image.bounds[index]
-                points = np.concatenate(outline).reshape(-1, 2).clip(*box.reshape(2, 2))
-                margins = UprightBoxes(box - _bounds(points))  # a labeller's room around the object turns with it
-                shapes.values[index] = _bounds(transform.apply_coords(points)) + margins.transform(turn).values
-        return shapes
 
     def _cut(
         self, record: dict[str, Any], transform: AffineTransform, area: LabelledArea | None, reduced: int = 1
@@ -247,6 +249,33 @@ class CropSampler(Dataset[dict[str, Any]]):
         partner = {"file_name": str(path), "width": width // factor, "height": height // factor}
         reduced = AffineTransform(transform.matrix / [1, 1, factor], transform.size // factor)
         return self._cut(partner, reduced, area, factor)
+
+
+def _happens(chance: float) -> bool:
+    """It draws nothing at a chance of 0, so that a setting which is off leaves a seeded run as it was."""
+    return chance > 0 and np.random.rand() < chance
+
+
+def _outlines(image: TrainingImage) -> Iterator[list[list[float]]]:
+    """For each object, its polygons as x1, y1, x2, y2 and so on. A plain box has none."""
+    annotations = image.record.get("annotations", [])
+    for number in image.numbers:
+        item = annotations[number] if number < len(annotations) else {}  # points come last
+        yield item["segmentation"] if isinstance(item.get("segmentation"), list) else []
+
+
+def _transform_shapes(image: TrainingImage, transform: AffineTransform, *, keeps_axes: bool) -> Geometry:
+    shapes = image.shapes.transform(transform.matrix)
+    if keeps_axes or not isinstance(shapes, UprightBoxes):
+        return shapes
+    turn = transform.matrix * [1, 1, 0]
+    for index, outline in enumerate(_outlines(image)):  # an outline gives an upright box at any angle
+        if outline:
+            box = image.bounds[index]
+            points = np.concatenate(outline).reshape(-1, 2).clip(*box.reshape(2, 2))
+            margins = UprightBoxes(box - _bounds(points))  # a labeller's room around the object turns with it
+            shapes.values[index] = _bounds(transform.apply_coords(points)) + margins.transform(turn).values
+    return shapes
 
 
 def _bounds(points: np.ndarray) -> np.ndarray:

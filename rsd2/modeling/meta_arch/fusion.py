@@ -157,7 +157,8 @@ class FusionDetector(SingleStageDetector):
         """Equations 6 to 9, as means over the images; or the "quality" losses, as means over the positives."""
         boxes = predictions.grid.decode(predictions.offsets)
         targets = self._targets(predictions.grid, boxes.detach(), inputs)
-        targets = targets._replace(negative=targets.negative * labelled_share(predictions.classes, inputs))
+        sides = (boxes[..., 2:] - boxes[..., :2]).detach().prod(dim=-1).sqrt()
+        targets = targets._replace(negative=targets.negative * labelled_share(predictions.classes, inputs, sides))
         entropy = F.cross_entropy(predictions.classes[targets.positive], targets.classes, reduction="none")
         loss_cls = (targets.weights * entropy).sum()
         if self.loss == "paper":
@@ -210,16 +211,22 @@ class FusionDetector(SingleStageDetector):
         )
 
 
-def labelled_share(logits: torch.Tensor, inputs: list[dict[str, Any]]) -> torch.Tensor:
+def labelled_share(
+    logits: torch.Tensor, inputs: list[dict[str, Any]], sides: torch.Tensor | None = None
+) -> torch.Tensor:
     """(B, ...): the chance that an object there would have a label, from the classes' logits (B, ..., K).
 
     A place with no label is background only so far. It has no gradient, or the model could escape the blame for
-    a false alarm by calling it one of the sample's "unlabelled_classes".
+    a false alarm by calling it one of the sample's "unlabelled_classes". Those may have labels from some size
+    up, which the objects' `sides` (B, ...) are held against. Without these, all count as small.
     """
     shares = logits.new_ones(logits.shape[:-1], dtype=torch.float32)
-    for share, values, item in zip(shares, logits.detach(), inputs, strict=True):
+    for number, item in enumerate(inputs):
         if unlabelled := item.get("unlabelled_classes"):
-            share -= values.float().softmax(dim=-1)[..., unlabelled].sum(dim=-1)
+            chances = logits[number].detach().float().softmax(dim=-1)[..., list(unlabelled)]
+            if sides is not None:
+                chances *= sides[number, ..., None] < chances.new_tensor(list(unlabelled.values()))
+            shares[number] -= chances.sum(dim=-1)
     return shares.clamp(min=0)
 
 

@@ -9,6 +9,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from PIL import Image
 
+from rsd2 import Rsd2Error
 from rsd2.data.augmentations.transforms import ColorJitter
 from rsd2.data.resizing import Resizing
 from rsd2.data.sampling.crops import CropSampler
@@ -45,6 +46,52 @@ def test_boxes_follow_their_objects(shapes, index, scale, step):
     rows, columns = np.nonzero(sample["image"][0].numpy() > 128)
     (box,) = sample["instances"].gt_boxes.tensor.tolist()
     assert box == pytest.approx([columns.min(), rows.min(), columns.max() + 1, rows.max() + 1], abs=1.5 + scale)
+
+
+@given(index=st.integers(0, 10**6))
+def test_boxes_follow_their_objects_when_stretched_distant_and_freely_turned(shapes, index):
+    settings = {"aspect_jitter": 1.5, "distant": 0.5, "free_turns": 0.5, "rotation_step": 90, "flip": True}
+    sample = CropSampler(shapes, size=300, scale=1.5, **settings)[index]
+    rows, columns = np.nonzero(sample["image"][0].numpy() > 128)
+    (box,) = sample["instances"].gt_boxes.tensor.tolist()
+    assert box == pytest.approx([columns.min(), rows.min(), columns.max() + 1, rows.max() + 1], abs=3)
+
+
+def sizes_of_boxes(records, **settings):
+    """Widths and heights (N, 2), over 60 crops that hold the whole image."""
+    sampler = CropSampler(records, size=520, **settings)
+    boxes = torch.cat([sampler[index]["instances"].gt_boxes.tensor for index in range(60)])
+    return (boxes[:, 2:] - boxes[:, :2]).numpy()
+
+
+def test_stretching_keeps_the_area(shapes):
+    width, height = sizes_of_boxes(shapes[:1], aspect_jitter=1.5).T
+    assert width * height == pytest.approx(48 * 24, rel=1e-4)
+    assert [min(width / height), max(width / height)] == pytest.approx([2 / 1.5, 2 * 1.5], rel=0.1)
+
+
+def test_a_share_of_the_crops_is_distant_and_their_specks_are_not_learnt(shapes):
+    widths = sizes_of_boxes(shapes[:1], distant=0.5)[:, 0]
+    assert len(widths) == 60 and 20 < (widths < 47.9).sum() < 40 and 16 <= widths.min() < 20
+    sides = sizes_of_boxes(shapes[:1], distant=1, scale=0.5).prod(axis=1) ** 0.5
+    assert 15 < len(sides) < 45 and sides.min() >= 10
+
+
+def test_only_outlined_objects_are_turned_freely(shapes):
+    boxed, outlined = (sizes_of_boxes([image], rotation_step=90, free_turns=0.5).max(axis=1) for image in shapes)
+    assert boxed == pytest.approx(48, abs=1e-3)
+    assert 20 < (abs(outlined - 40) < 1e-3).sum() < 40
+
+
+def test_the_side_from_which_a_class_has_labels_follows_the_scale(shapes):
+    image = shapes[0] | {"unlabelled_classes": {1: 10.0, 2: np.inf}}
+    assert CropSampler([image], size=64, scale=2)[0]["unlabelled_classes"] == {1: 20, 2: np.inf}
+
+
+@pytest.mark.parametrize("setting", [{"aspect_jitter": 0.5}, {"distant": 2}, {"free_turns": -1}])
+def test_a_setting_out_of_range_is_refused(shapes, setting):
+    with pytest.raises(Rsd2Error, match=next(iter(setting)).upper()):
+        CropSampler(shapes, size=64, **setting)
 
 
 @given(index=st.integers(0, 10**6))
