@@ -8,6 +8,7 @@ from dataclasses import replace
 from rsd2.data.benchmarks import nwpu_vhr10
 from rsd2.data.dataset import Dataset
 from rsd2.data.folders import Folders
+from rsd2.structures.labels import LabelledImage
 
 _SUITE = ("cars", "tanks", "mixed", "vehicles")
 _RENAME = {
@@ -19,8 +20,6 @@ _RENAME = {
     "tennis-court": "tennis court",
 }
 _SPARSE = ("mixed:small-vehicle",)  # cars at airfields and marinas were mostly passed over
-# Sides in pixels, below which NWPU VHR-10 passes over cars, the boats in its harbours, and tanks.
-_NWPU_LABELLED_FROM = {"vehicle": 25, "ship": 25, "storage tank": 20}
 # A set has hardly any of these, so it can teach what is not one.
 _ABSENT = {
     "cars": ("airplane", "ship", "storage tank", "baseball diamond", "harbor"),
@@ -34,19 +33,32 @@ def read_general() -> Dataset:
     """Its val split is every other val image of the suite's sets. The rest, and NWPU VHR-10's, join train."""
     nwpu = nwpu_vhr10.NWPU_VHR10.find()
     labelled_from = [
-        *((f"{nwpu}:{name}", side) for name, side in _NWPU_LABELLED_FROM.items()),
         *((f"tanks:{name}", side) for name, side in _TOO_LARGE_FOR_TANKS.items()),
         *((f"{folder}:{name}", 0) for folder, names in _ABSENT.items() for name in names),
     ]
     paths = [nwpu, *(nwpu.parent / "suite" / name for name in _SUITE)]
     folders = Folders(paths, rename=list(_RENAME.items()), sparse_classes=_SPARSE, labelled_from=labelled_from).read()
 
-    first, *suite = folders.parts
-    unlabelled = first.images[0].unlabelled
     outlined = nwpu_vhr10.read_outlined()
-    images = [replace(image, splits={"train"}, unlabelled=unlabelled) for image in outlined.split("trainval")]
-    for part in suite:
+    images = [replace(image, splits={"train"}, unlabelled=_passed_over(image)) for image in outlined.split("trainval")]
+    for part in folders.parts[1:]:
         val = part.split("val")
         images += [replace(image, splits={"train"}) for image in part.split("train") + val[1::2]]
         images += [replace(image, splits={"val"}) for image in val[::2]]
     return replace(outlined, images=images)
+
+
+def _passed_over(image: LabelledImage) -> dict[str, float]:
+    """The classes whose small objects an image of NWPU VHR-10 may show unlabelled, and the side below which it does.
+
+    Its labels tell what kind of place it is. Anywhere else, a small thing that looks like one of them is none.
+    """
+    labelled = {label.name for label in image.labels}
+    sides = {}
+    if "vehicle" not in labelled:  # only Vaihingen's images are fine enough for their cars to have labels
+        sides["vehicle"] = 25.0
+    if labelled & {"ship", "harbor", "bridge"}:
+        sides["ship"] = 25.0
+    if labelled & {"ship", "storage tank", "airplane"}:
+        sides["storage tank"] = 20.0
+    return sides
