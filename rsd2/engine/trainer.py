@@ -22,6 +22,7 @@ from torch.nn.parallel import DistributedDataParallel
 from rsd2.config import building_from_config
 from rsd2.data.sampling.crops import CropSampler, build_batches
 from rsd2.engine.hooks import Checkpoints, Deadline, Metrics, Validation, WeightAveraging
+from rsd2.engine.scout import Scout
 from rsd2.engine.solver import LearningRate, build_optimizers
 from rsd2.engine.stages import Stage, build_stages, hold_norms
 from rsd2.errors import FileError, Rsd2Error
@@ -47,6 +48,8 @@ class Trainer(TrainerBase):
                 "some images are not labelled for every class, and this model would learn their objects as background. "
                 "Use the default detector or the fusion detector, or give the folders the same classes with --rename"
             )
+        if cfg.INPUT.SAMPLER.SCOUTED and not contract_of(cfg).fits_pyramid:
+            raise Rsd2Error("INPUT.SAMPLER.SCOUTED needs the default detector, since no other reports its false alarms")
         self.cfg = cfg
         self.folder = Path(cfg.OUTPUT_DIR)
         self.device = torch.device(cfg.MODEL.DEVICE)
@@ -54,8 +57,11 @@ class Trainer(TrainerBase):
         self.max_iter = cfg.SOLVER.MAX_ITER
         self.samples = CropSampler(cfg, records, enlarges=contract_of(cfg).enlargement > 1)
         self.hard_places = self.samples.places.hard_places
+        self.scouted_places = self.samples.places.scouted_places
+        self.scout = Scout(self.samples, cfg.SOLVER.IMS_PER_BATCH) if cfg.INPUT.SAMPLER.SCOUTED else None
         if self.device.type != "cpu":  # its loader has workers
             self.hard_places.share_memory()
+            self.scouted_places.share_memory()
         with building_from_config():
             self.model = build_model(cfg)
             start_training(self.model)
@@ -123,6 +129,7 @@ class Trainer(TrainerBase):
             self.samples.turns = False
             self._batches = build_batches(self.cfg, self.samples, self.iter)  # its workers hold copies of the samples
         self.hard_places.set_progress(self.iter / self.max_iter)
+        self.scouted_places.set_progress(self.iter / self.max_iter)
         started = time.perf_counter()
         batch = next(self._batches)
         data_time = time.perf_counter() - started
@@ -141,6 +148,9 @@ class Trainer(TrainerBase):
                 raise self._diverged(f"{name} ({value})")
         self._update(torch.stack(list(losses.values())).sum())
         self.hard_places.add(batch, false_alarms(self.model))
+        if self.scout:
+            with self._precision():
+                self.scout.look(self.model, self.iter)
 
         self.learning_rate.observe(self.iter, stage, sum(values.values()))
         self.loss_names = list(values)
@@ -157,6 +167,7 @@ class Trainer(TrainerBase):
             "learning_rate": self.learning_rate.state_dict(),
             "scaler": self.scaler.state_dict(),
             "hard_places": comm.all_gather(self.hard_places.state_dict()),
+            "scouted_places": comm.all_gather(self.scouted_places.state_dict()),
             "random": comm.all_gather([torch.get_rng_state(), torch.cuda.get_rng_state() if on_gpu else None]),
         }
 
@@ -187,8 +198,9 @@ class Trainer(TrainerBase):
             torch.set_rng_state(on_cpu)
             if on_gpu is not None and self.device.type == "cuda":
                 torch.cuda.set_rng_state(on_gpu)
-        if places := state.get("hard_places"):
-            self.hard_places.load_state_dict(places[comm.get_rank() % len(places)], len(self.samples.places.images))
+        for key, places in {"hard_places": self.hard_places, "scouted_places": self.scouted_places}.items():
+            if ranks := state.get(key):
+                places.load_state_dict(ranks[comm.get_rank() % len(ranks)], len(self.samples.places.images))
         self.start_iter = state["iteration"] + 1
 
     @contextmanager

@@ -301,9 +301,11 @@ def test_a_deadline_sets_the_steps_by_the_pace(synthetic, tmp_path, monkeypatch,
     ]
 
 
-def test_a_resumed_run_remembers_its_false_alarms(synthetic, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("hard", "scouted"), [(1, 0), (0, 1)])
+def test_a_resumed_run_remembers_its_false_alarms(synthetic, tmp_path, monkeypatch, hard, scouted):
     def run_in(folder, **options):
-        opts = ["MODEL.FUSION.WIDTHS", [8, 8], "SOLVER.MAX_ITER", 8, "INPUT.SAMPLER.HARD", 1, "SOLVER.BASE_LR", 1e-4]
+        opts = ["MODEL.FUSION.WIDTHS", [8, 8], "SOLVER.MAX_ITER", 8, "SOLVER.BASE_LR", 1e-4]
+        opts += ["INPUT.SAMPLER.HARD", hard, "INPUT.SAMPLER.SCOUTED", scouted]
         train(
             synthetic,
             tmp_path / folder,

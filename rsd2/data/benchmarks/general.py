@@ -40,12 +40,21 @@ def read_general() -> Dataset:
     folders = Folders(paths, rename=list(_RENAME.items()), sparse_classes=_SPARSE, labelled_from=labelled_from).read()
 
     outlined = nwpu_vhr10.read_outlined()
-    images = [replace(image, splits={"train"}, unlabelled=_passed_over(image)) for image in outlined.split("trainval")]
+    images = []
+    for image in outlined.split("trainval"):
+        # Vaihingen's images, the only ones of under 10 cm, get the share of the crops that a folder has.
+        folder = len(paths) if _is_of_vaihingen(image) else 0
+        images.append(replace(image, splits={"train"}, folder=folder, unlabelled=_passed_over(image)))
     for part in folders.parts[1:]:
         val = part.split("val")
         images += [replace(image, splits={"train"}) for image in part.split("train") + val[1::2]]
         images += [replace(image, splits={"val"}) for image in val[::2]]
     return replace(outlined, images=images)
+
+
+def _is_of_vaihingen(image: LabelledImage) -> bool:
+    """No other images of NWPU VHR-10 are fine enough for their cars to have labels."""
+    return any(label.name == "vehicle" for label in image.labels)
 
 
 def _passed_over(image: LabelledImage) -> dict[str, float]:
@@ -55,7 +64,7 @@ def _passed_over(image: LabelledImage) -> dict[str, float]:
     """
     labelled = {label.name for label in image.labels}
     sides = {}
-    if "vehicle" not in labelled:  # only Vaihingen's images are fine enough for their cars to have labels
+    if not _is_of_vaihingen(image):
         sides["vehicle"] = 25.0
     if labelled & {"ship", "harbor", "bridge"}:
         sides["ship"] = 25.0

@@ -64,6 +64,7 @@ class CropSampler(Dataset[dict[str, Any]]):
         distant: float = 0.0,
         background: float = 0.0,
         hard: float = 0.0,
+        scouted: float = 0.0,
         flip: bool = False,
         rotation_step: float = 360.0,
         free_turns: float = 0.0,
@@ -83,8 +84,8 @@ class CropSampler(Dataset[dict[str, Any]]):
         if not records:
             raise Rsd2Error("the training set has no images")
         require_usable_labels(records, takes_points=geometry is Points)
-        if aspect_jitter < 1 or not (0 <= distant <= 1 and 0 <= free_turns <= 1):
-            raise Rsd2Error("INPUT.SAMPLER needs ASPECT_JITTER from 1, and DISTANT and FREE_TURNS from 0 to 1")
+        if aspect_jitter < 1 or not all(0 <= share <= 1 for share in (distant, free_turns, scouted)):
+            raise Rsd2Error("INPUT.SAMPLER needs ASPECT_JITTER from 1, and DISTANT, FREE_TURNS and SCOUTED from 0 to 1")
         self.size = size
         self.scale = scale
         self.pyramid = pyramid or Pyramid()
@@ -103,7 +104,9 @@ class CropSampler(Dataset[dict[str, Any]]):
         self._is_zoomed_later = enlarges and self.low_res.factor > 1 and (scale != 1 or self.pyramid.levels > 1)
         self.masks = masks or Masks()
         self.masks.prepare(records)
-        self.places = Places(records, pixel_size, self.pyramid, background, hard, geometry, point_side, resizing)
+        self.places = Places(
+            records, pixel_size, self.pyramid, background, hard, geometry, point_side, resizing, scouted
+        )
 
     @classmethod
     def from_config(cls, cfg: CfgNode, records: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -183,7 +186,7 @@ class CropSampler(Dataset[dict[str, Any]]):
             item["unlabelled_classes"] = {category: below * zoom for category, below in unlabelled.items()}
         if self._is_zoomed_later:
             item["detector_side"] = self.size
-        if self.places.hard or self._is_zoomed_later:
+        if self.places.hard or self.places.is_scouting or self._is_zoomed_later:
             item["level"] = level
             item["origin"] = number, transform.inverse_matrix() * (factor, factor, 1)
         if level == 1:

@@ -19,6 +19,7 @@ from rsd2.structures.pyramid import Pyramid
 from rsd2.structures.upright import UprightBoxes
 
 _OVERVIEW_SHARE = 0.08  # of the crops near an object are of level 1, to learn where to look closer
+_SCOUTED_OVERVIEWS = 0.25  # the share of scouted crops that are of level 1. The rest are of the finest
 
 
 @dataclass(frozen=True)
@@ -87,8 +88,10 @@ class Places:
         geometry: type[Geometry] = UprightBoxes,
         side_of_points: float = 0.0,
         resizing: Resizing | None = None,
+        scouted: float = 0.0,
     ) -> None:
-        """Up to the share `hard` are `hard_places`, and the share `background` of the rest lie anywhere."""
+        """Up to the share `scouted` are `scouted_places`, and up to `hard` of the rest are `hard_places`. The share
+        `background` of what is then left lie anywhere."""
         self.pixel_size = pixel_size
         self.pyramid = pyramid
         self.resizing = resizing or Resizing(0, 0)
@@ -96,6 +99,8 @@ class Places:
         self.background = background
         self.hard = hard
         self.hard_places = HardPlaces(hard)
+        self.scouted_places = HardPlaces(scouted)
+        self.is_scouting = False  # whether all crops lie anywhere, at the two finest levels
         self._zooms: dict[int, Zoom] = {}
         point_sizes = np.zeros((len(records), 2))
         if geometry is Points:
@@ -125,12 +130,13 @@ class Places:
 
     def choose(self, size: int, scale: float) -> Place:
         """A place for a crop of `size` network pixels."""
-        if self.hard_places.is_due():
-            number, level, anchor = self.hard_places.draw()
+        remembered = () if self.is_scouting else (self.scouted_places, self.hard_places)
+        if due := next((places for places in remembered if places.is_due()), None):
+            number, level, anchor = due.draw()
             level = self._allowed(level)
             side = size / self.scales(number, level, scale)
             center = anchor + np.random.uniform(-1, 1, 2) * side / 4
-        elif self._objects and np.random.rand() >= self.background:
+        elif self._objects and not self.is_scouting and np.random.rand() >= self.background:
             objects = self._objects[np.random.choice(len(self._objects), p=self._chances_of_objects)]
             number, index = objects[np.random.randint(len(objects))]
             low, high = self.images[number].bounds[index].reshape(2, 2)
@@ -166,6 +172,8 @@ class Places:
         """A coarse crop covers more ground, and its false alarms then show the finest level what is worth seeing."""
         if self.pyramid.levels == 1:
             return 0
+        if self.is_scouting:
+            return int(np.random.rand() < _SCOUTED_OVERVIEWS)
         return np.random.randint(1 if self.hard else 0, self.pyramid.levels)
 
 
