@@ -16,7 +16,7 @@ MODEL:
     - [0.8, 40]  # vehicle
   FUSION:
     ANCHORS: [[48, 48], [96, 96]]
-    TEST_SCALES: [1.1]
+    TEST_SCALES: [1.0, 0.6]
 DATASETS:
   TRAIN: [general_train]
   VAL: [general_val]
@@ -46,7 +46,7 @@ SOLVER:
   UNTURNED_SHARE: 0.0
   BFLOAT16: True
   CHECKPOINT_PERIOD: 100
-  MAX_ITER: 18000
+  MAX_ITER: 18700
 TEST:
   OVERLAP: 320
 SEED: 0

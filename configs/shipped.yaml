@@ -1,4 +1,5 @@
-# The shipped model: the fusion detector of default.yaml, trained for longer on larger and more varied crops.
+# rsd2/models/nwpu.pth, from which general.yaml starts: the fusion detector of default.yaml, trained for longer on
+# larger and more varied crops. It was the shipped model of rsd2 0.1, and keeps its name for the configs that build on it.
 _BASE_: default.yaml
 DATASETS:
   TRAIN: [nwpu_vhr10_outlined_trainval]

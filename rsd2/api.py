@@ -115,7 +115,7 @@ def train(
         minutes: fit the number of steps to about this time. By default the config sets them.
         opts: overrides of the config, as KEY, value, KEY, value...
         config_file: the recipe, in place of CoarseToFine/cpu.yaml.
-        start_from: a model file of any classes and bands, or "shipped", whose recipe and weights to start from.
+        start_from: a model file of any classes and bands, whose recipe and weights to start from; or "shipped".
         resume: carry on with the run in `output`.
         overwrite: replace the run in `output`.
         geometry: "upright" or "oriented" boxes, or a "point" for each object. By default points if the labels are

@@ -9,7 +9,7 @@ from typing import Any
 
 from rsd2.errors import Rsd2Error
 
-SHIPPED_MODEL = Path(__file__).parent / "models" / "nwpu.pth"  # its card is the README beside it
+SHIPPED_MODEL = Path(__file__).parent / "models" / "general.pth"  # its card is the README beside it
 DEFAULT_RECIPE = Path("CoarseToFine/cpu.yaml")
 NAMES_KEY = "MODEL.CLASS_NAMES"
 GEOMETRY_NAMES = ("upright", "oriented", "point")  # here too, so that `--help` imports no library

@@ -35,7 +35,7 @@ def reading(args: Namespace) -> dict[str, Any]:
 
 def add_model(parser: _ActionsContainer) -> None:
     """--model, by default the shipped one."""
-    help_text = "a model file, such as model_final.pth (default: the shipped model, of NWPU VHR-10's ten classes)"
+    help_text = "a model file, such as model_final.pth (default: the shipped model, of vehicles, ships and more)"
     parser.add_argument("--model", type=model, default=SHIPPED_MODEL, metavar="M", help=help_text)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from detectron2.config import CfgNode
 
-from rsd2.arguments import DEFAULT_RECIPE, to_opts
+from rsd2.arguments import DEFAULT_RECIPE, SHIPPED_MODEL, to_opts
 from rsd2.config import PATH_KEYS, ConfigFile, find_config, is_yaml, open_config, trained_config
 from rsd2.config_backbone import match_backbone_to_weights
 from rsd2.data.dataset import Dataset
@@ -28,6 +28,7 @@ from rsd2.modeling.contract import contract_of
 logger = logging.getLogger(__name__)
 
 _MOST_TUNING_STEPS = 800
+_HEAD_START_RECIPE = Path("head_start.yaml")
 _SPARE_BACKBONE = "timm/resnet18.a1_in1k"
 _BACKBONE_KEYS = ("MODEL.WEIGHTS", "MODEL.BACKBONE.WEIGHTS", "MODEL.BACKBONE.NAME", "MODEL.TIMM.NAME")
 
@@ -68,7 +69,11 @@ def train_on_folder(job: Job) -> dict[str, Any]:
 
         earlier = earlier_models(output, job.overwrite)
         settings = job.data.settings() | {"OUTPUT_DIR": output, "DATASETS.TRAIN": ("folder_train",)}
-        cfg, weights = open_config(job.config, to_opts(settings | given))
+        config = job.config
+        if job.tuning and config == SHIPPED_MODEL and not job.super_resolve:
+            config = _HEAD_START_RECIPE
+            settings["MODEL.WEIGHTS"] = SHIPPED_MODEL
+        cfg, weights = open_config(config, to_opts(settings | given))
         dataset = Folders.from_config(cfg).read()
         _note_data(cfg, dataset, given)
         geometry = given.get("MODEL.GEOMETRY")

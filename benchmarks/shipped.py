@@ -1,0 +1,177 @@
+"""The figures of the shipped model's card, rsd2/models/README.md, from the data under $DETECTRON2_DATASETS.
+
+scores    AP50 and the count on each set, from `predict` with no option but a low threshold where AP is scored
+imagery   AP50 on copies of the sets that are grey, JPEG-damaged or of another resolution
+speed     a scene's time, beside the model that rsd2 0.1 shipped
+"""
+
+import argparse
+import csv
+import os
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import rasterio
+from PIL import Image
+from tabulate import tabulate
+from timing import median_seconds
+
+import rsd2
+from rsd2.data.dataset import read_dataset
+
+DATA = Path(os.environ.get("DETECTRON2_DATASETS", "datasets"))
+FIRST_MODEL = rsd2.SHIPPED_MODEL.with_name("nwpu.pth")
+LOW_THRESHOLD = 0.01
+SCENE_SIDE = 5000
+
+
+class Set(NamedTuple):
+    """A folder of labels, with the model's names for its classes."""
+
+    folder: str
+    rename: dict[str, str]
+    metres: float | None = None  # a pixel's side, where all images share one
+    has_splits: bool = True
+    least_side: float = 0.0  # in pixels. Smaller detections are not scored
+
+
+MIXED_NAMES = {"plane": "airplane", "small-vehicle": "vehicle", "large-vehicle": "vehicle"}
+SETS = {
+    "cars": Set("suite/cars", {"car": "vehicle"}, 0.2),
+    "tanks": Set("suite/tanks", {"tank": "storage tank"}, 1.2),
+    "vehicles": Set("suite/vehicles", {}, 0.25),
+    "mixed": Set("suite/mixed", MIXED_NAMES | {"tennis-court": "tennis court"}),
+    "nwpu": Set("NWPU VHR-10 dataset", {}),
+    "nwpu_from_25px": Set("NWPU VHR-10 dataset", {}, least_side=25),  # it labels hardly any smaller object
+    "roboflow_coco": Set("samples/roboflow_coco", {"0": "airplane"}, has_splits=False),
+    "darknet": Set("samples/darknet", dict.fromkeys(("car", "bus", "minibus"), "vehicle"), has_splits=False),
+}
+
+
+class Change(NamedTuple):
+    """What is done to each image before the model sees it."""
+
+    zoom: float = 1.0
+    is_grey: bool = False
+    jpeg_quality: int | None = None
+    is_georeferenced: bool = False
+
+    def copy(self, path: Path, stem: Path, metres: float | None) -> Path:
+        image = Image.open(path).convert("L" if self.is_grey else "RGB")
+        image = image.resize(
+            (round(image.width * self.zoom), round(image.height * self.zoom)), Image.Resampling.LANCZOS
+        )
+        if self.is_georeferenced:
+            assert metres
+            return write_scene(stem.with_suffix(".tif"), np.asarray(image), metres / self.zoom)
+        copy = stem.with_suffix(".jpg" if self.jpeg_quality else ".tif")
+        options: dict[str, Any] = {"quality": self.jpeg_quality} if self.jpeg_quality else {}
+        image.save(copy, **options)
+        return copy
+
+
+UNCHANGED = Change()
+DAMAGE = {"as it is": UNCHANGED, "grey": Change(is_grey=True), "JPEG quality 25": Change(jpeg_quality=25)}
+RESOLUTIONS = {"cars": (0.1, 0.2, 0.3, 0.5, 1), "vehicles": (0.1, 0.5), "tanks": (1.2, 2)}  # in metres
+
+
+def write_scene(path: Path, pixels: np.ndarray, metres: float) -> Path:
+    height, width, bands = pixels.shape
+    place = {"crs": "EPSG:32633", "transform": rasterio.Affine(metres, 0, 5e5, 0, -metres, 5e6)}
+    with rasterio.open(path, "w", "GTiff", width, height, bands, dtype="uint8", tiled=True, **place) as scene:
+        scene.write(pixels.transpose(2, 0, 1))
+    return path
+
+
+def images_of(data: Set, split: str) -> list[Path]:
+    return [image.path for image in read_dataset(DATA / data.folder).split(split if data.has_splits else "all")]
+
+
+def score(data: Set, model: Path, split: str, threshold: float | None, change: Change = UNCHANGED) -> dict[str, Any]:
+    """What `rsd2 evaluate` gives for the detections, which are taken back to the images' own pixels."""
+    originals = images_of(data, split)
+    with tempfile.TemporaryDirectory() as folder:
+        images = originals
+        if change != UNCHANGED:
+            images = [change.copy(path, Path(folder, f"{n:04}"), data.metres) for n, path in enumerate(originals)]
+        results = rsd2.predict(images, model=model, score_threshold=threshold)
+        table = Path(folder, "found.csv")
+        with table.open("w", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file)
+            writer.writerow(["image_path", "xmin", "ymin", "xmax", "ymax", "label", "score"])
+            for path, result in zip(originals, results, strict=True):
+                for box, chance, number in zip(*result.found, strict=True):
+                    if (box[2:] - box[:2]).prod() >= (data.least_side * change.zoom) ** 2:
+                        writer.writerow([path, *(box / change.zoom), result.classes[number], chance])
+        split = split if data.has_splits else "all"
+        return rsd2.evaluate(DATA / data.folder, detections=table, split=split, rename=data.rename)
+
+
+def scores(sets: dict[str, Set], model: Path, split: str) -> Iterator[list[Any]]:
+    yield ["set", "AP50", "VOC mAP", "COCO AP", "count error in %", "F1", "each class's VOC AP"]
+    for name, data in sets.items():
+        ranked, plain = (score(data, model, split, threshold) for threshold in (LOW_THRESHOLD, None))
+        labelled = {key: values for key, values in ranked["per_class"].items() if values["objects"]}
+        classes = ", ".join(f"{key} {values['voc_AP']:.1f}" for key, values in labelled.items())
+        yield [name, ranked["AP50"], ranked["voc_mAP"], ranked["AP"], plain["count_error"], plain["F1"], classes]
+
+
+def imagery(sets: dict[str, Set], model: Path, split: str) -> Iterator[list[Any]]:
+    yield ["set", "imagery", "AP50", "AP50 with its pixel size"]
+    for name, data in sets.items():
+        ap50 = partial(score, data, model, split, LOW_THRESHOLD)
+        for what, change in DAMAGE.items():
+            yield [name, what, ap50(change)["AP50"], None]
+        if not data.metres:
+            yield [name, "half the size", ap50(Change(0.5))["AP50"], None]
+            continue
+        for metres in RESOLUTIONS[name]:
+            changes = (Change(data.metres / metres, is_georeferenced=is_known) for is_known in (False, True))
+            yield [name, f"{metres} m", *(ap50(change)["AP50"] for change in changes)]
+
+
+def mosaic(paths: list[Path]) -> np.ndarray:
+    """(side, side, 3): the images in rows, over again until it is full."""
+    scene = Image.new("RGB", (SCENE_SIDE, SCENE_SIDE))
+    x = y = number = 0
+    heights = []
+    while y < SCENE_SIDE:
+        image = Image.open(paths[number % len(paths)])
+        scene.paste(image, (x, y))
+        number += 1
+        x += image.width
+        heights.append(image.height)
+        if x >= SCENE_SIDE:
+            x, y, heights = 0, y + min(heights), []
+    return np.asarray(scene)
+
+
+def speed(sets: dict[str, Set], model: Path, split: str) -> Iterator[list[Any]]:
+    yield ["a scene of", "megapixels a second", "with nwpu.pth", "ratio"]
+    for name, data in sets.items():
+        with tempfile.TemporaryDirectory() as folder:
+            scene = write_scene(Path(folder, "scene.tif"), mosaic(images_of(data, split)), data.metres or 0.5)
+            jobs = {"ours": partial(rsd2.predict, scene, model=model)}
+            jobs["first"] = partial(rsd2.predict, scene, model=FIRST_MODEL)
+            ours, first = (SCENE_SIDE**2 / 1e6 / seconds for seconds in median_seconds(jobs, rounds=1).values())
+        yield [name, ours, first, ours / first]
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (scores, imagery, speed)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("--model", type=Path, default=rsd2.SHIPPED_MODEL)
+    parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS))
+    parser.add_argument("--split", default="test")
+    args = parser.parse_args()
+    rows = parts[args.part]({name: SETS[name] for name in args.sets}, args.model, args.split)
+    print(tabulate(list(rows), "firstrow", "github", floatfmt=".1f"))
+
+
+if __name__ == "__main__":
+    main()
