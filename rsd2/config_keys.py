@@ -133,6 +133,8 @@ def add_keys(cfg: CfgNode) -> None:
     # "paper": its box coding, one anchor for each object, and equations 6 to 9. "quality": every cell in an object's
     # middle gives its distances to the edges, under quality focal and GIoU losses; it needs just one anchor a scale.
     cfg.MODEL.FUSION.LOSS = "paper"
+    # How much an object of a class that its image has no labels for still counts as a false alarm, from 0 to 1.
+    cfg.MODEL.FUSION.UNLABELLED_WEIGHT = 0.0
     cfg.MODEL.FUSION.TEST_FLIPS = False  # in eval mode, average over the image's four flips, at four times the cost
     # In eval mode, the image is resized by each of these, after INPUT.SCALE, and all their boxes go into one NMS.
     cfg.MODEL.FUSION.TEST_SCALES = [1.0]
@@ -140,6 +142,8 @@ def add_keys(cfg: CfgNode) -> None:
     # CoarseToFineDetector, which also reads MODEL.FUSION, skips the ground where the chance of a small object is
     # under this. 0: it looks closely everywhere.
     cfg.MODEL.CLOSER_THRESHOLD = 0.04
+    # With several MODEL.FUSION.TEST_SCALES, a detection that only one of them has loses this share of its score.
+    cfg.MODEL.AGREEMENT = 0.0
 
     cfg.MODEL.SSD = CfgNode()
     cfg.MODEL.SSD.IN_FEATURES = ["s8", "s16"]

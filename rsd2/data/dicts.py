@@ -22,8 +22,8 @@ def to_dicts(images: Sequence[LabelledImage], classes: Sequence[str], box_mode: 
     An ignored region becomes a crowd of each class, marked `ignored`: training and scoring then pass over it.
     Points have no box, so they are no annotations. The image's `points` lists them, as `point` and `category_id`.
     An image that is labelled only in part has `labelled_area`, as shapely's polygons in pixels.
-    Where several folders are one data set, it has its `folder`'s number. Its `unlabelled_classes` map a class's id to
-    the side in pixels, often infinite, below which objects of that class may lack labels.
+    Where several folders are one data set, it has its `folder`'s number, and any `folder_weight`. Its
+    `unlabelled_classes` map a class's id to the side in pixels, often infinite, below which it may lack labels.
     """
     index = {name: number for number, name in enumerate(classes)}
     records = []
@@ -41,6 +41,8 @@ def to_dicts(images: Sequence[LabelledImage], classes: Sequence[str], box_mode: 
             record["labelled_area"] = image.area
         if image.folder:
             record["folder"] = image.folder
+        if image.folder_weight != 1:
+            record["folder_weight"] = image.folder_weight
         if image.unlabelled:
             record["unlabelled_classes"] = {index[name]: side for name, side in image.unlabelled.items()}
         if image.points:

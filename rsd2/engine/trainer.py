@@ -56,12 +56,12 @@ class Trainer(TrainerBase):
         self.start_iter = 0
         self.max_iter = cfg.SOLVER.MAX_ITER
         self.samples = CropSampler(cfg, records, enlarges=contract_of(cfg).enlargement > 1)
-        self.hard_places = self.samples.places.hard_places
-        self.scouted_places = self.samples.places.scouted_places
+        places = self.samples.places
+        self.remembered = {"hard_places": places.hard_places, "scouted_places": places.scouted_places}
         self.scout = Scout(self.samples, cfg.SOLVER.IMS_PER_BATCH) if cfg.INPUT.SAMPLER.SCOUTED else None
         if self.device.type != "cpu":  # its loader has workers
-            self.hard_places.share_memory()
-            self.scouted_places.share_memory()
+            for remembered in self.remembered.values():
+                remembered.share_memory()
         with building_from_config():
             self.model = build_model(cfg)
             start_training(self.model)
@@ -128,8 +128,8 @@ class Trainer(TrainerBase):
         if self.samples.turns and self.iter >= (1 - self.cfg.SOLVER.UNTURNED_SHARE) * self.max_iter:
             self.samples.turns = False
             self._batches = build_batches(self.cfg, self.samples, self.iter)  # its workers hold copies of the samples
-        self.hard_places.set_progress(self.iter / self.max_iter)
-        self.scouted_places.set_progress(self.iter / self.max_iter)
+        for places in self.remembered.values():
+            places.set_progress(self.iter / self.max_iter)
         started = time.perf_counter()
         batch = next(self._batches)
         data_time = time.perf_counter() - started
@@ -147,7 +147,7 @@ class Trainer(TrainerBase):
             if not math.isfinite(value):
                 raise self._diverged(f"{name} ({value})")
         self._update(torch.stack(list(losses.values())).sum())
-        self.hard_places.add(batch, false_alarms(self.model))
+        self.samples.places.hard_places.add(batch, false_alarms(self.model))
         if self.scout:
             with self._precision():
                 self.scout.look(self.model, self.iter)
@@ -166,8 +166,7 @@ class Trainer(TrainerBase):
             "training_only": {k: v for k, v in self.model.state_dict().items() if k.startswith(TRAINING_ONLY)},
             "learning_rate": self.learning_rate.state_dict(),
             "scaler": self.scaler.state_dict(),
-            "hard_places": comm.all_gather(self.hard_places.state_dict()),
-            "scouted_places": comm.all_gather(self.scouted_places.state_dict()),
+            **{key: comm.all_gather(places.state_dict()) for key, places in self.remembered.items()},
             "random": comm.all_gather([torch.get_rng_state(), torch.cuda.get_rng_state() if on_gpu else None]),
         }
 
@@ -198,7 +197,7 @@ class Trainer(TrainerBase):
             torch.set_rng_state(on_cpu)
             if on_gpu is not None and self.device.type == "cuda":
                 torch.cuda.set_rng_state(on_gpu)
-        for key, places in {"hard_places": self.hard_places, "scouted_places": self.scouted_places}.items():
+        for key, places in self.remembered.items():
             if ranks := state.get(key):
                 places.load_state_dict(ranks[comm.get_rank() % len(ranks)], len(self.samples.places.images))
         self.start_iter = state["iteration"] + 1

@@ -55,9 +55,9 @@ class Comparison:
         kept = []
         for record, in_image in zip(records, detections, strict=True):
             in_image = in_image.centred_in(record.get("labelled_area"))
-            for category, below in record.get("unlabelled_classes", {}).items():
-                sides = np.sqrt(UprightBoxes(in_image.boxes).areas)
-                in_image = in_image.select((in_image.classes != category) | (sides >= below))
+            if unlabelled := record.get("unlabelled_classes"):
+                least_sides = [unlabelled.get(category, 0) for category in in_image.classes.tolist()]
+                in_image = in_image.select(np.sqrt(UprightBoxes(in_image.boxes).areas) >= least_sides)
             if not isinstance(in_image.shapes, geometry):
                 in_image = in_image.with_shapes(geometry.from_labels(in_image.boxes, [None] * len(in_image.boxes)))
             kept.append(in_image)

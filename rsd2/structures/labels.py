@@ -71,6 +71,7 @@ class LabelledImage:
     ignored: list[Label] = field(default_factory=list)
     area: Any = None  # the part that is labelled, as shapely's polygons in pixels. None: all of it
     folder: int = 0  # the number of its folder, where several are one data set
+    folder_weight: float = 1.0  # multiplies that folder's share of the training crops
     # The classes whose objects it may show without labels, each with the side in pixels below which that is so.
     unlabelled: dict[str, float] = field(default_factory=dict)
 

@@ -17,9 +17,9 @@ RECIPES = {
 }
 
 
-def sure_of_class_1(name):
+def sure_of_class_1(name, *opts):
     """A model that sees an object of that class everywhere."""
-    model = tiny_model(*RECIPES[name], "MODEL.ROI_HEADS.NUM_CLASSES", 3).train()
+    model = tiny_model(*RECIPES[name], "MODEL.ROI_HEADS.NUM_CLASSES", 3, *opts).train()
     for predictor in model.head.predictors:
         predictor.weight.data.zero_()
         predictor.bias.data.view(-1, 8)[:, 4:] = torch.tensor([2.0, -20, 20, -20])
@@ -65,6 +65,13 @@ def test_only_an_object_of_a_labelled_class_is_a_false_alarm(name):
     assert bool(model.false_alarms) == (name == "default")
     assert sum(model([crop(unlabelled_classes=at_any_size(1))] * 2).values()) < 1e-4
     assert not model.false_alarms
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_an_unlabelled_class_may_count_as_a_part_of_a_false_alarm(name):
+    model = sure_of_class_1(name, "MODEL.FUSION.UNLABELLED_WEIGHT", 0.1)
+    partly, fully = (model([crop(unlabelled_classes=at_any_size(number))] * 2)["loss_conf"] for number in (1, 2))
+    assert_close(partly, 0.1 * fully)
 
 
 def test_labelled_objects_count_in_full_whatever_the_model_takes_them_for():

@@ -27,6 +27,9 @@ _ABSENT = {
     "vehicles": ("baseball diamond", "tennis court", "basketball court", "ground track field", "harbor"),
 }
 _TOO_LARGE_FOR_TANKS = {"vehicle": 20, "tennis court": 30, "basketball court": 30}  # sides, at 1.2 m a pixel
+# Times a folder's usual share of the crops. Most large objects, and half of the classes, are in NWPU VHR-10 alone.
+_NWPU_WEIGHT = 2.2
+_VAIHINGEN_WEIGHT = 1.5
 
 
 def read_general() -> Dataset:
@@ -42,9 +45,10 @@ def read_general() -> Dataset:
     outlined = nwpu_vhr10.read_outlined()
     images = []
     for image in outlined.split("trainval"):
-        # Vaihingen's images, the only ones of under 10 cm, get the share of the crops that a folder has.
-        folder = len(paths) if _is_of_vaihingen(image) else 0
-        images.append(replace(image, splits={"train"}, folder=folder, unlabelled=_passed_over(image)))
+        # Vaihingen's images, the only ones of under 10 cm, get a share of the crops as if they were a folder.
+        folder, weight = (len(paths), _VAIHINGEN_WEIGHT) if _is_of_vaihingen(image) else (0, _NWPU_WEIGHT)
+        image = replace(image, folder=folder, folder_weight=weight, unlabelled=_passed_over(image))
+        images.append(replace(image, splits={"train"}))
     for part in folders.parts[1:]:
         val = part.split("val")
         images += [replace(image, splits={"train"}) for image in part.split("train") + val[1::2]]

@@ -76,6 +76,7 @@ class Places:
     """Draws places by NumPy's global generator. The classes are drawn evenly.
 
     Of several folders, each gets a share that grows with the root of its number of classes, whatever its size.
+    Its records' "folder_weight" multiplies that.
     """
 
     def __init__(
@@ -118,6 +119,7 @@ class Places:
         self._objects = list(groups.values())
         folders_of_groups = [folder for folder, _ in groups]
         weights = np.bincount(folders_of_groups, minlength=max(folders) + 1).clip(min=1) ** 0.5
+        weights[folders] *= [record.get("folder_weight", 1) for record in records]
         self._chances_of_objects = _shared_by_folder(folders_of_groups, weights)
         self._chances_of_images = _shared_by_folder(folders, weights)
 

@@ -16,7 +16,7 @@ from rsd2.errors import Rsd2Error, require_choice
 from rsd2.modeling.contract import Contract, FalseAlarm, Tensors
 from rsd2.modeling.meta_arch.fusion import FusionDetector, Predictions, labelled_share
 from rsd2.modeling.meta_arch.single_stage import flatten_maps, output_size
-from rsd2.modeling.nms import LEAST_VOTER
+from rsd2.modeling.nms import LEAST_VOTER, Views
 from rsd2.modeling.windows import CellMask, Windows
 from rsd2.structures.geometries import GEOMETRIES
 from rsd2.structures.pyramid import Pyramid
@@ -40,6 +40,7 @@ class Candidates(NamedTuple):
 
     shapes: torch.Tensor  # (N, columns)
     scores: torch.Tensor  # (N, K)
+    zooms: torch.Tensor  # (N,) the entry of MODEL.FUSION.TEST_SCALES at which each was found
 
 
 @META_ARCH_REGISTRY.register()
@@ -54,20 +55,25 @@ class CoarseToFineDetector(FusionDetector):
     cell_count_power = -0.75
 
     @configurable
-    def __init__(self, *, pyramid: Pyramid, closer_threshold: float, overlap: int, **kwargs: Any) -> None:
+    def __init__(
+        self, *, pyramid: Pyramid, closer_threshold: float, overlap: int, agreement: float = 0.0, **kwargs: Any
+    ) -> None:
         """
         Args:
             closer_threshold: the finest level skips the cells whose chance is lower.
             overlap: between windows that cut through likely cells, in the finest level's pixels.
+            agreement: the share of its score that a detection loses if only one of several test scales has it.
         """
         super().__init__(**kwargs)
-        if not 0 <= closer_threshold <= 1:
-            raise Rsd2Error(f"MODEL.CLOSER_THRESHOLD must be within 0 and 1, but is {closer_threshold}")
+        for key, value in {"CLOSER_THRESHOLD": closer_threshold, "AGREEMENT": agreement}.items():
+            if not 0 <= value <= 1:
+                raise Rsd2Error(f"MODEL.{key} must be within 0 and 1, but is {value}")
         if self.shape_head.extra_outputs and (self.test_flips or self.loss != "quality"):
             raise Rsd2Error("oriented boxes need MODEL.FUSION.LOSS quality, and no MODEL.FUSION.TEST_FLIPS")
         self.pyramid = pyramid
         self.closer_threshold = closer_threshold
         self.overlap = overlap
+        self.agreement = agreement
         self.closer_predictor = nn.Conv2d(self.head.towers[0][0].out_channels, 1, 1)  # type: ignore[index]
         nn.init.zeros_(self.closer_predictor.weight)
         # A chance of 0.18, so that a model which has hardly learnt this map looks closely everywhere.
@@ -85,6 +91,7 @@ class CoarseToFineDetector(FusionDetector):
             "pyramid": Pyramid.from_config(cfg),
             "closer_threshold": cfg.MODEL.CLOSER_THRESHOLD,
             "overlap": cfg.TEST.OVERLAP,
+            "agreement": cfg.MODEL.AGREEMENT,
         }
 
     @classmethod
@@ -119,8 +126,9 @@ class CoarseToFineDetector(FusionDetector):
         suppress = replace(self.suppression, score_threshold=min(threshold, LEAST_VOTER))
         results = []
         for item in inputs:
-            shapes, scores = map(torch.cat, zip(*self._search(item["image"]), strict=True))
-            instances, _ = suppress(shapes[:, None], scores, tuple(item["image"].shape[1:]))
+            shapes, scores, zooms = map(torch.cat, zip(*self._search(item["image"]), strict=True))
+            views = Views(zooms, self.agreement) if self.agreement and len(set(self.test_scales)) > 1 else None
+            instances, _ = suppress(shapes[:, None], scores, tuple(item["image"].shape[1:]), views)
             instances = instances[instances.scores >= threshold]
             results.append({"instances": self.shape_head.resize(instances, *output_size(item))})
         return results
@@ -130,6 +138,9 @@ class CoarseToFineDetector(FusionDetector):
         maps, extras, closer = self._maps(images)
         boxes, scores = self.decode(self.predict(images) if self.test_flips else self._predictions(maps, extras))
         return {"boxes": boxes, "scores": scores, "closer": closer.sigmoid()}
+
+    def onnx_metadata(self) -> dict[str, Any]:
+        return super().onnx_metadata() | {"agreement": self.agreement}
 
     def onnx_outputs(self, images: torch.Tensor) -> Tensors:
         """Every level's candidates, for images at the finest. A graph cannot skip ground, so this one skips none."""
@@ -204,16 +215,18 @@ class CoarseToFineDetector(FusionDetector):
         likely = CellMask(image.shape[1:], cell, self.pyramid.levels == 1 or self.closer_threshold == 0)
         each = self.runtime.map if self.runtime else map
         for level in reversed(range(self.pyramid.levels)):
-            for zoom in (zoom * self.pyramid.zoom(level) for zoom in self.test_scales):
+            for test_scale in self.test_scales:
+                zoom = test_scale * self.pyramid.zoom(level)
                 windows = self._plan(likely if level == 0 else everywhere, zoom)
                 results = each(partial(self._run_window, image, level, zoom), windows.bounds)
-                for number, ((shapes, scores), likely_places) in enumerate(results):
+                for number, (shapes, scores, likely_places) in enumerate(results):
                     if level == 1:
                         likely.mark(likely_places)
                     boxes = self.shape_head.bounds(shapes)
                     centers = ((boxes[:, :2] + boxes[:, 2:]) / 2).detach().cpu().numpy()
                     is_own = torch.from_numpy(windows.owns(number, centers))
-                    yield Candidates(shapes[is_own], scores[is_own])
+                    scores = scores[is_own]
+                    yield Candidates(shapes[is_own], scores, scores.new_full((len(scores),), test_scale))
 
     def _plan(self, mask: CellMask, zoom: float) -> Windows:
         """The windows in which the network sees the marked ground, at this zoom."""
@@ -224,8 +237,8 @@ class CoarseToFineDetector(FusionDetector):
 
     def _run_window(
         self, image: torch.Tensor, level: int, zoom: float, window: np.ndarray
-    ) -> tuple[Candidates, np.ndarray]:
-        """A window's candidates, and the x, y (M, 2) of its cells that deserve a closer look."""
+    ) -> tuple[torch.Tensor, torch.Tensor, np.ndarray]:
+        """A window's candidates' shapes and scores, and the x, y (M, 2) of its cells that deserve a closer look."""
         x1, y1, x2, y2 = window.tolist()
         images = self.preprocess([{"image": image[:, y1:y2, x1:x2]}], zoom)
         outputs = (self.runtime or self.infer)(images.tensor)
@@ -236,7 +249,7 @@ class CoarseToFineDetector(FusionDetector):
         ratio = np.array([x2 - x1, y2 - y1]) / images.image_sizes[0][::-1]
         shapes = self.shape_head.move(shapes[rows], tuple(ratio), (x1, y1))
         cells = (outputs["closer"][0, 0] >= self.closer_threshold).nonzero().flip(1).cpu().numpy()
-        return Candidates(shapes, scores[rows]), (cells + 0.5) * self.strides[0] * ratio + (x1, y1)
+        return shapes, scores[rows], (cells + 0.5) * self.strides[0] * ratio + (x1, y1)
 
 
 def _touched(like: torch.Tensor, boxes: torch.Tensor) -> torch.Tensor:

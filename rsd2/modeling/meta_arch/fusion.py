@@ -63,6 +63,7 @@ class FusionDetector(SingleStageDetector):
         dilation: int = 1,
         loss: str = "paper",
         test_flips: bool = False,
+        unlabelled_weight: float = 0.0,
         **kwargs: Any,
     ) -> None:
         """The arguments are the keys of MODEL.FUSION, which `rsd2.config_keys` explains."""
@@ -77,10 +78,13 @@ class FusionDetector(SingleStageDetector):
             raise Rsd2Error(f"MODEL.FUSION.NUM_CONVS must be odd and at least 3, but is {num_convs}")
         if not self.test_scales or not all(isinstance(x, int | float) and 0 < x <= 4 for x in self.test_scales):
             raise Rsd2Error(f"MODEL.FUSION.TEST_SCALES must be factors over 0 and up to 4, but is {self.test_scales}")
+        if not 0 <= unlabelled_weight <= 1:
+            raise Rsd2Error(f"MODEL.FUSION.UNLABELLED_WEIGHT must be within 0 and 1, but is {unlabelled_weight}")
 
         self.in_features = in_features
         self.num_classes = num_classes
         self.loss = loss
+        self.unlabelled_weight = unlabelled_weight
         self.shape_head = self.suppression.head
         self.test_flips = test_flips
         self.strides = [shapes[name].stride for name in in_features]
@@ -157,8 +161,10 @@ class FusionDetector(SingleStageDetector):
         """Equations 6 to 9, as means over the images; or the "quality" losses, as means over the positives."""
         boxes = predictions.grid.decode(predictions.offsets)
         targets = self._targets(predictions.grid, boxes.detach(), inputs)
-        sides = (boxes[..., 2:] - boxes[..., :2]).detach().prod(dim=-1).sqrt()
-        targets = targets._replace(negative=targets.negative * labelled_share(predictions.classes, inputs, sides))
+        if any("unlabelled_classes" in item for item in inputs):
+            sides = (boxes[..., 2:] - boxes[..., :2]).detach().prod(dim=-1).sqrt()
+            shares = labelled_share(predictions.classes, inputs, sides).clamp(min=self.unlabelled_weight)
+            targets = targets._replace(negative=targets.negative * shares)
         entropy = F.cross_entropy(predictions.classes[targets.positive], targets.classes, reduction="none")
         loss_cls = (targets.weights * entropy).sum()
         if self.loss == "paper":

@@ -63,3 +63,11 @@ def test_without_turns_a_crop_is_the_right_way_up(records):
     for index in range(10):
         to_image = crops[index]["origin"][1]
         assert to_image[0, 0] == to_image[1, 1] > 0 == to_image[0, 1]
+
+
+@pytest.mark.parametrize("background", [0, 1])
+def test_a_folders_weight_multiplies_its_share(records, background):
+    heavy = records[0] | {"folder": 1, "folder_weight": 4}
+    places = sampler([records[0], heavy, heavy], background=background).places
+    np.random.seed(0)
+    assert np.mean([places.choose(144, 2).number > 0 for _ in range(1000)]) == pytest.approx(0.8, abs=0.04)
