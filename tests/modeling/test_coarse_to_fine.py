@@ -56,6 +56,22 @@ def test_an_empty_image_gets_no_closer_look():
     assert search([]) < 0.8
 
 
+@pytest.mark.parametrize(("alarmed_side", "finest_sides"), [(128, [384, 192]), (64, [192])])
+def test_a_test_scale_looks_closely_where_it_or_a_larger_one_saw_cause(alarmed_side, finest_sides):
+    sides = []
+
+    class Alarmed(Oracle):
+        def __call__(self, images):
+            sides.append(images.shape[-1])
+            outputs = super().__call__(images)
+            return outputs | {"closer": outputs["closer"] + (sides[-1] == alarmed_side)}
+
+    detector = model("INPUT.PYRAMID.LEVELS", 2, "MODEL.FUSION.TEST_SCALES", [0.5, 1.0]).eval()
+    detector.runtime = Alarmed()
+    detector([{"image": torch.zeros(3, 192, 192)}])
+    assert [side for side in sides if side > 128] == finest_sides
+
+
 def test_each_object_of_a_crowd_comes_out_once_and_whole_wherever_windows_are_cut():
     search([[x, y, x + 24, y + 13] for x in range(3, 970, 31) for y in range(5, 980, 23)], side=1000)
 

@@ -209,13 +209,14 @@ class CoarseToFineDetector(FusionDetector):
                     yield FalseAlarm(crop, level, (column + 0.5) * stride, (row + 0.5) * stride)
 
     def _search(self, image: torch.Tensor) -> Iterator[Candidates]:
-        """The candidates of each window, from the coarsest level to the finest."""
+        """The candidates of each window: for each test scale, from the coarsest level to the finest."""
         cell = self.strides[0] / (self.scale * self.pyramid.zoom(1))  # level 1's, in the image's pixels
         everywhere = CellMask(image.shape[1:], cell, True)
         likely = CellMask(image.shape[1:], cell, self.pyramid.levels == 1 or self.closer_threshold == 0)
         each = self.runtime.map if self.runtime else map
-        for level in reversed(range(self.pyramid.levels)):
-            for test_scale in self.test_scales:
+        # The largest scale goes first, so that it is spared the ground that only a vaguer look finds likely.
+        for test_scale in sorted(self.test_scales, reverse=True):
+            for level in reversed(range(self.pyramid.levels)):
                 zoom = test_scale * self.pyramid.zoom(level)
                 windows = self._plan(likely if level == 0 else everywhere, zoom)
                 results = each(partial(self._run_window, image, level, zoom), windows.bounds)
