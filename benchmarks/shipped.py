@@ -170,7 +170,7 @@ def main() -> None:
     parser.add_argument("--split", default="test")
     args = parser.parse_args()
     rows = parts[args.part]({name: SETS[name] for name in args.sets}, args.model, args.split)
-    print(tabulate(list(rows), "firstrow", "github", floatfmt=".1f"))
+    print(tabulate(list(rows), "firstrow", "github", floatfmt=".2f" if args.part == "speed" else ".1f"))
 
 
 if __name__ == "__main__":
