@@ -14,7 +14,7 @@ from sahi.models.detectron2 import Detectron2DetectionModel
 from sahi.predict import get_sliced_prediction
 
 import rsd2
-from rsd2.io.provenance import CSV_COLUMNS
+from rsd2.io.writers.record import CSV_COLUMNS
 
 THRESHOLD = 0.05
 

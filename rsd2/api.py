@@ -8,7 +8,7 @@ import functools
 import numbers
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -30,7 +30,7 @@ from rsd2.arguments import (
 )
 from rsd2.errors import FileError, Rsd2Error, require_choice
 from rsd2.install import import_with_detectron2, require_detectron2
-from rsd2.isolation import keeping_torch_state, library_call
+from rsd2.isolation import explaining_gpu_errors, keeping_torch_state, library_call
 
 if TYPE_CHECKING:
     from rsd2.io.labels.reading import ReadOptions
@@ -54,6 +54,7 @@ def inspect(
     label_field: str | None = None,
     area: str | Path | None = None,
     sheet: str | Path | None = None,
+    overwrite: bool = False,
 ) -> dict[str, Any]:
     """Read a folder of images and labels, and say what it holds, as `rsd2 inspect` does.
 
@@ -64,6 +65,7 @@ def inspect(
         label_field: the column or attribute that holds the class.
         area: a GIS file, or "FILE:LAYER", with the polygons within which all is labelled. The rest is left out.
         sheet: a .png or .jpg file, for a contact sheet of images with their labels.
+        overwrite: replace the sheet even if rsd2 did not write it, or if it has been changed since.
 
     Returns:
         What `--json` prints: "format", "images", "objects", "classes", "splits", "sizes", "problems" and more.
@@ -78,12 +80,17 @@ def inspect(
     from rsd2.data.dataset import read_dataset
     from rsd2.data.summary import summarize
 
-    sheet = as_optional_path("sheet", sheet)
-    dataset = read_dataset(as_path("data", data), _read_options(format, encoding, label_field, area))
-    if sheet:
-        from rsd2.visualization.contact_sheet import save_contact_sheet
+    data = as_path("data", data)
+    options = _read_options(format, encoding, label_field, area)
+    if sheet is None:
+        return summarize(read_dataset(data, options))
+    from rsd2.visualization.contact_sheet import save_contact_sheet
+    from rsd2.visualization.pictures import picture_file
 
-        save_contact_sheet(dataset, sheet)
+    output = picture_file(as_path("sheet", sheet), overwrite)
+    with output.claimed():
+        dataset = read_dataset(data, options)
+        save_contact_sheet(dataset, output)
     return summarize(dataset)
 
 
@@ -117,7 +124,7 @@ def train(
         config_file: the recipe, in place of CoarseToFine/cpu.yaml.
         start_from: a model file of any classes and bands, whose recipe and weights to start from; or "shipped".
         resume: carry on with the run in `output`.
-        overwrite: replace the run in `output`.
+        overwrite: replace another run in `output`, and files of a run's names that rsd2 did not write or that changed.
         geometry: "upright" or "oriented" boxes, or a "point" for each object. By default points if the labels are
             points, and otherwise the recipe's, which is upright.
         super_resolve: make a model for imagery four times as coarse as `data`, with a generator before the detector.
@@ -163,12 +170,14 @@ def train(
             recipe,
             opts,
             tuning=bool(start_from),
+            minutes=minutes,
             deadline=started + 60 * minutes if minutes else None,
             resume=resume,
             overwrite=overwrite,
             super_resolve=super_resolve,
         )
-        scores = train_with_generator(job) if super_resolve else train_on_folder(job)
+        with job.claimed():
+            scores = train_with_generator(job) if super_resolve else train_on_folder(job)
     return Run(output / "model_final.pth", scores, output / "report.html")
 
 
@@ -191,14 +200,16 @@ def evaluate(
     config_file: str | Path | None = None,
     classes: Sequence[str] | None = None,
     tile: int | None = None,
+    overwrite: bool = False,
 ) -> dict[str, Any]:
     """Score a model, or saved detections, against a folder's labels, as `rsd2 evaluate` does.
 
     Args:
         data: the folder, or one label file. `format`, `encoding`, `label_field` and `area` are as in `inspect`.
         model: a model file. By default, and for "shipped", rsd2's own.
-        detections: a CSV or COCO JSON file to score, in place of a model. This needs no torch.
-        split: "train", "val", "trainval", "test" or "all". By default the folder's test, or else val, or else all.
+        detections: a CSV, COCO JSON, GeoPackage or GeoJSON file to score, in place of a model. This needs no torch.
+        split: "train", "val", "trainval", "test" or "all". By default the folder's test, or else val, or else all,
+            but never an image that the model trained on.
         occlusion: also score the model under synthetic occlusion.
         rename: new names for classes of the labels, such as {"plane": "airplane"}.
         report: an .html file for the report. By default none is written.
@@ -207,6 +218,7 @@ def evaluate(
         config_file: a Detectron2 model's YAML config. `model` is then its weights.
         classes: the names of the model's classes, in its order.
         tile: the side of a tile, as in `predict`.
+        overwrite: replace the report even if rsd2 did not write it, or if it has been changed since.
 
     Returns:
         What `--json` prints: "voc_mAP", "AP", "F1", "count_error", "per_class" and more (docs/evaluation.md).
@@ -219,8 +231,10 @@ def evaluate(
         ['F1', 'precision', 'recall', 'score']
     """
     from rsd2.engine.folder_scoring import LabelledSplit, score_file, score_model
+    from rsd2.io.outputs import OutputFile
     from rsd2.structures.radius import Radius
 
+    detections = as_optional_path("detections", detections)
     require_at_most_one(model=model, detections=detections)
     require_at_most_one(config_file=config_file, detections=detections)
     names = naming(classes)
@@ -236,24 +250,27 @@ def evaluate(
         raise FileError(report, "the report's name must end in .html")
     within = Radius.parse(radius)
     options = _read_options(format, encoding, label_field, area)
-    labels = LabelledSplit.read(as_path("data", data), options, split, as_names("rename", rename))._replace(
-        radius=within
-    )
-    if detections is not None:
-        return score_file(labels, as_path("detections", detections), encoding, report)
-    model = as_model("model", "shipped" if model is None else model)
-    with _using_torch():
-        config = as_optional_path("config_file", config_file)
-        return score_model(labels, model, opts, report, occlusion=occlusion, config_file=config, tile=tile)
+    file = None if report is None else OutputFile(report, overwrite=overwrite)
+    with ExitStack() as stack:
+        with suppress(OSError):  # the scores are still wanted, and writing the report will say what is wrong
+            stack.enter_context(file.claimed() if file else nullcontext())
+        labels = LabelledSplit.read(as_path("data", data), options, split, as_names("rename", rename), within)
+        if detections is not None:
+            return score_file(labels, detections, encoding, file)
+        model = as_model("model", "shipped" if model is None else model)
+        with _using_torch():
+            config = as_optional_path("config_file", config_file)
+            return score_model(labels, model, opts, file, occlusion=occlusion, config_file=config, tile=tile)
 
 
 @library_call()
-def export(model: str | Path, output: str | Path) -> Path:
+def export(model: str | Path, output: str | Path, *, overwrite: bool = False) -> Path:
     """Write a single-stage detector or a super-resolution network as ONNX, as `rsd2 export` does.
 
     Args:
         model: a model file, or "shipped".
         output: an .onnx file. docs/prediction.md describes its graph.
+        overwrite: replace it even if rsd2 did not write it, or if it has been changed since.
 
     Returns:
         The path of `output`.
@@ -268,11 +285,14 @@ def export(model: str | Path, output: str | Path) -> Path:
         raise FileError(output, "the output's name must end in .onnx")
     with _using_torch():
         from rsd2.io.files import refuse_overwriting
+        from rsd2.io.outputs import OutputFile
         from rsd2.scene.detector import load_detector
         from rsd2.scene.export import export_model
 
         refuse_overwriting([output], [model])
-        export_model(load_detector(model, ["MODEL.DEVICE", "cpu"]), output)
+        file = OutputFile(output, overwrite=overwrite)
+        with file.claimed():
+            export_model(load_detector(model, ["MODEL.DEVICE", "cpu"]), file)
     return output
 
 
@@ -287,6 +307,7 @@ def convert(
     format: str | None = None,
     encoding: str | None = None,
     label_field: str | None = None,
+    overwrite: bool = False,
 ) -> Path:
     """Write labels as rsd2 read them, or detections as labels, as `rsd2 convert` does.
 
@@ -299,6 +320,7 @@ def convert(
         to: "yolo" or "dota", for a folder whose name does not say which.
         layer: the name of the layer in a .gpkg or .geojson. By default "labels".
         images: the folder of the images, if `data` is a file that lies elsewhere.
+        overwrite: replace the output even if rsd2 did not write it, or if it has been changed since.
 
     Returns:
         The path of `output`.
@@ -314,7 +336,7 @@ def convert(
     from rsd2.io.writers.labels import Target
 
     require_type(str, "text", to=to, layer=layer)
-    target = Target.of(as_path("output", output), to, layer)
+    target = Target.of(as_path("output", output), to, layer, overwrite)
     options = _read_options(format, encoding, label_field)
     convert_labels(as_path("data", data), options, as_optional_path("images", images), target)
     return target.path
@@ -349,7 +371,7 @@ def __getattr__(name: str) -> Any:
 @contextmanager
 def _using_torch() -> Iterator[None]:
     require_detectron2()
-    with keeping_torch_state():
+    with keeping_torch_state(), explaining_gpu_errors():
         yield
 
 

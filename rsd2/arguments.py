@@ -23,7 +23,7 @@ def as_path(name: str, value: Any) -> Path:
     except (TypeError, UnicodeError):
         usable = False
     if not usable:
-        raise Rsd2Error(f"{name} must be a path, but is {value!r}")
+        raise Rsd2Error(f"{name} must be a path, but is {value!r:.100}")
     return Path(os.fsdecode(value))
 
 

@@ -188,7 +188,13 @@ def open_config(path: Path, opts: Sequence[Any] = ()) -> tuple[CfgNode, dict[str
 def trained_config(content: dict[str, Any], path: Path) -> CfgNode:
     """The config that the model in `content`, read from `path`, was trained with. Follow none of its paths."""
     with _config_errors(path):
-        return _merged(parse_config(content["rsd2"]["config"]), path)
+        stored = parse_config(content["rsd2"]["config"])
+        cfg = _merged(stored, path)
+        if "BANDS_BY_NAME" not in stored.get("INPUT", {}):  # it was stored before these keys were, and read its data so
+            cfg.DATASETS.FOLDER.VERSION = 1
+            is_of_photos = len(cfg.MODEL.PIXEL_MEAN) <= 3 and not cfg.INPUT.STRETCH.LIMITS
+            cfg.INPUT.BANDS_BY_NAME = is_of_photos
+        return cfg
 
 
 def find_config(path: Path) -> Path:

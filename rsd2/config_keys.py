@@ -18,6 +18,8 @@ def add_keys(cfg: CfgNode) -> None:
     cfg.DATASETS.FOLDER.AREA = ""  # FILE or FILE:LAYER, of the polygons to which training and scoring are limited
     # Whether one large scene is split by blocks of ground. `rsd2 train` sets it; a run from before it resumes without.
     cfg.DATASETS.FOLDER.BLOCKS = False
+    # How it is read. A model of version 1 was split by names alone, and took `Car` and `car` for two classes.
+    cfg.DATASETS.FOLDER.VERSION = 2
     # Further folders, which join it. Each answers only for its own classes (docs/several-folders.md).
     cfg.DATASETS.FOLDER.MORE_PATHS = ()
     # Pairs of [class, new name]. A class is given as NAME, or for one folder alone as FOLDER:NAME.
@@ -30,6 +32,8 @@ def add_keys(cfg: CfgNode) -> None:
 
     # Bands to read, from 1. Empty: red, green, blue, then the rest. MODEL.PIXEL_MEAN's length gives their number.
     cfg.INPUT.BANDS = []
+    # Whether the bands' descriptions and wavelengths tell their colours. Otherwise only GDAL's own marks do.
+    cfg.INPUT.BANDS_BY_NAME = True
     # For data deeper than 8 bits: the percentiles that become 0 and 255.
     cfg.INPUT.STRETCH = CfgNode({"PERCENTILES": [2.0, 98.0]})
     # Their values, as [low, high] per channel. Empty: each scene's own percentiles.
@@ -100,6 +104,8 @@ def add_keys(cfg: CfgNode) -> None:
     # For each class, the [least, largest] root of a box's area in metres. Where a scene's pixel size is known,
     # `predict` leaves out what is beyond them, unless it is given a scale. Empty: no limits.
     cfg.MODEL.GROUND_SIDES = []
+    # For each class, the largest pixels in metres in which it is counted, or 0 for any. Training fills them in.
+    cfg.MODEL.COARSEST_PIXEL_SIZES = []
     # For the backbone alone, used when MODEL.WEIGHTS is empty: a name on the model hub, such as
     # "timm/resnet18.a1_in1k", or a file or a folder. The network and the pixels' normalisation follow a name.
     cfg.MODEL.BACKBONE.WEIGHTS = ""

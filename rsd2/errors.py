@@ -1,8 +1,10 @@
 """Errors that a user can mend. The command line prints them without a traceback."""
 
 import functools
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 
@@ -58,6 +60,18 @@ def from_os_error(error: OSError) -> Rsd2Error:
 @functools.cache
 def _also_a(kind: type) -> Any:
     return type(f"Rsd2{kind.__name__}", (_RefusedBySystem, kind), {})
+
+
+@contextmanager
+def naming_errors(path: Path | str) -> Iterator[None]:
+    """Around the writing of `path`: the system names no file when a disk is full, or else a hidden scratch file."""
+    try:
+        yield
+    except OSError as error:
+        is_hidden = any(part.startswith(".") for part in Path(str(error.filename)).parts[-2:])
+        if error.errno and (error.filename is None or error.filename2 or is_hidden):
+            error.filename = str(path)
+        raise
 
 
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:

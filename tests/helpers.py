@@ -40,6 +40,11 @@ def write_raster(path, values, colours=None, driver="GTiff", **profile):
     return path
 
 
+def names_in(folder):
+    """Of its files and folders, less rsd2's records."""
+    return sorted(path.name for path in Path(folder).iterdir() if path.name != ".rsd2")
+
+
 def rows_of(path):
     with path.open(encoding="utf-8", newline="") as file:
         return list(csv.reader(file))

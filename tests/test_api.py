@@ -20,7 +20,7 @@ from PIL import Image
 import rsd2
 from rsd2 import Rsd2Error
 from rsd2.scene import prediction
-from tests.helpers import ROOT, write_files, write_raster
+from tests.helpers import ROOT, names_in, write_files, write_raster
 
 STORED = ROOT / "tests/stored/version_1"
 MODEL = STORED / "model_final.pth"  # tiny, and fairly good on the synthetic scenes
@@ -195,23 +195,20 @@ def test_an_error_of_the_system_is_still_caught_as_one(here):
 @pytest.mark.parametrize(
     "call",
     [
-        "inspect('data', sheet='data/a.png')",
-        "inspect('data', sheet='data/unlabelled.png')",
-        "evaluate('data', detections='data/labels.csv', report='link.html')",
-        "evaluate('data', model='model.html', report='model.html')",
-        "export('model.onnx', 'model.onnx')",
+        "inspect('data', sheet='data/a.png', overwrite=True)",
+        "evaluate('data', detections='data/labels.csv', report='link.html', overwrite=True)",
+        "evaluate('data', model='model.html', report='model.html', overwrite=True)",
+        "export('model.onnx', 'model.onnx', overwrite=True)",
         "train('data', 'run', start_from='run/model_final.pth', overwrite=True)",
         "train('data', 'run', start_from='run/model_0000199.pth', overwrite=True)",
         "train('data', 'run', config_file='run/config.yaml', overwrite=True)",
         "train('data', 'run', opts=['MODEL.BACKBONE.WEIGHTS', 'run/model_final.pth'], overwrite=True)",
-        "train('data', 'data')",
     ],
 )
 def test_no_output_overwrites_an_input(here, call):
     shutil.copytree(STORED, "run", ignore=shutil.ignore_patterns("models"))
     model = MODEL.read_bytes()
     write_files(here, {"model.html": model, "model.onnx": model})
-    write_files(here, {"data/unlabelled.png": (9, 9), "data/config.yaml": "of: another tool"})
     os.link("data/labels.csv", "link.html")
     before = {path: path.read_bytes() for path in here.rglob("*") if path.is_file()}
     with pytest.raises(Rsd2Error, match="would be overwritten"):
@@ -236,7 +233,7 @@ def test_a_path_is_a_path(command, tmp_path, name):
     ):
         status, _, errors = command(*words)
         assert status == 0, errors
-    made = {path.name for path in (tmp_path / name).iterdir()}
+    made = set(names_in(tmp_path / name))
     assert made == {"data", "start.pkl", "sheet.png", "run", "report.html", "model.onnx"}
     assert len(list(tmp_path.iterdir())) == 1
     assert os.path.samefile(rsd2.load_config(f"{name}/run/config.yaml").DATASETS.FOLDER.PATH, data)
@@ -246,7 +243,6 @@ def test_a_path_is_a_path(command, tmp_path, name):
 
 def test_a_zipped_folder_serves_as_the_folder_does(here):
     archive = shutil.make_archive("delivery", "zip", "data")
-    write_files(here, {"sheet.png": (9, 9), "run/log.txt": "of a run that failed"})
     assert rsd2.inspect(archive, sheet="sheet.png") == rsd2.inspect("data")
     run = rsd2.train(archive, "run", start_from=MODEL, opts=UNSCORED)
     assert rsd2.evaluate(archive, run.model, report="report.html") == rsd2.evaluate("data", run.model)

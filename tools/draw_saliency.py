@@ -11,11 +11,12 @@ from matplotlib import colormaps
 from PIL import Image
 
 from rsd2.cli.guard import guarded
+from rsd2.cli.options import add_overwrite
 from rsd2.errors import FileError
 from rsd2.install import require_detectron2
 from rsd2.io.rasters.raster import Raster
 from rsd2.structures.detections import Detections
-from rsd2.visualization.pictures import add_detections, save_picture, side_by_side
+from rsd2.visualization.pictures import add_detections, picture_file, save_picture, side_by_side
 
 LARGEST_SIDE = 2048  # a larger image is reduced first
 PANEL_SIDE = 480
@@ -28,7 +29,10 @@ def main() -> None:
     parser.add_argument("--model", type=Path, required=True)
     parser.add_argument("-o", "--output", type=Path, required=True, help="a .png or .jpg file")
     parser.add_argument("--score-threshold", type=float, default=0.3)
+    add_overwrite(parser, "the picture")
     args = parser.parse_args()
+    output = picture_file(args.output, args.overwrite)
+    output.check()
     require_detectron2()
     from rsd2.data.settings import to_model_input
     from rsd2.data.targets.masks import Masks
@@ -62,7 +66,8 @@ def main() -> None:
         panels["predicted saliency"] = panel(result["sem_seg"].softmax(dim=0)[1].cpu().numpy())
     heat = (heat - heat.min()) / (heat.max() - heat.min()).clamp(min=1e-9)
     panels["shared features"] = Image.blend(picture, panel(heat.cpu().numpy(), "turbo"), 0.6)
-    save_picture(side_by_side(panels), args.output)
+    with output.writing() as scratch:
+        save_picture(side_by_side(panels), scratch)
 
 
 if __name__ == "__main__":

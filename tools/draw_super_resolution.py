@@ -10,12 +10,13 @@ import torch
 from PIL import Image
 
 from rsd2.cli.guard import guarded
+from rsd2.cli.options import add_overwrite
 from rsd2.errors import FileError
 from rsd2.install import require_detectron2
 from rsd2.io.rasters.raster import Raster, Window
 from rsd2.ops import laplacian
 from rsd2.structures.detections import Detections
-from rsd2.visualization.pictures import add_detections, save_picture, side_by_side
+from rsd2.visualization.pictures import add_detections, picture_file, save_picture, side_by_side
 
 LARGEST_SIDE = 512  # of a panel; of a larger image, the middle is shown
 
@@ -28,7 +29,10 @@ def main() -> None:
     parser.add_argument("-o", "--output", type=Path, required=True, help="a .png or .jpg file")
     parser.add_argument("--downscale", action="store_true", help="the image is of high resolution: reduce it first")
     parser.add_argument("--score-threshold", type=float, default=0.3)
+    add_overwrite(parser, "the picture")
     args = parser.parse_args()
+    output = picture_file(args.output, args.overwrite)
+    output.check()
     require_detectron2()
     from rsd2.data.augmentations.low_resolution import downscale
     from rsd2.data.settings import to_model_input
@@ -64,7 +68,8 @@ def main() -> None:
         "final": picture(final),
         "detections": add_detections(picture(final), Detections.from_instances(result["instances"]), detector.classes),
     }
-    save_picture(side_by_side(panels), args.output)
+    with output.writing() as scratch:
+        save_picture(side_by_side(panels), scratch)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 from rsd2.cli.guard import guarded
+from rsd2.cli.options import add_overwrite
 from rsd2.install import require_detectron2
 
 
@@ -16,12 +17,13 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help="the experiments to run (default: all)")
     parser.add_argument("-o", "--output", type=Path, help="default: output/<project>")
     parser.add_argument("--table", action="store_true", help="only print the table of what is finished")
+    add_overwrite(parser, "a file of a run")
     args = parser.parse_intermixed_args()
     require_detectron2()
     from rsd2.engine.experiments import Project
 
     folder = args.project if args.project.is_dir() else args.project.parent
-    project = Project(args.project, args.output or Path("output", folder.resolve().name))
+    project = Project(args.project, args.output or Path("output", folder.resolve().name), args.overwrite)
     for name in [] if args.table else args.names or project.experiments:
         project.run(name)
     print(project.table())

@@ -16,11 +16,18 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--to", metavar="NAME", help="yolo or dota, for a folder whose name does not say which")
     parser.add_argument("--layer", metavar="NAME", help="in a .gpkg or .geojson (default: labels)")
     parser.add_argument("--images", type=Path, metavar="DIR", help="where they are, if DATA is a file apart from them")
+    options.add_overwrite(parser, "the output")
 
 
 def run(args: Namespace) -> None:
     """Convert, and say where to."""
     path = rsd2.convert(
-        args.data, args.output, to=args.to, layer=args.layer, images=args.images, **options.reading(args)
+        args.data,
+        args.output,
+        to=args.to,
+        layer=args.layer,
+        images=args.images,
+        overwrite=args.overwrite,
+        **options.reading(args),
     )
     print(printable(f"Wrote {path}"))

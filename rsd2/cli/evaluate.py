@@ -1,5 +1,6 @@
 """Score a model, or saved detections, against a folder's labels."""
 
+import errno
 import json
 import logging
 import sys
@@ -14,6 +15,8 @@ from rsd2.printing import printable
 
 logger = logging.getLogger(__name__)
 
+_FULL_DISK = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Declare the command's arguments."""
@@ -21,11 +24,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_area(parser)
     source = parser.add_mutually_exclusive_group()
     options.add_model(source)
-    source.add_argument("--detections", type=Path, metavar="F", help="a CSV or COCO JSON file")
+    source.add_argument("--detections", type=Path, metavar="F", help="a CSV, COCO JSON, GeoPackage or GeoJSON file")
     options.add_stock_model(parser)
     options.add_tile(parser)
     parser.add_argument(
-        "--split", metavar="S", help="train, val, trainval, test or all (default: the folder's test, or val, or all)"
+        "--split",
+        metavar="S",
+        help="train, val, trainval, test or all (default: test, or val, or all that the model has not seen)",
     )
     help_text = "pair points with labels this near: pixels, or a length such as 6m (default: by the labels' spacing)"
     parser.add_argument("--radius", metavar="R", help=help_text)
@@ -35,6 +40,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--report", type=Path, default=Path("rsd2-report.html"), metavar="FILE.html", help="default: %(default)s"
     )
     parser.add_argument("--json", action="store_true", help="print JSON alone")
+    options.add_overwrite(parser, "the report")
     options.add_overrides(parser)
 
 
@@ -59,6 +65,7 @@ def run(args: Namespace) -> None:
             config_file=args.config_file,
             classes=args.classes,
             tile=args.tile,
+            overwrite=args.overwrite,
             **options.reading(args),
         )
     except ReportError as error:  # the working folder may be read-only, and the scores are still wanted
@@ -69,6 +76,8 @@ def run(args: Namespace) -> None:
     else:
         tables = format_scores(scores) if "per_class" in scores else format_chip_scores(scores)
         print(f"Split: {scores['split']}\n\n{tables}")
+    if unwritten and getattr(unwritten.__cause__, "errno", None) in _FULL_DISK:
+        raise unwritten
     if unwritten:
         logger.warning("%s", printable(unwritten))
     else:

@@ -11,8 +11,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     """Declare the command's arguments."""
     options.add_model(parser)
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE.onnx")
+    options.add_overwrite(parser, "the output")
 
 
 def run(args: Namespace) -> None:
     """Export, and say where to."""
-    print(f"Wrote {rsd2.export(args.model, args.output)}")
+    print(f"Wrote {rsd2.export(args.model, args.output, overwrite=args.overwrite)}")

@@ -6,7 +6,7 @@ import os
 import sys
 from collections.abc import Callable
 
-from rsd2.errors import Rsd2Error
+from rsd2.errors import Rsd2Error, naming_errors
 from rsd2.isolation import without_library_noise
 from rsd2.printing import printable
 
@@ -19,7 +19,8 @@ def guarded(command: Callable[[], int | None]) -> int:
     try:
         with without_library_noise():
             status = command()
-        sys.stdout.flush()
+        with naming_errors("standard output"):
+            sys.stdout.flush()
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

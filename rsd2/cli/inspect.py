@@ -14,11 +14,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_area(parser)
     parser.add_argument("--json", action="store_true", help="print JSON alone")
     parser.add_argument("--sheet", type=Path, metavar="PICTURE", help="draw a contact sheet with boxes (.png or .jpg)")
+    options.add_overwrite(parser, "the sheet")
 
 
 def run(args: Namespace) -> None:
     """Print the summary."""
     from rsd2.data.summary import format_summary
 
-    summary = rsd2.inspect(args.data, sheet=args.sheet, area=args.area, **options.reading(args))
+    summary = rsd2.inspect(
+        args.data, sheet=args.sheet, area=args.area, overwrite=args.overwrite, **options.reading(args)
+    )
     print(json.dumps(summary) if args.json else format_summary(summary))

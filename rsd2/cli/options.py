@@ -52,6 +52,12 @@ def add_tile(parser: ArgumentParser) -> None:
     parser.add_argument("--tile", type=int, metavar="PX", help="the side of a tile, in the scene's pixels")
 
 
+def add_overwrite(parser: ArgumentParser, what: str) -> None:
+    """--overwrite."""
+    help_text = f"replace {what} even if rsd2 did not write it, or if it has been changed since"
+    parser.add_argument("--overwrite", action="store_true", help=help_text)
+
+
 def add_overrides(parser: ArgumentParser) -> None:
     """--set, which gathers KEY, value, KEY, value..."""
     help_text = "override a key of the model's config; may be repeated"

@@ -3,7 +3,6 @@
 import logging
 import sys
 from argparse import ArgumentParser, Namespace
-from collections import Counter
 from pathlib import Path
 
 import rsd2
@@ -26,6 +25,7 @@ _KEYWORDS = (
     "save_sr",
     "runtime",
     "ray",
+    "overwrite",
 )
 
 
@@ -40,7 +40,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--score-threshold", type=options.fraction, metavar="T", help="default: the model's own, for each class")
     add("--area", metavar="FILE", help="look only within these polygons, in any CRS; FILE:LAYER names a layer")
     add("--layer", default="detections", metavar="NAME", help="of the map; a GeoPackage's other layers stay")
-    add("--keep-apart", action="store_true", help="map each image by itself, as for one place on two dates")
+    add("--keep-apart", action="store_true", help="map each image by itself, even where sheets abut or overlap")
     options.add_tile(parser)
     add("--overlap", type=int, metavar="PX", help="between tiles; from 0 to half of a tile")
     add("--scale", type=options.positive, metavar="S", help="enlarge by this (default: to the model's pixel size)")
@@ -48,6 +48,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--save-sr", type=Path, metavar="FILE.tif", help="also write a super-resolving model's enlarged scene")
     add("--runtime", choices=("auto", "torch"), default="auto", help="auto uses ONNX Runtime on a CPU where it can")
     add("--ray", metavar="ADDRESS", help="spread the tiles over a Ray cluster: auto, local or HOST:PORT")
+    options.add_overwrite(parser, "the output")
     options.add_overrides(parser)
 
 
@@ -64,9 +65,8 @@ def run(args: Namespace) -> int:
     settings = {name: getattr(args, name) for name in _KEYWORDS}
     settings["draw"] = args.output.with_name(f"{args.output.stem}_drawn") if args.draw is True else args.draw
     if results := rsd2.predict(args.inputs, args.output, opts=args.set, on_error=report, **settings):
-        counts = Counter(result.classes[number] for result in results for number in result.found.classes)
-        names = sorted(results[0].classes, key=lambda name: -counts[name])
-        summary = ", ".join(f"{name}: {counts[name]}" for name in names) if counts else "no objects"
+        from rsd2.scene.counts import format_counts
+
         done = f"{len(results)} of {len(results) + len(errors)} images"
-        print(f"Wrote {args.output}, for {done}: {summary}", file=sys.stderr)
+        print(f"Wrote {args.output}, for {done}: {format_counts(results)}", file=sys.stderr)
     return int(bool(errors))

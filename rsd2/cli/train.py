@@ -31,7 +31,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--minutes", type=options.positive, metavar="N", help="fit the schedule to about this time")
     again = parser.add_mutually_exclusive_group()
     again.add_argument("--resume", action="store_true", help="carry on with the run in DIR")
-    again.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
+    again.add_argument(
+        "--overwrite", action="store_true", help="replace the run in DIR, even if it is another, or changed"
+    )
     help_text = "more folders, each of which answers only for its own classes; then overrides of the config"
     parser.add_argument("opts", nargs="*", default=[], metavar="DATA | KEY VALUE", help=help_text)
 

@@ -5,8 +5,10 @@ from argparse import Namespace
 from pathlib import Path
 
 from rsd2.cli.guard import guarded
+from rsd2.cli.options import add_overwrite
 from rsd2.errors import Rsd2Error
 from rsd2.install import require_detectron2
+from rsd2.isolation import explaining_gpu_errors
 
 
 def main() -> int:
@@ -20,7 +22,9 @@ def _launch() -> int:
     from detectron2.engine import default_argument_parser, launch
     from detectron2.utils import comm
 
-    args = default_argument_parser().parse_args()
+    parser = default_argument_parser()
+    add_overwrite(parser, "a file of the run")
+    args = parser.parse_args()
     if not args.config_file:
         raise Rsd2Error("--config-file is required, such as configs/Fusion/cpu.yaml")
     if 0 < torch.cuda.device_count() < args.num_gpus:
@@ -40,9 +44,13 @@ def _process(args: Namespace) -> None:
     def work() -> None:
         from rsd2.config import open_config
         from rsd2.engine import run
+        from rsd2.engine.run_folder import RunFolder
 
         cfg, weights = open_config(Path(args.config_file), args.opts)
-        (run.evaluate if args.eval_only else run.train)(cfg, resume=args.resume, weights=weights)
+        RunFolder(Path(cfg.OUTPUT_DIR)).accept_edits(Path(args.config_file))
+        with explaining_gpu_errors():
+            start = run.evaluate if args.eval_only else run.train
+            start(cfg, resume=args.resume, overwrite=args.overwrite, weights=weights)
 
     if status := guarded(work):
         sys.exit(status)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from rsd2.io.labels.coverage import LARGE_SCENE, boxes_of, centers_of, corners_of_boxes, within
+from rsd2.io.labels.coverage import LARGE_SCENE, boxes_of, centers_of, corners_of_boxes, ground_of, within
 from rsd2.structures.labels import LabelledImage
 
 _FEWEST_OBJECTS = 10
@@ -38,7 +38,7 @@ def choose_blocks(image: LabelledImage, share: float) -> Blocks | None:
     corners = corners_of_boxes(objects)
     typical = np.median((corners[:, 1] - corners[:, 0]).prod(axis=1)) ** 0.5
     smallest = max(_SMALLEST_SIDE, math.ceil(_OBJECTS_ACROSS * typical))
-    side = max(smallest, round(_ground(image).area ** 0.5 / _BLOCKS_ACROSS))
+    side = max(smallest, round(ground_of(image).area ** 0.5 / _BLOCKS_ACROSS))
     while True:
         homes = list(zip(*(corners.mean(axis=1) // side).astype(int).T.tolist(), strict=True))
         if chosen := _choose(homes, [label.name for label in objects], share):
@@ -56,7 +56,7 @@ def split_by_blocks(image: LabelledImage, share: float) -> dict[str, list[Labell
     if not (blocks := choose_blocks(image, share)):
         return None
     side, chosen, homes = blocks
-    ground = _ground(image)
+    ground = ground_of(image)
     chosen |= {block for block in _blocks_over(ground, side) - set(homes) if _lot(block) < share}
     squares = shapely.union_all(
         [shapely.box(x * side, y * side, (x + 1) * side, (y + 1) * side) for x, y in sorted(chosen)]
@@ -75,10 +75,6 @@ def split_by_blocks(image: LabelledImage, share: float) -> dict[str, list[Labell
     val = _polygons((ground & (squares | ours)) - theirs)
     train = _polygons((ground - (squares - theirs)) - ours)
     return {"train": [_side(image, ~is_val, train)], "val": [_side(image, is_val, val)]}
-
-
-def _ground(image: LabelledImage) -> shapely.Geometry:
-    return shapely.box(0, 0, image.width, image.height) if image.area is None else image.area
 
 
 def _choose(homes: list[Block], names: list[str], share: float) -> set[Block]:

@@ -14,7 +14,7 @@ from rsd2.data.dicts import to_dicts
 from rsd2.data.folders import Folders
 from rsd2.errors import Rsd2Error
 from rsd2.install import require_detectron2
-from rsd2.io.labels.given_splits import SPLITS
+from rsd2.io.labels.data_yaml import SPLITS
 from rsd2.io.labels.reading import ReadOptions
 
 _SUFFIXES = (*SPLITS, "trainval")
@@ -99,7 +99,8 @@ def _register(
     def load(entry: str, split: str) -> list[dict[str, Any]]:
         dataset = read_once()
         MetadataCatalog.get(entry).thing_classes = list(dataset.classes)
-        return to_dicts(dataset.split(split), dataset.classes, BoxMode.XYXY_ABS)
+        images = dataset.splits.get("val", []) if split == "val" else dataset.split(split)  # one small image has none
+        return to_dicts(images, dataset.classes, BoxMode.XYXY_ABS)
 
     for entry, split in {name: "all", **{f"{name}_{suffix}": suffix for suffix in suffixes}}.items():
         if entry in DatasetCatalog and not replace:

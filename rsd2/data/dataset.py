@@ -6,19 +6,24 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 
+import numpy as np
+
 from rsd2.data.blocks import choose_blocks, split_by_blocks
-from rsd2.data.splits import scene_of, seeded_split
+from rsd2.data.holding_out import VAL_SHARE, hold_out
+from rsd2.data.shared_ground import SharedGround
+from rsd2.data.splits import seeded_split
 from rsd2.errors import Rsd2Error, require_choice
-from rsd2.io.folder import walk
 from rsd2.io.labels.coverage import PARTLY_LABELLED
+from rsd2.io.labels.data_yaml import SPLITS
 from rsd2.io.labels.folder import collector_paused, read_folder
-from rsd2.io.labels.given_splits import SPLITS, splits_in_name
+from rsd2.io.labels.given_splits import splits_in_name
 from rsd2.io.labels.outlines import OUTLINE
 from rsd2.io.labels.reading import ReadOptions
 from rsd2.io.labels.text import simplify
-from rsd2.structures.labels import LabelledImage, Problem
+from rsd2.structures.labels import LabelledImage, Problem, spelled_as
 
 logger = logging.getLogger(__name__)
 
@@ -32,20 +37,14 @@ class Dataset:
     classes: list[str]
     images: list[LabelledImage]
     problems: list[Problem]
-    shares: Mapping[str, float] = field(default_factory=lambda: {"train": 0.8, "val": 0.2})  # of a seeded split
+    shares: Mapping[str, float] = field(default_factory=lambda: {"train": 0.8, "val": 0.2})  # of a benchmark's split
     options: ReadOptions = field(default_factory=ReadOptions)
-    files: list[Path] = field(default_factory=list)  # all in the folder that is not rsd2's own
     label_files: set[Path] = field(default_factory=set)
 
     @property
     def parts(self) -> Sequence["Dataset"]:
         """One data set for each folder."""
         return [self]
-
-    def source_files(self) -> Iterator[Path]:
-        """Every file in its folders, which no output may replace."""
-        for part in self.parts:
-            yield from walk(part.root) if part.root.is_dir() else [part.root]
 
     @functools.cached_property
     def given_splits(self) -> dict[str, list[LabelledImage]]:
@@ -55,31 +54,76 @@ class Dataset:
 
     @functools.cached_property
     def splits(self) -> dict[str, list[LabelledImage]]:
-        """The given splits, completed with a seed so that there is one to train on and one to validate on."""
+        """The given splits, completed so that there is one to train on, and one of other ground to validate on."""
         given = self.given_splits
-        if "train" in given and "val" in given:
-            return given
         if "train" not in given and (rest := [image for image in self.images if not image.splits]) and given:
             given = given | {"train": rest}  # the folder lists only what to hold out
-            if "val" in given:
-                return given
+        if "train" in given and "val" in given:
+            return given | self._apart(given["train"], given["val"]) if self.options.version > 1 else given
         if "train" not in given and len(given) < 2:  # one undivided pool, whatever it is called
             return given | self._seeded_split(self.images, dict(self.shares))
         return given | self._seeded_split(given.get("train") or given["val"], {"train": 0.8, "val": 0.2})
 
-    def _seeded_split(self, images: list[LabelledImage], shares: dict[str, float]) -> dict[str, list[LabelledImage]]:
-        blocks = split_by_blocks(images[0], shares["val"]) if self._may_split_by_blocks(images, shares) else None
-        return blocks or seeded_split(images, shares)
+    def _apart(self, train: list[LabelledImage], val: list[LabelledImage]) -> dict[str, list[LabelledImage]]:
+        """Val less the ground of train. If that is most of it, the two are split anew, as far as they can be."""
+        numbers = {image.path: number for number, image in enumerate(self.images)}
+        unseen = self._ground.unseen(*([numbers[image.path] for image in side] for side in (val, train)))
+        if 2 * len(unseen) >= len(val):
+            return {"val": unseen}
+        anew = self._seeded_split(list({image.path: image for image in train + val}.values()), {})
+        if anew["val"]:
+            return anew
+        # All is one small place. Its other pictures, which the user chose, say more than no val would.
+        trained = {numbers[image.path] for image in train}
+        copies = trained | {own for own, other in self._ground.copies.tolist() if other in trained}
+        return {"val": unseen or [image for image in val if numbers[image.path] not in copies]}
 
-    def _may_split_by_blocks(self, images: list[LabelledImage], shares: Mapping[str, float]) -> bool:
-        return len(images) == 1 and self.options.by_blocks and shares.keys() == {"train", "val"}
+    def _seeded_split(self, images: list[LabelledImage], shares: dict[str, float]) -> dict[str, list[LabelledImage]]:
+        if self.options.version > 1:
+            ground = self._ground if len(images) == len(self.images) else SharedGround(images)
+            return hold_out(ground, self.root, self.options.by_blocks)
+        is_one_scene = len(images) == 1 and self.options.by_blocks and shares.keys() == {"train", "val"}
+        return (split_by_blocks(images[0], shares["val"]) if is_one_scene else None) or seeded_split(images, shares)
 
     def split_sizes(self) -> dict[str, int]:
         """The number of images in each given split or, with none, each seeded one. It draws no border around blocks."""
-        is_one_scene = not self.given_splits and self._may_split_by_blocks(self.images, self.shares)
-        if is_one_scene and choose_blocks(self.images[0], self.shares["val"]):
+        if len(self.images) == 1 and not self.given_splits and choose_blocks(self.images[0], VAL_SHARE):
             return {"train": 1, "val": 1}
         return {name: len(images) for name, images in (self.given_splits or self.splits).items() if images}
+
+    def split_problems(self) -> list[Problem]:
+        """The ground that given splits share, and what was done to keep val apart from train."""
+        if len(self.images) == 1:
+            return []
+        problems = []
+        given = {name: {image.path for image in images} for name, images in self.given_splits.items()}
+        if len(given) > 1:
+            pairs = np.vstack([self._ground.copies, self._ground.overlaps]).tolist()
+            leaks = {
+                max(pair): min(pair)
+                for pair in pairs
+                if len({frozenset(self.images[n].splits) for n in pair} - {frozenset()}) > 1
+            }
+            for image, other in ((self.images[own], self.images[other]) for own, other in sorted(leaks.items())):
+                splits = " and ".join(sorted(image.splits | other.splits))
+                problems.append(
+                    Problem("in two splits", f"it shows the ground of {other.path}, across {splits}", image.path)
+                )
+        train, val = ({image.path for image in self.splits[name]} for name in ("train", "val"))
+        pool = given.get("train", set()) | given.get("val", set()) if given else {image.path for image in self.images}
+        if gap := len(pool - train - val):
+            message = f"{gap:,} images are left out, so that val and train share no ground"
+            problems.append(Problem("gap", message, self.root))
+        for tiles in self._ground.scenes if not given else ():
+            paths = {self.images[number].path for number in tiles}
+            if paths & train and paths & val and np.isnan(self._ground.footprints.corners[tiles[0]]).all():
+                message = "the tiles of its scene are on both sides, and nothing tells whether they overlap"
+                problems.append(Problem("one scene", message, min(paths)))
+        return problems
+
+    @functools.cached_property
+    def _ground(self) -> SharedGround:
+        return SharedGround(self.images)
 
     def split(self, name: str) -> list[LabelledImage]:
         """The images of "train", "val", "test", "trainval" or "all"."""
@@ -100,8 +144,10 @@ class Dataset:
         """With some classes under new names. Classes that get one name become one."""
         if not names:
             return self
-        for name in names:
+        spellings = spelled_as(self.classes, names)
+        for name in spellings.values():
             require_choice("a class to rename", name, self.classes)
+        names = {spellings[old]: new for old, new in names.items()}
         images = [
             replace(
                 image,
@@ -128,24 +174,23 @@ def read_dataset(path: str | Path, options: ReadOptions | None = None, root: Pat
     """Read a folder, or one label file with the images around it, or a COCO file with those under `root`."""
     name, reading = read_folder(path, options or ReadOptions(), root)
     images = sorted(reading.images.values(), key=lambda image: image.path)
-    used = {label.name for image in images for label in image.objects}
-    for unused in (name for name in reading.declared if name not in used):
+    counts = Counter(label.name for image in images for label in image.objects)
+    for unused in (name for name in reading.declared if name not in counts):
         reading.report("unused class", f"{unused} has no objects, and is not a class here", reading.declared[unused])
-    classes = [name for name in reading.declared if name in used] + sorted(used - set(reading.declared), key=_natural)
-    for first, second in similar_names(classes):
+    classes = [name for name in reading.declared if name in counts]
+    classes += sorted(counts.keys() - reading.declared.keys(), key=_natural)
+    label_files = {*chain.from_iterable(reading.sources.values()), *reading.declared.values()}
+    dataset = Dataset(reading.root, name, classes, images, [], options=reading.options, label_files=label_files)
+    if reading.options.version > 1:
+        commonest = sorted(classes, key=lambda name: -counts[name])
+        spellings = {old: " ".join(new.split()) for old, new in spelled_as(commonest, classes, exact=False).items()}
+        named = set(spellings.values()) - {"object"}
+        if reading.has_blank_classes and len(named) == 1 and "object" in spellings:
+            spellings["object"] = named.pop()
+        dataset = dataset.renamed({old: new for old, new in spellings.items() if old != new})
+    for first, second in similar_names(dataset.classes):
         reading.report("similar classes", f"`{first}` and `{second}` are read as two classes", reading.root)
-    if len(images) > 1 and not any(image.splits for image in images) and len({scene_of(i.path) for i in images}) == 1:
-        reading.report("one scene", "all images seem tiles of one scene, so a seeded split mixes them", reading.root)
-    return Dataset(
-        reading.root,
-        name,
-        classes,
-        images,
-        list(dict.fromkeys(reading.problems)),
-        options=reading.options,
-        files=reading.files,
-        label_files={file for files in reading.sources.values() for file in files},
-    )
+    return replace(dataset, problems=list(dict.fromkeys(reading.problems)))
 
 
 def similar_names(classes: Sequence[str]) -> Iterator[tuple[str, str]]:

@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from rsd2.data.dataset import Dataset, read_dataset, similar_names
+from rsd2.data.shared_ground import SharedGround
 from rsd2.errors import FileError, Rsd2Error
-from rsd2.io.labels.given_splits import SPLITS
+from rsd2.io.labels.data_yaml import SPLITS
 from rsd2.io.labels.reading import ReadOptions
-from rsd2.structures.labels import LabelledImage
+from rsd2.structures.labels import LabelledImage, spelled_as
 
 logger = logging.getLogger(__name__)
 
@@ -44,7 +45,9 @@ class Folders:
         folder = cfg.DATASETS.FOLDER
         if not _are_names(folder.MORE_PATHS):
             raise Rsd2Error(f"DATASETS.FOLDER.MORE_PATHS must list folders, but is {folder.MORE_PATHS!r}")
-        options = ReadOptions(folder.FORMAT, folder.ENCODING, folder.LABEL_FIELD, folder.AREA, folder.BLOCKS)
+        options = ReadOptions(
+            folder.FORMAT, folder.ENCODING, folder.LABEL_FIELD, folder.AREA, folder.BLOCKS, version=folder.VERSION
+        )
         paths = [Path(path) for path in (folder.PATH, *folder.MORE_PATHS)]
         return cls(paths, options, folder.RENAME, folder.SPARSE_CLASSES, folder.LABELLED_FROM)
 
@@ -59,6 +62,7 @@ class Folders:
             "LABEL_FIELD": self.options.label_field or "",
             "AREA": self.options.area or "",
             "BLOCKS": self.options.by_blocks,
+            "VERSION": self.options.version,
             "RENAME": [list(pair) for pair in self.rename],
             "SPARSE_CLASSES": list(self.sparse_classes),
             "LABELLED_FROM": [list(pair) for pair in self.labelled_from],
@@ -83,6 +87,14 @@ class Folders:
                 sparse[number].add(new_names[number].get(name, name))
         parts = [part.renamed(names) for part, names in zip(parts, new_names, strict=True)]
         classes = list(dict.fromkeys(name for part in parts for name in part.classes))
+        if self.options.version > 1:
+            spellings = spelled_as(classes, classes, exact=False)
+            parts = [
+                part.renamed({name: spellings[name] for name in part.classes if spellings[name] != name})
+                for part in parts
+            ]
+            sparse = [{spellings[name] for name in names} for names in sparse]
+            classes = list(dict.fromkeys(spellings.values()))
         # A folder with no objects at all is there to show what is none of the classes.
         unlabelled = [{name: math.inf for name in classes if name not in (part.classes or classes)} for part in parts]
         for text, side in sorted(self.labelled_from, key=lambda pair: ":" in pair[0]):
@@ -93,12 +105,15 @@ class Folders:
 
     def _find(self, text: str, classes: Sequence[Sequence[str]], role: str) -> list[tuple[int, str]]:
         """The folder's number and the class, wherever `text` names one of that folder's `classes`."""
-        places = [(number, name) for number, names in enumerate(classes) for name in names]
-        found = [(number, name) for number, name in places if name == text] or [
-            (number, name)
-            for number, name in places
-            if text.endswith(f":{name}") and _is_called(self.paths[number], text.removesuffix(f":{name}"))
-        ]
+        found = []
+        # The first reading that finds any: all of it as a class, and then a folder before each of its colons.
+        for start in (0, *(place + 1 for place, letter in enumerate(text) if letter == ":")):
+            for number, names in enumerate(classes):
+                (name,) = spelled_as(names, [text[start:]]).values()
+                if name in names and (not start or _is_called(self.paths[number], text[: start - 1])):
+                    found.append((number, name))
+            if found:
+                break
         if not found:
             listed = (f"{path} has {', '.join(names)}" for path, names in zip(self.paths, classes, strict=True))
             raise Rsd2Error(f"{role} is {text!r}, but {'; '.join(listed)}")
@@ -123,13 +138,22 @@ class Combined(Dataset):
 
     @functools.cached_property
     def splits(self) -> dict[str, list[LabelledImage]]:
-        """Every folder's own. An image that one folder trains on is not held out by another."""
-        trained = [{os.path.realpath(image.path) for image in part.splits.get("train", [])} for part in self.parts]
-        splits: dict[str, list[LabelledImage]] = {name: [] for name in SPLITS}
-        for number, part in enumerate(self.parts):
-            elsewhere = set().union(*trained[:number], *trained[number + 1 :])
-            for name, images in part.splits.items():
-                splits[name] += [i for i in images if name == "train" or os.path.realpath(i.path) not in elsewhere]
+        """Every folder's own. Ground that one folder trains on is not held out by another."""
+        splits = {name: [image for part in self.parts for image in part.splits.get(name, [])] for name in SPLITS}
+        images = [image for name in SPLITS for image in splits[name]]
+        ground = SharedGround(images)
+        trained = range(len(splits["train"]))
+        start = len(trained)
+        for name in SPLITS[1:]:
+            held_out = range(start, start := start + len(splits[name]))
+            splits[name] = [
+                image
+                for folder in range(len(self.parts))
+                for image in ground.unseen(
+                    [n for n in held_out if images[n].folder == folder],
+                    [n for n in trained if images[n].folder != folder],
+                )
+            ]
         return splits
 
     def _images_in(self, names: Collection[str]) -> list[LabelledImage]:

@@ -18,7 +18,7 @@ def pixel_settings(cfg: CfgNode) -> PixelSettings:
     if len(stretch.PERCENTILES) != 2 or not 0 <= stretch.PERCENTILES[0] < stretch.PERCENTILES[1] <= 100:
         raise Rsd2Error(f"INPUT.STRETCH.PERCENTILES must be [low, high] within 0 to 100, not {stretch.PERCENTILES}")
     limits = tuple((low, high) for low, high in stretch.LIMITS)
-    return PixelSettings(channels, tuple(cfg.INPUT.BANDS), tuple(stretch.PERCENTILES), limits)
+    return PixelSettings(channels, tuple(cfg.INPUT.BANDS), tuple(stretch.PERCENTILES), limits, cfg.INPUT.BANDS_BY_NAME)
 
 
 def to_model_input(pixels: np.ndarray, image_format: str) -> torch.Tensor:

@@ -1,4 +1,4 @@
-"""Seeded splits, for folders that give none."""
+"""Splits into exact shares by name, for published data sets, which never grow and whose splits must not change."""
 
 import hashlib
 import re
@@ -14,8 +14,12 @@ _TILE_TAG = re.compile(r"([._-]+[xyrc]?\d+){2}$|[._-]+(tile|patch|chip|crop)[._-
 
 def scene_of(path: Path) -> str:
     """The name of the scene that a tile was cut from: `scene.512.256`, `P01__1__0___824` and `scene_tile_7`."""
-    stem = re.sub(r"_(jpe?g|png|tiff?)$", "", EXPORT_TAG.sub("", fold(path.stem)))
-    return _TILE_TAG.sub("", stem)
+    return _TILE_TAG.sub("", plain_stem(path))
+
+
+def plain_stem(path: Path) -> str:
+    """In lower case, and less what Roboflow has added."""
+    return re.sub(r"_(jpe?g|png|tiff?)$", "", EXPORT_TAG.sub("", fold(path.stem)))
 
 
 def seeded_split(

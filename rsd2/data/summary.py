@@ -31,6 +31,7 @@ def summarize(dataset: Dataset) -> dict[str, Any]:
     counts = Counter(label.name for label in boxes + points)
     outlined = [label for label in boxes if label.outline]
     rotated = sum(label.is_rotated for label in outlined)
+    problems = dataset.problems + dataset.split_problems()
     root = re.compile(f"(?<!--area ){re.escape(f'{dataset.root}{os.sep}')}")  # an option's path has to work as it is
     return {
         "format": dataset.format,
@@ -47,8 +48,8 @@ def summarize(dataset: Dataset) -> dict[str, Any]:
         "splits_are_seeded": not dataset.given_splits,
         **_area(dataset),
         "sizes": _sizes(boxes, dataset.classes),
-        "problem_counts": dict(Counter(problem.kind for problem in dataset.problems)),
-        "problems": [root.sub("", str(problem)) for problem in dataset.problems],
+        "problem_counts": dict(Counter(problem.kind for problem in problems)),
+        "problems": [root.sub("", str(problem)) for problem in problems],
     }
 
 

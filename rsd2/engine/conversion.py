@@ -2,20 +2,18 @@
 
 import logging
 import os
-from collections.abc import Iterator
 from pathlib import Path
 
-from rsd2.data.dataset import Dataset, read_dataset
+from rsd2.data.dataset import read_dataset
 from rsd2.io.archives import archive_around, local_file
-from rsd2.io.converted import DETECTIONS, LABELS, holds_converted_labels
 from rsd2.io.files import refuse_overwriting
 from rsd2.io.labels.formats import coco, geojson, geopackage, table
 from rsd2.io.labels.layers import names_an_outline
 from rsd2.io.labels.reading import ReadOptions
 from rsd2.io.labels.text import TextReader
-from rsd2.io.provenance import is_own_output
+from rsd2.io.layer_records import read_layer_records
+from rsd2.io.provenance import CONVERTED_DETECTIONS, CONVERTED_LABELS, DETECTIONS, kind_of, read_record
 from rsd2.io.rasters.band_files import band_files
-from rsd2.io.writers.geopackage import own_descriptions
 from rsd2.io.writers.labels import Labels, Target
 
 logger = logging.getLogger(__name__)
@@ -25,24 +23,19 @@ def convert_labels(data: Path, options: ReadOptions, images: Path | None, target
     """Read `data`, with the images under `images` if it is given, and write it to `target`."""
     data = Path(os.path.abspath(data.expanduser()))
     holds_detections = _holds_detections(data)
-    root = images or (_folder_of_images(data) if holds_detections else None)
-    dataset = read_dataset(data, options, Path(os.path.abspath(root.expanduser())) if root else None)
-    dataset.log_problems()
-    refuse_overwriting([target.path], _inputs(data, dataset, target))
-    losses = target.write(
-        Labels(dataset.root, dataset.images, dataset.classes, DETECTIONS if holds_detections else LABELS)
-    )
+    kind = CONVERTED_DETECTIONS if holds_detections else CONVERTED_LABELS
+    refuse_overwriting([target.path], [data, archive_around(data) or data])
+    with target.output(kind).claimed():
+        root = images or (_folder_of_images(data) if holds_detections else None)
+        dataset = read_dataset(data, options, Path(os.path.abspath(root.expanduser())) if root else None)
+        dataset.log_problems()
+        refuse_overwriting([target.path], [dataset.root, *dataset.label_files])
+        splits = dataset.splits if target.format == "yolo" else {}
+        losses = target.write(Labels(dataset.root, dataset.images, dataset.classes, kind, splits))
     if holds_detections:
         logger.warning("The scores are left out, since labels have none")
     for loss in losses:
         logger.warning("%s %s", target.path.name, loss)
-
-
-def _inputs(data: Path, dataset: Dataset, target: Target) -> Iterator[Path]:
-    """The user's files, read or not. A GeoPackage keeps its other layers, so it counts only if it was read."""
-    yield from (data, archive_around(data) or data, dataset.root, *dataset.label_files)
-    if target.format != "geopackage":
-        yield from dataset.files
 
 
 def _holds_detections(data: Path) -> bool:
@@ -50,9 +43,12 @@ def _holds_detections(data: Path) -> bool:
     if not file.is_file():
         return False
     if data.suffix.lower() == ".gpkg":
-        marks = [mark for name, mark in own_descriptions(file).items() if mark or not names_an_outline(name)]
-        return any(marks) and not any(LABELS in mark or not mark for mark in marks)
-    return is_own_output(data, file) and not holds_converted_labels(data)
+        records = read_layer_records(file).items()
+        kinds = {record and record.kind for name, record in records if record or not names_an_outline(name)}
+        return bool(kinds) and kinds <= {DETECTIONS, CONVERTED_DETECTIONS}
+    if data.suffix.lower() == ".csv" and table.has_scores(TextReader(), data):  # whoever wrote or changed it
+        return True
+    return kind_of(data) in (DETECTIONS, CONVERTED_DETECTIONS)
 
 
 def _folder_of_images(detections: Path) -> Path | None:
@@ -67,9 +63,13 @@ def _folder_of_images(detections: Path) -> Path | None:
 def _image_names(path: Path) -> list[str]:
     text = TextReader()
     suffix = path.suffix.lower()
-    if suffix == ".csv":
-        return [row.image for row in table.read_rows(text, path)]
     if suffix == ".json":
         return [entry["file_name"] for entry in coco.image_entries(text.json(path), path).values()]
-    layers = geopackage.layers(path, text) if suffix == ".gpkg" else geojson.layers(path, text)
-    return [str(name) for layer in layers for name in layer.field("imagepath") or ()]
+    if suffix == ".csv":
+        names = [row.image for row in table.read_rows(text, path)]
+        records = [read_record(path)]
+    else:
+        layers = geopackage.layers(path, text) if suffix == ".gpkg" else geojson.layers(path, text)
+        names = [name for layer in layers for name in layer.field("imagepath") or () if name and isinstance(name, str)]
+        records = [layer.record for layer in layers]
+    return names + [name for record in records if record for name in record.image_names]

@@ -19,7 +19,7 @@ from rsd2.data.folders import Folders
 from rsd2.engine import generator_recipe, run
 from rsd2.engine.folder_training import Job, train_on_folder
 from rsd2.errors import FileError, require_choice
-from rsd2.io.files import write_text
+from rsd2.io.outputs import OutputFile
 
 RESULT_VERSION = 1
 _FORMATS = {"PSNR": ".2f", "SSIM": ".3f", "IoU": ".3f", "ms_per_image": ".0f"}
@@ -93,9 +93,10 @@ def _agree(stored: Any, current: Any, default: Any) -> bool:
 class Project:
     """A list of experiments: the given file, or a folder's experiments.yaml. Results go under `output`."""
 
-    def __init__(self, path: Path, output: Path) -> None:
+    def __init__(self, path: Path, output: Path, overwrite: bool = False) -> None:
         path = path / "experiments.yaml" if path.is_dir() else path
         self.output = output
+        self.overwrite = overwrite
         try:
             content = yaml.safe_load(path.read_text(encoding="utf-8"))
             self.listed = dict(pair for item in content["experiments"].items() for pair in _expand(*item))
@@ -129,16 +130,18 @@ class Project:
         # What an interrupted run left is worth resuming only if it had these settings.
         resume = self._is_current(name)
         record = {"version": RESULT_VERSION, "settings": self._settings(name)}
-        write_text(folder / "result.json", json.dumps(record))
+        result = OutputFile(folder / "result.json", overwrite=self.overwrite or resume)
+        result.write_text(json.dumps(record))
         started = time.monotonic()
         if experiment.data:
             scores = self._train_on_folder(name, resume)
         else:
             cfg = self._config(name)
-            results = run.evaluate(cfg) if experiment.model_of else run.train(cfg, resume=resume)
+            start = run.evaluate if experiment.model_of else run.train
+            results = start(cfg, resume=resume and not experiment.model_of, overwrite=self.overwrite)
             scores = next(iter(results.values()), {})
         minutes = None if resume or experiment.model_of else (time.monotonic() - started) / 60
-        write_text(folder / "result.json", json.dumps(record | {"scores": scores | {"minutes": minutes}}))
+        result.write_text(json.dumps(record | {"scores": scores | {"minutes": minutes}}))
 
     def _train_on_folder(self, name: str, resume: bool) -> dict[str, float]:
         """A source of MODEL.WEIGHTS stands for `--start-from`."""
@@ -152,7 +155,7 @@ class Project:
             to_opts(experiment.opts | models),
             tuning=bool(start),
             resume=resume,
-            overwrite=not resume,
+            overwrite=self.overwrite,
             super_resolve=experiment.super_resolve,
         )
         return {key: value for key, value in train_on_folder(job).items() if isinstance(value, int | float)}

@@ -2,14 +2,16 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from pathlib import Path
+from dataclasses import replace
+from pathlib import Path, PureWindowsPath
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from rsd2.data.dataset import Dataset, read_dataset
 from rsd2.data.dicts import labelled_pixels, to_dicts
-from rsd2.errors import ReportError, Rsd2Error
+from rsd2.data.trained_on import describe_training, never_trained_on
+from rsd2.errors import FileError, ReportError, Rsd2Error
 from rsd2.evaluation.comparison import Comparison
 from rsd2.evaluation.occlusion import score_occlusion
 from rsd2.evaluation.report import Report
@@ -18,9 +20,10 @@ from rsd2.evaluation.scores import score_detections
 from rsd2.io.files import refuse_overwriting
 from rsd2.io.labels.reading import ReadOptions
 from rsd2.io.labels.text import TextReader
+from rsd2.io.outputs import OutputFile
 from rsd2.progress_bar import progress_bar
 from rsd2.structures.detections import Detections
-from rsd2.structures.labels import LabelledImage
+from rsd2.structures.labels import LabelledImage, spelled_as
 from rsd2.structures.radius import Radius
 
 if TYPE_CHECKING:
@@ -37,14 +40,37 @@ class LabelledSplit(NamedTuple):
     name: str
     images: list[LabelledImage]
     radius: Radius | None = None  # within which points are paired, if the user gave one
+    is_default: bool = False  # whether the user named no split
 
     @classmethod
-    def read(cls, path: Path, options: ReadOptions, name: str | None, rename: Mapping[str, str]) -> "LabelledSplit":
+    def read(
+        cls, path: Path, options: ReadOptions, name: str | None, rename: Mapping[str, str], radius: Radius | None = None
+    ) -> "LabelledSplit":
         """With no `name`, the folder's own test split, or else its val split, or else all of it."""
         dataset = read_dataset(path, options).renamed(rename)
         dataset.log_problems()
-        name = name or next((given for given in ("test", "val") if given in dataset.given_splits), "all")
-        return cls(path, dataset, name, dataset.split(name))
+        default = next((given for given in ("test", "val") if given in dataset.given_splits), "all")
+        # What the folder calls val, whatever training would make of it: a model's own file says what that has seen.
+        images = dataset.given_splits[default] if not name and default != "all" else dataset.split(name or default)
+        return cls(path, dataset, name or default, images, radius, is_default=not name)
+
+    def unseen_by(self, listed: Mapping[str, str]) -> "LabelledSplit":
+        """Less what a model has trained on, unless the user named the split. `listed` is as in its file."""
+        images = never_trained_on(self.images, self.dataset.images, listed) if self.is_default else self.images
+        if not images:
+            raise FileError(
+                self.path, f"the model trained on all of it. To score it all the same, give --split {self.name}"
+            )
+        if len(images) < len(self.images):
+            logger.warning(
+                "Scoring %d of %d images, since the model trained on the ground of the others",
+                len(images),
+                len(self.images),
+            )
+        if self.name != "all" or list(map(id, images)) == list(map(id, self.images)):
+            return self._replace(images=images)
+        is_val = [image.path for image in images] == [image.path for image in self.dataset.splits["val"]]
+        return self._replace(name="val" if is_val else "unseen", images=images)
 
     @property
     def title(self) -> str:
@@ -52,25 +78,27 @@ class LabelledSplit(NamedTuple):
         return f"{self.path}: {self.name}"
 
 
-def score_file(split: LabelledSplit, path: Path, encoding: str | None, report_path: Path | None) -> dict[str, Any]:
-    """The scores of the detections in a CSV or COCO file. Writes a report if it has a path."""
-    _protect_inputs(report_path, split, path)
+def score_file(
+    split: LabelledSplit, path: Path, encoding: str | None, report_file: OutputFile | None
+) -> dict[str, Any]:
+    """The scores of the detections in a file. Writes a report if it has a file."""
+    _protect_inputs(report_file, split, path)
     detections, names = read_detections(path, split.dataset, split.images, TextReader(encoding))
     _compare_classes(names, split.dataset.classes)
-    return _score(split, detections, dict.fromkeys(names, 0.0), {}, Report(str(path)), report_path)
+    return _score(split, detections, dict.fromkeys(names, 0.0), {}, Report(str(path)), report_file)
 
 
 def score_model(
     split: LabelledSplit,
     path: Path,
     opts: Sequence[Any],
-    report_path: Path | None,
+    report_file: OutputFile | None,
     *,
     occlusion: bool,
     config_file: Path | None = None,
     tile: int | None = None,
 ) -> dict[str, Any]:
-    """The scores of the model in a file. Writes a report if it has a path."""
+    """The scores of the model in a file. Writes a report if it has a file."""
     from rsd2.config import ConfigFile
     from rsd2.modeling.contract import thresholds_of
     from rsd2.scene.detector import TileOptions, load_detector
@@ -79,17 +107,18 @@ def score_model(
 
     config = ConfigFile.read(config_file).for_prediction() if config_file else None
     path = weights_for(config, path, opts) if config else path
-    _protect_inputs(report_path, split, path)
+    _protect_inputs(report_file, split, path)
     detector = load_detector(
         path, opts, labelled=True, options=TileOptions(tile), config=config, labels=split.dataset.classes
     )
+    split = split.unseen_by(_trained_on(detector.header, path, split))
     report = Report(str(path), detector.pixels)
-    if report_path:
+    if report_file:
         report.add_losses(path.with_name("metrics.json"))
     if not detector.finds_objects:
         scores = {"split": split.name, **_score_chips(split, detector)}
         report.add_summary(split.title, scores)
-        _write(report, report_path, scores)
+        _write(report, report_file, scores)
         return scores
 
     _compare_classes(detector.classes, split.dataset.classes)
@@ -100,11 +129,28 @@ def score_model(
         detections = [detector.detect(image.path, area=image.area) for image in images]
     extras: dict[str, Any] = detector.quality.evaluate().get("sr", {})
     if occlusion:
-        classes = list(dict.fromkeys([*detector.classes, *split.dataset.classes]))
+        classes = list(
+            dict.fromkeys([*spelled_as(split.dataset.classes, detector.classes).values(), *split.dataset.classes])
+        )
         records = to_dicts(split.images, classes)
         extras["occlusion"] = score_occlusion(detector, records, len(classes), detector.cfg.TEST.OCCLUSION_LEVELS)
     split = split._replace(radius=split.radius or Radius.parse(detector.cfg.TEST.RADIUS))
-    return _score(split, detections, thresholds, extras, report, report_path)
+    return _score(split, detections, thresholds, extras, report, report_file)
+
+
+def _trained_on(content: dict[str, Any], path: Path, split: LabelledSplit) -> Mapping[str, str]:
+    """A model that lists no images has trained on version 1's split of the folder that it names."""
+    from rsd2.config import trained_config
+    from rsd2.io.model_file import trained_on
+
+    if (listed := trained_on(content)) is not None or not (content and split.is_default):
+        return listed or {}
+    folder = trained_config(content, path).DATASETS.FOLDER
+    names = {PureWindowsPath(name).name for name in (folder.PATH, *folder.MORE_PATHS) if name}
+    if names.isdisjoint({split.path.resolve().name, split.dataset.root.name}):
+        return {}
+    dataset = replace(split.dataset, options=replace(split.dataset.options, by_blocks=folder.BLOCKS, version=1))
+    return describe_training(to_dicts(dataset.splits["train"], dataset.classes), {})
 
 
 def _score(
@@ -113,10 +159,12 @@ def _score(
     thresholds: dict[str, float],
     extras: dict[str, Any],
     report: Report,
-    report_path: Path | None,
+    report_file: OutputFile | None,
 ) -> dict[str, Any]:
     """`thresholds` has one for each class of the detections, by name and in their order."""
-    names = list(thresholds)
+    spellings = spelled_as(split.dataset.classes, thresholds)
+    names = list(spellings.values())
+    thresholds = dict(zip(names, thresholds.values(), strict=True))
     # Classes pair by name. Others are added with no objects, and so do not count.
     classes = list(dict.fromkeys([*split.dataset.classes, *names]))
     renumber = np.array([classes.index(name) for name in names], np.int64)
@@ -124,9 +172,9 @@ def _score(
     comparison = Comparison.of(to_dicts(split.images, classes), detections, split.radius)
     scores = score_detections(comparison, classes, [thresholds.get(name, 0.0) for name in classes])
     scores = {"split": split.name, **scores, **extras}
-    if report_path:
+    if report_file:
         report.add_detections(split.title, scores, comparison)
-    _write(report, report_path, scores)
+    _write(report, report_file, scores)
     return scores
 
 
@@ -135,25 +183,29 @@ def _score_chips(split: LabelledSplit, detector: "Detector") -> dict[str, float]
     from rsd2.scene.chips import score_chips
 
     chips = cut_chips(split.dataset)
-    return score_chips(detector, to_dicts(chips.split(split.name), chips.classes), chips.classes)
+    return score_chips(
+        detector, to_dicts(chips.split("val" if split.name == "unseen" else split.name), chips.classes), chips.classes
+    )
 
 
-def _protect_inputs(report_path: Path | None, split: LabelledSplit, scored: Path) -> None:
-    if report_path:
-        refuse_overwriting([report_path], [scored, split.path, *(image.path for image in split.dataset.images)])
+def _protect_inputs(report_file: OutputFile | None, split: LabelledSplit, scored: Path) -> None:
+    if report_file:
+        refuse_overwriting([report_file.path], [scored, split.path, *(image.path for image in split.dataset.images)])
 
 
-def _write(report: Report, path: Path | None, scores: dict[str, Any]) -> None:
-    if path is None:
+def _write(report: Report, file: OutputFile | None, scores: dict[str, Any]) -> None:
+    if file is None:
         return
     try:
-        report.write(path)
+        report.write(file)
     except OSError as error:
-        raise ReportError(path, error.strerror or str(error), scores) from error
+        raise ReportError(file.path, error.strerror or str(error), scores) from error
 
 
 def _compare_classes(detected: list[str], labelled: list[str]) -> None:
-    others = [name for name in detected if name not in labelled]
+    others = [name for name, spelling in spelled_as(labelled, detected).items() if spelling not in labelled]
+    if not labelled:  # every detection is a false alarm
+        return
     if others and others == detected:
         raise Rsd2Error(f"the detected classes, {detected}, share no name with the labels' {labelled}; see --rename")
     if others:

@@ -2,7 +2,9 @@
 
 import json
 import logging
+import os
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,12 +20,15 @@ from rsd2.engine import recipe, run
 from rsd2.engine.generator_recipe import add_generator
 from rsd2.engine.geometry_choice import choose_geometry, geometry_hint
 from rsd2.engine.log import logging_to_screen
+from rsd2.engine.run_folder import CONFIG, FINAL_MODEL, RunFolder
 from rsd2.engine.speed import expected_speed
 from rsd2.engine.testing import scores_folder
 from rsd2.errors import FileError
 from rsd2.io.files import refuse_overwriting
+from rsd2.io.outputs import locked
 from rsd2.io.pretrained import UnavailableError, require_available
 from rsd2.modeling.contract import contract_of
+from rsd2.scene.jobs import digest
 
 logger = logging.getLogger(__name__)
 
@@ -46,6 +51,8 @@ class Job:
     resume: bool = False
     overwrite: bool = False
     super_resolve: str | None = None  # a key of `generator_recipe.SETTINGS`, to put a generator before the detector
+    minutes: float | None = None  # that `deadline` came from
+    supersedes: Sequence[Path] = ()  # the folders of runs that cannot be resumed once this one starts
 
     @property
     def given(self) -> dict[str, Any]:
@@ -55,7 +62,22 @@ class Job:
     @property
     def has_begun(self) -> bool:
         """Whether it carries on with a run that has saved its config."""
-        return self.resume and (self.output / "config.yaml").exists()
+        return self.resume and (self.output / CONFIG).exists()
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Around the command's work. An earlier run gives way only to the command that made it, once it is finished."""
+        arguments = self.data.settings(), os.path.abspath(self.config), list(map(str, self.opts)), self.tuning
+        command = digest(arguments, self.minutes, self.super_resolve)
+        files = RunFolder(self.output)
+        with locked(self.output, is_folder=True):
+            if not (self.resume or self.overwrite) and files.models() and files.finished_by() != command:
+                raise FileError(
+                    self.output, "holds an earlier run; add --resume or --overwrite, or choose another folder"
+                )
+            yield
+            if not self.resume:
+                files.file(FINAL_MODEL).adopt(command)
 
 
 def train_on_folder(job: Job) -> dict[str, Any]:
@@ -65,11 +87,13 @@ def train_on_folder(job: Job) -> dict[str, Any]:
     with run.ONE_AT_A_TIME:
         if job.has_begun:
             cfg = _saved_config(job)
+            RunFolder(output).accept_edits(output / CONFIG)
             return _validation_scores(cfg, run.train(cfg, resume=True))
 
-        earlier = earlier_models(output, job.overwrite)
         settings = job.data.settings() | {"OUTPUT_DIR": output, "DATASETS.TRAIN": ("folder_train",)}
         config = job.config
+        if job.tuning:  # whatever the model that it starts from did
+            settings["INPUT.BANDS_BY_NAME"] = True
         if job.tuning and config == SHIPPED_MODEL and not job.super_resolve:
             config = _HEAD_START_RECIPE
             settings["MODEL.WEIGHTS"] = SHIPPED_MODEL
@@ -79,7 +103,10 @@ def train_on_folder(job: Job) -> dict[str, Any]:
         geometry = given.get("MODEL.GEOMETRY")
         if job.config == DEFAULT_RECIPE and given.keys().isdisjoint(_BACKBONE_KEYS):
             _choose_available_backbone(cfg, given)
-        refuse_overwriting(run.existing_outputs(output), _inputs(cfg, job.config, dataset))
+        files = RunFolder(output, job.overwrite)
+        refuse_overwriting(files.outputs(cfg), _inputs(cfg, job.config, dataset))
+        if not job.resume:
+            files.check(cfg)
         if job.super_resolve:
             assert weights is not None
             add_generator(cfg, job.super_resolve, trained_config(weights, job.config), dataset.classes, fixed=given)
@@ -93,22 +120,13 @@ def train_on_folder(job: Job) -> dict[str, Any]:
             _log_choices(cfg, dataset)
             if not geometry and (hint := geometry_hint(cfg, dataset)):
                 logger.info(hint)
-        results = run.train(cfg, resume=job.resume, weights=weights, **limits)
+        for folder in job.supersedes:
+            RunFolder(folder, job.overwrite).forget()
+        results = run.train(cfg, resume=job.resume, overwrite=job.overwrite, weights=weights, **limits)
         if job.deadline and "instances" in contract_of(cfg).gives:
             with logging_to_screen():
                 logger.info(expected_speed(output / "model_final.pth", dataset.splits["val"] or dataset.images))
-    for path, written in earlier.items():  # only now, so that a run that fails loses nothing
-        if path.exists() and path.stat().st_mtime_ns == written:
-            path.unlink()
     return _validation_scores(cfg, results)
-
-
-def earlier_models(output: Path, overwrite: bool) -> dict[Path, int]:
-    """An earlier run's model files, and when each was written. Unless `overwrite`, there may be none."""
-    earlier = {path: path.stat().st_mtime_ns for path in output.glob("model_*.pth")}
-    if earlier and not overwrite:
-        raise FileError(output, "holds an earlier run; add --resume or --overwrite, or choose another folder")
-    return earlier
 
 
 def _choose_available_backbone(cfg: CfgNode, given: Mapping[str, Any]) -> None:
@@ -152,12 +170,10 @@ def _note_data(cfg: CfgNode, dataset: Dataset, given: Mapping[str, Any]) -> None
 
 
 def _inputs(cfg: CfgNode, config: Path, dataset: Dataset) -> Iterator[Path]:
-    """The recipe, the weights and the data's files: a YOLO folder, for one, may have a config.yaml of its own."""
+    """The recipe, the weights and the label files: a YOLO folder, for one, may have a config.yaml of its own."""
     yield find_config(config) if is_yaml(config) else config
     yield from run.weight_files(cfg)
-    saved = Path(cfg.OUTPUT_DIR) / "config.yaml"
-    if not (saved.is_file() and b"RSD2_VERSION:" in saved.read_bytes()):  # else they are an earlier run's
-        yield from dataset.source_files()
+    yield from (file for part in dataset.parts for file in part.label_files)
 
 
 def _log_choices(cfg: CfgNode, dataset: Dataset) -> None:
@@ -166,6 +182,8 @@ def _log_choices(cfg: CfgNode, dataset: Dataset) -> None:
     logger.info(
         "Images: %d to train on, %s to validate on. Classes: %s", len(dataset.splits["train"]), validation, classes
     )
+    for problem in {problem.kind: problem for part in dataset.parts for problem in part.split_problems()}.values():
+        logger.warning("%s", problem)
     for part in dataset.parts if len(dataset.parts) > 1 else ():
         logger.info("%s answers for %s", part.root, ", ".join(part.classes or dataset.classes))
     if len(dataset.images) == 1 and dataset.splits["val"]:

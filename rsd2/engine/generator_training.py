@@ -6,16 +6,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rsd2.engine.folder_training import Job, earlier_models, train_on_folder
-from rsd2.errors import FileError
+from rsd2.engine.folder_training import Job, train_on_folder
+from rsd2.engine.run_folder import RunFolder
 
 _PARTS = "detector", "generator"  # the folders of the runs that come before the last
-_COPYING_SECONDS = 30  # the files of a copied folder have about the same time, in any order
 
 
 def train_with_generator(job: Job) -> dict[str, Any]:
     """As `train_on_folder`, after the runs that give what the user has not. They share the time evenly."""
     given = job.given
+    detector, generator, _ = folders = [*(job.output / part for part in _PARTS), job.output]
     has_generator = given.get("MODEL.SR.WEIGHTS") or given.get("MODEL.SR.NETWORK") in ("bicubic", "none")
     needs_generator = job.super_resolve != "pixels" and not has_generator
 
@@ -23,13 +23,14 @@ def train_with_generator(job: Job) -> dict[str, Any]:
         until = job.deadline and time.monotonic() + (job.deadline - time.monotonic()) / runs_left
         words = [*job.opts, "OUTPUT_DIR", folder, *more, *(["MODEL.WEIGHTS", start] if use else [])]
         part = replace(job, output=folder, config=start, opts=words, tuning=False, deadline=until, super_resolve=use)
-        return train_on_folder(part)
+        # Or a run that was stopped while it replaced another would seem to resume, and give the other's model.
+        later = [] if job.resume else folders[folders.index(folder) + 1 :]
+        return train_on_folder(replace(part, supersedes=later))
 
     if job.has_begun:
-        _refuse_older_than_parts(job.output)
         return train(job.output, job.config, [], None, 1)  # by the config that it saved
-    earlier_models(job.output, job.overwrite)  # now, and not after the first two runs
-    detector, generator = (job.output / part for part in _PARTS)
+    for folder in () if job.resume else folders:  # now, and not after the first two runs
+        RunFolder(folder, job.overwrite).check()
     start = job.config
     if not job.tuning:
         train(detector, start, ["INPUT.LOW_RES.FACTOR", 1], None, 2 + needs_generator)
@@ -38,11 +39,3 @@ def train_with_generator(job: Job) -> dict[str, Any]:
         return train(job.output, start, [], job.super_resolve, 1)
     train(generator, start, [], "pixels", 2)
     return train(job.output, start, ["MODEL.SR.WEIGHTS", generator / "model_final.pth"], job.super_resolve, 1)
-
-
-def _refuse_older_than_parts(output: Path) -> None:
-    """Or a run that was stopped while it replaced another would seem to resume, and give the other's model."""
-    begun = (output / "config.yaml").stat().st_mtime
-    models = [path for part in _PARTS for path in (output / part).glob("model_*.pth")]
-    if any(path.stat().st_mtime > begun + _COPYING_SECONDS for path in models):
-        raise FileError(output, "holds a run that is older than its parts. Move its own files away, or add --overwrite")

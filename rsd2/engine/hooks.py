@@ -1,9 +1,9 @@
 """What happens between steps, as Detectron2 hooks."""
 
 import logging
-import re
 import time
 from collections import deque
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -12,28 +12,13 @@ from detectron2.engine import HookBase
 from detectron2.utils import comm
 from detectron2.utils.events import CommonMetricPrinter, JSONWriter, TensorboardXWriter
 
+from rsd2.engine.run_folder import BEST_MODEL, CHECKPOINT_NAME, CONFIG, FINAL_MODEL, POINTER
 from rsd2.engine.testing import evaluate_model
-from rsd2.errors import FileError
+from rsd2.errors import naming_errors
 from rsd2.io.config_text import dump_config
-from rsd2.io.files import write_text
-from rsd2.io.model_file import write_model_file
 from rsd2.printing import printable
 
 logger = logging.getLogger(__name__)
-
-POINTER = "last_checkpoint"  # Detectron2's name for the file that names the newest checkpoint
-_CHECKPOINT_NAME = re.compile(r"model_[0-9]+\.pth")
-
-
-def last_checkpoint(folder: Path) -> Path | None:
-    """The newest checkpoint in a run's folder, if it has one. The pointer may not lead out of the folder."""
-    pointer = folder / POINTER
-    if not pointer.is_file():
-        return None
-    name = pointer.read_text(encoding="utf-8", errors="replace").strip()
-    if not name or Path(name).name != name:
-        raise FileError(pointer, f"must hold the name of a checkpoint beside it, but holds {name[:200]!r}")
-    return folder / name
 
 
 class Metrics(HookBase):
@@ -43,6 +28,8 @@ class Metrics(HookBase):
 
     def __init__(self, folder: Path, steps: int | None) -> None:
         """With the number of `steps`, the log tells the time that is left."""
+        self._folder = folder
+        self._last_written = -1
         self._writers = [CommonMetricPrinter(steps), JSONWriter(str(folder / "metrics.json"))]
         if printable(folder) == str(folder):
             self._writers.append(TensorboardXWriter(str(folder)))
@@ -57,8 +44,7 @@ class Metrics(HookBase):
             return  # `after_train` writes
         stage_ended = done == trainer.stage.steps.stop
         if stage_ended or done % self._PERIOD == 0:
-            for writer in self._writers:
-                writer.write()
+            self._write()
         if stage_ended and done < trainer.max_iter:  # or its losses would stay in every later line
             for scalars in (trainer.storage.histories(), trainer.storage.latest()):
                 for name in (*trainer.loss_names, "total_loss"):
@@ -66,10 +52,20 @@ class Metrics(HookBase):
 
     def after_train(self) -> None:
         """Write what is left, and close the files."""
+        if self._last_written < self.trainer.iter < self.trainer.max_iter:  # else the last step has written
+            self._write()
         for writer in self._writers:
-            if self.trainer.iter < self.trainer.max_iter:  # else the last step has written
+            with self._naming_errors(writer):
+                writer.close()
+
+    def _write(self) -> None:
+        self._last_written = self.trainer.iter
+        for writer in self._writers:
+            with self._naming_errors(writer):
                 writer.write()
-            writer.close()
+
+    def _naming_errors(self, writer: object) -> AbstractContextManager[None]:
+        return naming_errors(self._folder / ("metrics.json" if isinstance(writer, JSONWriter) else ""))
 
 
 class Checkpoints(HookBase):
@@ -91,14 +87,14 @@ class Checkpoints(HookBase):
         state = trainer.state_dict()  # gathers from every rank
         if comm.is_main_process():
             if finished:
-                write_model_file(trainer.folder / "model_final.pth", trainer.model, trainer.cfg)
-            write_model_file(trainer.folder / name, trainer.model, trainer.cfg, trainer=state)
-            write_text(trainer.folder / POINTER, name)
+                trainer.files.write_model(FINAL_MODEL, trainer.model, trainer.cfg)
+            trainer.files.write_model(name, trainer.model, trainer.cfg, trainer=state)
+            trainer.files.file(POINTER).write_text(name)
             for old in stale:
-                (trainer.folder / old).unlink(missing_ok=True)
+                trainer.files.file(old).remove()
         if trainer.stopping:
             done = f"Stopped after step {trainer.iter + 1} of {trainer.max_iter}"
-            logger.warning("%s. The model so far is %s; --resume carries on", done, trainer.folder / "model_final.pth")
+            logger.warning("%s. The model so far is %s; --resume carries on", done, trainer.folder / FINAL_MODEL)
 
     def state_dict(self) -> dict[str, Any]:
         """The names of the checkpoints that are kept."""
@@ -107,7 +103,7 @@ class Checkpoints(HookBase):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Take up those names."""
         # These get deleted, and a checkpoint may come from a stranger.
-        self._written = [name for name in state["written"] if _CHECKPOINT_NAME.fullmatch(name)]
+        self._written = [name for name in state["written"] if CHECKPOINT_NAME.fullmatch(name)]
 
 
 class Validation(HookBase):
@@ -133,7 +129,7 @@ class Validation(HookBase):
             score = sum(scores[key] for scores in results.values()) / len(results)
             if score > self.best:
                 self.best = score
-                write_model_file(trainer.folder / "model_best.pth", trainer.model, trainer.cfg)
+                trainer.files.write_model(BEST_MODEL, trainer.model, trainer.cfg)
                 logger.info("Best so far: %s %.2f after step %d, saved as model_best.pth", key, score, trainer.iter + 1)
         comm.synchronize()
 
@@ -199,5 +195,5 @@ class Deadline(HookBase):
         if len(self._times) > 1 and trainer.iter in trainer.stages[-1].steps:
             pace = (now - self._times[0]) / (self._PERIOD * (len(self._times) - 1))
             trainer.end_at(done + max(1, round(left / pace)))
-            write_text(trainer.folder / "config.yaml", dump_config(trainer.cfg))
+            trainer.files.file(CONFIG).write_text(dump_config(trainer.cfg))
         logger.info("Step %d of about %d, with %d:%02d left", done, trainer.max_iter, *divmod(left, 60))

@@ -11,20 +11,27 @@ from typing import Any, TypeVar
 import numpy as np
 from detectron2.config import CfgNode
 
+from rsd2.data.dicts import annotation_boxes
 from rsd2.data.sampling.ground import read_pixel_size, training_zoom
 from rsd2.data.settings import pixel_settings
+from rsd2.io.rasters.ground import Zoom
 from rsd2.io.rasters.raster import fit_limits
 from rsd2.progress_bar import progress_bar
 from rsd2.structures.labels import LabelledImage
+from rsd2.structures.upright import UprightBoxes
 
 logger = logging.getLogger(__name__)
 
 Item = TypeVar("Item")
 _MOST_SAMPLED = 64
+# A class is counted down to this many pixels across, as the shipped model's cars are, and in any case in pixels that
+# are this many times the model's own.
+_FEWEST_PIXELS = 10
+_COARSER = 1.5
 
 
 def describe_imagery(cfg: CfgNode, records: list[dict[str, Any]]) -> None:
-    """Fill in the stretch and the pixel size where `cfg` has none, from a sample of the training images."""
+    """Fill in the stretch and the pixel size where `cfg` has none, and how coarse a scene each class allows."""
     paths = [record["file_name"] for record in records]
     if cfg.INPUT.STRETCH.FIT and not cfg.INPUT.STRETCH.LIMITS:
         cfg.INPUT.STRETCH.LIMITS = [list(pair) for pair in fit_limits(spread_sample(paths), pixel_settings(cfg)).limits]
@@ -33,6 +40,20 @@ def describe_imagery(cfg: CfgNode, records: list[dict[str, Any]]) -> None:
         zooms = [training_zoom(path, pixel_size) for path in progress_bar(paths, "pixel sizes", unit="image")]
         if count := sum(zoom != (1, 1) for zoom in zooms):
             logger.info("%d of %d images are resampled to pixels of %.3g m", count, len(paths), pixel_size)
+        sizes = _coarsest_pixel_sizes(records, zooms, len(cfg.MODEL.CLASS_NAMES))
+        cfg.MODEL.COARSEST_PIXEL_SIZES = [
+            round(max(size * pixel_size, _COARSER * cfg.INPUT.PIXEL_SIZE), 4) for size in sizes
+        ]
+
+
+def _coarsest_pixel_sizes(records: list[dict[str, Any]], zooms: list[Zoom], class_count: int) -> list[float]:
+    """For each class, the pixel size at which its median box is `_FEWEST_PIXELS` across, in the model's pixels."""
+    sides: list[list[float]] = [[] for _ in range(class_count)]
+    for record, zoom in zip(records, zooms, strict=True):
+        annotations = [item for item in record.get("annotations", []) if not item.get("iscrowd")]
+        for item, area in zip(annotations, UprightBoxes(annotation_boxes(annotations)).areas, strict=True):
+            sides[item["category_id"]].append(math.sqrt(area * math.prod(zoom)))
+    return [statistics.median(values or [0]) / _FEWEST_PIXELS for values in sides]
 
 
 def typical_pixel_size(paths: Sequence[str | Path]) -> float:

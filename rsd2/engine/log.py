@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
+from rsd2.errors import naming_errors
 from rsd2.printing import printable
 
 _LOGGERS = ("rsd2", "detectron2")
@@ -16,6 +17,20 @@ class _ScreenFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         level = f"{record.levelname}: " if record.levelno >= logging.WARNING else ""
         return printable(f"[{self.formatTime(record, _TIME)}] {level}{super().format(record)}")
+
+
+class _LogFile(logging.FileHandler):
+    """Raises if the disk is full, where logging would print a traceback for each line and go on."""
+
+    def handleError(self, record: logging.LogRecord) -> None:
+        with naming_errors(self.baseFilename):
+            if isinstance(error := sys.exc_info()[1], OSError):
+                raise error
+        super().handleError(record)
+
+    def close(self) -> None:
+        with naming_errors(self.baseFilename):
+            super().close()
 
 
 @contextmanager
@@ -40,7 +55,7 @@ def logging_to_screen(rank: int = 0) -> Iterator[None]:
 def logging_to_file(folder: Path, rank: int = 0) -> Iterator[None]:
     """Add to log.txt in `folder`, or for a further process to a file of its own, as Detectron2 does."""
     path = folder / (f"log.txt.rank{rank}" if rank else "log.txt")
-    handler = logging.FileHandler(path, encoding="utf-8", errors="backslashreplace")
+    handler = _LogFile(path, encoding="utf-8", errors="backslashreplace")
     handler.setFormatter(logging.Formatter("[%(asctime)s] %(name)s %(levelname)s: %(message)s", _TIME))
     with closing(handler), ExitStack() as stack:
         for logger in map(logging.getLogger, _LOGGERS):

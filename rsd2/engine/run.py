@@ -21,18 +21,18 @@ from rsd2.config import WEIGHT_KEYS, building_from_config, register_config_folde
 from rsd2.config_lacking import check_lacking_keys
 from rsd2.data.catalog import load_registered, register_benchmarks
 from rsd2.data.settings import pixel_settings
-from rsd2.engine.hooks import POINTER, last_checkpoint
+from rsd2.data.trained_on import describe_training
 from rsd2.engine.imagery import describe_imagery
 from rsd2.engine.log import logging_to_file, logging_to_screen
+from rsd2.engine.run_folder import FINAL_MODEL, REPORT, RunFolder
 from rsd2.engine.testing import evaluate_model, evaluate_occlusion
 from rsd2.engine.trainer import Trainer
 from rsd2.engine.weights import load_initial_weights, load_weights, read_weights
 from rsd2.errors import Rsd2Error
 from rsd2.evaluation.report import Report
 from rsd2.evaluation.thresholds import FEWEST_OBJECTS
-from rsd2.io.config_text import dump_config
-from rsd2.io.files import refuse_overwriting, remove_partial_files, write_text
-from rsd2.io.model_file import as_model_file, read_model_file, write_model_file
+from rsd2.io.files import refuse_overwriting
+from rsd2.io.model_file import as_model_file, read_model_file, trained_on
 from rsd2.memory import keep_freed_memory
 from rsd2.modeling.contract import contract_of
 from rsd2.scene.ground_sides import GroundSides
@@ -49,6 +49,7 @@ def train(
     cfg: CfgNode,
     *,
     resume: bool = False,
+    overwrite: bool = False,
     weights: dict[str, Any] | None = None,
     deadline: float | None = None,
     scored: float = 1.0,
@@ -56,23 +57,25 @@ def train(
     """Train, then score on the `scored` share of each of DATASETS.TEST.
 
     Args:
+        overwrite: replace files of the run's names even if rsd2 did not write them, or if they have been changed.
         weights: the content of MODEL.WEIGHTS, if it has been read already.
         deadline: the last stage is fitted to end then, on `time.monotonic`.
     """
-    folder = Path(cfg.OUTPUT_DIR)
+    files = RunFolder(Path(cfg.OUTPUT_DIR), overwrite)
     if not cfg.DATASETS.TRAIN:
         raise Rsd2Error("DATASETS.TRAIN is empty")
     check_lacking_keys(cfg, training=True)
-    path = last_checkpoint(folder) if resume else None
+    path = files.last_checkpoint() if resume else None
     checkpoint = read_model_file(path) if path else None
+    trained = trained_config(checkpoint, path) if path and checkpoint else None
     if not checkpoint:
-        replaced = [folder / "model_final.pth", folder / "model_best.pth", *folder.glob("model_[0-9]*.pth")]
-        refuse_overwriting(replaced, weight_files(cfg))
-    with _running(cfg) as cfg:
-        if path and checkpoint:
-            _inherit(cfg, trained_config(checkpoint, path), seed=True)
+        refuse_overwriting(files.models(), weight_files(cfg))
+    with files.claimed(cfg, resuming=bool(checkpoint)), _running(cfg, trained) as cfg:
+        if trained:
+            _inherit(cfg, trained, seed=True)
         else:
             cfg.MODEL.CLASS_NAMES = []  # a new run takes the data's
+        cfg.MODEL.COARSEST_PIXEL_SIZES = []
         cfg.MODEL.THRESHOLDS = []  # they suit only the weights that they were chosen for
         _seed(cfg)
         _check_classes(cfg, [*cfg.DATASETS.TRAIN, *cfg.DATASETS.VAL, *cfg.DATASETS.TEST])
@@ -81,43 +84,51 @@ def train(
         records = _take_objects(records, cfg.DATASETS.MAX_OBJECTS)
         describe_imagery(cfg, records)
 
-        trainer = Trainer(cfg, records, deadline)
+        trainer = Trainer(cfg, records, deadline, files)
         if path and checkpoint:
             trainer.resume(checkpoint, path)
         elif trainer.trainable:
+            weights = weights or (read_weights(cfg.MODEL.WEIGHTS) if cfg.MODEL.WEIGHTS else None)
             load_initial_weights(trainer.model, cfg, weights)
+        files.trained_on = describe_training(records, trained_on(checkpoint or weights or {}) or {})
+        earlier = [] if checkpoint else files.models()
         if comm.is_main_process():
-            remove_partial_files(folder)
-            if not checkpoint:
-                (folder / POINTER).unlink(missing_ok=True)  # or a later --resume could pick up an earlier run
-            write_text(folder / "config.yaml", dump_config(cfg))
+            files.begin(cfg, resuming=bool(checkpoint))
         if trainer.trainable:
             trainer.run()
         elif comm.is_main_process():  # a baseline such as bicubic
-            write_model_file(folder / "model_final.pth", trainer.model, cfg)
-        return _test(cfg, trainer.model, scored, calibrate=True)
+            files.write_model(FINAL_MODEL, trainer.model, cfg)
+        results = _test(cfg, trainer.model, files, scored, calibrate=True)
+        if comm.is_main_process():
+            files.remove_unless_written(earlier)  # only now, so that a run that fails loses nothing
+        return results
 
 
-def evaluate(cfg: CfgNode, *, resume: bool = False, weights: dict[str, Any] | None = None) -> Results:
+def evaluate(
+    cfg: CfgNode, *, resume: bool = False, overwrite: bool = False, weights: dict[str, Any] | None = None
+) -> Results:
     """Score MODEL.WEIGHTS, or with `resume` the last checkpoint, on each of DATASETS.TEST.
 
     `weights` is the content of MODEL.WEIGHTS, if it has been read already.
     """
+    files = RunFolder(Path(cfg.OUTPUT_DIR), overwrite)
     source = cfg.MODEL.WEIGHTS
-    if resume and (checkpoint := last_checkpoint(Path(cfg.OUTPUT_DIR))):
+    if resume and (checkpoint := files.last_checkpoint()):
         source = str(checkpoint)
         weights = read_model_file(checkpoint)
     if not source:
         raise Rsd2Error("there is no model to evaluate: set MODEL.WEIGHTS to a model file")
     weights = weights or read_weights(source)
-    with _running(cfg) as cfg:
-        if weights and "rsd2" in weights:
-            _inherit(cfg, trained_config(as_model_file(weights, Path(source)), Path(source)))
+    is_own = weights and "rsd2" in weights
+    trained = trained_config(as_model_file(weights, Path(source)), Path(source)) if weights and is_own else None
+    with files.claimed(cfg, training=False), _running(cfg, trained) as cfg:
+        if trained:
+            _inherit(cfg, trained)
         _check_classes(cfg, cfg.DATASETS.TEST)
         with building_from_config():
             model = build_model(cfg)
         load_weights(model, source, weights, strict=True)
-        return _test(cfg, model)
+        return _test(cfg, model, files)
 
 
 def weight_files(cfg: CfgNode) -> list[Path]:
@@ -125,15 +136,17 @@ def weight_files(cfg: CfgNode) -> list[Path]:
     return [Path(source) for key in WEIGHT_KEYS if (source := value_of(cfg, key))]
 
 
-def existing_outputs(folder: Path) -> list[Path]:
-    """The files in `folder` that a new run would replace, add to or delete."""
-    patterns = ("config.yaml", "report.html", "metrics.json", "log.txt", POINTER, "model_*.pth")
-    return [path for pattern in patterns for path in folder.glob(pattern)]
-
-
 @contextmanager
-def _running(cfg: CfgNode) -> Iterator[CfgNode]:
-    """Set up this process for a run, and yield a config that the run may fill in."""
+def _running(cfg: CfgNode, trained: CfgNode | None) -> Iterator[CfgNode]:
+    """Set up this process for a run, and yield a config that the run may fill in.
+
+    A model that was `trained` already reads its folder as it did then.
+    """
+    cfg = cfg.clone()
+    cfg.defrost()
+    if trained:
+        cfg.DATASETS.FOLDER.VERSION = trained.DATASETS.FOLDER.VERSION
+        cfg.INPUT.BANDS_BY_NAME &= trained.INPUT.BANDS_BY_NAME
     folder = Path(cfg.OUTPUT_DIR)
     folder.mkdir(parents=True, exist_ok=True)
     rank = comm.get_rank()
@@ -143,8 +156,6 @@ def _running(cfg: CfgNode) -> Iterator[CfgNode]:
         if comm.get_world_size() > 1 and "OMP_NUM_THREADS" not in os.environ:
             torch.set_num_threads(max(1, torch.get_num_threads() // comm.get_local_size()))
         logger.info("Running on %s, in %d process(es)", cfg.MODEL.DEVICE, comm.get_world_size())
-        cfg = cfg.clone()
-        cfg.defrost()
         yield cfg
 
 
@@ -194,7 +205,9 @@ def _check_classes(cfg: CfgNode, datasets: list[str]) -> None:
     for name in datasets:
         if name.partition("_")[0] == "folder" and name not in DatasetCatalog and not cfg.DATASETS.FOLDER.PATH:
             raise Rsd2Error(f"{name} needs a folder: set DATASETS.FOLDER.PATH (a model file's own is never followed)")
-        classes = load_registered(name)[1]
+        records, classes = load_registered(name)
+        if not records:
+            raise Rsd2Error(f"the data set {name} has no images")
         if len(classes) != count:
             raise Rsd2Error(f"MODEL.ROI_HEADS.NUM_CLASSES is {count}, but {name} has {len(classes)} classes: {classes}")
         cfg.MODEL.CLASS_NAMES = list(cfg.MODEL.CLASS_NAMES) or classes
@@ -215,9 +228,9 @@ def _take_objects(records: list[dict[str, Any]], most: int) -> list[dict[str, An
     return [records[index] for index in sorted(chosen)]
 
 
-def _store_thresholds(cfg: CfgNode, model: torch.nn.Module) -> None:
+def _store_thresholds(cfg: CfgNode, model: torch.nn.Module, files: RunFolder) -> None:
     if cfg.MODEL.THRESHOLDS:
-        write_model_file(Path(cfg.OUTPUT_DIR) / "model_final.pth", model, cfg)
+        files.write_model(FINAL_MODEL, model, cfg)
         pairs = zip(cfg.MODEL.CLASS_NAMES, cfg.MODEL.THRESHOLDS, strict=True)
         chosen = ", ".join(f"{name} {threshold:g}" for name, threshold in pairs)
         logger.info("Score thresholds, chosen on the validation images and stored in the model: %s", chosen)
@@ -230,7 +243,9 @@ def _store_thresholds(cfg: CfgNode, model: torch.nn.Module) -> None:
         )
 
 
-def _test(cfg: CfgNode, model: torch.nn.Module, share: float = 1.0, *, calibrate: bool = False) -> Results:
+def _test(
+    cfg: CfgNode, model: torch.nn.Module, files: RunFolder, share: float = 1.0, *, calibrate: bool = False
+) -> Results:
     """Score DATASETS.TEST. With `calibrate`, first choose thresholds on DATASETS.VAL, and store them in the model."""
     folder = Path(cfg.OUTPUT_DIR)
     report = Report(folder.resolve().name, pixel_settings(cfg))
@@ -239,14 +254,14 @@ def _test(cfg: CfgNode, model: torch.nn.Module, share: float = 1.0, *, calibrate
         for name in cfg.DATASETS.VAL[:1]:
             results[name] = evaluate_model(cfg, model, name, report if name in cfg.DATASETS.TEST else None, share, True)
         if comm.is_main_process():
-            _store_thresholds(cfg, model)
+            _store_thresholds(cfg, model, files)
     for name in cfg.DATASETS.TEST:
         if name not in results:
             results[name] = evaluate_model(cfg, model, name, report, share)
     results = {name: results[name] for name in cfg.DATASETS.TEST}
     if comm.is_main_process():
         report.add_losses(folder / "metrics.json")
-        report.write(folder / "report.html")
+        report.write(files.file(REPORT))
     if cfg.TEST.OCCLUSION and comm.is_main_process():
         return {name: scores | evaluate_occlusion(cfg, model, name) for name, scores in results.items()}
     return results

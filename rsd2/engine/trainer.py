@@ -22,6 +22,7 @@ from torch.nn.parallel import DistributedDataParallel
 from rsd2.config import building_from_config
 from rsd2.data.sampling.crops import CropSampler, build_batches
 from rsd2.engine.hooks import Checkpoints, Deadline, Metrics, Validation, WeightAveraging
+from rsd2.engine.run_folder import RunFolder
 from rsd2.engine.scout import Scout
 from rsd2.engine.solver import LearningRate, build_optimizers
 from rsd2.engine.stages import Stage, build_stages, hold_norms
@@ -36,7 +37,9 @@ logger = logging.getLogger(__name__)
 class Trainer(TrainerBase):
     """Trains any model that keeps Detectron2's contract, on one process or several."""
 
-    def __init__(self, cfg: CfgNode, records: list[dict[str, Any]], deadline: float | None = None) -> None:
+    def __init__(
+        self, cfg: CfgNode, records: list[dict[str, Any]], deadline: float | None = None, files: RunFolder | None = None
+    ) -> None:
         super().__init__()
         if (geometry := contract_of(cfg).geometry.name) != cfg.MODEL.GEOMETRY:
             raise Rsd2Error(
@@ -52,6 +55,7 @@ class Trainer(TrainerBase):
             raise Rsd2Error("INPUT.SAMPLER.SCOUTED needs the default detector, since no other reports its false alarms")
         self.cfg = cfg
         self.folder = Path(cfg.OUTPUT_DIR)
+        self.files = files or RunFolder(self.folder)
         self.device = torch.device(cfg.MODEL.DEVICE)
         self.start_iter = 0
         self.max_iter = cfg.SOLVER.MAX_ITER

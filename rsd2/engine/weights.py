@@ -19,6 +19,7 @@ from rsd2.io.model_file import TRAINING_ONLY, read_tensors, state_dict_in
 from rsd2.io.pretrained import read_pretrained
 from rsd2.modeling.contract import adapt_to_classes, pretrained_parts
 from rsd2.modeling.vgg import VGG16
+from rsd2.structures.labels import spelled_as
 
 logger = logging.getLogger(__name__)
 
@@ -80,7 +81,12 @@ def load_weights(
     if not strict:
         tensors |= _for_other_bands(own, tensors)
     if classes and "rsd2" in content:
-        tensors |= adapt_to_classes(model, tensors, trained_config(content, Path(source)).MODEL.CLASS_NAMES, classes)
+        known = trained_config(content, Path(source)).MODEL.CLASS_NAMES
+        known = list(map(spelled_as(classes, known).__getitem__, known))
+        tensors |= adapt_to_classes(model, tensors, known, classes)
+        if lost := [name for name in known if name not in classes]:
+            message = "The new model will not find these classes of %s, since the labels have none of them: %s"
+            logger.warning(message, Path(source).name, ", ".join(lost))
     fitting = {name: tensors[name] for name in own if name in tensors and tensors[name].shape == own[name].shape}
     left = [name for name in own if name not in fitting]
     if left and (strict or not fitting):

@@ -9,7 +9,6 @@ import numpy as np
 
 from rsd2.data.dicts import require_usable_labels
 from rsd2.data.shapes import has_outlines, point_side
-from rsd2.errors import Rsd2Error
 from rsd2.evaluation.matching import Truth
 from rsd2.evaluation.voc import ClassMatches
 from rsd2.structures.detections import Detections
@@ -51,7 +50,6 @@ class Comparison:
         truths = [Truth.from_record(record, geometry, radius) for record in records]
         if not any(truth.counted.any() for truth in truths):
             require_usable_labels(records, takes_points=True)
-            raise Rsd2Error(f"the {len(records)} images to evaluate have no labelled objects")
         kept = []
         for record, in_image in zip(records, detections, strict=True):
             in_image = in_image.centred_in(record.get("labelled_area"))

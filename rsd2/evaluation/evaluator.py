@@ -10,11 +10,12 @@ from detectron2.data import DatasetCatalog, MetadataCatalog
 from detectron2.evaluation import DatasetEvaluator
 from detectron2.utils import comm
 
+from rsd2.errors import Rsd2Error
 from rsd2.evaluation.comparison import Comparison
 from rsd2.evaluation.report import Report
 from rsd2.evaluation.scores import flat_scores, format_scores, score_detections
 from rsd2.evaluation.thresholds import choose_thresholds
-from rsd2.io.files import write_text
+from rsd2.io.outputs import OutputFile
 from rsd2.structures.detections import Detections
 from rsd2.structures.radius import Radius
 from rsd2.structures.upright import UprightBoxes
@@ -81,7 +82,8 @@ class DetectionEvaluator(DatasetEvaluator):
         scores = score_detections(comparison, classes, self.thresholds)
         logger.info("Scores on %s:\n%s", title, format_scores(scores))
         if self.output_dir:
-            write_text(Path(self.output_dir) / "scores.json", json.dumps(scores))
+            # A run has checked it before it began, and Detectron2's own trainer replaces all its files.
+            OutputFile(Path(self.output_dir) / "scores.json", overwrite=True).write_text(json.dumps(scores))
         if self._report:
             self._report.add_detections(title, scores, comparison)
         return {"bbox": flat_scores(scores)}
@@ -93,4 +95,9 @@ class DetectionEvaluator(DatasetEvaluator):
             return None
         records = self._records or DatasetCatalog.get(self.dataset_name)
         nothing = Detections.empty(next((type(found.shapes) for found in by_image.values()), UprightBoxes))
-        return Comparison.of(records, [by_image.get(record["file_name"], nothing) for record in records], self.radius)
+        comparison = Comparison.of(
+            records, [by_image.get(record["file_name"], nothing) for record in records], self.radius
+        )
+        if not any(truth.counted.any() for truth in comparison.truths):  # a trainer needs an AP
+            raise Rsd2Error(f"the {len(records)} images to evaluate have no labelled objects")
+        return comparison

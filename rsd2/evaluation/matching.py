@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import shapely
 
 from rsd2.data.shapes import objects_of
 from rsd2.errors import FileError
@@ -15,7 +16,8 @@ from rsd2.structures.points import Points
 from rsd2.structures.radius import Radius
 from rsd2.structures.upright import UprightBoxes
 
-_MOST_PAIRS = 2**21  # compared at once, which bounds the memory on a scene of many objects
+_FEW_PAIRS = 2**14  # which are quicker to compare each with each
+_AT_ONCE = 2**14  # boxes
 
 
 @dataclass(frozen=True)
@@ -63,14 +65,14 @@ class Truth:
 
     def share_within(self, shapes: Geometry) -> np.ndarray:
         """(N,): the largest share of each of the `shapes` that lies within one of these objects."""
-        if not len(self.shapes):
-            return np.zeros(len(shapes))
+        shares = np.zeros(len(shapes))
         if self.reach:
-            regions = self.shapes.bodies.bounds
-            points = shapes.centers[:, None]
-            is_within = np.all((points >= regions[:, :2]) & (points <= regions[:, 2:]), axis=2)
-            return np.max(is_within, axis=1).astype(float)
-        return shapes[:, None].overlap(self.shapes).max(axis=1) / np.maximum(shapes.areas, 1e-12)
+            shares[touching(np.tile(shapes.centers, 2), self.shapes.bodies.bounds)[0]] = 1
+        else:
+            rows, columns = touching(shapes.bounds, self.shapes.bounds)
+            np.maximum.at(shares, rows, shapes[rows].overlap(self.shapes[columns]))
+            shares /= np.maximum(shapes.areas, 1e-12)
+        return shares
 
 
 def _reach(record: dict[str, Any], radius: Radius) -> tuple[float, float]:
@@ -88,19 +90,36 @@ def nearest_objects(shapes: Geometry, objects: Geometry) -> tuple[np.ndarray, np
     """For each of N `shapes`, the index (N,) of the object with the highest IoU, and that IoU (N,)."""
     nearest = np.zeros(len(shapes), np.int64)
     highest = np.zeros(len(shapes))
-    if not len(objects):
-        return nearest, highest
+    rows, columns = touching(shapes.bounds, objects.bounds)
+    iou = shapes[rows].iou(objects[columns])
+    np.maximum.at(highest, rows, iou)
+    is_best = (iou == highest[rows]) & (iou > 0)
+    columns = columns[is_best]
+    rows, starts, counts = np.unique(rows[is_best], return_index=True, return_counts=True)
+    nearest[rows] = columns[starts]
+    # Labels can repeat a shape. Its detections take turns, or perfect ones would fall short of 100.
     claims = np.zeros(len(objects), np.int64)
-    rows = max(1, _MOST_PAIRS // len(objects))
-    for start in range(0, len(shapes), rows):
-        part = slice(start, start + rows)
-        iou = shapes[part, None].iou(objects)
-        nearest[part] = iou.argmax(axis=1)
-        highest[part] = iou.max(axis=1)
-        # Labels can repeat a shape. Its detections take turns, or perfect ones would fall short of 100.
-        tied = iou == highest[part, None]
-        for row in np.flatnonzero((tied.sum(axis=1) > 1) & (highest[part] >= 0.5)):
-            twins = np.flatnonzero(tied[row])
-            nearest[start + row] = twins[claims[twins].argmin()]
-            claims[nearest[start + row]] += 1
+    for place in np.flatnonzero((counts > 1) & (highest[rows] >= 0.5)):
+        twins = columns[starts[place] : starts[place] + counts[place]]
+        nearest[rows[place]] = twins[claims[twins].argmin()]
+        claims[nearest[rows[place]]] += 1
     return nearest, highest
+
+
+def touching(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows in `first` (N, 4) and in `second` (M, 4) of each two boxes that touch, in order.
+
+    Time and memory grow with the boxes and these pairs, and not with N times M.
+    """
+    if len(first) * len(second) <= _FEW_PAIRS:
+        is_touching = (first[:, None, :2] <= second[:, 2:]) & (first[:, None, 2:] >= second[:, :2])
+        rows, columns = np.nonzero(is_touching.all(axis=2))
+        return rows, columns
+    tree = shapely.STRtree(shapely.linestrings(second.reshape(-1, 2, 2)))  # a diagonal has its box's bounds
+    parts = [
+        tree.query(shapely.linestrings(first[start : start + _AT_ONCE].reshape(-1, 2, 2))) + np.array([[start], [0]])
+        for start in range(0, len(first), _AT_ONCE)
+    ]
+    rows, columns = np.hstack(parts)
+    order = np.lexsort((columns, rows))
+    return rows[order], columns[order]

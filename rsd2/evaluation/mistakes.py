@@ -90,8 +90,8 @@ def _own_objects(truth: Truth, detections: Detections) -> np.ndarray:
         rows = np.flatnonzero(detections.classes == category)
         shapes = detections.shapes[rows]
         of_class = truth.classes == category
-        for crowd in np.flatnonzero(of_class & truth.crowd):
-            owners[rows[truth.select(np.array([crowd])).share_within(shapes) >= _IOU]] = crowd
+        if len(crowds := np.flatnonzero(of_class & truth.crowd)):  # any of them serves, since none is counted
+            owners[rows[truth.select(crowds).share_within(shapes) >= _IOU]] = crowds[0]
         singles = np.flatnonzero(of_class & ~truth.crowd)
         nearest, overlap = truth.select(singles).match(shapes)
         owners[rows[overlap >= _IOU]] = singles[nearest[overlap >= _IOU]]

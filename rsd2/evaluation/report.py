@@ -16,7 +16,7 @@ from rsd2.errors import FileError
 from rsd2.evaluation.comparison import Comparison
 from rsd2.evaluation.mistakes import Mistake, find_mistakes
 from rsd2.evaluation.scores import COUNTS, HEADLINE
-from rsd2.io.files import write_text
+from rsd2.io.outputs import OutputFile
 from rsd2.io.rasters.raster import PixelSettings
 from rsd2.printing import printable
 from rsd2.visualization.pictures import draw_close_up
@@ -50,8 +50,8 @@ class Report:
         self.add_summary(name, scores)
         classes = list(scores["per_class"])
         labelled = {name: values for name, values in scores["per_class"].items() if values["objects"]}
-        # As for AP, a class with no labels here is not scored.
-        scored = [classes.index(name) for name in labelled]
+        # As for AP, a class with no labels here is not scored, unless all is background.
+        scored = [classes.index(name) for name in labelled or classes]
         detections = [in_image.select(np.isin(in_image.classes, scored)) for in_image in comparison.detections]
         thresholds = [values["threshold"] for values in scores["per_class"].values()]
         best = scores["best_threshold"]
@@ -60,7 +60,7 @@ class Report:
         mistakes = find_mistakes(comparison.truths, detections, len(classes), best["score"] if at_best else thresholds)
         wrong = mistakes.confusion.sum(axis=0) + mistakes.confusion.sum(axis=1) - 2 * mistakes.confusion.diagonal()
         shown = sorted(sorted(scored, key=lambda number: -wrong[number])[:_MOST_CLASSES])
-        by_iou = scores.get("voc_mAP_by_iou")
+        by_iou = labelled and scores.get("voc_mAP_by_iou")
         recalls = list(range(101))
         curves = {name: (recalls, values["precision_by_recall"]) for name, values in labelled.items()}
         self._sections[name] |= {
@@ -94,12 +94,12 @@ class Report:
                 lines[name][1].append(value)
         self._losses = _chart(lines, "step", "loss", percent=False) if lines else None
 
-    def write(self, path: Path) -> None:
+    def write(self, output: OutputFile) -> None:
         """Write the page, whole or not at all."""
         source = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
         template = Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
         page = template.render(title=self.title, sections=self._sections, losses=self._losses)
-        write_text(path, printable(page))
+        output.write_text(printable(page))
 
     def _gallery(self, mistakes: Sequence[Mistake], comparison: Comparison, classes: Sequence[str]) -> dict[str, Any]:
         """The worst, but few from any one image while others have some."""

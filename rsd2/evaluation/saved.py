@@ -8,15 +8,19 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 
 from rsd2.data.dataset import Dataset
 from rsd2.errors import FileError
+from rsd2.evaluation.saved_maps import detection_layers, on_images
 from rsd2.io.folder import ImageIndex
+from rsd2.io.labels.class_names import CLASS_FIELDS
 from rsd2.io.labels.formats import coco, table
-from rsd2.io.labels.text import TextReader, to_numbers
+from rsd2.io.labels.layers import split_layer
+from rsd2.io.labels.text import TextReader, to_number, to_numbers
 from rsd2.structures.detections import Detections
 from rsd2.structures.geometry import Geometry
-from rsd2.structures.labels import Box, Label, LabelledImage
+from rsd2.structures.labels import Box, Label, LabelledImage, spelled_as
 from rsd2.structures.oriented import OrientedBoxes
 from rsd2.structures.points import Points
 from rsd2.structures.upright import UprightBoxes
@@ -39,11 +43,14 @@ def read_detections(
     path: Path, dataset: Dataset, images: Sequence[LabelledImage], reader: TextReader
 ) -> tuple[list[Detections], list[str]]:
     """The detections in each of `images`, and the class names that they index."""
-    if path.suffix.lower() not in (".csv", ".tsv", ".json"):
-        raise FileError(path, "detections must be in a .csv or a COCO .json file")
-    saved = list(
-        _from_json(path, images, reader) if path.suffix.lower() == ".json" else _from_table(path, dataset, reader)
-    )
+    path, layer = split_layer(path) if ".gpkg:" in str(path).lower() else (path, "")
+    suffix = path.suffix.lower()
+    if suffix in (".gpkg", ".geojson"):
+        saved = list(_from_map(path, layer, dataset, images, reader))
+    elif suffix in (".csv", ".tsv", ".json"):
+        saved = list(_from_json(path, images, reader) if suffix == ".json" else _from_table(path, dataset, reader))
+    else:
+        raise FileError(path, "detections must be in a .csv, a COCO .json, a .gpkg or a .geojson file")
     # A bare name may be in several splits, and then means the image that is being scored.
     in_split = ImageIndex(image.path for image in images)
     in_folder = ImageIndex(image.path for image in dataset.images)
@@ -58,7 +65,10 @@ def read_detections(
             "%d detections are in images that have no labels, such as %s", unknown.total(), next(iter(unknown))
         )
 
-    classes = {name: number for number, name in enumerate(dict.fromkeys(item.name for item in saved))}
+    names = list(dict.fromkeys(item.name for item in saved))
+    spellings = spelled_as(names, names, exact=False)
+    classes = list(dict.fromkeys(spellings.values()))
+    numbers = {name: classes.index(spelling) for name, spelling in spellings.items()}
     rows = defaultdict(list)
     for item in saved:
         x1, y1, x2, y2 = item.box
@@ -67,14 +77,14 @@ def read_detections(
                 path, f"{item.where} has the box {item.box} and score {item.score}: not finite, or inverted"
             )
         rows[paths[item.image]].append(item)
-    geometry = _geometry(saved, is_coco=path.suffix.lower() == ".json")
-    return [_as_detections(rows[image.path], geometry, classes) for image in images], list(classes)
+    geometry = _geometry(saved, repeats_boxes=suffix not in (".csv", ".tsv"))
+    return [_as_detections(rows[image.path], geometry, numbers) for image in images], classes
 
 
-def _geometry(saved: Sequence[_Saved], is_coco: bool) -> type[Geometry]:
+def _geometry(saved: Sequence[_Saved], repeats_boxes: bool) -> type[Geometry]:
     if saved and all(item.corners for item in saved):
-        # Many tools repeat an upright box as its COCO segmentation.
-        is_upright = is_coco and not any(Label("", item.box, [item.corners]).is_rotated for item in saved)
+        # Many tools repeat an upright box as its COCO segmentation, and a map has only polygons.
+        is_upright = repeats_boxes and not any(Label("", item.box, [item.corners]).is_rotated for item in saved)
         return UprightBoxes if is_upright else OrientedBoxes
     return Points if saved and all(item.box[:2] == item.box[2:] for item in saved) else UprightBoxes
 
@@ -94,6 +104,29 @@ def _from_table(path: Path, dataset: Dataset, reader: TextReader) -> Iterator[_S
             (score,) = to_numbers([row.cells.get("score", "1")], path, row.line)
             name = row.cells["label"] if "label" in row.cells else dataset.classes[0]
             yield _Saved(row.image, row.box, name, score, f"line {row.line}", row.label(name).corners)
+
+
+def _from_map(
+    path: Path, wanted: str, dataset: Dataset, images: Sequence[LabelledImage], reader: TextReader
+) -> Iterator[_Saved]:
+    index = ImageIndex(image.path for image in dataset.images)
+    for layer in detection_layers(path, wanted, reader):
+        names = layer.field(*CLASS_FIELDS)
+        if names is None and len(dataset.classes) != 1 and len(layer.shapes):
+            raise FileError(path, "has no attribute `label`")
+        scores = layer.field("score", "confidence")
+        # rsd2's upright boxes lean a little once they have been on a map in another CRS.
+        are_upright = layer.field("imagepath") is not None and layer.field("bearing") is None
+        for image, rows, shapes in on_images(layer, path, [image.path for image in images], index):
+            has_corners = (shapely.get_num_coordinates(shapes) == 5) & (not are_upright)
+            for row, shape, box, is_four in zip(
+                rows.tolist(), shapes, shapely.bounds(shapes).tolist(), has_corners, strict=True
+            ):
+                name = (names[row] if names else None) or next(iter(dataset.classes), "object")
+                score = to_number(str(scores[row])) if scores else None
+                corners = shapely.get_coordinates(shape)[:4].ravel().tolist() if is_four else None
+                score = 1.0 if score is None or math.isnan(score) else score  # a feature that was drawn by hand
+                yield _Saved(str(image), tuple(box), str(name), score, f"feature {row + 1}", corners)
 
 
 def _from_json(path: Path, images: Sequence[LabelledImage], reader: TextReader) -> Iterator[_Saved]:

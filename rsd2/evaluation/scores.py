@@ -86,7 +86,7 @@ def flat_scores(scores: dict[str, Any]) -> dict[str, float]:
 def format_scores(scores: dict[str, Any]) -> str:
     """The tables that `rsd2 evaluate` prints."""
     tables = [_format_matching(scores)] if scores.get("geometry", "upright") != "upright" else []
-    if "radius" not in scores:
+    if "radius" not in scores and scores["objects"]:
         tables += _format_overlap_scores(scores)
     tables.append(_format_counts(scores))
     if best := scores["best_threshold"]:
@@ -163,9 +163,10 @@ def _ap(curve: Curve) -> float | None:
     return round(100 * curve.all_point_ap(), 10) if curve.objects else None
 
 
-def _mean(values: Iterable[float | None]) -> float:
+def _mean(values: Iterable[float | None]) -> float | None:
     """Classes with no objects in the split do not count."""
-    return float(np.mean([value for value in values if value is not None]))
+    known = [value for value in values if value is not None]
+    return float(np.mean(known)) if known else None
 
 
 def _cell(value: object) -> str:

@@ -34,12 +34,12 @@ def choose_thresholds(curves: Sequence[Curve]) -> list[float]:
 
 
 def score_counts(curves: Mapping[str, Curve], thresholds: Sequence[float]) -> dict[str, Any]:
-    """The counts at one threshold for each class: over the classes that have objects, and under "per_class"."""
+    """The counts at one threshold for each class: under "per_class", and over those that have objects, or all."""
     per_class = {}
     for (name, curve), threshold in zip(curves.items(), thresholds, strict=True):
         hits, detections = map(int, _hits_and_detections(curve, np.array(threshold)))
         per_class[name] = {"threshold": threshold, **_shares(curve.objects, detections, hits)}
-    labelled = [counts for counts in per_class.values() if counts["objects"]]
+    labelled = [counts for counts in per_class.values() if counts["objects"]] or list(per_class.values())
     totals = (sum(counts[key] for counts in labelled) for key in ("objects", "detections", "hits"))
     return _shares(*totals) | {"per_class": per_class}
 

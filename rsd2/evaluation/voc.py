@@ -82,6 +82,8 @@ class ClassMatches:
 
 def best_threshold(curves: Sequence[Curve]) -> dict[str, float] | None:
     """The score threshold that gives the best F1 over all classes' objects together. None if nothing was found."""
+    if not curves:
+        return None
     scores = np.concatenate([curve.scores for curve in curves])
     order = np.argsort(-scores, kind="stable")
     hits = np.concatenate([np.diff(curve.recall, prepend=0) > 0 for curve in curves])[order].cumsum()

@@ -13,7 +13,7 @@ from rsd2.io.folder import walk
 from rsd2.io.labels.class_names import CLASS_FIELDS
 from rsd2.io.labels.formats import flatgeobuf, geojson, geopackage, geoparquet, kml, shapefile, wkt
 from rsd2.io.labels.layers import Layer, ReadLayers, names_an_outline, split_layer
-from rsd2.io.labels.placing import check_on_earth
+from rsd2.io.labels.placing import are_below_the_axis, check_on_earth, rows_downwards
 from rsd2.io.labels.text import TextReader
 from rsd2.io.rasters.georeference import Georeference
 
@@ -65,8 +65,11 @@ class Area:
             name: of the image, for the error if the area cannot be placed on it.
         """
         image = shapely.box(0, 0, place.width, place.height)
-        if not place.is_placed and self._is_crs_assumed and shapely.area(self._as_written).sum() >= 1:
-            return _merged(shapely.intersection(self._as_written, image))
+        could_be_pixels = self._is_crs_assumed or not self.crs or are_below_the_axis(self._as_written)
+        if not place.is_exact and could_be_pixels and shapely.area(self._as_written).sum() >= 1:
+            in_pixels = _merged(shapely.intersection(rows_downwards(self._as_written), image))
+            if not (in_pixels.is_empty and (place.is_rough or (self.crs and not self._is_crs_assumed))):
+                return in_pixels
         crs = self._crs_for(place, name)
         pieces = []
         for window in _windows(place, crs):
@@ -115,7 +118,7 @@ def read_area(path: str | os.PathLike[str]) -> Area:
         raise FileError(file, f"has polygons in the layers {names}; name one, as in {file.name}:{layers[-1].name}")
     layer = layer._replace(shapes=_outlines_among(layer))
     corners = shapely.bounds(_polygons_of(layer.shapes)).reshape(-1, 2)
-    if layer.crs and (layer.crs.is_geographic or layer.crs.is_projected):
+    if layer.crs and (layer.crs.is_geographic or layer.crs.is_projected) and not are_below_the_axis(layer.shapes):
         check_on_earth(np.vstack([corners.mean(axis=0), corners]), layer.crs, file)
     return Area(file, layer)
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from rsd2.errors import FileError
+from rsd2.errors import FileError, naming_errors
 from rsd2.io.archives import local_file
 
 _LONGEST_NAME = 200  # bytes. File systems allow 255, and scratch files add to a name
@@ -21,18 +21,20 @@ def atomic_path(path: Path) -> Iterator[Path]:
 
     A link at `path` is replaced and not followed, since it may have come with a stranger's folder.
     """
-    path.parent.mkdir(parents=True, exist_ok=True)
     # The suffix stays last, since image and GIS writers choose their format by it.
     scratch = path.with_name(f".{short_name(path.stem)}.partial-{os.getpid()}{path.suffix}")
     try:
-        yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
-        with suppress(OSError):  # there may be no earlier file, or no permissions on this file system
-            shutil.copymode(path, scratch)
-        scratch.replace(path)
+        with naming_errors(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield scratch
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+            with suppress(OSError):  # there may be no earlier file, or no permissions on this file system
+                shutil.copymode(path, scratch)
+            scratch.replace(path)
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):
+            scratch.unlink()
 
 
 def write_text(path: Path, text: str) -> None:
@@ -63,13 +65,18 @@ def remove_partial_files(folder: Path, of: Path | None = None) -> None:
 
 
 def file_digest(path: Path) -> str:
-    """Sixteen hexadecimal digits that stand for a file's content."""
+    """`content_digest` of an input, which is read again only once its size or time has changed."""
     state = (file := local_file(path)).stat()
     return _digest(file.absolute(), state.st_size, state.st_mtime_ns, state.st_ctime_ns)
 
 
 @functools.lru_cache(maxsize=16)
 def _digest(path: Path, *state: int) -> str:
+    return content_digest(path)
+
+
+def content_digest(path: Path) -> str:
+    """Sixteen hexadecimal digits that stand for a file's content."""
     digest = hashlib.sha256()
     with path.open("rb") as file:
         while block := file.read(2**20):

@@ -13,7 +13,10 @@ from urllib.parse import unquote
 
 from rsd2.errors import FileError
 from rsd2.io.rasters.band_files import band_files, scene_name
+from rsd2.io.rasters.discovery import is_raster
 from rsd2.io.rasters.drivers import IMAGE_SUFFIXES
+
+_FEW = 4  # images of one name, which are compared one by one
 
 
 def fold(name: str) -> str:
@@ -42,8 +45,8 @@ def _raise(error: OSError) -> None:
 
 
 def is_image(path: Path) -> bool:
-    """Whether its name is that of an image with pixels of its own. A VRT counts only once `list_folder` checks it."""
-    return path.suffix.lower() in IMAGE_SUFFIXES and path.suffix.lower() != ".vrt"
+    """Whether it is an image with pixels of its own. A VRT counts only once `list_folder` checks it."""
+    return is_raster(path) and path.suffix.lower() != ".vrt"
 
 
 class ImageIndex:
@@ -52,6 +55,8 @@ class ImageIndex:
     def __init__(self, paths: Iterable[Path], spares: Iterable[Path] = ()) -> None:
         """`spares` are found by name too, but are not among `paths`. A scene of band files answers to each of them."""
         self.paths = list(paths)
+        self._suffixes = {path.suffix.lower() for path in self.paths}
+        self._namesakes: dict[int, _Namesakes] = {}
         self._by_stem: dict[str, list[Path]] = defaultdict(list)
         self._by_place: dict[tuple[str, str], list[Path]] = defaultdict(list)
         for path in self.paths:
@@ -74,7 +79,7 @@ class ImageIndex:
         name = _parts(reference)[-1]
         for spelling in (name, fold(unquote(name))):
             stem, suffix = os.path.splitext(spelling)
-            images = self._by_stem.get(stem) if suffix in IMAGE_SUFFIXES else None
+            images = self._by_stem.get(stem) if suffix in IMAGE_SUFFIXES or suffix in self._suffixes else None
             if images := images or self._by_stem.get(spelling):
                 return images
         return []
@@ -89,6 +94,13 @@ class ImageIndex:
             return candidates[0] if candidates else None
         wanted = _parts(reference)
         context = _words(near.parent) | _words(Path(near.stem))
+        if len(candidates) > _FEW and candidates is self.named(reference):
+            key = id(candidates)
+            if key not in self._namesakes:
+                self._namesakes[key] = _Namesakes(candidates)
+            candidates = self._namesakes[key].likeliest(wanted[-2::-1], context)
+            if len(candidates) == 1:
+                return candidates[0]
 
         def fit(path: Path) -> tuple[int, ...]:
             own = _parts(str(path))
@@ -101,6 +113,27 @@ class ImageIndex:
         if fit(first) == fit(second):
             raise FileError(near, f"{reference} could be {first} or {second}; move or rename one of them")
         return first
+
+
+class _Namesakes:
+    """Many images of one name, as each site's ortho.tif, indexed by their folders so that none is looked at in vain."""
+
+    def __init__(self, paths: list[Path]) -> None:
+        self._by_tail: dict[tuple[str, ...], set[Path]] = defaultdict(set)
+        self._by_word: dict[str, set[Path]] = defaultdict(set)
+        for path in paths:
+            folders = _parts(str(path))[-2::-1]
+            for length in range(len(folders) + 1):
+                self._by_tail[tuple(folders[:length])].add(path)
+            for word in _words(path.parent):
+                self._by_word[word].add(path)
+
+    def likeliest(self, folders: list[str], words: set[str]) -> list[Path]:
+        """Those that end in most of the `folders`, innermost first. Of these, any that have all known `words`."""
+        tails = (tuple(folders[:length]) for length in range(len(folders), -1, -1))
+        paths = next(self._by_tail[tail] for tail in tails if tail in self._by_tail)
+        with_words = sorted([paths, *(self._by_word[word] for word in words if word in self._by_word)], key=len)
+        return sorted(set.intersection(*with_words) or paths)
 
 
 def find_partner(folder: str, image: Path, what: str) -> Path:

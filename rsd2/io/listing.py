@@ -6,7 +6,7 @@ from typing import NamedTuple
 from rsd2.errors import FileError
 from rsd2.io.archives import is_archive, list_members, local_file, unpacked
 from rsd2.io.folder import is_image, walk
-from rsd2.io.provenance import is_own_output
+from rsd2.io.provenance import CONVERTED, outputs_among
 from rsd2.io.rasters.discovery import Images, find_images
 
 
@@ -15,7 +15,7 @@ class Listing(NamedTuple):
 
     files: list[Path]
     images: Images
-    own_outputs: list[Path]  # passed over
+    own_outputs: dict[Path, str]  # passed over, with their kinds
 
 
 def is_folder(path: Path) -> bool:
@@ -35,9 +35,12 @@ def list_folder(root: Path, *, every_archive: bool = False, own_folders: tuple[P
         files = _walk_archive(root)
     else:
         files, notes = _with_archives(list(walk(root)), every_archive)
-    own_outputs = [path for path in files if is_own_output(path, local_file(path))]
-    passed_over = set(own_outputs)
-    files = [path for path in files if path not in passed_over]
+    own_outputs = outputs_among(files, root)
+    # `rsd2 convert` copies the images into its folders. If there are no others, those folders are the data.
+    copies = [path for path, kind in own_outputs.items() if kind in CONVERTED and is_image(path)]
+    if copies and not any(is_image(path) for path in files if path not in own_outputs):
+        own_outputs = {path: kind for path, kind in own_outputs.items() if kind not in CONVERTED}
+    files = [path for path in files if path not in own_outputs]
     images = find_images(files, (root, *own_folders))
     images.notes.extend(notes)
     return Listing(files, images, own_outputs)

@@ -1,8 +1,10 @@
 """The format of model files and checkpoints. Reading one runs no code."""
 
+import io
 import pickle
 import warnings
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,6 @@ from detectron2.config import CfgNode
 
 from rsd2.errors import FileError
 from rsd2.io.config_text import dump_config
-from rsd2.io.files import atomic_path
 
 FORMAT_VERSION = 2  # its config may have keys that version 1 lacks. The layout is the same
 TRAINING_ONLY = "training_only."  # a model keeps under this name what prediction does not build
@@ -28,8 +29,13 @@ _PLAIN_DATA = (
 )
 
 
-def write_model_file(path: Path, model: torch.nn.Module, cfg: CfgNode, **extra: Any) -> None:
-    """Save the weights, under the key that Detectron2 reads, with all that is needed to run them."""
+def write_model_file(
+    path: Path, model: torch.nn.Module, cfg: CfgNode, trained_on: Mapping[str, str] | None = None, **extra: Any
+) -> None:
+    """Save the weights, under the key that Detectron2 reads, with all that is needed to run them.
+
+    `trained_on` stands for the training images, as `rsd2.data.trained_on` describes them.
+    """
     cfg = cfg.clone()
     cfg.defrost()
     cfg.MODEL.WEIGHTS = cfg.OUTPUT_DIR = ""  # these would be wrong once the file has moved
@@ -37,11 +43,10 @@ def write_model_file(path: Path, model: torch.nn.Module, cfg: CfgNode, **extra: 
         "model": {
             name: tensor.cpu() for name, tensor in model.state_dict().items() if not name.startswith(TRAINING_ONLY)
         },
-        "rsd2": {"format_version": FORMAT_VERSION, "config": dump_config(cfg)},
+        "rsd2": {"format_version": FORMAT_VERSION, "config": dump_config(cfg), "trained_on": dict(trained_on or {})},
     }
-    # Through a Python file, so that a full disk is an OSError that names the cause.
-    with atomic_path(path) as scratch, scratch.open("wb") as file:
-        torch.save(content | extra, file)
+    torch.save(content | extra, packed := io.BytesIO())  # torch itself would hide a full disk in a RuntimeError
+    path.write_bytes(packed.getbuffer())
 
 
 def read_model_file(path: Path) -> dict[str, Any]:
@@ -59,6 +64,13 @@ def as_model_file(content: dict[str, Any], path: Path) -> dict[str, Any]:
     if header["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise FileError(path, f"model format {header['format_version']} is newer than {FORMAT_VERSION}; upgrade rsd2")
     return content
+
+
+def trained_on(content: dict[str, Any]) -> dict[str, str] | None:
+    """What a file's content says of its training images. None if it does not list them."""
+    header = content.get("rsd2")
+    listed = header.get("trained_on") if isinstance(header, dict) else None
+    return listed if isinstance(listed, dict) else None
 
 
 def read_tensors(path: Path) -> dict[str, Any]:

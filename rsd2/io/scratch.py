@@ -4,12 +4,18 @@ import bisect
 import functools
 import os
 import re
+import shutil
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-# GDAL takes /vsi for its own file systems, and pyogrio takes these marks and .zip for parts of a URL or an archive.
-# Neither takes a name that is not UTF-8, whose bytes Python holds as surrogates.
-_MISREAD = re.compile(r"^/vsi|^//|[!?#;<\t\r\n\ud800-\udfff]|\.zip$", re.IGNORECASE)
+# GDAL takes /vsi for its own file systems, and text with a < for XML. It takes no name that is not UTF-8, whose bytes
+# Python holds as surrogates. None of these can occur on Windows, where only administrators may make links.
+_MISREAD = re.compile(r"^/vsi|^//|[<\r\n\ud800-\udfff]")
+# pyogrio also takes these for parts of a URL or of an archive.
+_MISREAD_AS_VECTOR = re.compile(rf"{_MISREAD.pattern}|[!;\t]|\.zip$", re.IGNORECASE)
+_VECTOR_SUFFIXES = ".gpkg", ".fgb", ".shp", ".shx", ".dbf", ".prj", ".cpg"
 
 
 def new_scratch_folder() -> Path:
@@ -27,11 +33,26 @@ def plain_name(path: Path) -> str:
     return str(_linked_family(path, path.parent.stat().st_mtime_ns))
 
 
+@contextmanager
+def plain_vector(path: Path) -> Iterator[str]:
+    """As `plain_name`, for pyogrio. A file of features is small, so a copy serves in place of a link."""
+    if not _MISREAD_AS_VECTOR.search(str(path := path.absolute())):
+        yield str(path)
+        return
+    with tempfile.TemporaryDirectory(dir=_scratch().name, ignore_cleanup_errors=True) as folder:
+        for name in os.listdir(path.parent):
+            if name.startswith(f"{path.stem}.") and Path(name).suffix.lower().startswith(_VECTOR_SUFFIXES):
+                shutil.copyfile(path.with_name(name), Path(folder, f"file{name.removeprefix(path.stem)}"))
+        yield str(Path(folder, f"file{path.suffix}"))
+
+
 @functools.cache
 def _scratch() -> tempfile.TemporaryDirectory[str]:
     # Its own name must be plain, or nothing in it could be.
     places = [os.path.abspath(tempfile.gettempdir()), "/var/tmp", "/tmp"]
-    place = next((place for place in places if not _MISREAD.search(place) and os.access(place, os.W_OK)), None)
+    place = next(
+        (place for place in places if not _MISREAD_AS_VECTOR.search(place) and os.access(place, os.W_OK)), None
+    )
     return tempfile.TemporaryDirectory(prefix="rsd2-", dir=place, ignore_cleanup_errors=True)
 
 

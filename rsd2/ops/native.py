@@ -72,6 +72,11 @@ def is_loaded(device_type: str) -> bool:
     return not isinstance(_library(device_type), str)
 
 
+def beside_kernels(*tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
+    """Boxes as they are, or on the CPU if their device has no kernels. Copying them costs far less than a loop does."""
+    return tensors if is_loaded(tensors[0].device.type) else tuple(tensor.cpu() for tensor in tensors)
+
+
 @torch.compiler.assume_constant_result
 def use_kernels(device_type: str) -> bool:
     """Whether the device has kernels. If not, says so once."""

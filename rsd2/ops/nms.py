@@ -119,9 +119,10 @@ def _soft_nms(
     most = len(boxes) if max_detections < 0 else min(max_detections, len(boxes))
     # Rounded as the scores are, so that a float32 score of 0.01 meets a threshold of 0.01.
     floor = torch.tensor(score_threshold, dtype=scores.dtype).item()
-    if native.use_kernels(boxes.device.type):
+    ours = native.beside_kernels(boxes, scores, labels)
+    if native.use_kernels(ours[0].device.type):
         options = native.nms_options(method, iou_threshold, sigma, floor, most)
-        final = _kernel_scores(boxes.to(compute_type(boxes=boxes)), scores, labels.long(), options)
+        final = _kernel_scores(ours[0].to(compute_type(boxes=boxes)), ours[1], ours[2].long(), options)
     else:
         final = reference.soft_nms_scores(boxes, scores, labels, method, iou_threshold, sigma, floor, most)
     final = final.to(scores)

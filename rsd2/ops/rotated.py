@@ -37,14 +37,15 @@ def _rotated_iou(first: torch.Tensor, second: torch.Tensor, paired: bool) -> tor
     if not (len(first) and len(second)):
         return _new_result(first, second, paired)
     require_finite(first=first, second=second)
-    if not native.use_kernels(first.device.type):
+    ours, theirs = native.beside_kernels(first, second)
+    if not native.use_kernels(ours.device.type):
         return reference.rotated_iou(first.cpu() if paired else first.cpu()[:, None], second.cpu()).to(first)
     dtype = compute_type(first=first, second=second)
-    ours, theirs = (boxes.to(dtype).contiguous() for boxes in (first, second))
+    ours, theirs = (boxes.to(dtype).contiguous() for boxes in (ours, theirs))
     result = _new_result(ours, theirs, paired)
     boxes = ours.data_ptr(), len(ours), theirs.data_ptr(), len(theirs)
     native.call("rotated_iou", ours, *boxes, paired, result.data_ptr())
-    return result.to(first.dtype)
+    return result.to(first)
 
 
 _rotated_iou.register_fake(_new_result)

@@ -34,7 +34,10 @@ def run_on_ray(address: str, setup: Setup, jobs: Sequence[Job]) -> Iterator[Outc
             ray.init(address, include_dashboard=False, log_to_driver=False, logging_level=logging.ERROR)
         resources = ray.cluster_resources()
         content = setup.model.read_bytes()
-        task = ray.remote(num_gpus=int("GPU" in resources), max_retries=5)(_run_task)
+        # Ray counts the cards that a driver shows, whether or not torch can use them.
+        on_gpus = bool(jobs) and "GPU" in resources and ray.get(ray.remote(num_gpus=1)(_has_gpu).remote())
+        # By default Ray ends a worker after each task on a GPU, and the detector with it.
+        task = ray.remote(num_gpus=int(on_gpus), max_calls=0, max_retries=5)(_run_task)
         shared = digest(setup, content), setup, ray.put(content)
         waiting = (
             job._replace(tiles=job.tiles[start : start + _TILES_PER_TASK])
@@ -63,6 +66,10 @@ def _for_any_node(job: Job) -> Job:
 
     neighbours = tuple(other._replace(image=portable(other.image)) for other in job.surroundings.neighbours)
     return job._replace(image=portable(job.image), surroundings=job.surroundings._replace(neighbours=neighbours))
+
+
+def _has_gpu() -> bool:
+    return torch.cuda.is_available()
 
 
 def _run_task(key: str, setup: Setup, model: bytes, job: Job) -> list[Outcome]:

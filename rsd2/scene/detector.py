@@ -26,12 +26,12 @@ from rsd2.errors import FileError, Rsd2Error
 from rsd2.evaluation.image_quality import ImageQualityEvaluator
 from rsd2.io.model_file import as_model_file, read_tensors
 from rsd2.io.rasters.georeference import Georeference
-from rsd2.io.rasters.ground import Zoom, ground_zoom
+from rsd2.io.rasters.ground import Zoom, ground_zoom, is_same_size
 from rsd2.io.rasters.raster import Raster, Window
 from rsd2.io.rasters.sources import Image
 from rsd2.modeling.contract import contract_of, head_of, thresholds_of
 from rsd2.progress_bar import progress_bar
-from rsd2.scene.ground_sides import GroundSides
+from rsd2.scene.ground_sides import GroundSides, coarsest_pixel_sizes
 from rsd2.scene.merging import merge_tiles
 from rsd2.scene.reading import row_by_row, side_by_side, work_ahead
 from rsd2.scene.remarks import Remarks
@@ -95,6 +95,7 @@ class Detector:
         self.quality = ImageQualityEvaluator()
         self.remarks = Remarks()
         self.model_seconds = 0.0
+        self.header: dict[str, Any] = {}  # of its model file, under the key "rsd2"
 
     def __call__(self, path: str | Image, alter: Alter | None = None, area: Any = None) -> Instances:
         """What `detect` gives, as Detectron2's `Instances`."""
@@ -117,7 +118,8 @@ class Detector:
         numbers = tiling.covering(area)
         tiles = self.detect_tiles(raster, numbers, alter)
         parts = list(progress_bar(tiles, raster.path.name, len(numbers), unit="tile", leave=False))
-        return self.merge(tiling, dict(zip(numbers, parts, strict=True))).centred_in(area)
+        detections = self.merge(tiling, dict(zip(numbers, parts, strict=True))).centred_in(area)
+        return detections.select(raster.shows(detections.shapes.centers))
 
     def merge(self, tiling: Tiling, parts: Mapping[int, Detections]) -> Detections:
         """A scene's detections, from those of the tiles that were run, by their numbers."""
@@ -132,6 +134,17 @@ class Detector:
             self.remarks.on_pixel_size(raster, self.pixel_size)
         if self.resizes_scenes and not (self.options.tile or self._goes_whole(raster.path, raster.georeference)):
             self.remarks.on_tiles_unresized(raster, self.resizing.tile)
+
+    def not_counted(self, place: Georeference) -> dict[str, str]:
+        """The classes that the model misses too many of at a scene's pixel size, each with the reason."""
+        if not place.pixel_size or self.options.scale:
+            return {}
+        side = math.sqrt(math.prod(place.pixel_size))
+        return {
+            name: f"the pixels are {side:.2g} m, and the model needs {coarsest:.2g} m or finer"
+            for name, coarsest in zip(self.classes, coarsest_pixel_sizes(self.cfg), strict=False)
+            if coarsest and side > coarsest and not is_same_size(side, coarsest)
+        }
 
     def zoom(self, image: Image, place: Georeference) -> Zoom:
         """The factors that bring the scene to the pixels that the model was trained on."""
@@ -313,6 +326,7 @@ def load_detector(
         head.SCORE_THRESH_TEST = cfg.MODEL.ROI_HEADS.SCORE_THRESH_TEST
     model = build_separate_model(cfg, config, content, path) if config else _build_own_model(cfg, content, path)
     detector = Detector(cfg, model, labelled=labelled, options=options)
+    detector.header = {"rsd2": content["rsd2"]} if "rsd2" in content else {}
     detector.thresholds = thresholds if cfg.MODEL.THRESHOLDS else []  # else the model applies the one that all share
     return detector
 

@@ -12,6 +12,8 @@ from rasterio.windows import Window as RasterioWindow
 
 from rsd2.data.settings import to_model_input
 from rsd2.errors import FileError, Rsd2Error
+from rsd2.io.files import content_digest
+from rsd2.io.outputs import OutputFile
 from rsd2.io.rasters.raster import Raster, Window
 from rsd2.io.writers.geotiff import create_enlarged
 from rsd2.progress_bar import progress_bar
@@ -34,18 +36,18 @@ def check_enlarging(detector: Detector, output: Path) -> None:
         raise Rsd2Error("the model does not super-resolve, so there is no enlarged scene to save")
     if output.suffix.lower() not in (".tif", ".tiff"):
         raise FileError(output, "an enlarged scene's name must end in .tif")
-    output.parent.mkdir(parents=True, exist_ok=True)
 
 
-def enlarged_files(detector: Detector, output: Path) -> dict[str, Path]:
+def enlarged_files(detector: Detector, output: Path, overwrite: bool) -> dict[str, OutputFile]:
     """The file for each of the model's results: `output`, and beside it <name>_mask.tif if the model segments."""
-    masks = {} if detector.finds_objects else {"sem_seg": output.with_stem(f"{output.stem}_mask")}
-    return {"sr_image": output, **masks} if "sem_seg" in detector.contract.gives else {"sr_image": output}
+    paths = {"sr_image": output}
+    if "sem_seg" in detector.contract.gives and not detector.finds_objects:
+        paths["sem_seg"] = output.with_stem(f"{output.stem}_mask")
+    return {name: OutputFile(path, overwrite=overwrite) for name, path in paths.items()}
 
 
-def enlarge_scene(detector: Detector, scene: Scene, output: Path, progress: Progress) -> None:
+def enlarge_scene(detector: Detector, scene: Scene, files: dict[str, OutputFile], progress: Progress) -> None:
     """Blocks are kept in `progress` as they are finished, since a kill would spoil a half-written GeoTIFF."""
-    files = enlarged_files(detector, output)
     key = digest(scene.key, "enlarged", _BLOCK, _HALO)
     if not progress.finished(_written_key(key, files)):
         blocks = Tiling(scene.place.width, scene.place.height, _BLOCK, 0)
@@ -53,11 +55,11 @@ def enlarge_scene(detector: Detector, scene: Scene, output: Path, progress: Prog
         _write(detector, scene, blocks, files, progress, key)
         progress.add(_written_key(key, files), 0, b"")
         progress.forget(key)
-    logger.info("Wrote %s", " and ".join(map(str, files.values())))
+    logger.info("Wrote %s", " and ".join(str(file.path) for file in files.values()))
 
 
-def _written_key(key: str, files: dict[str, Path]) -> str:
-    return digest(key, [(path, path.stat().st_mtime_ns) for path in files.values() if path.exists()])
+def _written_key(key: str, files: dict[str, OutputFile]) -> str:
+    return digest(key, [(file.path, content_digest(file.path)) for file in files.values() if file.path.exists()])
 
 
 def _enlarge_blocks(detector: Detector, scene: Scene, blocks: Tiling, progress: Progress, key: str) -> None:
@@ -92,14 +94,14 @@ def _enlarge(detector: Detector, pixels: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _write(
-    detector: Detector, scene: Scene, blocks: Tiling, files: dict[str, Path], progress: Progress, key: str
+    detector: Detector, scene: Scene, blocks: Tiling, files: dict[str, OutputFile], progress: Progress, key: str
 ) -> None:
     factor = detector.contract.enlargement
     bands = {"sr_image": detector.pixels.channels, "sem_seg": 1}
     with ExitStack() as stack:
         datasets = {
-            name: stack.enter_context(create_enlarged(path, scene.place, bands[name], factor))
-            for name, path in files.items()
+            name: stack.enter_context(create_enlarged(file, scene.place, bands[name], factor))
+            for name, file in files.items()
         }
         for number, packed in progress_bar(progress.read(key), "writing", len(blocks), unit="block"):
             arrays = np.load(io.BytesIO(packed))

@@ -5,14 +5,13 @@ import io
 import json
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import torch
 from timm.layers import Conv2dSame
 from torch import nn
 
-from rsd2.io.files import atomic_path
+from rsd2.io.outputs import OutputFile
 from rsd2.modeling.contract import onnx_metadata, thresholds_of
 from rsd2.scene.detector import Detector
 
@@ -65,12 +64,12 @@ def trace_graph(model: nn.Module, outputs: Outputs, channels: int, metadata: dic
     return content.SerializeToString()
 
 
-def export_model(detector: Detector, path: Path) -> None:
+def export_model(detector: Detector, output: OutputFile) -> None:
     """Write the whole model as ONNX. docs/prediction.md describes the graph."""
     metadata = {"classes": detector.classes, "format": detector.image_format, **onnx_metadata(detector.model)}
     if detector.finds_objects:
         metadata["thresholds"] = thresholds_of(detector.cfg)
         metadata["geometry"] = detector.contract.geometry.name
     graph = trace_graph(detector.model, type(detector.model).onnx_outputs, detector.pixels.channels, metadata)
-    with atomic_path(path) as scratch:
+    with output.writing() as scratch:
         scratch.write_bytes(graph)

@@ -10,6 +10,11 @@ from rsd2.errors import Rsd2Error
 from rsd2.structures.detections import Detections
 from rsd2.structures.upright import UprightBoxes
 
+# The geometric middle of a class's limits must span this many pixels. For the shipped model's vehicles that is 0.35 m,
+# beyond which it misses over a tenth of them.
+_PIXELS_ACROSS = 16
+_COARSER = 4  # times its own pixel size, for a model that knows nothing of its objects' sizes
+
 
 @dataclass(frozen=True)
 class GroundSides:
@@ -33,6 +38,17 @@ class GroundSides:
         sides = np.sqrt(UprightBoxes(detections.boxes).areas * np.prod(pixel_size))
         least, largest = self.limits[detections.classes].T
         return (sides >= least) & (sides <= largest)
+
+
+def coarsest_pixel_sizes(cfg: Any) -> list[float]:
+    """For each class, the largest pixels in metres in which the model can count it. Empty if that is not known."""
+    if sizes := cfg.MODEL.COARSEST_PIXEL_SIZES:
+        if not all(isinstance(size, int | float) for size in sizes):
+            raise Rsd2Error(f"MODEL.COARSEST_PIXEL_SIZES needs a number for each class, but is {sizes}")
+        return list(sizes)
+    if sides := GroundSides.from_config(cfg):
+        return (np.sqrt(sides.limits.prod(axis=1)) / _PIXELS_ACROSS).tolist()
+    return [_COARSER * cfg.INPUT.PIXEL_SIZE] * len(cfg.MODEL.CLASS_NAMES) if cfg.INPUT.PIXEL_SIZE else []
 
 
 def _is_range(pair: Any) -> bool:

@@ -12,12 +12,9 @@ from rasterio.io import DatasetReaderBase
 
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.archives import local_file
-from rsd2.io.converted import marked_apart
 from rsd2.io.listing import is_folder, list_folder
-from rsd2.io.provenance import is_own_output
 from rsd2.io.rasters.band_files import band_files, join_bands
 from rsd2.io.rasters.drivers import IMAGE_SUFFIXES
-from rsd2.io.rasters.guard import within
 from rsd2.io.rasters.sources import Array, Image, OpenDataset, Source, Url, is_url
 
 logger = logging.getLogger(__name__)
@@ -25,17 +22,12 @@ logger = logging.getLogger(__name__)
 _ONE_INPUT = str | bytes | os.PathLike | np.ndarray | DatasetReaderBase | Source
 
 
-def find_inputs(inputs: Any, output: Path | None = None) -> tuple[list[Image], list[FileError]]:
-    """Each image once, in the order given; and the errors of the inputs that give none.
-
-    Raises if `output` would replace one of the user's own files in a folder of inputs, such as its labels.
-    """
+def find_inputs(inputs: Any) -> tuple[list[Image], list[FileError]]:
+    """Each image once, in the order given; and the errors of the inputs that give none."""
     is_many = isinstance(inputs, Iterable) and not isinstance(inputs, _ONE_INPUT | Mapping)
     given = list(inputs) if is_many else [inputs]
     named = [_as_image(item, f"array_{number}" if is_many else "array") for number, item in enumerate(given)]
     own_data = tuple(item for item in named if isinstance(item, Path))
-    if output and _is_users_file(output) and within(*filter(Path.is_dir, own_data))(output):
-        raise FileError(output, "lies among the inputs and is not a result of rsd2's; choose another name")
     scene_of_band = {band: scene for scene in join_bands(own_data)[0] for band in band_files(scene)}
     images: dict[object, Image] = {}
     errors: list[FileError] = []
@@ -46,12 +38,6 @@ def find_inputs(inputs: Any, output: Path | None = None) -> tuple[list[Image], l
         except FileError as error:
             errors.append(error)
     return list(images.values()), errors
-
-
-def _is_users_file(output: Path) -> bool:
-    """A GeoPackage keeps its other layers, so nothing in it is at risk."""
-    is_replaced = output.is_file() and output.stat().st_size > 0 and output.suffix.lower() != ".gpkg"
-    return is_replaced and not is_own_output(output)
 
 
 def _as_image(item: Any, array_name: str) -> Image:
@@ -90,5 +76,4 @@ def _in_path(path: Path, own_data: tuple[Path, ...], errors: list[FileError]) ->
         raise FileError(
             path, "holds no images" + (" but those that rsd2 made; name them to use them" * bool(own_images))
         )
-    copies = marked_apart(listing.images.paths, path)  # `rsd2 convert` puts them beside YOLO's and DOTA's labels
-    return [image for image in listing.images.paths if image not in copies] or listing.images.paths
+    return listing.images.paths

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from itertools import chain, count
 from pathlib import Path
 from typing import Any
@@ -11,8 +11,10 @@ import rsd2
 from rsd2.arguments import as_path, naming
 from rsd2.config import ConfigFile
 from rsd2.errors import FileError, Rsd2Error, require_choice
+from rsd2.io.archives import archive_around
 from rsd2.io.area import Area, read_area
 from rsd2.io.files import file_digest, refuse_overwriting, short_name
+from rsd2.io.outputs import OutputFile, locked
 from rsd2.io.rasters.sources import Image
 from rsd2.io.writers.geopackage import DEFAULT_LAYER
 from rsd2.io.writers.output import Output
@@ -24,7 +26,7 @@ from rsd2.scene.inputs import find_inputs
 from rsd2.scene.jobs import Setup, digest
 from rsd2.scene.progress import PROGRESS_VERSION, Progress
 from rsd2.scene.result import Result
-from rsd2.scene.scenes import OnError, Scene, detect, join_as_sheets, limit_to_area, open_scenes
+from rsd2.scene.scenes import OnError, Scene, detect, group_scenes, limit_to_area, open_scenes, searched_whole
 from rsd2.scene.stock import weights_for
 from rsd2.visualization.pictures import draw_scene, save_picture
 
@@ -52,6 +54,7 @@ def predict(
     runtime: str = "auto",
     ray: str | None = None,
     opts: Sequence[Any] = (),
+    overwrite: bool = False,
     on_error: Callable[[FileError], None] | None = None,
 ) -> list[Result]:
     """Find objects in images of any size, as `rsd2 predict` does. docs/prediction.md explains the options.
@@ -66,9 +69,11 @@ def predict(
         score_threshold: one for all classes. By default each class has its own, which training stored in the model.
         area: a GIS file of polygons, in any CRS. Only their tiles are read, and what is centred in them is kept.
         layer: the name of rsd2's layer in a map. A GeoPackage's other layers stay.
-        keep_apart: map each image by itself. Otherwise a map holds an object once, however many images show it.
+        keep_apart: map each image by itself. Otherwise a map holds an object once, however many sheets show it.
+            Images of mostly the same ground, as of two dates, are always mapped apart.
         draw: a folder for a picture of each image with its boxes.
         opts: overrides of the model's config, as KEY, value, KEY, value...
+        overwrite: replace the outputs even if rsd2 did not write them, or if they have been changed since.
         on_error: called for each unreadable image. With none, the first is raised once the rest are written.
 
     Returns:
@@ -84,7 +89,7 @@ def predict(
     if score_threshold is not None and not 0 <= score_threshold <= 1:
         raise Rsd2Error(f"score_threshold must be within 0 and 1, but is {score_threshold}")
     tiles = TileOptions(tile, overlap, scale)
-    images, input_errors = find_inputs(inputs, None if output is None else Path(output))
+    images, input_errors = find_inputs(inputs)
     if not images:
         raise input_errors[0] if input_errors else Rsd2Error("there are no inputs")
     limit = None if area is None else read_area(as_path("area", area))
@@ -92,7 +97,7 @@ def predict(
     weights = weights_for(config, Path(model), opts) if config else Path(model)
     setup = Setup(weights, score_threshold, (*naming(classes), *opts), tiles, runtime == "auto", config)
     detector = setup.load()
-    target, enlarged = _choose_outputs(detector, output, save_sr, layer)
+    target, enlarged = _choose_outputs(detector, output, save_sr, layer, overwrite)
     if limit and enlarged:
         raise Rsd2Error("a scene is enlarged whole, so --area cannot go with that; cut the scene out first")
 
@@ -105,25 +110,33 @@ def predict(
     settings = PROGRESS_VERSION, rsd2.__version__, model_digest, thresholds, setup.settings, setup.options, setup.onnx
     if target:
         target.check_detections(images, detector.contract.geometry)
-    scenes = open_scenes(detector, images, settings, target, report)
     stems = _distinct_stems(images)
-    pictures = {image: Path(draw, f"{stem}_boxes.jpg") for image, stem in stems.items()} if draw else {}
-    enlargements = _enlarged_names(enlarged, stems) if enlarged else {}
-    outputs = [target.path] if target else []
-    outputs += pictures.values()
-    outputs += (file for path in enlargements.values() for file in enlarged_files(detector, path).values())
-    refuse_overwriting(outputs, _files_read(setup.model, images, scenes, limit))
+    pictures = (
+        {image: OutputFile(Path(draw, f"{stem}_boxes.jpg"), overwrite=overwrite) for image, stem in stems.items()}
+        if draw
+        else {}
+    )
+    names = _enlarged_names(enlarged, stems) if enlarged else {}
+    enlargements = {image: enlarged_files(detector, path, overwrite) for image, path in names.items()}
+    others = [*pictures.values(), *(file for files in enlargements.values() for file in files.values())]
+    outputs = [file.path for file in (target, *others) if file]
+    refuse_overwriting(outputs, _files_named(setup.model, images, limit))
 
     results = []
-    if scenes:
-        if target and target.is_map and not keep_apart:
-            join_as_sheets(scenes)
-        if limit:
-            limit_to_area(scenes, limit)
-        with closing(Progress(_progress_file(target, enlarged))) as progress:
-            results = _run(detector, scenes, target, enlargements, progress, report, (ray, setup) if ray else None)
-    for result in progress_bar(results if draw else [], "drawing", unit="image"):
-        save_picture(draw_scene(result.path, detector.pixels, result.found, result.classes), pictures[result.path])
+    with target.claimed() if target else nullcontext(), locked(enlarged) if enlarged else nullcontext():
+        for file in others:
+            file.check()
+        scenes = open_scenes(detector, images, settings, target, report)
+        refuse_overwriting(outputs, (file for scene in scenes for file in scene.files))
+        if scenes:
+            group_scenes(scenes, detector, as_sheets=bool(target and target.is_map and not keep_apart))
+            if limit:
+                limit_to_area(scenes, limit)
+            with closing(Progress(_progress_file(target, enlarged))) as progress:
+                results = _run(detector, scenes, target, enlargements, progress, report, (ray, setup) if ray else None)
+        for result in progress_bar(results if draw else [], "drawing", unit="image"):
+            with pictures[result.path].writing() as scratch:
+                save_picture(draw_scene(result.path, detector.pixels, result.found, result.classes), scratch)
     if draw and results:
         logger.info("The pictures are in %s", draw)
     if unreported:
@@ -135,7 +148,7 @@ def _run(
     detector: Detector,
     scenes: list[Scene],
     target: Output | None,
-    enlargements: dict[Image, Path],
+    enlargements: dict[Image, dict[str, OutputFile]],
     progress: Progress,
     report: OnError,
     ray: tuple[str, Setup] | None,
@@ -150,11 +163,11 @@ def _run(
         records = []
         for scene in scenes:
             assert scene.detections is not None
-            results.append(Result.of(scene.image, scene.place, detector.pixels, detector.classes, scene.detections))
+            results.append(Result.of(scene, detector))
             records.append(ImageDetections(str(scene.image), scene.place, detector.classes, scene.detections))
         try:
             if target and records:
-                target.write(records)
+                target.write(records, searched_whole(scenes))
         except FileError as error:
             raise FileError(error.args[0], f"{error.args[1]}. The work is kept for the same command") from error
     for scene in scenes if enlargements else ():
@@ -182,16 +195,15 @@ def _announce_thresholds(detector: Detector, setup: Setup) -> float | list[float
     return detector.thresholds or detector.contract.usual_threshold
 
 
-def _files_read(model: Path, images: list[Image], scenes: list[Scene], area: Area | None) -> Iterator[Path]:
+def _files_named(model: Path, images: list[Image], area: Area | None) -> Iterator[Path]:
     yield model
-    yield from (image for image in images if isinstance(image, Path))  # those that failed to open, too
-    yield from (file for scene in scenes for file in scene.files)
+    yield from (archive_around(image) or image for image in images if isinstance(image, Path))
     if area and area.path.suffix.lower() != ".gpkg":  # which keeps its layers
         yield area.path
 
 
 def _choose_outputs(
-    detector: Detector, output: PathLike | None, save_sr: PathLike | None, layer: str
+    detector: Detector, output: PathLike | None, save_sr: PathLike | None, layer: str, overwrite: bool
 ) -> tuple[Output | None, Path | None]:
     """The file of detections, and that of the enlarged scene. Both are checked."""
     if not detector.finds_objects:
@@ -199,9 +211,7 @@ def _choose_outputs(
             raise Rsd2Error("this model enlarges and segments: give it an output that ends in .tif")
         save_sr = output
         output = None
-    target = None if output is None else Output(Path(output), layer)
-    if target:
-        target.check()
+    target = None if output is None else Output(Path(output), layer, overwrite)
     enlarged = None if save_sr is None else Path(save_sr)
     if enlarged:
         check_enlarging(detector, enlarged)

@@ -11,6 +11,7 @@ from typing import IO, TypeVar
 import numpy as np
 import torch
 
+from rsd2.errors import naming_errors
 from rsd2.io.rasters.raster import Raster, Window
 
 _STRIP_VALUES = 2**23
@@ -25,7 +26,7 @@ def row_by_row(raster: Raster, height: int) -> Iterator[Callable[[Window], np.nd
     if raster.is_tiled or raster.width * raster.height <= _SMALL_PIXELS:
         yield raster.read
     else:
-        with tempfile.TemporaryFile() as file:
+        with naming_errors(tempfile.gettempdir()), tempfile.TemporaryFile() as file:
             yield _RecentRows(raster, height, file).read
 
 

@@ -43,6 +43,12 @@ class Remarks:
             advice = "If rsd2 0.1 trained the model on imagery like this, it stored the first: give --scale 1"
             self._say("units", logging.WARNING, raster, f"{sizes}. {advice}")
 
+    def on_coarse_pixels(self, raster: Raster, not_counted: dict[str, str]) -> None:
+        """Say which classes the model cannot count in this scene, and why."""
+        if not_counted:
+            causes = "; ".join(f"`{name}` is not counted: {reason}" for name, reason in not_counted.items())
+            self._say("coarse", logging.WARNING, raster, causes)
+
     def on_tiles_unresized(self, raster: Raster, side: int) -> None:
         """Say, once, at which scale a model that resizes its images sees a scene."""
         if not self._counts["unresized"]:

@@ -11,6 +11,8 @@ from rsd2.io.rasters.georeference import Georeference
 from rsd2.io.rasters.raster import PixelSettings
 from rsd2.io.rasters.sources import Image
 from rsd2.io.writers.record import ImageDetections
+from rsd2.scene.detector import Detector
+from rsd2.scene.scenes import Scene
 from rsd2.structures.detections import Detections
 from rsd2.visualization.pictures import draw_scene
 
@@ -30,16 +32,20 @@ class _Fields(NamedTuple):
 class Result(_Fields):
     """The detections in one image, best first. In a notebook it shows as a picture."""
 
+    survey: int  # the counts of results with one number add up. Other dates of a place, and drone photos, have others
+    not_counted: dict[str, str]  # the classes that the image is too coarse for, each with the reason
     _place: Georeference
     _pixels: PixelSettings
 
     @classmethod
-    def of(
-        cls, image: Image, place: Georeference, pixels: PixelSettings, classes: Sequence[str], detections: Detections
-    ) -> "Result":
-        """The result for an image that was read with the settings `pixels`."""
-        result = cls(image, place.width, place.height, place.crs, place.transform, classes, detections)
-        vars(result).update(_place=place, _pixels=pixels)
+    def of(cls, scene: Scene, detector: Detector) -> "Result":
+        """The result for a scene that is done."""
+        place = scene.place
+        assert scene.detections is not None
+        result = cls(
+            scene.image, place.width, place.height, place.crs, place.transform, detector.classes, scene.detections
+        )
+        vars(result).update(survey=scene.survey, not_counted=scene.not_counted, _place=place, _pixels=detector.pixels)
         return result
 
     @property

@@ -1,6 +1,7 @@
 """Open the scenes of one run, and find the detections of each, with the finished tiles kept."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,6 +18,7 @@ from rsd2.io.rasters.stretch import Stretch
 from rsd2.io.writers.output import Output
 from rsd2.progress_bar import progress_bar
 from rsd2.scene.cluster import run_on_ray
+from rsd2.scene.dates import survey_numbers
 from rsd2.scene.detector import Detector
 from rsd2.scene.jobs import Job, Outcome, Setup, digest, run_job
 from rsd2.scene.progress import Progress, pack_detections, unpack_detections
@@ -40,6 +42,9 @@ class Scene:
     stretch: Stretch | None
     key: str  # stands for all that its tiles' results depend on
     margin: int  # that it would have as a sheet
+    not_counted: dict[str, str]  # the classes that its pixels are too coarse for, each with the reason
+    has_mask: bool
+    survey: int = 0  # scenes of one survey cover other ground than each other, so their counts add up
     surroundings: Surroundings = field(default_factory=Surroundings)
     area: Any = None  # shapely's polygons to keep to, in the frame of its tiling. None: all of it
     detections: Detections | None = None  # None until it is done, and if it fails
@@ -59,10 +64,15 @@ def open_scenes(
     return scenes
 
 
-def join_as_sheets(scenes: Sequence[Scene]) -> None:
-    """Give each scene its neighbours, so that `detect` takes them all for one survey."""
+def group_scenes(scenes: Sequence[Scene], detector: Detector, *, as_sheets: bool) -> None:
+    """Give each scene its survey and, `as_sheets`, its neighbours in that, so that `detect` maps an object once."""
+    surveys = survey_numbers([scene.image for scene in scenes], [scene.place for scene in scenes], detector.pixels)
+    for scene, survey in zip(scenes, surveys, strict=True):
+        scene.survey = survey
+    if not as_sheets:
+        return
     keys = [scene.key for scene in scenes]
-    columns = ([getattr(scene, name) for scene in scenes] for name in ("image", "place", "margin"))
+    columns = ([getattr(scene, name) for scene in scenes] for name in ("image", "place", "margin", "survey"))
     for scene, surroundings in zip(scenes, find_surroundings(*columns), strict=True):
         if surroundings.neighbours:
             scene.surroundings = surroundings
@@ -70,6 +80,15 @@ def join_as_sheets(scenes: Sequence[Scene]) -> None:
             scene.key = digest(scene.key, surroundings.margins, around)
     if joined := sum(bool(scene.surroundings.neighbours) for scene in scenes):
         logger.info("%d images touch others, so each object is mapped once; --keep-apart maps each image's", joined)
+
+
+def searched_whole(scenes: Sequence[Scene]) -> list[list[str]]:
+    """The names of the scenes that no area limits, for the output's record. Sheets that were joined are one group."""
+    groups = defaultdict(list)
+    for number, scene in enumerate(scenes):
+        if scene.area is None:
+            groups[scene.survey if scene.surroundings.neighbours else -1 - number].append(str(scene.image))
+    return list(groups.values())
 
 
 def limit_to_area(scenes: Sequence[Scene], area: Area) -> None:
@@ -132,7 +151,10 @@ def _open(detector: Detector, raster: Raster, settings: object, output: Output |
     )
     preparation += [detector.resizing] if detector.resizes_scenes else []
     key = digest(settings, raster.path, raster.fingerprint, *preparation)
-    return Scene(raster.path, place, raster.files, raster.stretch, key, detector.sheet_margin(raster.path, place))
+    not_counted = detector.not_counted(place)
+    detector.remarks.on_coarse_pixels(raster, not_counted)
+    margin = detector.sheet_margin(raster.path, place)
+    return Scene(raster.path, place, raster.files, raster.stretch, key, margin, not_counted, raster.has_mask)
 
 
 def _merged(detector: Detector, scene: Scene, tiling: Tiling, progress: Progress) -> Detections:
@@ -143,4 +165,8 @@ def _merged(detector: Detector, scene: Scene, tiling: Tiling, progress: Progress
     if needed and not len(detections.scores):
         detector.remarks.on_finding_nothing(scene.image, detector.pixels, scene.stretch)
     left, top, *_ = scene.surroundings.margins
-    return detections.with_shapes(detections.shapes.shift(-left, -top))
+    detections = detections.with_shapes(detections.shapes.shift(-left, -top))
+    if not scene.has_mask:
+        return detections
+    with Raster(scene.image, detector.pixels) as raster:
+        return detections.select(raster.shows(detections.shapes.centers))

@@ -45,9 +45,9 @@ class Surroundings(NamedTuple):
 
 
 def find_surroundings(
-    images: Sequence[Image], places: Sequence[Georeference], margins: Sequence[int]
+    images: Sequence[Image], places: Sequence[Georeference], margins: Sequence[int], surveys: Sequence[int] = ()
 ) -> list[Surroundings]:
-    """Each sheet's neighbours, in any CRS. It gets its margin, in pixels, on the sides where one of them lies."""
+    """Each sheet's neighbours in its survey, in any CRS. It gets its margin, in pixels, on the sides with one."""
     spheres = Spheres.of_images(places)
     growth = np.array([1 + 3 * margin / np.hypot(p.width, p.height) for p, margin in zip(places, margins, strict=True)])
     spheres = spheres._replace(radii=spheres.radii * growth)
@@ -55,7 +55,8 @@ def find_surroundings(
     for own, other in spheres.touching(spheres).tolist():
         first = places[own]
         second = places[other]
-        if own != other and ((first.is_on_earth and second.is_on_earth) or first.crs == second.crs):
+        is_in_one_frame = (first.is_on_earth and second.is_on_earth) or first.crs == second.crs
+        if own != other and (not surveys or surveys[own] == surveys[other]) and is_in_one_frame:
             near[own].append(other)
 
     surroundings = []

@@ -1,7 +1,8 @@
 """The one record into which every label format is read."""
 
 import math
-from collections.abc import Mapping, Sequence
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -98,6 +99,20 @@ class Problem(NamedTuple):
     def __str__(self) -> str:
         where = f", line {self.where}" if isinstance(self.where, int) else f", {self.where}" if self.where else ""
         return f"{self.file}{where}: {self.message}"
+
+
+def spelled_as(known: Iterable[str], names: Iterable[str], *, exact: bool = True) -> dict[str, str]:
+    """For each of the class `names`, the first `known` one that differs only in case and spaces, or else itself.
+
+    With `exact`, one that is known as it is stays so.
+    """
+
+    def key(name: str) -> str:
+        return " ".join(unicodedata.normalize("NFC", name).casefold().split())
+
+    known = list(known)
+    spellings = {key(name): name for name in reversed(known)}
+    return {name: name if exact and name in known else spellings.get(key(name), name) for name in names}
 
 
 def bounds(points: Sequence[float]) -> Box:

@@ -1,17 +1,14 @@
 """One picture of a data set's images with their labels, to check by eye that they were read right."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from pathlib import Path
+from collections.abc import Sequence
 
 import numpy as np
 from PIL import Image, ImageDraw
 
 from rsd2.data.dataset import Dataset
-from rsd2.errors import FileError
 from rsd2.io.files import refuse_overwriting
-from rsd2.io.provenance import is_own_output
+from rsd2.io.outputs import OutputFile
 from rsd2.io.rasters.raster import Raster
 from rsd2.printing import printable
 from rsd2.structures.labels import LabelledImage
@@ -33,20 +30,11 @@ _LARGEST_VIEW = 1600  # of a larger scene, a window is shown, or its objects wou
 _IGNORED_COLOUR = "#d0d0d0"
 
 
-def save_contact_sheet(dataset: Dataset, path: Path) -> None:
-    """Write the sheet. It may replace an earlier sheet, but none of the data's own files, labelled or not."""
-    refuse_overwriting([path], [file for image in dataset.images for file in (image.path, image.mask) if file])
-    if not is_own_output(path):
-        refuse_overwriting([path], _files_of(dataset))
-    save_picture(contact_sheet(dataset), path)
-
-
-def _files_of(dataset: Dataset) -> Iterator[Path]:
-    """Those in its folder or archive, and any others that its images draw on, as a VRT may."""
-    yield from dataset.source_files()
-    for image in dataset.images:
-        with suppress(FileError), Raster(image.path) as raster:
-            yield from raster.files
+def save_contact_sheet(dataset: Dataset, output: OutputFile) -> None:
+    """Write the sheet, but never over one of the data's images."""
+    refuse_overwriting([output.path], [file for image in dataset.images for file in (image.path, image.mask) if file])
+    with output.writing() as scratch:
+        save_picture(contact_sheet(dataset), scratch)
 
 
 def contact_sheet(dataset: Dataset) -> Image.Image:

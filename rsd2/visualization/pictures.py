@@ -12,7 +12,7 @@ from matplotlib import font_manager
 from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
 
 from rsd2.errors import FileError
-from rsd2.io.files import atomic_path
+from rsd2.io.outputs import OutputFile
 from rsd2.io.provenance import MARK
 from rsd2.io.rasters.raster import PixelSettings, Raster, Window
 from rsd2.printing import printable
@@ -133,11 +133,16 @@ def side_by_side(panels: dict[str, Image.Image]) -> Image.Image:
     return sheet
 
 
-def save_picture(picture: Image.Image, path: Path) -> None:
-    """Write a PNG or a JPEG file, with a mark in its header that keeps it from being taken for imagery."""
+def picture_file(path: Path, overwrite: bool = False) -> OutputFile:
+    """The output for a picture whose name the user gave."""
     if path.suffix.lower() not in (".png", ".jpg", ".jpeg"):
         raise FileError(path, "a picture's name must end in .png or .jpg")
-    with atomic_path(path) as scratch, scratch.open("wb") as file:
+    return OutputFile(path, overwrite=overwrite)
+
+
+def save_picture(picture: Image.Image, path: Path) -> None:
+    """Write a PNG or a JPEG file, with a mark in its header that keeps it from being taken for imagery."""
+    with path.open("wb") as file:
         if path.suffix.lower() == ".png":
             text = PngImagePlugin.PngInfo()
             text.add_text("Comment", MARK)

@@ -1,7 +1,6 @@
 """`rsd2 train --super-resolve`."""
 
 import json
-import os
 
 import geopandas
 import numpy as np
@@ -54,23 +53,29 @@ def test_any_detector_teaches_a_generator(synthetic, tmp_path, recipe, opts):
     assert any(name.endswith("_cls") for name in last) and last["loss_image"] > 0
 
 
-def test_one_command_trains_all_and_resumes(command, synthetic, tmp_path):
+def test_one_command_trains_all_and_resumes(command, synthetic, tmp_path, monkeypatch):
     words = "train", synthetic, "-o", "run", "--super-resolve", "frozen"
     assert command(*words, *SMALL)[0] == 0
     model = tensors(tmp_path / "run/model_final.pth")
     assert same(tensors("run/model_final.pth", "detector."), tensors("run/detector/model_final.pth"))
-    status, _, errors = command(*words, *SMALL)
+    status, _, errors = command(*words, *SMALL, "SEED", 1)
     assert status == 1 and "earlier run" in errors
 
-    for path in (tmp_path / "run").glob("*.*"):  # as if it had been killed after its second part
+    for path in (tmp_path / "run").glob("?*.*"):  # as if it had been killed after its second part
         path.unlink()
     (tmp_path / "run/last_checkpoint").unlink()
     assert command(*words, "--resume", *SMALL)[0] == 0
     assert same(tensors("run/model_final.pth"), model)
 
-    os.utime("run/config.yaml", (0, 0))  # as if it had been killed while it replaced a run
-    status, _, errors = command(*words, "--resume")
-    assert status == 1 and "older than its parts" in errors
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:  # it is stopped while it replaces that run, once it has a new detector
+        patch.setattr("rsd2.engine.folder_training.add_generator", interrupt)
+        assert command(*words, "--overwrite", *SMALL, "SEED", 1)[0] == 130
+    assert command(*words, "--resume", *SMALL, "SEED", 1)[0] == 0
+    assert same(tensors("run/model_final.pth", "detector."), tensors("run/detector/model_final.pth"))
+    assert not same(tensors("run/model_final.pth"), model)
 
 
 def test_a_coarse_scene_is_mapped_where_the_detector_maps_the_fine_one(command, synthetic, trained, tmp_path):

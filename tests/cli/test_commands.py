@@ -99,7 +99,10 @@ def test_deep_multi_band_scenes_train_and_the_model_remembers_how_to_read_them(c
     cfg = rsd2.load_config(model := tmp_path / "run/model_final.pth")
     assert (["hut"], pytest.approx(0.3)) == (cfg.MODEL.CLASS_NAMES, cfg.INPUT.PIXEL_SIZE)
     np.testing.assert_allclose(cfg.INPUT.STRETCH.LIMITS, [[1020, 1980]] * bands, atol=5)
-    assert json.loads(command("evaluate", tmp_path / "data", "--model", model, "--json")[1])["images"] == 1
+    assert (
+        json.loads(command("evaluate", tmp_path / "data", "--model", model, "--split", "all", "--json")[1])["images"]
+        == 1
+    )
 
 
 def test_a_run_starts_from_a_model_of_other_classes_and_bands(command, trained, tmp_path):
@@ -213,7 +216,7 @@ def test_without_detectron2_commands_name_the_fix(command, synthetic, tmp_path, 
     [
         ("inspect {tmp}/absent", "no such folder"),
         ("inspect {data} --sheet {tmp}/sheet.doc", ".png or .jpg"),
-        ("inspect {data} --sheet {data}/val/val001.png", "which would be overwritten"),
+        ("inspect {data} --sheet {data}/val/val001.png --overwrite", "which would be overwritten"),
         ("inspect {data} --encoding klingon", "klingon"),
         ("predict {data} -o {tmp}/out.xls --model {model}", "ends in one of .csv"),
         ("predict {data} -o {tmp}/out.csv --model {data}/val/labels.json", "not a model file"),
@@ -237,7 +240,7 @@ def test_draw_saves_a_picture_of_each_image_with_its_boxes(command, synthetic, t
         (tmp_path / folder).mkdir()
         shutil.copy(synthetic / "test/test001.png", tmp_path / folder)
     assert command("predict", "a", "b", "-o", "found.csv", "--model", trained, "--draw")[0] == 0
-    pictures = sorted((tmp_path / "found_drawn").iterdir())
+    pictures = sorted((tmp_path / "found_drawn").glob("*.jpg"))
     assert [path.name for path in pictures] == ["test001_2_boxes.jpg", "test001_boxes.jpg"]
     change = np.abs(cv2.imread(str(pictures[0])).astype(int) - cv2.imread("a/test001.png")).max(axis=2)
     x1, y1, x2, y2 = (int(float(value)) for value in rows_of(tmp_path / "found.csv")[1][1:5])

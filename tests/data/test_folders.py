@@ -1,5 +1,6 @@
 import logging
 import math
+import zlib
 from collections import Counter
 from pathlib import Path
 
@@ -28,7 +29,8 @@ def folder(root, **images):
             "<ymax>9</ymax></bndbox></object>"
             for n, label in enumerate(classes)
         )
-        files |= {f"{stem}.png": (64, 64), f"{stem}.xml": f"<annotation>{objects}</annotation>"}
+        width = 64 + zlib.crc32(f"{root.name}/{name}".encode()) % 32  # or two folders would hold copies
+        files |= {f"{stem}.png": (width, 64), f"{stem}.xml": f"<annotation>{objects}</annotation>"}
     return write_files(root, files)
 
 
@@ -105,11 +107,11 @@ def test_an_image_that_one_label_file_trains_on_is_not_held_out_by_another(tmp_p
     assert held_out and not held_out & trained
 
 
-def test_two_spellings_are_warned_of(town, tmp_path, caplog):
-    other = folder(tmp_path / "other", train_a=["Car"], val_b=["Car"])
+def test_classes_that_differ_in_case_are_one_and_other_spellings_are_warned_of(town, tmp_path, caplog):
+    other = folder(tmp_path / "other", train_a=["Car"], val_b=["c-a-r"])
     with caplog.at_level(logging.WARNING):
-        Folders([town, other]).read().log_problems()
-    assert "`car` and `Car` are two classes" in caplog.text
+        (dataset := Folders([town, other]).read()).log_problems()
+    assert dataset.classes == ["0", "car", "c-a-r"] and "`car` and `c-a-r` are two classes" in caplog.text
 
 
 @pytest.mark.parametrize(

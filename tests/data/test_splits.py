@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import rsd2
 from rsd2 import Rsd2Error
 from rsd2.data.dataset import read_dataset
 from rsd2.data.splits import scene_of, seeded_split
@@ -71,7 +72,8 @@ def test_one_image_in_two_splits_is_reported(tmp_path, how):
         write_files(tmp_path, {"train.txt": "a\nb", "val.txt": "b"})
     elif how == "copied":
         write_files(tmp_path, {"val/b.png": (tmp_path / "train/a.png").read_bytes()})
-    assert problem_kinds(read_dataset(tmp_path)) == ["in two splits"]
+    assert rsd2.inspect(tmp_path)["problem_counts"]["in two splits"] == 1
+    assert not read_dataset(tmp_path).splits["val"] or how == "listed twice"
 
 
 @pytest.mark.parametrize("pattern", ["top_{}_RGB.{}.{}", "P{}__1__{}___{}", "area{}_x{}_y{}", "s{}_tile_{}{}"])

@@ -69,7 +69,9 @@ def independently(path):
     if path.suffix:
         frame = geopandas.read_file(path).to_crs(UTM)
         return list(zip(frame["label"], frame.affine_transform((~NORTH_UP).to_shapely()), strict=True))
-    rows = [line.split() for file in sorted(path.rglob("*.txt")) for line in file.read_text("utf-8").splitlines()]
+    rows = [
+        line.split() for file in sorted(path.glob("label*/**/*.txt")) for line in file.read_text("utf-8").splitlines()
+    ]
     if path.name == "dota":
         return [(row[8], shape(row[:8])) for row in rows]
     names = yaml.safe_load((path / "data.yaml").read_text("utf-8"))["names"]
@@ -176,11 +178,11 @@ def test_no_input_and_nothing_else_of_the_users_is_overwritten(tmp_path):
     data = make_data(tmp_path / "data", [BOX])
     for source, output in [(data, "truth.json"), *((rsd2.convert(data, data / name), name) for name in OUTPUTS)]:
         with pytest.raises(rsd2.Rsd2Error, match="would be overwritten"):
-            rsd2.convert(source, data / output)
+            rsd2.convert(source, data / output, overwrite=True)
     shutil.copy(data / "a.tif", data / "yolo" / "mine.tif")
     (data / "yolo" / "mine.tif").chmod(0o600)
     for folder in (data, data / "yolo"):
-        with pytest.raises(rsd2.Rsd2Error, match="choose a new or empty folder"):
+        with pytest.raises(rsd2.Rsd2Error, match=r"Choose a new folder|would be overwritten"):
             rsd2.convert(data, folder, to="yolo")
 
 
@@ -194,7 +196,7 @@ def test_a_geopackage_keeps_the_users_layers(tmp_path):
     assert [name for name, _ in pyogrio.list_layers(project)] == ["aoi", "labels"]
     assert rsd2.inspect(data) == summary
     assert rsd2.inspect(project)["classes"] == summary["classes"]
-    with pytest.raises(rsd2.Rsd2Error, match="its layer aoi holds data that rsd2 did not write"):
+    with pytest.raises(rsd2.Rsd2Error, match="its layer aoi was not written by"):
         rsd2.convert(data, project, layer="aoi")
 
 

@@ -149,4 +149,4 @@ def test_degenerate_labels_are_reported_and_train(tmp_path):
         assert cause in problems
     run = rsd2.train(data, tmp_path / "run", geometry="oriented", opts=[*BRIEF, "SOLVER.MAX_ITER", 4])
     assert all(tensor.isfinite().all() for tensor in torch.load(run.model)["model"].values())
-    assert rsd2.evaluate(data, run.model)["objects"] == 3
+    assert rsd2.evaluate(data, run.model, split="all")["objects"] == 3

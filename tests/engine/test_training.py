@@ -16,6 +16,7 @@ from rsd2 import Rsd2Error
 from rsd2.cli import train_net
 from rsd2.data.sampling.hard_places import HardPlaces
 from rsd2.engine import hooks, run
+from rsd2.engine.run_folder import RunFolder
 from rsd2.engine.trainer import Trainer
 from rsd2.modeling.meta_arch.fusion import FusionDetector
 from tests.helpers import ROOT, folder_opts
@@ -41,17 +42,17 @@ SMALL_BACKBONE = ["MODEL.TIMM.NAME", "test_efficientnet", "MODEL.BACKBONE.WEIGHT
 
 # Importing torch takes longer than these runs do, so each script imports it once and goes through all the recipes.
 KILLED_RUNS = """
-import json, os, runpy, signal, sys
+import json, os, pathlib, runpy, signal, sys
 import rsd2.engine.run, torch.utils.tensorboard
 
-def save_half(content, file):
-    save(content, file)
-    if ".model_0000010.partial" in file.name:
-        file.truncate(file.tell() // 2)
+def write_half(path, content):
+    if ".model_0000010.partial" in path.name:
+        write(path, content[: len(content) // 2])
         os.kill(os.getpid(), signal.SIGKILL)
+    return write(path, content)
 
-save = torch.save
-torch.save = save_half
+write = pathlib.Path.write_bytes
+pathlib.Path.write_bytes = write_half
 for sys.argv in json.loads(sys.argv[1]):
     if not os.fork():
         runpy.run_path(sys.argv[0], run_name="__main__")
@@ -122,7 +123,7 @@ def test_a_killed_run_resumes_to_the_very_same_model(synthetic, tmp_path):
         train(synthetic, unbroken, *opts, stages, "SOLVER.CHECKPOINT_PERIOD", 15, config=name)
         assert "after step 10 of 15" in (killed / "log.txt").read_text()
         assert_close(weights(killed / "model_final.pth"), weights(unbroken / "model_final.pth"), rtol=0, atol=0)
-        assert not list(killed.glob(".*"))
+        assert [path.name for path in killed.glob(".*")] == [".rsd2"]
 
 
 def test_the_log_has_the_losses_of_the_current_stage_alone(synthetic, tmp_path):
@@ -171,8 +172,8 @@ def test_a_non_finite_step_stops_the_run_and_keeps_the_last_good_checkpoint(
     monkeypatch.setattr(FusionDetector, "losses", losses)
     with pytest.raises(Rsd2Error, match=f"{named} is not finite at step 3"):
         train(synthetic, tmp_path, "SOLVER.MAX_ITER", 5, "SOLVER.CHECKPOINT_PERIOD", 1)
-    assert hooks.last_checkpoint(tmp_path).name == "model_0000001.pth"
-    assert all(tensor.isfinite().all() for tensor in weights(hooks.last_checkpoint(tmp_path)).values())
+    assert RunFolder(tmp_path).last_checkpoint().name == "model_0000001.pth"
+    assert all(tensor.isfinite().all() for tensor in weights(RunFolder(tmp_path).last_checkpoint()).values())
 
 
 def test_a_set_with_no_objects_at_all_trains(synthetic, tmp_path):

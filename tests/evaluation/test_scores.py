@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from pycocotools.coco import COCO
 from pycocotools.cocoeval import COCOeval
 
-from rsd2 import Rsd2Error
+from rsd2.evaluation.matching import touching
 from rsd2.evaluation.scores import format_scores
 from rsd2.structures.detections import Detections
 from tests.evaluation.cases import CLASSES, found, random_case, record, scores_of
@@ -13,7 +13,33 @@ from tests.evaluation.cases import CLASSES, found, random_case, record, scores_o
 
 @given(seed=st.integers(0, 10**6))
 def test_coco_scores_agree_with_pycocotools(seed):
-    records, detections = random_case(seed)
+    assert_agrees_with_pycocotools(*random_case(seed))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_coco_scores_agree_in_a_crowded_scene_with_tied_scores_and_overlaps(seed):
+    random = np.random.default_rng(seed)
+
+    def on_a_grid(count):
+        corners = 4.0 * random.integers(0, 14, (count, 2))
+        return np.hstack([corners, corners + 4 * random.integers(6, 11, (count, 2))])
+
+    truth = record(on_a_grid(200), iscrowd=(np.arange(200) % 70 == 0).astype(int).tolist())
+    assert_agrees_with_pycocotools(
+        [truth], [Detections(on_a_grid(100), random.integers(1, 9, 100) / 10, np.zeros(100, int))]
+    )
+
+
+def test_a_scene_of_many_objects_pairs_only_those_that_touch():
+    corners = 30.0 * np.indices((150, 150)).reshape(2, -1).T
+    boxes = np.hstack([corners, corners + 20])
+    rows, columns = touching(boxes + 1, boxes)
+    assert rows.tolist() == columns.tolist() == list(range(len(boxes)))
+    scores = scores_of([record(boxes)], [found(boxes + 1)], CLASSES)
+    assert (scores["voc_mAP"], scores["AP"]) == pytest.approx((100, 70))  # their IoU is 0.82
+
+
+def assert_agrees_with_pycocotools(records, detections):
 
     def entry(image, box, category):
         size = [box[2] - box[0], box[3] - box[1]]
@@ -125,8 +151,9 @@ def test_curves_and_the_tables_by_size_and_shape():
     assert "100.0 (1)" in format_scores(scores)
 
 
-def test_no_detections_score_zero_and_no_objects_are_an_error():
+def test_no_detections_score_zero_and_with_no_objects_all_are_false_alarms():
     scores = scores_of([record([(0, 0, 9, 9)])], [Detections.empty()], CLASSES)
     assert (scores["voc_mAP"], scores["AP"]) == (0, 0)
-    with pytest.raises(Rsd2Error, match="no labelled objects"):
-        scores_of([record([])], [Detections.empty()], CLASSES)
+    scores = scores_of([record([])], [found([(0, 0, 9, 9)])], CLASSES)
+    assert [scores[key] for key in ("voc_mAP", "AP", "detections", "precision")] == [None, None, 1, 0]
+    assert "count error" in format_scores(scores)

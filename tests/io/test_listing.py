@@ -143,18 +143,3 @@ def test_detections_are_labels_only_when_named(with_results, suffix):
     with pytest.raises(rsd2.Rsd2Error, match="labels"):
         rsd2.inspect(with_results)
     assert rsd2.inspect(with_results / f"found.{suffix}")["objects"] == 1
-
-
-def test_the_unmarked_results_of_the_release_are_known_too(tmp_path):
-    annotation = (
-        '{"id": 1, "image_id": 1, "category_id": 1, "bbox": [1, 2, 3, 4], "area": 12.0, "iscrowd": 0, "score": 0.5}'
-    )
-    feature = '{ "type": "Feature", "properties": { "label": "car", "score": 0.5, "image_path": "a.tif" }'
-    files = {
-        "found.json": f'{{"categories": [{{"id": 1, "name": "car"}}], "annotations": [{annotation}]',
-        "found.geojson": f'{{\n"type": "FeatureCollection",\n"name": "detections",\n"features": [\n{feature}',
-        "found_drawn/a_boxes.jpg": (9, 9),
-        "theirs.csv": "xmin,ymin,xmax,ymax,label,score,image_path",
-        "theirs_boxes.jpg": (9, 9),
-    }
-    assert [path.name for path in list_folder(write_files(tmp_path, files)).files] == ["theirs.csv", "theirs_boxes.jpg"]

@@ -178,7 +178,7 @@ def test_a_layer_may_change_its_geometry_but_a_users_columns_are_safe(use):
         for name in ("length", "width", "bearing"):
             database.execute(f"ALTER TABLE detections ADD COLUMN {name} REAL")
     use("oriented")
-    with pytest.raises(Rsd2Error, match="did not write"):
+    with pytest.raises(Rsd2Error, match="changed since"):
         rsd2.predict("a.tif", "a.gpkg")
 
 
@@ -191,7 +191,7 @@ def test_dotas_files_are_refused_where_they_would_mislead_or_destroy(use):
     for inputs, output, cause in (
         (["a.tif", "other"], "a.zip", "'a'"),
         ("a b.tif", "a.zip", "'a b'"),
-        ("a.tif", "mine.zip", "left as it is"),
+        ("a.tif", "mine.zip", "--overwrite"),
     ):
         with pytest.raises(Rsd2Error, match=cause):
             rsd2.predict(inputs, output)

@@ -21,7 +21,7 @@ from rsd2 import Rsd2Error
 from rsd2.io import scratch
 from rsd2.io.rasters.raster import Raster
 from rsd2.scene import enlarging
-from tests.helpers import ROOT, UTM, rows_of, write_files, write_raster
+from tests.helpers import ROOT, UTM, names_in, rows_of, write_files, write_raster
 from tests.scene.stand_in import paint, stand_in
 
 BOXES = [[20, 30, 50, 45], [90, 70, 170, 110]]
@@ -46,7 +46,9 @@ def test_a_path_is_a_path(tmp_path, blobs, monkeypatch, name):
     outputs = [f"{folder}/{name}{suffix}" for suffix in (".gpkg", ".gpkg", ".geojson", ".csv")]
     for output in outputs:
         rsd2.predict(str(folder), output, **blobs[0])
-    assert set(tmp_path.rglob("*")) - before == {tmp_path / output for output in outputs}
+    assert {path for path in tmp_path.rglob("*") if ".rsd2" not in path.parts} - before == {
+        tmp_path / output for output in outputs
+    }
     for output in outputs[1:3]:
         shutil.copy(output, plain := f"plain{Path(output).suffix}")
         assert geopandas.read_file(plain).to_crs(UTM["crs"]).total_bounds[0] == pytest.approx(500_010, abs=0.01)
@@ -58,14 +60,14 @@ def test_an_enlarged_scene_goes_to_any_path_and_leaves_no_stale_overviews(tmp_pa
     write_files(output.parent, {f"{output.name}.ovr": "of an earlier file"})
     rsd2.predict(PIXELS[:, :40, :40], output, model=MODELS / "S2Net.pth", runtime="torch")
     with Raster(output) as raster:
-        assert raster.width == 160 and len(os.listdir(output.parent)) == 2
+        assert raster.width == 160 and len(names_in(output.parent)) == 2
 
 
 def test_an_output_that_is_a_link_stays_one(tmp_path, blobs):
     write_files(tmp_path, {"shared/a.csv": "earlier"})
     (tmp_path / "shared/a.csv").chmod(0o640)
     (tmp_path / "a.csv").symlink_to("shared/a.csv")
-    rsd2.predict(PIXELS, tmp_path / "a.csv", **blobs[0])
+    rsd2.predict(PIXELS, tmp_path / "a.csv", overwrite=True, **blobs[0])
     assert len(rows_of(tmp_path / "shared/a.csv")) == 3 and (tmp_path / "shared/a.csv").stat().st_mode & 0o777 == 0o640
 
 
@@ -80,7 +82,7 @@ def test_no_enlargement_overwrites_an_input(tmp_path, monkeypatch, victim):
     rasterio.shutil.copy(victim, "a.vrt", driver="VRT")
     before = Path(victim).read_bytes()
     with pytest.raises(Rsd2Error, match="would be overwritten"):
-        rsd2.predict(inputs, output, model=MODELS / "S2Net.pth", runtime="torch")
+        rsd2.predict(inputs, output, model=MODELS / "S2Net.pth", runtime="torch", overwrite=True)
     assert Path(victim).read_bytes() == before
 
 
@@ -95,7 +97,7 @@ def test_no_picture_or_table_overwrites_an_input(tmp_path, blobs):
 
 def test_the_labels_in_a_folder_of_inputs_are_not_written_over(tmp_path, blobs):
     write_files(tmp_path / "in", {"a.jpg": (9, 9), "labels.csv": "image,x1,y1,x2,y2"})
-    with pytest.raises(Rsd2Error, match="lies among the inputs"):
+    with pytest.raises(Rsd2Error, match="--overwrite"):
         rsd2.predict(tmp_path / "in", tmp_path / "in/labels.csv", **blobs[0])
     for _ in range(2):
         rsd2.predict(tmp_path / "in", tmp_path / "in/found.csv", **blobs[0])
@@ -120,7 +122,7 @@ def test_every_kind_of_input_gives_the_same_boxes(tmp_path, blobs, server):
         assert not opened.closed and not in_memory.closed
     assert [boxes_of(result) for result in pickle.loads(pickle.dumps(results))] == [BOXES] * 6
     names = ["array_2", f"{server.url}/a.tif", f"{archive}/a.tif", f"{tmp_path}/T33_{{B04,B03,B02}}.tif"]
-    assert [row[0] for row in rows_of(tmp_path / "a.csv")[5::2]] == names and len(os.listdir(tmp_path / "drawn")) == 6
+    assert [row[0] for row in rows_of(tmp_path / "a.csv")[5::2]] == names and len(names_in(tmp_path / "drawn")) == 6
     for wrong in (None, 5, {"a": 1}):
         with pytest.raises(Rsd2Error, match="an input must be"):
             rsd2.predict(wrong, **blobs[0])
@@ -157,7 +159,7 @@ def test_an_interrupted_enlargement_carries_on(tmp_path, monkeypatch):
         rsd2.predict(path, tmp_path / "a.csv", save_sr=tmp_path / "large.tif", **settings)
     monkeypatch.delattr("rsd2.scene.detector.Detector.run")  # the detections are kept too
     rsd2.predict(path, tmp_path / "a.csv", save_sr=tmp_path / "large.tif", **settings)
-    assert len(calls) == 5 and not list(tmp_path.glob(".*"))
+    assert len(calls) == 5 and not list(tmp_path.glob(".*.*"))
     assert (tmp_path / "large.tif").read_bytes() == (tmp_path / "unbroken.tif").read_bytes()
 
 

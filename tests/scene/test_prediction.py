@@ -17,10 +17,12 @@ from rasterio import Affine, features, warp
 
 import rsd2
 from rsd2 import Rsd2Error
+from rsd2.io.outputs import OutputFile
+from rsd2.io.provenance import DETECTIONS
 from rsd2.io.rasters.raster import Raster
 from rsd2.io.writers.record import ImageDetections
 from rsd2.scene import prediction
-from tests.helpers import ROOT, write_raster
+from tests.helpers import ROOT, names_in, write_raster
 from tests.scene.stand_in import paint
 
 TINY_MODEL = ROOT / "tests/stored/version_1/models/SSD.pth"
@@ -53,7 +55,7 @@ def test_gdal_burns_the_polygons_back_onto_the_objects(tmp_path, blobs, place, s
     assert (burnt == (paint(BOXES, 200, 150)[0] == 255)).all()
     if suffix == ".geojson":
         assert "crs" not in json.loads(output.read_text())
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.tif", output.name, "model.pth"]
+    assert names_in(tmp_path) == ["a.tif", output.name, "model.pth"]
 
 
 def test_a_geopackage_has_a_layer_for_each_crs_and_may_be_empty(tmp_path, blobs):
@@ -86,7 +88,7 @@ def test_a_batch_goes_on_past_bad_files_and_names_each_cause(tmp_path, blobs, co
 @pytest.mark.parametrize("change", [None, "model", "input", "setting", "damage"])
 def test_after_a_full_disk_only_the_same_run_skips_its_tiles(tmp_path, blobs, monkeypatch, change):
     (settings, seen), path, output = blobs, scene(tmp_path / "a.tif"), tmp_path / "a.csv"
-    output.write_text("earlier")
+    OutputFile(output, DETECTIONS).write_text("earlier")
 
     def full(detections):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -146,7 +148,7 @@ def test_a_killed_command_carries_on_to_the_same_file(mosaic, tmp_path, command,
     assert process.returncode == -signal.SIGKILL and not (tmp_path / "a.csv").exists()
     assert command(*words, tmp_path / "a.csv")[0] == 0 and "Carrying on" in caplog.text
     assert (tmp_path / "a.csv").read_text() == (tmp_path / "unbroken.csv").read_text()
-    assert len((tmp_path / "a.csv").read_text().splitlines()) > 50 and not list(tmp_path.glob(".*"))
+    assert len((tmp_path / "a.csv").read_text().splitlines()) > 50 and not list(tmp_path.glob(".*.*"))
 
 
 def test_ray_gives_one_processs_output_though_a_worker_dies(mosaic, tmp_path, monkeypatch):

@@ -45,7 +45,7 @@ class Benchmark:
         folder = self.find()
         parts = tuple(part for part in self.parts if (folder / part).is_dir())
         try:
-            dataset = read_dataset(folder, ReadOptions(self.format, parts=parts if len(parts) > 1 else ()))
+            dataset = read_dataset(folder, ReadOptions(self.format, parts=parts if len(parts) > 1 else (), version=1))
         except FileError as error:
             raise Rsd2Error(f"{error}. The expected layout is {self.layout}.") from error
         names = {name: self.class_named(name) for name in dataset.classes}

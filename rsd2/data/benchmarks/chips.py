@@ -1,6 +1,7 @@
 """A data set of small squares, one around each object that has a mask."""
 
 import hashlib
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -28,16 +29,19 @@ def cut_chips(dataset: Dataset, classes: Sequence[str] = ()) -> Dataset:
     """
     classes = list(classes or dataset.classes)
     splits = {name: set(map(id, images)) for name, images in dataset.splits.items()}
-    # One large scene has a copy, with its own labels, on each side of a split by blocks.
-    is_one_scene = len(dataset.images) == 1
-    sides = {id(image): image for images in dataset.splits.values() for image in images}.values()
+    # A scene that is split by its ground has a copy, with its own labels, on each side.
+    sides: dict[Path, dict[int, LabelledImage]] = defaultdict(dict)
+    for image in (image for images in dataset.splits.values() for image in images):
+        sides[image.path][id(image)] = image
+    images = [side for image in dataset.images for side in sides[image.path].values() or [image]]
     chips = []
-    for image in progress_bar(list(sides) if is_one_scene else dataset.images, "cutting chips", unit="image"):
+    for image in progress_bar(images, "cutting chips", unit="image"):
         own_splits = {name for name, members in splits.items() if id(image) in members}
         chips += [replace(chip, splits=own_splits) for chip in _cut(image, classes)]
     if not chips:
         raise Rsd2Error(f"{dataset.root} has no objects with masks in images of at least {SIDE} px a side")
-    return Dataset(dataset.root, dataset.format, classes, chips, dataset.problems, dataset.shares, dataset.options)
+    options = replace(dataset.options, version=1)  # their splits are settled
+    return Dataset(dataset.root, dataset.format, classes, chips, dataset.problems, dataset.shares, options)
 
 
 def _cut(image: LabelledImage, classes: list[str]) -> list[LabelledImage]:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from rsd2.data.benchmarks import nwpu_vhr10
 from rsd2.data.dataset import Dataset
 from rsd2.data.folders import Folders
+from rsd2.io.labels.reading import ReadOptions
 from rsd2.structures.labels import LabelledImage
 
 _SUITE = ("cars", "tanks", "mixed", "vehicles")
@@ -40,7 +41,9 @@ def read_general() -> Dataset:
         *((f"{folder}:{name}", 0) for folder, names in _ABSENT.items() for name in names),
     ]
     paths = [nwpu, *(nwpu.parent / "suite" / name for name in _SUITE)]
-    folders = Folders(paths, rename=list(_RENAME.items()), sparse_classes=_SPARSE, labelled_from=labelled_from).read()
+    folders = Folders(
+        paths, ReadOptions(version=1), rename=list(_RENAME.items()), sparse_classes=_SPARSE, labelled_from=labelled_from
+    ).read()
 
     outlined = nwpu_vhr10.read_outlined()
     images = []

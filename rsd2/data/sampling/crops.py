@@ -1,7 +1,10 @@
 """Training samples: crops cut on the fly from images and scenes of any size."""
 
 import math
+import sys
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -296,6 +299,19 @@ def build_batches(cfg: CfgNode, samples: Dataset[dict[str, Any]], first_step: in
     workers = 0 if cfg.MODEL.DEVICE == "cpu" else cfg.DATALOADER.NUM_WORKERS
     # Its own generator, or starting the loader would move the model's random state.
     generator = torch.Generator()
-    return iter(
-        DataLoader(samples, size // ranks, sampler=indices, num_workers=workers, collate_fn=list, generator=generator)
+    loader = DataLoader(
+        samples, size // ranks, sampler=indices, num_workers=workers, collate_fn=list, generator=generator
     )
+    with _main_script_hidden() if workers else nullcontext():
+        return iter(loader)
+
+
+@contextmanager
+def _main_script_hidden() -> Iterator[None]:
+    """Windows and macOS start a worker by running the user's script again. These workers need only rsd2."""
+    script = sys.modules["__main__"]
+    sys.modules["__main__"] = ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = script

@@ -2,10 +2,11 @@
 
 import shutil
 import tempfile
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from rsd2.errors import naming_errors
 from rsd2.io.rasters.raster import PixelSettings, Raster, Window
 from rsd2.progress_bar import progress_bar
 
@@ -29,6 +30,9 @@ class WindowReader:
         self._decoded: dict[str, _Place] = {}
         self._scratch: IO[bytes] | None = None  # made on first use, so that each loader process has its own
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return WindowReader, (self.settings,)  # a spawned worker opens files of its own
+
     def read(self, path: str, window: Window) -> np.ndarray:
         """The pixels of a window, as `Raster.read` gives them."""
         if path not in self._decoded and path not in self._open:
@@ -51,10 +55,10 @@ class WindowReader:
         self._scratch = self._scratch or tempfile.TemporaryFile()  # noqa: SIM115 - it lives as long as the reader
         offset = self._scratch.seek(0, 2)
         rows = max(1, _STRIP_VALUES // (shape[1] * shape[2]))
-        with raster:
+        with raster, naming_errors(tempfile.gettempdir()):
             for y in progress_bar(range(0, raster.height, rows), f"decoding {raster.path.name}", leave=False):
                 self._scratch.write(raster.read(Window(0, y, raster.width, min(rows, raster.height - y))).data)
-        self._scratch.flush()
+            self._scratch.flush()
         self._decoded[path] = _Place(offset, shape)
 
     def _has_room(self, size: int) -> bool:

@@ -7,12 +7,11 @@ from pathlib import Path
 
 from rsd2.errors import FileError
 from rsd2.io.folder import fold, shared_start
-from rsd2.io.labels.reading import Reading
+from rsd2.io.labels.reading import NAME_FILES, Reading
 from rsd2.io.labels.text import expecting, to_number
 from rsd2.structures.labels import Where
 
 Names = dict[int, str]
-NAME_FILES = ("classes.txt", "labels.txt", "_darknet.labels", "_classes.txt")
 # Columns and attributes that hold the class, best first, as `simplify` spells them.
 CLASS_FIELDS = (
     "label",

@@ -45,6 +45,11 @@ def within(image: LabelledImage, area: shapely.Geometry) -> LabelledImage:
     )
 
 
+def ground_of(image: LabelledImage) -> shapely.Geometry:
+    """Its labelled part, in pixels."""
+    return shapely.box(0, 0, image.width, image.height) if image.area is None else image.area
+
+
 def corners_of_boxes(labels: list[Label]) -> np.ndarray:
     """(N, 2, 2): the least and the greatest corner of each."""
     return np.fromiter(chain.from_iterable(label.box for label in labels), float).reshape(-1, 2, 2)
@@ -74,7 +79,7 @@ def areas_of_images(reading: Reading, source: str) -> dict[Path, shapely.Geometr
             continue
         with Raster(path) as raster:
             place = raster.georeference
-        if is_labelled or place.is_placed:
+        if is_labelled or place.is_exact:
             shape = area.in_pixels(place, path.name)
             if not shape.is_empty and reading.image(path):
                 areas[path] = shape

@@ -9,17 +9,19 @@ from pathlib import Path
 
 from rsd2.errors import FileError
 from rsd2.io.archives import is_archive, local_file, unpacked
-from rsd2.io.converted import FOLDER_MARK, holds_converted_labels
 from rsd2.io.folder import is_image, walk
 from rsd2.io.labels import coverage
 from rsd2.io.labels.choice import Candidate, NoLabelsError, read_labels
+from rsd2.io.labels.data_yaml import YAML_SUFFIXES, DataYaml
 from rsd2.io.labels.degenerate import report_degenerate
 from rsd2.io.labels.formats import FORMATS
 from rsd2.io.labels.given_splits import find_splits
 from rsd2.io.labels.layouts import are_shares
 from rsd2.io.labels.previews import is_named_as_preview
 from rsd2.io.labels.reading import Reading, ReadOptions
+from rsd2.io.labels.text import TextReader
 from rsd2.io.listing import is_folder
+from rsd2.io.provenance import CONVERTED_LABELS, kind_of
 
 logger = logging.getLogger(__name__)
 
@@ -45,16 +47,21 @@ def read_folder(path: str | Path, options: ReadOptions, root: Path | None = None
         coverage.limit_to_areas(reading, areas)
     else:
         coverage.report_partly_labelled(reading)
-    for file, mark in reading.passed_over.items() if is_folder(path) else ():
-        if mark.name != FOLDER_MARK and holds_converted_labels(mark):  # the user may have corrected it since
+    for file in reading.passed_over if is_folder(path) else ():
+        if kind_of(file) == CONVERTED_LABELS:  # the user may have corrected it since
             logger.warning("%s is from `rsd2 convert`, and is passed over; name it to read it", file)
     return name, reading
 
 
 def _read(path: Path, options: ReadOptions, root: Path | None) -> Candidate:
+    if description := _description(path, options):
+        assert description.base is not None
+        folders = description.folders(TextReader(options.encoding))
+        root = root or Path(os.path.commonpath([description.base, *folders]))
+        return read_labels(_require_images(Reading(root, options, description.path, description=description)))
     if not is_folder(path):
         reading = _require_images(Reading(root or _root_of(path), options, path))
-        return read_labels(reading, None if path.suffix.lower() in (".yaml", ".yml") else path)
+        return read_labels(reading, None if path.suffix.lower() in YAML_SUFFIXES else path)
     reading = Reading(root or path, options)
     if is_archive(path) and not reading.index.paths:  # an export with no images
         around = Reading(_root_of(path), options, every_archive=True)
@@ -66,6 +73,23 @@ def _read(path: Path, options: ReadOptions, root: Path | None) -> Candidate:
             with suppress(NoLabelsError):
                 return read_labels(Reading(reading.root, options, every_archive=True))
         return read_labels(Reading(reading.root, options, every_archive=True, with_converted=True))
+
+
+def _description(path: Path, options: ReadOptions) -> DataYaml | None:
+    """The data.yaml that the user named. Or that of the named folder, if its `path` leads to another one."""
+    text = TextReader(options.encoding)
+    if path.is_dir():
+        files = [file for file in sorted(path.iterdir()) if file.suffix.lower() in YAML_SUFFIXES and file.is_file()]
+        found = [description for file in files if (description := DataYaml.read(file, text)) and description.entries]
+        if len(found) != 1 or not found[0].base or path.is_relative_to(found[0].base):
+            return None
+        # A copy of a data set may still have the path of its original.
+        is_meant = found[0].base.is_relative_to(path) or not any(map(is_image, walk(path)))
+        return found[0] if is_meant else None
+    description = DataYaml.read(path, text) if path.suffix.lower() in YAML_SUFFIXES else None
+    if description and description.base is None:
+        raise FileError(path, "its `path` is no folder, from this file, the working folder or `datasets`; correct it")
+    return description if description and description.entries else None
 
 
 def _require_images(reading: Reading) -> Reading:

@@ -1,22 +1,17 @@
 """The splits that a folder gives."""
 
-import filecmp
 import functools
-import hashlib
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterator
 from pathlib import Path
 
-from rsd2.errors import FileError
 from rsd2.io.archives import local_file
 from rsd2.io.folder import fold
+from rsd2.io.labels.data_yaml import YAML_SUFFIXES, DataYaml
 from rsd2.io.labels.reading import Reading
-from rsd2.io.rasters.band_files import band_files
 from rsd2.structures.labels import LabelledImage
 
-SPLITS = ("train", "val", "test")
 _WORD = re.compile(r"(trainval|train|val|test)(?:ing|id|idation)?(?:sets?|data|images?|labels?|list)?\d*")
 EXPORT_TAG = re.compile(r"\.rf\.[0-9a-zA-Z]{16,}$")  # Roboflow's, on each copy of an image
 
@@ -45,15 +40,18 @@ def _splits_in_part(part: str) -> frozenset[str]:
 
 
 def find_splits(reading: Reading) -> None:
-    """Fill in each image's splits: from lists first, then from the label file's name, then from the folders."""
-    listed = _listed(reading)
-    from_yaml = _yaml_folders(reading)
+    """Fill in each image's splits: from data.yaml first, then from lists, the label file's name, and the folders."""
+    described = _described(reading)
+    if reading.description:
+        reading.images = {path: image for path, image in reading.images.items() if path in described}
+    defined = set().union(*described.values())
+    listed = {} if reading.description else _listed(reading)
     for path, image in reading.images.items():
         image.splits = listed.get(path) or image.splits
         for file in (path, *reading.sources.get(path, ())):
             if not image.splits and file.is_relative_to(reading.root):
-                folder = file.parent.relative_to(reading.root)
-                image.splits = splits_in_name(folder) or set(from_yaml.get(fold(folder.name), ()))
+                image.splits = splits_in_name(file.parent.relative_to(reading.root))
+        image.splits = described.get(path) or image.splits - defined
         sources = reading.sources.get(path, ())
         if "val" in image.splits and not listed.get(path) and any("trainval" in fold(file.name) for file in sources):
             image.splits.discard("train")
@@ -61,7 +59,8 @@ def find_splits(reading: Reading) -> None:
         for image in reading.images.values():
             if not image.splits:
                 reading.report("in no split", "used only when the folder is taken whole", image.path)
-        _report_leaks(reading)
+            elif len(image.splits) > 1:
+                reading.report("in two splits", f"it is in both {' and '.join(sorted(image.splits))}", image.path)
 
 
 def _listed(reading: Reading) -> dict[Path, set[str]]:
@@ -87,57 +86,30 @@ def _listed(reading: Reading) -> dict[Path, set[str]]:
     return listed
 
 
-def _yaml_folders(reading: Reading) -> dict[str, set[str]]:
-    """Splits by folder name, from data.yaml. Its paths are often wrong but for their ends."""
-    folders: dict[str, set[str]] = defaultdict(set)
-    for path in reading.with_suffix(".yaml", ".yml"):
-        try:
-            content = reading.text.yaml(path) if "names" in reading.text.head(path) else {}
-        except FileError:  # the YOLO reader reports it, and to other formats it does not matter
-            continue
-        for split in SPLITS if isinstance(content, dict) else ():
-            entries = content.get(split, [])
-            for entry in entries if isinstance(entries, list) else [entries]:
-                parts = re.split(r"[\\/]", fold(entry)) if isinstance(entry, str) else []
-                for part in [part for part in parts if part not in ("", ".", "..", "images")][-1:]:
-                    folders[part].add(split)
-    return folders
-
-
-def _report_leaks(reading: Reading) -> None:
-    images = [image for image in reading.images.values() if image.splits]
-    for image in images:
-        if len(image.splits) > 1:
-            reading.report("in two splits", f"it is in both {' and '.join(sorted(image.splits))}", image.path)
-    for first, second in _copies(images):
-        splits = " and ".join(sorted(first.splits | second.splits))
-        reading.report("in two splits", f"it is the same image as {first.path}, across {splits}", second.path)
-
-
-def _copies(images: list[LabelledImage]) -> Iterator[tuple[LabelledImage, LabelledImage]]:
-    """Pairs across splits with the same bytes, or exported from one original."""
-    alike: dict[object, list[LabelledImage]] = defaultdict(list)
-    for image in images:
-        original, exported = EXPORT_TAG.subn("", image.path.stem)
-        alike[original if exported else _stored(image).stat().st_size].append(image)
-    for key, group in alike.items():
-        if all(image.splits == group[0].splits for image in group):
-            continue
-        seen: dict[bytes, LabelledImage] = {}
-        for image in group:
-            first = seen.setdefault(b"" if isinstance(key, str) else _fingerprint(_stored(image)), image)
-            if first.splits == image.splits:
+def _described(reading: Reading) -> dict[Path, set[str]]:
+    """The splits of the images that a data.yaml names. Of several such files in one folder, data.yaml itself counts."""
+    files = {
+        path.parent: path
+        for path in sorted(reading.with_suffix(*YAML_SUFFIXES), key=lambda path: path.stem in ("data", "dataset"))
+        if "names" in reading.text.head(path)
+    }
+    found = (
+        [reading.description]
+        if reading.description
+        else [DataYaml.read(file, reading.text, reading.root) for file in files.values()]
+    )
+    splits: dict[Path, set[str]] = defaultdict(set)
+    folders: dict[Path, set[str]] = defaultdict(set)
+    for description in filter(None, found):
+        for split, entry in ((split, entry) for split, entries in description.entries.items() for entry in entries):
+            if local_file(entry).is_dir():
+                folders[entry].add(split)
                 continue
-            if isinstance(key, str) or filecmp.cmp(_stored(first), _stored(image), shallow=False):
-                yield first, image
-
-
-def _stored(image: LabelledImage) -> Path:
-    """The file with an image's bytes, or with those of its first band."""
-    return local_file((band_files(image.path) or [image.path])[0])
-
-
-def _fingerprint(path: Path) -> bytes:
-    with path.open("rb") as file:
-        file.seek(max(0, path.stat().st_size // 2 - 32768))
-        return hashlib.sha256(file.read(65536)).digest()
+            for number, line, path in description.listed(entry, reading.text):
+                if image := (path if path in reading.images else reading.index.find(line, entry)):
+                    splits[image].add(split)
+                else:
+                    reading.report("missing image", f"no image is named {line[:200]}", entry, number)
+    for path in reading.images if folders else ():
+        splits[path].update(*(folders[parent] for parent in path.parents if parent in folders))
+    return {path: names for path, names in splits.items() if names}

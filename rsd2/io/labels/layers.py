@@ -17,8 +17,9 @@ from rasterio.errors import CRSError
 from rsd2.errors import FileError
 from rsd2.io.archives import is_archive, local_file
 from rsd2.io.labels.text import TextReader, check_size, simplify
+from rsd2.io.provenance import Record
 from rsd2.io.rasters.drivers import gdal_settings
-from rsd2.io.scratch import plain_name
+from rsd2.io.scratch import plain_vector
 from rsd2.structures.labels import Label, Problem, Where
 
 _CRS_CODE = re.compile(r"\b(EPSG|ESRI|IGNF)(?::[\d.]*:|/[\d.]+/|:|\.xml#)(\w+)", re.IGNORECASE)
@@ -38,6 +39,7 @@ class Layer(NamedTuple):
     name: str = ""  # empty in a format that has no layers
     lines: Sequence[int] = ()  # of each feature, in a text file
     is_crs_assumed: bool = False  # the file states none, but its numbers could be degrees
+    record: Record | None = None  # if rsd2 wrote it
 
     def field(self, *names: str) -> Sequence[Any] | None:
         """The values of the first of `names` that the layer has. They are spelled as by `simplify`."""
@@ -141,10 +143,9 @@ def read_with_gdal(path: Path, start: bytes, wanted: Callable[[list[str]], list[
     with file.open("rb") as content:
         if not re.match(start, content.read(16), re.DOTALL):
             raise FileError(path, f"is not the {path.suffix} file that its name says")
-    source = plain_name(file)
     layers = []
     try:
-        with warnings.catch_warnings():
+        with plain_vector(file) as source, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about repeated ids and the like, which do not matter here
             for name in wanted([str(name) for name, kind in pyogrio.list_layers(source) if kind]):
                 meta, _, geometry, columns = pyogrio.raw.read(source, name, force_2d=True, datetime_as_string=True)

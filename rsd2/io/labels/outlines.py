@@ -147,6 +147,9 @@ def _add(reading: Reading, path: Path, drawings: list[Drawing]) -> None:
     splits = splits_in_name(path.relative_to(reading.root)) if is_inside and not drawings[0].namesake else set()
     reading.is_on_the_map |= not drawings[0].namesake
     for image_path, labels in by_image.items():
-        if image := reading.image(image_path):
+        # A label that only reaches into a sheet is no sign that the sheet was labelled.
+        is_labelled = not labels or any(label.kind != "ignored" or not label.name for label in labels)
+        if is_labelled and (image := reading.image(image_path)):
+            labels = [label.as_ignored() if label.kind == "ignored" else label for label in labels]
             image.splits |= splits
             reading.add(image, labels, path)

@@ -88,6 +88,24 @@ def lie_on(shapes: np.ndarray, width: int, height: int) -> np.ndarray:
     return is_on & ~is_sliver
 
 
+def centred_on(boxes: np.ndarray, width: int, height: int) -> np.ndarray:
+    """(N,) bool: which boxes (N, 4) have their centre on an image. One on the edge between two has it on just one."""
+    centers = (boxes[:, :2] + boxes[:, 2:]) / 2 + _EDGE
+    return np.asarray(((centers >= 0) & (centers < (width, height))).all(axis=1))
+
+
+def rows_downwards(shapes: np.ndarray) -> np.ndarray:
+    """Shapes on a plain image, in its pixels. QGIS draws such an image below the x axis, with y as minus the row."""
+    return shapely.transform(shapes, lambda points: points * (1, -1)) if are_below_the_axis(shapes) else shapes
+
+
+def are_below_the_axis(shapes: np.ndarray) -> bool:
+    """Whether most have a positive x and a negative y, and they are not just a place south of the equator."""
+    boxes = shapely.bounds(shapes).reshape(-1, 4)
+    x, y = boxes[np.isfinite(boxes).all(axis=1)].reshape(-1, 2).T
+    return bool(len(x) and np.median(x) > 0 > np.median(y) and (max(np.ptp(x), np.ptp(y)) >= 1 or y.min() < -90))
+
+
 def _transformed(shapes: np.ndarray, to_pixels: functools.partial[np.ndarray]) -> np.ndarray:
     """None for a shape that the image's CRS does not reach."""
     points, owners = shapely.get_coordinates(shapes, return_index=True)

@@ -12,16 +12,19 @@ from pathlib import Path
 import numpy as np
 
 from rsd2.errors import FileError
-from rsd2.io.converted import holds_converted_labels, marked_apart
 from rsd2.io.folder import ImageIndex, fold
+from rsd2.io.labels.data_yaml import YAML_SUFFIXES, DataYaml
 from rsd2.io.labels.layers import Drawing
 from rsd2.io.labels.matching import pair_up
 from rsd2.io.labels.previews import previews_among
 from rsd2.io.labels.text import TextReader, simplify
-from rsd2.io.listing import Listing, list_folder, working_folder_around
+from rsd2.io.listing import list_folder, working_folder_around
+from rsd2.io.provenance import CONVERTED_LABELS, Record
 from rsd2.io.rasters.header import Header, read_header
 from rsd2.structures.labels import Label, LabelledImage, Problem, Where, bounds
 
+NAME_FILES = ("classes.txt", "labels.txt", "_darknet.labels", "_classes.txt")
+BLANK_CLASS = "its class is empty, so it is read as the only class or, among several, as `object`"
 _ROUNDING = 0.01  # pixels of overhang that come from writing few decimals
 # Label Studio puts a hash before the name of an upload. A date or a padded count is no hash.
 _UPLOAD = re.compile(r"(?!(?:19|20)\d\d[01]\d[0-3]\d|000\d{5})[0-9a-f]{8}(?:-|__)(.+)")
@@ -37,6 +40,7 @@ class ReadOptions:
     area: str | None = None  # FILE or FILE:LAYER, of the polygons within which all is labelled
     by_blocks: bool = True  # whether one large scene is split into train and val by blocks of ground
     parts: tuple[str, ...] = ()  # the only subfolders to read. Empty: all
+    version: int = 2  # 1 splits by names alone, in exact shares, and tells `Car` from `car`
 
 
 class Reading:
@@ -50,18 +54,26 @@ class Reading:
         *,
         every_archive: bool = False,
         with_converted: bool = False,
+        description: DataYaml | None = None,
     ) -> None:
         """`named_file` is the one label file that the user named. Only so is an output of rsd2's read as labels.
 
-        `with_converted` also takes the labels that `rsd2 convert` wrote.
+        `with_converted` also takes the labels that `rsd2 convert` wrote. A `description` limits what is read.
         """
         self.root = root
         self.options = options
         self.named_file = named_file
         self.listing = list_folder(root, every_archive=every_archive, own_folders=working_folder_around(root))
         self.with_converted = with_converted
-        self.files, self.passed_over = _without_conversions(self.listing, root, with_converted)
-        self.files = self._in_parts(self.files)
+        outputs = self.listing.own_outputs
+        self.passed_over = {
+            path: kind for path, kind in outputs.items() if not (with_converted and kind == CONVERTED_LABELS)
+        }
+        self.files = self._in_parts(self.listing.files + [path for path in outputs if path not in self.passed_over])
+        self.description = description
+        self._described = description.folders(TextReader(options.encoding)) if description else set()
+        if description:
+            self.files = self._as_described(description)
         if named_file and named_file not in self.files:
             self.files.append(named_file)
         self.claimed: set[Path] = set()  # the files of formats that were found earlier
@@ -70,7 +82,7 @@ class Reading:
 
         # COWC's *.check.jpg are copies with the boxes drawn on.
         pictures = [path for path in self.listing.images.paths if not path.stem.lower().endswith(".check")]
-        pictures = self._in_parts([path for path in pictures if path not in self.passed_over])
+        pictures = [path for path in self._in_parts(pictures) if self._is_described(path)]
         previews = dict.fromkeys(previews_among(pictures, root))
         self.index = ImageIndex((path for path in pictures if path not in previews), self.listing.images.spares)
         for folder in dict.fromkeys(path.parent for path in previews):
@@ -84,6 +96,23 @@ class Reading:
         parts = [self.root / part for part in self.options.parts]
         return [path for path in paths if any(map(path.is_relative_to, parts))] if parts else paths
 
+    def _is_described(self, path: Path) -> bool:
+        return not self._described or not self._described.isdisjoint(path.parents)
+
+    def _as_described(self, description: DataYaml) -> list[Path]:
+        """The files, less the class names and the text labels of other data sets."""
+        texts = {path for path in self.files if path.suffix.lower() == ".txt"}
+        lists = {entry for entries in description.entries.values() for entry in entries}
+        others = {path for path in texts - lists if not self._is_described(path)}
+        others = others if texts - lists - others else set()  # its labels are not where Ultralytics has them
+        return [description.path] + [
+            path
+            for path in self.files
+            if path not in others
+            and path.suffix.lower() not in (*YAML_SUFFIXES, ".names")
+            and fold(path.name) not in NAME_FILES
+        ]
+
     def _begin(self, problems: list[Problem]) -> None:
         self.problems = problems
         self.text = TextReader(self.options.encoding, problems.append)
@@ -92,6 +121,7 @@ class Reading:
         self.sources: dict[Path, list[Path]] = {}  # the label files of each image
         self.drawings: list[Drawing] = []  # GIS layers, which `outlines.settle` has yet to add
         self.has_only_outlines = False
+        self.has_blank_classes = False
         self.is_on_the_map = False  # whether labels found their images by where they lie
 
     def fork(self) -> "Reading":
@@ -125,7 +155,8 @@ class Reading:
         """A value as a class name. Reports one that is empty."""
         if value is not None and (name := str(value).strip()):
             return name
-        self.report("no class", "its class is empty, so it is read as `object`", file, where)
+        self.report("no class", BLANK_CLASS, file, where)
+        self.has_blank_classes = True
         return "object"
 
     def report(self, kind: str, message: str, file: Path, where: Where = None) -> None:
@@ -149,6 +180,11 @@ class Reading:
     def find_path(self, reference: str, source: Path) -> Path | None:
         """The file of the image that `source` calls `reference`."""
         return self.index.find(reference, source) or self.index.find(self._respelled(reference), source)
+
+    def recorded_images(self, record: Record | None, source: Path) -> list[Path]:
+        """The images that a file of rsd2's answers for. One that it has no labels for shows no objects."""
+        paths = (self.find_path(name, source) for name in (record.image_names if record else ()))
+        return [path for path in paths if path and self.header(path)]
 
     def find_image(self, reference: str, source: Path, objects: int, where: Where = None) -> LabelledImage | None:
         """The image that `source` calls `reference`. If there is none, reports that its `objects` are left out."""
@@ -269,18 +305,6 @@ class Reading:
             name = label.name or "an ignored region"
             self.report(kind, f"{name} at ({x1:g}, {y1:g}, {x2:g}, {y2:g}): {outcome}", source, label.where)
         return label._replace(box=box) if kind == "clipped box" else None
-
-
-def _without_conversions(listing: Listing, root: Path, with_converted: bool) -> tuple[list[Path], dict[Path, Path]]:
-    """The files to read. Also those of rsd2's that are passed over, and for each the file that holds its mark."""
-    marks = marked_apart(listing.files, root)
-    if marks and all(path in marks for path in listing.images.paths):  # there is nothing else
-        marks = {}
-    marks |= {path: path for path in listing.own_outputs}
-    if with_converted:
-        taken = set(filter(holds_converted_labels, set(marks.values())))
-        marks = {path: mark for path, mark in marks.items() if mark not in taken}
-    return [path for path in listing.files + listing.own_outputs if path not in marks], marks
 
 
 @functools.lru_cache(maxsize=4096)

@@ -8,10 +8,13 @@ import numpy as np
 
 from rsd2.errors import FileError
 from rsd2.io.archives import archive_around, local_file, unpacked
+from rsd2.io.layer_records import has_tiles
 from rsd2.io.rasters.band_files import band_files, join_bands
 from rsd2.io.rasters.drivers import IMAGE_SUFFIXES
+from rsd2.io.rasters.elevation import elevation_models
 from rsd2.io.rasters.guard import IsOwn, check_found, within
 from rsd2.io.rasters.raster import Raster
+from rsd2.io.rasters.sources import is_raw
 
 _LABEL_SUFFIXES = (".geojson", ".json", ".gpkg", ".shp", ".fgb", ".parquet", ".kml", ".kmz", ".csv", ".txt", ".xml")
 
@@ -31,10 +34,15 @@ def find_images(files: Sequence[Path], own_folders: Sequence[Path]) -> Images:
     A VRT may draw on those files, and on what lies in `own_folders`. One within an archive, on that archive alone.
     """
     images = Images([], [], [], [])
-    paths = list(filter(_has_image_suffix, files))
+    paths = list(filter(is_raster, files))
     hidden = _choose_between_vrts_and_sources(paths, files, own_folders, images)
     joined, by_products = join_bands(path for path in paths if path not in hidden)
-    images.paths.extend(joined)
+    if models := dict.fromkeys(elevation_models(joined)):
+        images.spares.extend(models)
+        images.notes.extend(
+            (path, "it is an elevation model or the like, over a picture's ground; passed over") for path in models
+        )
+    images.paths.extend(path for path in joined if path not in models)
     images.spares.extend(by_products)
     for scene in joined:
         if bands := band_files(scene):
@@ -43,6 +51,12 @@ def find_images(files: Sequence[Path], own_folders: Sequence[Path]) -> Images:
         note = f"it and {len(by_products) - 1} more are a scene's masks, previews or coarser copies; passed over"
         images.notes.append((by_products[0], note))
     return images
+
+
+def is_raster(path: Path) -> bool:
+    """Whether a file in a folder counts as an image: by its suffix, by its header, or as a GeoPackage of tiles."""
+    suffix = path.suffix.lower()
+    return suffix in IMAGE_SUFFIXES or (has_tiles(local_file(path)) if suffix == ".gpkg" else is_raw(local_file(path)))
 
 
 def _choose_between_vrts_and_sources(
@@ -60,7 +74,7 @@ def _choose_between_vrts_and_sources(
         archive = archive_around(path)
         is_own: IsOwn = within(unpacked(archive)) if archive else lambda f: f.resolve() in listed or in_own_folder(f)
         try:
-            checked = filter(_has_image_suffix, check_found(local_file(path), is_own))
+            checked = filter(is_raster, check_found(local_file(path), is_own))
             drawn_on = [listed.get(file.resolve()) for file in checked]
             sources = [source for source in drawn_on if source]
             adds_something = bool(sources) and _adds_to(path, sources)
@@ -80,10 +94,6 @@ def _choose_between_vrts_and_sources(
         images.spares.extend(spares)
         hidden.update(spares)
     return hidden
-
-
-def _has_image_suffix(path: Path) -> bool:
-    return path.suffix.lower() in IMAGE_SUFFIXES
 
 
 def _adds_to(vrt: Path, sources: list[Path]) -> bool:

@@ -10,10 +10,36 @@ import rasterio
 
 from rsd2.errors import FileError
 
-IMAGE_SUFFIXES = frozenset(
+PICTURE_SUFFIXES = frozenset(
     {".jpg", ".jpeg", ".png", ".tif", ".tiff", ".jp2", ".j2k", ".bmp", ".webp", ".vrt", ".ntf", ".nitf", ".nsf"}
 )
-WINDOWED_DRIVERS = ("GTiff", "JP2OpenJPEG", "NITF", "VRT")  # the others decode from the top
+# GDAL's other formats of rasters. Left out are those that only point at other files or at servers, as WMS and GTI do.
+OTHER_DRIVERS = (
+    *("HFA", "GPKG", "MBTiles", "netCDF", "HDF5Image", "KEA", "PCIDSK", "ERS", "RST", "SAGA", "RRASTER", "RMF", "LAN"),
+    *("AAIGrid", "GSAG", "GSBG", "GS7BG", "PCRaster", "ILWIS", "BSB", "GRIB", "VICAR", "DOQ1", "DOQ2", "KRO", "SGI"),
+    *("GIF", "BIGGIF", "PNM", "TGA", "JPEGXL", "AVIF", "HEIF", "ECW", "MrSID", "PAux", "GenBin", "ENVI", "EHdr"),
+)
+# In a folder, these count as images too. A file of another name does if an ENVI or ESRI header lies beside it.
+IMAGE_SUFFIXES = PICTURE_SUFFIXES | {
+    *(
+        ".img",
+        ".bsq",
+        ".bil",
+        ".bip",
+        ".pix",
+        ".ers",
+        ".kea",
+        ".sdat",
+        ".mbtiles",
+        ".ecw",
+        ".sid",
+        ".jxl",
+        ".ppm",
+        ".pgm",
+    )
+}
+WINDOWED_DRIVERS = ("GTiff", "JP2OpenJPEG", "NITF", "VRT", "HFA", "GPKG", "MBTiles", "KEA", "ECW", "MrSID")
+RAW_DRIVERS = ("ENVI", "EHdr", "ERS", "PCIDSK")  # these read any rows at once. The others decode from the top
 
 # The content picks the driver: suffixes are often wrong, and GDAL's other drivers can open further files.
 _DRIVERS = {

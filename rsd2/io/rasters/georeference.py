@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from affine import loadsw
 from rasterio import Affine, warp
 from rasterio._err import CPLE_BaseError
 from rasterio.control import GroundControlPoint
@@ -16,6 +18,8 @@ from rasterio.errors import CRSError
 from rasterio.transform import GCPTransformer, RPCTransformer
 
 from rsd2.io.rasters.drivers import gdal_settings
+from rsd2.io.rasters.drone import Shot, read_shot
+from rsd2.io.rasters.sidecars import find_sidecar, world_file
 
 LONGITUDE_LATITUDE = CRS.from_epsg(4326)
 
@@ -39,18 +43,22 @@ class Georeference:
     control_points: Sequence[GroundControlPoint] = ()
     rpcs: Any = None
     to_stored: Affine = field(default_factory=Affine.identity)  # undoes EXIF rotation, of which those two know nothing
+    is_rough: bool = False  # whether it comes from a drone's GPS, and so may be many metres off
 
     @classmethod
     def of(cls, dataset: Any, size: tuple[int, int], to_stored: Affine, file: Path | None = None) -> "Georeference":
         """A data set's transform, or else its control points, or else its RPCs: the order of gdalwarp.
 
+        A drone's photo that has none of them is placed by its camera.
+
         Args:
             size: the upright image's width and height.
-            file: where to look for a .prj, if the data set has no CRS.
+            file: where to look for what the data set lacks: a world file, a .prj, or EXIF.
         """
-        if not dataset.transform.is_identity and not dataset.transform.is_degenerate:
+        transform = _read_world_file(file) if file and dataset.transform.is_identity else dataset.transform
+        if not transform.is_identity and not transform.is_degenerate:
             crs = dataset.crs or (file and _read_prj(file)) or None
-            return cls(*size, crs, dataset.transform @ to_stored)
+            return cls(*size, crs, transform @ to_stored)
         points, crs = dataset.gcps
         if _span_an_area(points):
             crs = crs or dataset.crs or (file and _read_prj(file)) or None
@@ -58,6 +66,8 @@ class Georeference:
             warped = cls(*size, crs, control_points=points, to_stored=to_stored)
         elif dataset.rpcs:
             warped = cls(*size, LONGITUDE_LATITUDE, rpcs=dataset.rpcs, to_stored=to_stored)
+        elif file and dataset.driver == "JPEG" and (shot := read_shot(file)):
+            return cls._of_shot(shot, size, to_stored, (dataset.width, dataset.height))
         else:
             return cls(*size, dataset.crs or None)
         outline = warped.outline()
@@ -66,6 +76,22 @@ class Georeference:
             return cls(*size)
         nearest = Affine(*fit_affine(outline, on_map).ravel().tolist())
         return replace(warped, transform=nearest)
+
+    @classmethod
+    def _of_shot(cls, shot: Shot, size: tuple[int, int], to_stored: Affine, stored: tuple[int, int]) -> "Georeference":
+        """In the UTM zone of the camera."""
+        utm = CRS.from_epsg((32601 if shot.latitude > 0 else 32701) + int((shot.longitude + 180) % 360 // 6))
+        around = CRS.from_dict(proj="aeqd", lon_0=shot.longitude, lat_0=shot.latitude, datum="WGS84")
+        outline = cls(*size).outline()
+        on_map = reproject(shot.offsets(_apply(to_stored, outline) - np.divide(stored, 2)), around, utm)
+        if not np.isfinite(on_map).all():
+            return cls(*size)
+        return cls(*size, utm, Affine(*fit_affine(outline, on_map).ravel().tolist()), is_rough=True)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether shapes on a map can be laid over it. A GIS shows any other image in its pixels."""
+        return self.is_placed and not self.is_rough
 
     @property
     def is_placed(self) -> bool:
@@ -195,7 +221,9 @@ class Georeference:
 
     def _transformer(self) -> Any:
         if self.rpcs:
-            return RPCTransformer(self.rpcs, RPC_PIXEL_ERROR_THRESHOLD=0.001, RPC_MAX_ITERATIONS=50)
+            return RPCTransformer(
+                self.rpcs, RPC_HEIGHT=self.rpcs.height_off, RPC_PIXEL_ERROR_THRESHOLD=0.001, RPC_MAX_ITERATIONS=50
+            )
         return GCPTransformer(list(self.control_points))
 
 
@@ -250,10 +278,18 @@ def _unwrapped(points: Sequence[GroundControlPoint]) -> list[GroundControlPoint]
     return [GroundControlPoint(p.row, p.col, p.x - 360 * round((p.x - first) / 360), p.y, p.z) for p in points]
 
 
+def _read_world_file(image: Path) -> Affine:
+    """One that GDAL has missed for its letter case. With none, the identity."""
+    file = world_file(image)
+    with suppress(ValueError):
+        if file and file.stat().st_size < 2**16:
+            return loadsw(file.read_text(encoding="utf-8-sig"))
+    return Affine.identity()
+
+
 def _read_prj(image: Path) -> CRS | None:
     """The CRS that goes with a world file. It is only ever read as WKT: GDAL would follow a path or a URL."""
-    names = [base + suffix for base in (image.stem, image.name) for suffix in (".prj", ".PRJ")]
-    file = next(filter(Path.is_file, map(image.with_name, names)), None)
+    file = find_sidecar(image, ".prj")
     if file is None:
         return None
     with file.open("rb") as content:

@@ -6,6 +6,7 @@ read any file as pixels. So each such file is looked at here first.
 
 import functools
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,13 +15,15 @@ import rasterio
 
 from rsd2.errors import FileError
 from rsd2.io import limits
-from rsd2.io.rasters.drivers import IMAGE_SUFFIXES, driver_of, gdal_settings, read_head
+from rsd2.io.rasters.drivers import PICTURE_SUFFIXES, driver_of, gdal_settings, read_head
+from rsd2.io.rasters.sidecars import find_sidecar
 from rsd2.io.rasters.vrt import Vrt
 from rsd2.io.scratch import plain_name
 
 IsOwn = Callable[[Path], bool]  # whether a file is the user's own data
 
 _MASKS_AND_OVERVIEWS = (".msk", ".MSK", ".ovr", ".OVR")
+_ERS_LINK = re.compile(rb"DataFile\s*=.*[/\\:<]|Translated|Algorithm", re.IGNORECASE)  # to any other data set
 _ERDAS_MAGIC = b"EHFA_HEADER_TAG"
 
 
@@ -45,6 +48,27 @@ def check_named(file: Path, depth: int = 0) -> list[Path]:
     return drawn_on
 
 
+def check_other(file: Path) -> list[Path]:
+    """`check_named` for a format that GDAL opens with the folder's listing, and so with sidecars in any case."""
+    for suffix in (".msk", ".ovr", ".aux"):
+        sidecar = find_sidecar(file, suffix)
+        if sidecar and sidecar.name not in {
+            base + end for base in (file.name, file.stem) for end in (suffix, suffix.upper())
+        }:
+            raise FileError(file, f"has a sidecar that is not safe to open ({sidecar.name}); remove it")
+    if file.suffix.lower() == ".ers" and _ERS_LINK.search(file.read_bytes()):
+        raise FileError(file, "draws on other data than a raw file beside it; convert it with gdal_translate")
+    return _check_sidecars(file, within(file.parent, file.resolve().parent), 0)
+
+
+def refuse_files_elsewhere(name: object, dataset: Any) -> None:
+    """A header can name any file as its pixels."""
+    folder = os.path.dirname(dataset.name)
+    for other in dataset.files:
+        if os.path.normpath(os.path.dirname(other)) != os.path.normpath(folder):
+            raise FileError(str(name), f"draws on {other[:200]}, which does not lie beside it")
+
+
 def check_found(file: Path, is_own: IsOwn, depth: int = 0) -> list[Path]:
     """Check a file that the user did not choose: all that it leads to must be plain images of the user's own.
 
@@ -53,7 +77,7 @@ def check_found(file: Path, is_own: IsOwn, depth: int = 0) -> list[Path]:
     """
     _check_depth(file, depth)
     driver = driver_of(read_head(file))
-    if driver is None or file.suffix.lower() not in (*IMAGE_SUFFIXES, *_MASKS_AND_OVERVIEWS):
+    if driver is None or file.suffix.lower() not in (*PICTURE_SUFFIXES, *_MASKS_AND_OVERVIEWS):
         raise FileError(file, "is in no format that rsd2 reads")
     drawn_on = _check_sidecars(file, is_own, depth)
     if driver != "VRT":

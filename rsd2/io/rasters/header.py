@@ -10,7 +10,7 @@ from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin
 
 from rsd2.errors import FileError
 from rsd2.io import limits
-from rsd2.io.rasters.drivers import WINDOWED_DRIVERS, gdal_settings, unreadable
+from rsd2.io.rasters.drivers import RAW_DRIVERS, WINDOWED_DRIVERS, gdal_settings, unreadable
 from rsd2.io.rasters.sources import LocalImage, Source
 
 _PILLOW_READERS = {"JPEG": JpegImagePlugin.JpegImageFile, "PNG": PngImagePlugin.PngImageFile}
@@ -74,7 +74,7 @@ def read_header(path: Path) -> Header:
         source.check()
         if source.driver in _PILLOW_READERS:  # ten times as fast as opening it with GDAL
             return header_of(source, None)
-        with gdal_settings(), source.open() as dataset:
+        with gdal_settings(**source.gdal_options), source.open() as dataset:
             return header_of(source, dataset)
     except FileError:
         raise
@@ -88,7 +88,7 @@ def header_of(source: Source, dataset: Any) -> Header:
         header = _pillow_header(source)
     else:
         header = _gdal_header(source, dataset)
-    most = limits.SCENE_PIXELS if header.driver in WINDOWED_DRIVERS else limits.STREAM_PIXELS
+    most = limits.SCENE_PIXELS if header.driver in WINDOWED_DRIVERS + RAW_DRIVERS else limits.STREAM_PIXELS
     if header.width * header.height > most:
         cause = f"{header.width} x {header.height} px is over the limit of {most:,} for {header.driver}"
         raise FileError(str(source), cause)
@@ -96,11 +96,12 @@ def header_of(source: Source, dataset: Any) -> Header:
 
 
 def _pillow_header(source: LocalImage) -> Header:
+    driver = str(source.driver)
     try:
         with source.file.open("rb") as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # odd EXIF tags are normal
-            image = _PILLOW_READERS[source.driver](file)
-            return Header(source.driver, *image.size, _orientation(image))
+            image = _PILLOW_READERS[driver](file)
+            return Header(driver, *image.size, _orientation(image))
     except (OSError, SyntaxError, ValueError) as error:
         raise unreadable(source, error) from error
 
@@ -117,13 +118,13 @@ def _orientation(image: Image.Image) -> int:
 
 def _gdal_header(source: Source, dataset: Any) -> Header:
     name = str(source)
+    if len(dataset.subdatasets) > 1 and (dataset.driver == "NITF" or not dataset.count):
+        cause = f"holds {len(dataset.subdatasets)} images; make a file of each with `gdal_translate -sds`"
+        raise FileError(name, cause)
     if not 0 < dataset.count <= limits.BANDS:
         raise FileError(name, f"{dataset.count} bands are none, or over the limit of {limits.BANDS}")
     if dataset.dtypes[0].startswith("complex"):
         raise FileError(name, f"{dataset.dtypes[0]} values are not supported; convert them to amplitude")
-    if dataset.driver == "NITF" and len(dataset.subdatasets) > 1:
-        cause = f"holds {len(dataset.subdatasets)} images; make a file of each with `gdal_translate -sds`"
-        raise FileError(name, cause)
     rows, columns = dataset.block_shapes[0]
     if rows * columns * dataset.count > limits.DECODED_VALUES:
         cause = f"one block of {columns} x {rows} px is over the limit of {limits.DECODED_VALUES:,} values"

@@ -19,6 +19,7 @@ from rasterio.windows import Window as RasterioWindow
 
 from rsd2.errors import FileError
 from rsd2.io import limits
+from rsd2.io.rasters.band_order import colours_first, wavelengths
 from rsd2.io.rasters.drivers import WINDOWED_DRIVERS, gdal_settings, unreadable
 from rsd2.io.rasters.georeference import Georeference
 from rsd2.io.rasters.header import header_of
@@ -30,6 +31,7 @@ _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
 _ORDINARY_JPEG_PIXELS = 2**26
 _PIECE_SIDE = 2048  # of the pieces in which a whole scene is surveyed
+_CELL = 512  # pixels, of the pieces in which a mask is looked up
 _RETRY_SECONDS = 0.5
 
 Value = TypeVar("Value")
@@ -53,6 +55,7 @@ class PixelSettings:
     bands: tuple[int, ...] = ()  # from 1, as in GDAL; empty: red, green, blue, then the rest
     percentiles: tuple[float, float] = (2.0, 98.0)
     limits: tuple[tuple[float, float], ...] = ()  # (low, high) per channel; empty: each scene's percentiles
+    by_name: bool = True  # whether the bands' descriptions and wavelengths tell their colours
 
 
 class Raster:
@@ -127,10 +130,19 @@ class Raster:
         """Every band but alpha: red, green and blue first where the file names them."""
         if self._has_palette:
             return [1, 2, 3]
+        bands = [band for band in range(1, len(self._colours) + 1) if band not in self._alpha_bands]
+        if described := colours_first(self._wavelengths, bands):  # GDAL calls the first three of most TIFFs RGB
+            return described
         meaning = dict(enumerate(self._colours, 1))
         colours = [band for colour in _COLOURS for band in meaning if meaning[band] == colour]
         first = colours if len(colours) == 3 else []
-        return first + [band for band in meaning if band not in first and band not in self._alpha_bands]
+        return first + [band for band in bands if band not in first]
+
+    @property
+    def is_plain_picture(self) -> bool:
+        """Whether any viewer shows what `read` gives for three bands."""
+        is_rgb = self._file.count == 3 and self.data_bands == [1, 2, 3]
+        return not self.is_deep and not self.has_mask and (is_rgb or self._header.driver in ("JPEG", "PNG"))
 
     def read(self, window: Window | None = None) -> np.ndarray:
         """Pixels as uint8 (height, width, channels). The window lies within the image."""
@@ -171,6 +183,23 @@ class Raster:
             return None
         stored = RasterioWindow(*self._header.stored_window(*window))
         return self._header.turn_upright(self._with_gdal(lambda: self._file.dataset_mask(window=stored)) > 0)
+
+    def shows(self, points: np.ndarray) -> np.ndarray:
+        """(N,) bool: which of the points (N, 2) are not under a mask or an alpha of zero."""
+        is_shown = np.ones(len(points), bool)
+        if not self.has_mask:
+            return is_shown
+        pixels = np.floor(points).astype(int)
+        rows = np.flatnonzero(((pixels >= 0) & (pixels < (self.width, self.height))).all(axis=1))
+        cell = np.array([_CELL, _CELL] if self.is_tiled else [self.width, max(1, _PIECE_SIDE**2 // self.width)])
+        cells = (pixels[rows] // cell) @ (1, self.width)
+        order = np.argsort(cells)  # from the top, as a PNG decodes
+        for part in np.split(rows[order], np.flatnonzero(np.diff(cells[order])) + 1) if len(rows) else ():
+            low = pixels[part].min(axis=0)
+            stored = self._header.stored_window(*low.tolist(), *(np.ptp(pixels[part], axis=0) + 1).tolist())
+            hidden = self._header.turn_upright(self._hidden(RasterioWindow(*stored)))
+            is_shown[part] = ~hidden[tuple((pixels[part] - low).T[::-1])]
+        return is_shown
 
     def overview(self, side: int) -> np.ndarray:
         """The whole image as uint8 (h, w, channels), reduced to at most `side` px along its longer edge."""
@@ -231,8 +260,34 @@ class Raster:
         return present[:wanted]
 
     @cached_property
+    def _wavelengths(self) -> dict[int, float]:
+        return self._with_gdal(lambda: wavelengths(self._file)) if self.settings.by_name else {}
+
+    @cached_property
+    def has_mask(self) -> bool:
+        """Whether it can hide pixels. A nodata value does not count: at 8 bits, a white roof may have it."""
+        is_see_through = self._has_palette and not self._palette[3].all()
+        return is_see_through or self._has_mask_band or bool(set(self._alpha_bands) - set(self._bands))
+
+    @cached_property
+    def _has_mask_band(self) -> bool:
+        return self._with_gdal(lambda: self._file.mask_flag_enums[0]) == [MaskFlags.per_dataset]
+
+    def _hidden(self, window: RasterioWindow) -> np.ndarray:
+        """(height, width) bool, of a stored window."""
+
+        def read() -> np.ndarray:
+            layers = [self._file.read(band, window=window) for band in set(self._alpha_bands) - set(self._bands)]
+            layers += [self._file.read_masks(1, window=window)] if self._has_mask_band else []
+            layers += [self._palette[3][self._file.read(1, window=window)]] if self._has_palette else []
+            return np.asarray(np.any([layer == 0 for layer in layers], axis=0))
+
+        return self._with_gdal(read)
+
+    @cached_property
     def _alpha_bands(self) -> list[int]:
         marked = [band for band, meaning in enumerate(self._colours, 1) if meaning == ColorInterp.alpha]
+        marked = [band for band in marked if band not in self._wavelengths]
         if self._header.driver != "GTiff":
             return marked
         # GDAL marks the fourth band of any 8-bit TIFF as alpha, near infrared too. A real mask is mostly on or off.
@@ -247,11 +302,15 @@ class Raster:
         return [RasterioWindow(*window) for window in _spread_windows(self._header.width, self._header.height, side)]
 
     def _values(self, bands: list[int], window: RasterioWindow) -> np.ndarray:
-        """(bands, height, width): uint8 as stored, or for deeper data float with NaN for nodata."""
+        """(bands, height, width): uint8 that is black under a mask, or for deeper data float with NaN for nodata."""
         if self._jpeg is not None:
             rows, columns = window.toslices()
-            return self._jpeg[rows, columns].transpose(2, 0, 1)[np.array(bands) - 1]
-        return self._with_gdal(lambda: self._read_values(bands, window))
+            values = self._jpeg[rows, columns].transpose(2, 0, 1)[np.array(bands) - 1]
+        else:
+            values = self._with_gdal(lambda: self._read_values(bands, window))
+        if self.has_mask:
+            values[:, self._hidden(window)] = np.nan if self.is_deep else 0
+        return values
 
     def _read_values(self, bands: list[int], window: RasterioWindow) -> np.ndarray:
         if self._has_palette:
@@ -261,8 +320,6 @@ class Raster:
             bits = int(self._file.tags(1, "IMAGE_STRUCTURE").get("NBITS", 8))
             return values if bits == 8 else values * np.uint8(255 // (2**bits - 1))
         valid = self._file.read_masks(bands, window=window) > 0
-        for alpha in set(self._alpha_bands) - set(bands):
-            valid &= self._file.read(alpha, window=window) > 0
         values = values.astype(np.result_type(values.dtype, np.float32))
         return np.where(valid & np.isfinite(values), values, np.nan)
 
@@ -280,9 +337,11 @@ class Raster:
 
     @cached_property
     def _palette(self) -> np.ndarray:
-        table = np.zeros((3, np.iinfo(self.dtype).max + 1), np.uint8)
+        """(4, indices): red, green, blue and alpha."""
+        table = np.zeros((4, np.iinfo(self.dtype).max + 1), np.uint8)
+        table[3] = 255
         for index, colour in self._file.colormap(1).items():
-            table[:, index] = colour[:3]
+            table[:, index] = colour
         return table
 
     def _with_gdal(self, work: Callable[[], Value]) -> Value:

@@ -19,8 +19,9 @@ from rasterio.io import MemoryFile
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.archives import archive_around, local_file
 from rsd2.io.rasters.band_files import band_files, stack_as_vrt
-from rsd2.io.rasters.drivers import driver_of, read_head, unreadable
-from rsd2.io.rasters.guard import check_named, refuse_overview_file
+from rsd2.io.rasters.drivers import OTHER_DRIVERS, PICTURE_SUFFIXES, driver_of, read_head, unreadable
+from rsd2.io.rasters.guard import check_named, check_other, refuse_files_elsewhere, refuse_overview_file
+from rsd2.io.rasters.sidecars import find_sidecar
 from rsd2.io.scratch import plain_name
 
 _URL = re.compile(r"(https?|s3)://", re.IGNORECASE)
@@ -98,23 +99,31 @@ class LocalImage(Source):
         self._drawn_on: list[Path] | None = None
 
     @cached_property
-    def driver(self) -> str:
-        """GDAL's name for its format."""
+    def driver(self) -> str | None:
+        """GDAL's name for its format. None for one of `OTHER_DRIVERS`, among which GDAL chooses."""
+        if self.path.suffix.lower() not in PICTURE_SUFFIXES and is_raw(self.file):  # its first bytes may be any
+            return None
         driver = "VRT" if self.bands else driver_of(read_head(self.file))
         # A VRT counts only under its own suffix, by which those that are found in folders are picked out and checked.
-        if driver is None or (driver == "VRT" and not self.bands and self.path.suffix.lower() != ".vrt"):
+        is_hidden_vrt = driver == "VRT" and not self.bands and self.path.suffix.lower() != ".vrt"
+        if is_hidden_vrt or (driver is None and self.path.suffix.lower() in PICTURE_SUFFIXES):
             raise FileError(str(self), "not a JPEG, PNG, TIFF, JPEG 2000, NITF, BMP or WebP image, nor a .vrt")
         return driver
 
     def check(self) -> None:
         """Raise if it is no image, or has sidecars that are not safe to open."""
-        if self.driver and self._drawn_on is None:
-            self._drawn_on = self.bands or check_named(self.file)
+        if self._drawn_on is None:
+            self._drawn_on = self.bands or (check_named if self.driver else check_other)(self.file)
 
     def open(self) -> AbstractContextManager[Any]:
         self.check()
         name = stack_as_vrt([local_file(band) for band in self.bands]) if self.bands else plain_name(self.file)
         return _open_checked(self, name, self.driver)
+
+    @property
+    def gdal_options(self) -> dict[str, object]:
+        # With the folder's listing, GDAL finds a header in any letter case.
+        return {} if self.driver else {"GDAL_DISABLE_READDIR_ON_OPEN": "FALSE"}
 
     def files(self, dataset: Any) -> list[Path]:
         if archive := archive_around(self.path):
@@ -221,6 +230,8 @@ class Array(Source):
             values = values.astype(np.float32)
         count, height, width = values.shape
         options: dict[str, Any] = {"photometric": "rgb" if count == 3 else "minisblack", "tiled": True}
+        if count == 4 and values.dtype == np.uint8 and not np.ma.is_masked(self._bands):  # RGBA, as in a TIFF
+            options |= {"photometric": "rgb", "alpha": "yes"}
         with closing(MemoryFile()) as memory:
             with closing(memory.open("GTiff", width, height, count, dtype=values.dtype.name, **options)) as dataset:
                 dataset.write(values.astype(values.dtype.name, copy=False))  # in this machine's byte order
@@ -235,13 +246,23 @@ def is_url(name: object) -> bool:
     return isinstance(name, str) and _URL.match(name) is not None
 
 
+def is_raw(file: Path) -> bool:
+    """Whether an ENVI or ESRI header describes this file, which has a name such as `scene.dat` or `scene`."""
+    return file.suffix.lower() in ("", ".dat", ".raw", ".bin", ".flt", ".img", ".bsq", ".bil", ".bip") and bool(
+        find_sidecar(file, ".hdr")
+    )
+
+
 def as_source(image: str | Image) -> Source:
     """Text is a path here, whatever it looks like: only what the user names can be a `Url`."""
     return image if isinstance(image, Source) else LocalImage(Path(image))
 
 
 @contextmanager
-def _open_checked(source: Source, name: str, driver: str) -> Iterator[Any]:
-    with closing(rasterio.open(name, driver=driver)) as dataset:
+def _open_checked(source: Source, name: str, driver: str | None) -> Iterator[Any]:
+    opened = rasterio.open(name, driver=driver) if driver else rasterio.DatasetReader(name, driver=list(OTHER_DRIVERS))
+    with closing(opened) as dataset:
         refuse_overview_file(source, dataset)
+        if not driver:
+            refuse_files_elsewhere(source, dataset)
         yield dataset

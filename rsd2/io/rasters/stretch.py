@@ -35,9 +35,11 @@ _FEWEST_OBJECTS_ELSEWHERE = 3  # one or two may be glints
 _PEAK_PERCENTILE = 80  # of the objects' extremes; the few beyond it may be glints
 _MOST_REACH = 3  # times the typical object's distance, or one small cloud would darken them all
 
-_FEWEST_LEVELS = 4  # of 255. A stored stretch that leaves a scene fewer, or less of its detail, does not fit it
-_LEAST_DETAIL = 0.25
-_DIM_LEVELS = 32  # with fewer it is kept, since the model may have learnt from such scenes, but the user is told
+# A stored stretch fits a scene that it leaves this many of 255 levels, and of whose values it burns no more than this
+# share to black or white, beyond what the percentiles do. Within both, the shipped model misses hardly a car more.
+_FEWEST_LEVELS = 64
+_MOST_BURNT = 0.05
+_DIM_LEVELS = 32  # objects on a plain background need so many
 
 
 class Stretch(NamedTuple):
@@ -88,29 +90,27 @@ class Survey:
         return Stretch(_as_tuples(limits), self.fills, "; ".join(notes))
 
     def stored_stretch(self, limits: Sequence[tuple[float, float]]) -> Stretch:
-        """A model's own `limits`, unless they would leave nothing of this scene to see."""
+        """A model's own `limits`, unless this scene is much dimmer or brighter than they are for."""
         stored = Stretch(tuple(limits), self.fills)
         if np.isnan(self.values).all():
             return stored
         wanted = np.array(limits)
-        percentiles = _percentiles(self.values, self.percentiles)
-        levels = _levels(percentiles, wanted)
-        fits = levels >= _FEWEST_LEVELS and self._keeps_detail(wanted)
-        is_featureless = _is_featureless(self.cells, percentiles)
-        if fits and (levels >= _DIM_LEVELS or is_featureless):
+        if self._fits(self.values, wanted):
             return stored
         own = self.own_stretch()
         misfit = f"its values ({_span(own.limits)}) do not fit the model's ({_span(limits)})"
-        if is_featureless or self.ground.has_objects:
+        if self.ground.is_featureless or self.ground.has_objects:
             # Water may well be darker than all that the model knows. It is the objects on it that must show.
             if _levels(np.array(own.limits), wanted) >= _DIM_LEVELS:
                 return stored
             low, high = wanted.mean(axis=0)
             own_low, own_high = np.mean(own.limits, axis=0)
+            if not self.ground.has_objects and low <= own_low and own_high <= high:
+                return stored
             if not self.ground.has_objects and max(low - own_high, own_low - high) < high - low:
                 return stored._replace(note=f"{misfit}, and it looks featureless", is_misfit=True)
-        elif fits:
-            return stored._replace(note=f"{misfit}: it is left with {levels:.0f} of 255 levels", is_misfit=True)
+        elif self._fits(self.ground.values, wanted):  # but for its cloud
+            return stored
         return own._replace(note=f"{misfit}, so it is stretched by its own", is_misfit=True)
 
     @cached_property
@@ -163,10 +163,12 @@ class Survey:
                 self.fills += (value,) if is_apart and is_usual else ()
         self.cells = self.cells[:, ~np.isnan(_without(self.cells, self._flat)).any(axis=(0, 2, 3))]
 
-    def _keeps_detail(self, limits: np.ndarray) -> bool:
-        low, high = limits.T[..., None, None, None]
-        detail = np.ptp(self.cells, axis=(2, 3)).sum()
-        return bool(np.ptp(self.cells.clip(low, high), axis=(2, 3)).sum() >= _LEAST_DETAIL * detail)
+    def _fits(self, values: np.ndarray, limits: np.ndarray) -> bool:
+        burnt = ((values < limits[:, :1]) | (values > limits[:, 1:])).sum() / np.isfinite(values).sum()
+        usual = 1 - (self.percentiles[1] - self.percentiles[0]) / 100
+        return (
+            _levels(_percentiles(values, self.percentiles), limits) >= _FEWEST_LEVELS and burnt <= usual + _MOST_BURNT
+        )
 
 
 class Ground(NamedTuple):

@@ -2,7 +2,6 @@
 
 import io
 import re
-import struct
 import zipfile
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -10,22 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from rsd2.errors import FileError
-from rsd2.io.files import atomic_path
 from rsd2.io.folder import fold
-from rsd2.io.provenance import MARK, is_own_output
 from rsd2.io.writers.record import ImageDetections
 from rsd2.structures.geometry import Geometry
 from rsd2.structures.points import Points
 
-_MARK_FIELD = struct.pack("<HH", 0x7273, len(MARK)) + MARK.encode()  # a zip's readers skip fields that they do not know
-
 
 def check_submission(path: Path, images: Sequence[Any], geometry: type[Geometry]) -> None:
-    """Refuse what the format cannot hold, and a zip of the user's own."""
+    """Refuse what the format cannot hold."""
     if geometry is Points:
         raise FileError(path, "DOTA's files cannot hold points; use .csv, .json, .geojson or .gpkg")
-    if path.is_file() and path.stat().st_size and not is_own_output(path):
-        raise FileError(path, "is not a result of rsd2's, so it is left as it is; choose another name")
     for stem, count in Counter(_stem(str(image)) for image in images).items():
         if count > 1 or re.search(r"\s", stem):
             raise FileError(path, f"DOTA's files need image names that differ and have no spaces, unlike {stem!r}")
@@ -35,10 +28,9 @@ def write_submission(path: Path, images: Sequence[ImageDetections]) -> None:
     """A line is an image's stem, a score, and four corners in Task1_CLASS.txt or an upright box in Task2_CLASS.txt."""
     task = 1 if images[0].detections.shapes.table_columns else 2
     words = class_words(re.sub(r"[/\\:]", "-", name) for name in images[0].class_names)
-    with atomic_path(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+    with zipfile.ZipFile(path, "w") as archive:
         for number, word in enumerate(words):
             entry = zipfile.ZipInfo(f"Task{task}_{word}.txt")
-            entry.extra = _MARK_FIELD
             entry.compress_type = zipfile.ZIP_DEFLATED
             with io.TextIOWrapper(archive.open(entry, "w"), "utf-8", "surrogateescape", newline="") as file:
                 for image in images:

@@ -1,5 +1,6 @@
-"""An enlarged scene as a tiled GeoTIFF, in the same place on the ground."""
+"""A copy of a scene, enlarged or not, as a tiled GeoTIFF in the same place on the ground."""
 
+import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,8 +10,8 @@ import rasterio
 from rasterio.control import GroundControlPoint
 from rasterio.rpc import RPC
 
-from rsd2.errors import FileError
-from rsd2.io.files import atomic_path, remove_partial_files
+from rsd2.io.files import remove_partial_files
+from rsd2.io.outputs import OutputFile
 from rsd2.io.provenance import MARK
 from rsd2.io.rasters.drivers import gdal_settings
 from rsd2.io.rasters.georeference import Georeference
@@ -20,21 +21,36 @@ _OPTIONS = {"driver": "GTiff", "tiled": True, "compress": "deflate", "predictor"
 
 
 @contextmanager
-def create_enlarged(path: Path, place: Georeference, bands: int, factor: int) -> Iterator[Any]:
-    """Yield an 8-bit data set of `factor` times the image's sides, which becomes `path` once it is whole."""
-    profile = _OPTIONS | _enlarged_place(place, factor) | {"photometric": "rgb" if bands == 3 else "minisblack"}
-    profile |= {"width": place.width * factor, "height": place.height * factor, "count": bands, "dtype": "uint8"}
+def create_enlarged(output: OutputFile, place: Georeference, bands: int, factor: int) -> Iterator[Any]:
+    """Yield a data set of `factor` times the image's sides, which becomes `output` once it is whole."""
+    path = output.path
     remove_partial_files(path.parent, path)
-    try:
-        with atomic_path(path) as scratch, gdal_settings():
-            scratch.touch()  # GDAL would follow a link that leads nowhere, and trip over the name at its end
-            with rasterio.open(plain_name(scratch), "w", **profile) as file:
-                file.update_tags(TIFFTAG_DOCUMENTNAME=MARK)
-                yield file
-    except rasterio.errors.RasterioError as error:
-        raise FileError(path, f"cannot be written: {error.__cause__ or error}") from error
+    with output.writing() as scratch, create_geotiff(scratch, place, bands, factor) as file:
+        file.update_tags(TIFFTAG_DOCUMENTNAME=MARK)
+        yield file
     for suffix in (".ovr", ".msk", ".aux.xml"):  # a GIS would show the earlier file's through the new one
         Path(f"{path}{suffix}").unlink(missing_ok=True)
+
+
+@contextmanager
+def create_geotiff(path: Path, place: Georeference, bands: int, factor: int = 1) -> Iterator[Any]:
+    """Yield an 8-bit data set of `factor` times the image's sides."""
+    profile = _OPTIONS | _enlarged_place(place, factor) | {"photometric": "rgb" if bands == 3 else "minisblack"}
+    profile |= {"width": place.width * factor, "height": place.height * factor, "count": bands, "dtype": "uint8"}
+    path.touch()  # GDAL would follow a link that leads nowhere, and trip over the name at its end
+    try:
+        with gdal_settings():
+            with rasterio.open(plain_name(path), "w", **profile) as file:
+                yield file
+            # GDAL writes its last blocks as it closes a file, and does not raise if that fails.
+            with rasterio.open(plain_name(path), driver="GTiff") as file:
+                for index, window in file.block_windows(1):
+                    file.block_size(1, *index)  # raises for one that is missing
+                    file.read(window=window, masked=True)
+    except rasterio.errors.RasterioError as error:
+        with path.open("ab") as content:  # GDAL hides the cause, such as a full disk, so the system is asked
+            content.write(bytes(2**20))
+        raise OSError(errno.EIO, f"cannot be written: {error.__cause__ or error}") from error
 
 
 def _enlarged_place(place: Georeference, factor: int) -> dict[str, Any]:

@@ -10,12 +10,11 @@ import numpy as np
 import shapely
 from rasterio.crs import CRS
 
-from rsd2.io.files import atomic_path
-from rsd2.io.provenance import MEASURE_FIELDS
+from rsd2.io.outputs import OutputFile
+from rsd2.io.provenance import Groups
 from rsd2.io.rasters.georeference import LONGITUDE_LATITUDE, Georeference
 from rsd2.io.scratch import new_scratch_folder
-from rsd2.io.writers import geopackage
-from rsd2.io.writers.geopackage import DETECTIONS_TITLE
+from rsd2.io.writers.geopackage import OutputLayers
 
 
 class ImageShapes(Protocol):
@@ -32,21 +31,35 @@ class ImageShapes(Protocol):
         """shapely's shapes, in the image's CRS or in `crs`."""
 
 
-def write_geojson(
-    path: Path, images: Sequence[ImageShapes], layer: str, title: str = DETECTIONS_TITLE, decimals: int = 8
+def write_map(
+    output: OutputFile | OutputLayers,
+    images: Sequence[ImageShapes],
+    layer: str,
+    names: Groups = (),
+    *,
+    geometry_type: str = "Polygon",
+    decimals: int = 8,
 ) -> None:
-    """In longitude and latitude, and cut at the date line, as RFC 7946 has it."""
-    options = {"RFC7946": "YES", "COORDINATE_PRECISION": decimals, "DESCRIPTION": title}
+    """Layers of a GeoPackage, or a file of GeoJSON.
+
+    Args:
+        names: of the images, for the record.
+        geometry_type: that of an empty layer.
+        decimals: of a degree, in GeoJSON. As RFC 7946 has it, that is in degrees and cut at the date line.
+    """
+    if isinstance(output, OutputLayers):
+        _write_geopackage(output, images, names, geometry_type)
+        return
+    options = {"RFC7946": "YES", "COORDINATE_PRECISION": decimals, "DESCRIPTION": output.kind}
     with _draft(".geojson") as draft:
         _write_layer(draft, images, LONGITUDE_LATITUDE, driver="GeoJSON", layer=layer, layer_options=options)
-        with atomic_path(path) as scratch:
+        with output.writing(names) as scratch:
             shutil.copyfile(draft, scratch)
 
 
-def write_geopackage(
-    path: Path, images: Sequence[ImageShapes], layer: str, title: str = DETECTIONS_TITLE, kind: str = "Polygon"
-) -> None:
-    """In each image's own CRS, with a layer for each CRS. All else in the file stays. `kind` is an empty layer's."""
+def _write_geopackage(output: OutputLayers, images: Sequence[ImageShapes], names: Groups, geometry_type: str) -> None:
+    """In each image's own CRS, with a layer for each CRS. All else in the file stays."""
+    layer = output.name
     by_crs: list[tuple[Any, list[ImageShapes]]] = []
     for image in images:  # by equality, since one CRS has many spellings
         crs = image.georeference.crs
@@ -57,18 +70,16 @@ def write_geopackage(
             group.append(image)
     options = {
         "driver": "GPKG",
-        "geometry_type": kind,
-        "dataset_options": {"VERSION": "1.3"},  # GDAL 3.6 warns of the default, 1.4
-        "layer_options": {"DESCRIPTION": geopackage.description(layer, title)},
+        "geometry_type": geometry_type,
+        "dataset_options": {"VERSION": output.version},
+        "layer_options": {"DESCRIPTION": output.description},
     }
     with _draft(".gpkg") as draft:
         for number, (crs, group) in enumerate(by_crs, 1):
             code = crs.to_epsg(confidence_threshold=100)
             name = layer if len(by_crs) == 1 else f"{layer}_epsg_{code}" if code else f"{layer}_{number}"
             _write_layer(draft, group, crs, layer=name, **options)
-        geopackage.replace_own_layers(
-            path, draft, layer, tuple(name for name in images[0].fields() if name not in MEASURE_FIELDS)
-        )
+        output.replace_with(draft, names)
 
 
 @contextmanager
@@ -101,7 +112,7 @@ def _write_layer(path: Path, images: Sequence[ImageShapes], crs: CRS, **options:
         pyogrio.raw.write(path, shapes, columns, names, crs=crs.to_wkt(), **options)
         written = pyogrio.read_info(path, options["layer"], force_feature_count=True)["features"]
     except RuntimeError as error:
-        raise OSError(str(error)) from error
+        raise OSError(f"its draft in {path.parent} failed, as on a full disk: {error}") from error
     if written != len(shapes):  # GDAL does not report every failed write
         raise OSError(f"the disk that holds {path.parent} is full")
 

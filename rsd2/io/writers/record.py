@@ -7,12 +7,13 @@ import numpy as np
 import shapely
 from rasterio.crs import CRS
 
-from rsd2.io.provenance import MEASURE_FIELDS
 from rsd2.io.rasters.georeference import Georeference
 from rsd2.structures.detections import Detections
 from rsd2.structures.oriented import OrientedBoxes
 from rsd2.structures.polygons import Polygons
 
+CSV_COLUMNS = ("image_path", "xmin", "ymin", "xmax", "ymax", "label", "score")
+_MEASURE_FIELDS = ("length", "width", "bearing")
 _PART = 20_000  # detections
 
 
@@ -77,5 +78,5 @@ class ImageDetections(NamedTuple):
         bearings = np.degrees(np.arctan2(east, north)).round(2) % 180
         bearing = np.where(lengths[:, 0] >= lengths[:, 1], *bearings.T).round(2)
         return dict(
-            zip(MEASURE_FIELDS, (lengths.max(axis=1).round(3), lengths.min(axis=1).round(3), bearing), strict=True)
+            zip(_MEASURE_FIELDS, (lengths.max(axis=1).round(3), lengths.min(axis=1).round(3), bearing), strict=True)
         )

@@ -7,20 +7,16 @@ from pathlib import Path
 
 import shapely
 
-from rsd2.io.files import atomic_path
 from rsd2.io.labels.formats.table import escape
-from rsd2.io.provenance import CSV_COLUMNS, MARK
-from rsd2.io.writers.record import ImageDetections
+from rsd2.io.provenance import DETECTIONS
+from rsd2.io.writers.record import CSV_COLUMNS, ImageDetections
 from rsd2.structures.points import Points
 from rsd2.structures.polygons import Polygons
 
 
 def write_csv(path: Path, images: Sequence[ImageDetections]) -> None:
     """A row for each detection. An image's name keeps its bytes, so that it still opens."""
-    with (
-        atomic_path(path) as scratch,
-        scratch.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file,
-    ):
+    with path.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(CSV_COLUMNS + images[0].detections.shapes.table_columns)
         for image in images:
@@ -30,7 +26,7 @@ def write_csv(path: Path, images: Sequence[ImageDetections]) -> None:
 
 def write_coco(path: Path, images: Sequence[ImageDetections]) -> None:
     """A whole COCO file, whose annotations have a `score`. They are written one by one, since there may be millions."""
-    info = {"description": f"Detections {MARK}"}
+    info = {"description": DETECTIONS}
     categories = [{"id": number, "name": name} for number, name in enumerate(images[0].class_names, 1)]
     if isinstance(images[0].detections.shapes, Points):
         categories = [category | {"keypoints": ["center"], "skeleton": []} for category in categories]
@@ -38,7 +34,7 @@ def write_coco(path: Path, images: Sequence[ImageDetections]) -> None:
         {"id": number, "file_name": image.name, "width": image.georeference.width, "height": image.georeference.height}
         for number, image in enumerate(images, 1)
     ]
-    with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8") as file:
+    with path.open("w", encoding="utf-8") as file:
         file.write(f'{{"info": {json.dumps(info)}, "categories": {json.dumps(categories)}, "annotations": [')
         for number, annotation in enumerate(_annotations(images), 1):
             file.write(", " * (number > 1) + json.dumps({"id": number, **annotation}))

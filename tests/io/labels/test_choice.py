@@ -212,4 +212,4 @@ def test_a_zipped_export_is_read_as_it_is(tmp_path, named, with_images):
 def test_a_copy_across_splits_is_found_within_an_archive(tmp_path):
     picture = (write_files(tmp_path, IMAGE) / "a.png").read_bytes()
     files = {"train/a.png": picture, "val/b.png": picture, "t.csv": "a.png,1,1,5,5,car\nb.png,1,1,5,5,car"}
-    assert problem_kinds(read(tmp_path / "data", {"export.zip": zipped(files)})) == ["in two splits"]
+    assert read(tmp_path / "data", {"export.zip": zipped(files)}).split_problems()[0].kind == "in two splits"

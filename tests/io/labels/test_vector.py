@@ -98,7 +98,7 @@ def test_rasters_pair_by_footprint_and_all_else_is_reported(tmp_path):
     dataset = read_dataset(write_files(tmp_path, {"l.geojson": geojson(shapes, crs=crs)}))
     assert contents(dataset) == {
         "a.tif": [("roof", 0, 0, 20, 10)],
-        "b.tif": [("roof", 90, 0, 100, 10), ("roof", 80, 50, 100, 60)],
+        "b.tif": [("roof", 80, 50, 100, 60)],
     }
     assert problem_kinds(dataset) == [
         *["clipped box"] * 2,

@@ -8,6 +8,7 @@ from rasterio.control import GroundControlPoint
 from rasterio.rpc import RPC
 
 from rsd2 import Rsd2Error
+from rsd2.io.outputs import OutputFile
 from rsd2.io.rasters.ground import Spheres, ground_zoom
 from rsd2.io.rasters.raster import Raster
 from rsd2.io.writers.geotiff import create_enlarged
@@ -139,7 +140,7 @@ def test_a_spot_lies_where_gdal_warps_it_to(tmp_path, profile):
     np.testing.assert_allclose(place.to_pixels(on_map, rasterio.CRS.from_epsg(32633)), CENTER, atol=0.5)
     assert 0.6 < min(place.pixel_size) <= max(place.pixel_size) < 1.2
 
-    with create_enlarged(tmp_path / "large.tif", place, 1, 4):
+    with create_enlarged(OutputFile(tmp_path / "large.tif"), place, 1, 4):
         pass
     np.testing.assert_allclose(place_of(tmp_path / "large.tif").to_map(4 * CENTER), place.to_map(CENTER), atol=1e-7)
 

@@ -128,6 +128,7 @@ def test_a_scene_in_other_units_gets_its_own_stretch_and_says_so(read, values):
     assert stretch.is_misfit and "do not fit the model's (300 to 1700)" in stretch.note
 
 
-def test_a_dim_scene_keeps_the_models_stretch_with_a_word(read):
-    _, stretch = read(town() / 16 + 400, limits=STORED)
-    assert stretch.limits == STORED and "left with 15 of 255 levels" in stretch.note
+@pytest.mark.parametrize(("gain", "offset"), [(1 / 16, 400), (1 / 6, 300), (1, 700), (2.5, 0)])
+def test_a_dim_or_offset_scene_is_seen_as_its_own_stretch_shows_it(read, gain, offset):
+    pixels, stretch = read(town() * gain + offset, limits=STORED)
+    assert (pixels == read(town() * gain + offset)[0]).all() and "stretched by its own" in stretch.note

@@ -1,10 +1,11 @@
-import os
 import shutil
 import signal
 import sqlite3
 import subprocess
 import sys
-from contextlib import closing
+from contextlib import closing, nullcontext
+from pathlib import PureWindowsPath
+from urllib.parse import unquote, urlsplit
 
 import geopandas
 import numpy as np
@@ -15,21 +16,22 @@ import shapely
 
 import rsd2
 from rsd2 import Rsd2Error
+from rsd2.io.layer_records import sqlite_uri
 from rsd2.io.rasters.georeference import Georeference
 from rsd2.io.writers import geopackage
 from rsd2.io.writers.output import Output
 from rsd2.io.writers.record import ImageDetections
 from rsd2.structures.detections import Detections
-from tests.helpers import UTM, write_raster
+from tests.helpers import UTM, names_in, write_raster
 from tests.scene.stand_in import paint
 
 
-def write(path, count, layer="detections", systems=(UTM["crs"],)):
+def write(path, count, layer="detections", systems=(UTM["crs"],), overwrite=False):
     boxes = np.arange(count)[:, None] * 20 + np.array([0.0, 0, 10, 10])
     detections = Detections(boxes, np.full(count, 0.5), np.zeros(count, int))
     places = [Georeference(99, 99, rasterio.CRS.from_user_input(crs), UTM["transform"]) for crs in systems]
-    Output(path, layer).check()
-    Output(path, layer).write([ImageDetections("a.tif", place, ["car"], detections) for place in places])
+    with (output := Output(path, layer, overwrite)).claimed():
+        output.write([ImageDetections("a.tif", place, ["car"], detections) for place in places])
 
 
 def add_layer(path, name, crs=UTM["crs"], version="1.4", **columns):
@@ -67,23 +69,27 @@ def test_all_else_stays_and_the_new_layer_is_whole(tmp_path):
         assert database.execute("PRAGMA foreign_key_check").fetchall() == []
 
 
-def test_an_earlier_runs_layers_go_unless_the_user_has_made_them_their_own(project):
+def test_an_earlier_runs_layers_go_unless_the_user_has_changed_them(project):
     write(project, 1, systems=("EPSG:32633", "EPSG:32634"))
     write(project, 4, "detections_2")
     assert counts(project) == {"parcels": 1, "detections_epsg_32633": 1, "detections_epsg_32634": 1, "detections_2": 4}
     with closing(sqlite3.connect(project)) as database:
         database.execute("ALTER TABLE detections_epsg_32634 ADD COLUMN checked_by TEXT")
-    write(project, 3)
-    assert counts(project) == {"parcels": 1, "detections_epsg_32634": 1, "detections_2": 4, "detections": 3}
+    with pytest.raises(Rsd2Error, match=r"layer detections_epsg_32634 .* changed since"):
+        write(project, 3)
+    write(project, 3, overwrite=True)
+    assert counts(project) == {"parcels": 1, "detections_2": 4, "detections": 3}
 
 
-def test_a_layer_of_the_release_is_replaced_and_a_users_copy_of_one_is_not(tmp_path, project):
+def test_a_layer_with_no_record_is_replaced_only_when_asked(tmp_path, project):
     columns = {"label": ["car"], "score": [0.5], "image_path": ["a.tif"]}
     add_layer(tmp_path / "release.gpkg", "detections", version="1.3", **columns)
-    write(tmp_path / "release.gpkg", 3)
+    with pytest.raises(Rsd2Error, match="--overwrite"):
+        write(tmp_path / "release.gpkg", 3)
+    write(tmp_path / "release.gpkg", 3, overwrite=True)
     assert counts(tmp_path / "release.gpkg") == {"detections": 3}
     add_layer(tmp_path / "export.gpkg", "detections", **columns)
-    with pytest.raises(Rsd2Error, match="did not write"):
+    with pytest.raises(Rsd2Error, match="not written by"):
         write(tmp_path / "export.gpkg", 3)
     add_layer(project, "detections_2", **columns)
     write(project, 3)
@@ -93,7 +99,7 @@ def test_a_layer_of_the_release_is_replaced_and_a_users_copy_of_one_is_not(tmp_p
 def test_the_users_own_layer_or_file_is_never_replaced(project, tmp_path):
     (tmp_path / "notes.gpkg").write_text("not a database")
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    with pytest.raises(Rsd2Error, match=r"layer Parcels holds data that rsd2 did not write.*--layer"):
+    with pytest.raises(Rsd2Error, match=r"layer parcels was not written by.*--layer"):
         write(project, 1, "Parcels")
     with pytest.raises(Rsd2Error, match="left as it is"):
         write(tmp_path / "notes.gpkg", 1)
@@ -121,7 +127,9 @@ def test_a_gis_has_left_edits_in_a_wal_file(project, tmp_path, state):
         path = project if state == "open" else tmp_path / "copy.gpkg"
         for suffix in {"open": [], "crashed": ["", "-wal"], "deleted": ["-wal"]}[state]:
             shutil.copy(f"{project}{suffix}", f"{path}{suffix}")
-        write(path, 7)
+        with pytest.raises(Rsd2Error, match="changed since") if state != "deleted" else nullcontext():
+            write(path, 7)
+        write(path, 7, overwrite=True)
         assert gis.execute("SELECT count(*) FROM detections").fetchone() == (7 if state == "open" else 0,)
     wanted = {"detections": 7} if state == "deleted" else {"parcels": 1, "notes": 1, "detections": 7}
     assert counts(path) == wanted
@@ -145,9 +153,34 @@ def test_a_kill_in_the_middle_leaves_the_old_state(project, tmp_path):
         "import os, sys, pathlib; from rsd2.io.writers import geopackage as g\n"
         "copy = g._copy_layer\n"
         "g._copy_layer = lambda *words: (copy(*words), os.kill(os.getpid(), 9))\n"
-        "g.replace_own_layers(*map(pathlib.Path, sys.argv[1:]), 'detections')"
+        "g.OutputLayers(pathlib.Path(sys.argv[1]), 'detections', 'Detections made by rsd2').replace_with(sys.argv[2])"
     )
     assert subprocess.run([sys.executable, "-c", script, project, draft], check=False).returncode == -signal.SIGKILL
     assert counts(project) == {"parcels": 1, "detections": 2}
     write(project, 3)
-    assert counts(project)["detections"] == 3 and sorted(os.listdir(tmp_path)) == ["draft.gpkg", "project.gpkg"]
+    assert counts(project)["detections"] == 3 and names_in(tmp_path) == ["draft.gpkg", "project.gpkg"]
+
+
+@pytest.mark.parametrize("version", ["1.2", "1.3", "1.4"])
+def test_a_new_layer_has_the_triggers_of_its_files_version(tmp_path, version):
+    add_layer(path := tmp_path / "a.gpkg", "parcels", version=version)
+    write(path, 2)
+    query = "SELECT replace(name, tbl_name, '') FROM sqlite_master WHERE tbl_name = ? AND type = 'trigger' ORDER BY 1"
+    with closing(sqlite3.connect(path)) as database:
+        ours, theirs = (database.execute(query, [name]).fetchall() for name in ("detections", "parcels"))
+    assert ours == theirs != []
+
+
+def test_other_layers_styles_and_a_move_are_no_change_to_a_layer(project, tmp_path):
+    add_layer(project, "roads")
+    with closing(sqlite3.connect(project, isolation_level=None)) as database:
+        database.executescript("CREATE TABLE layer_styles AS SELECT 'detections' AS f_table_name; VACUUM")
+    write(moved := shutil.copy(project, tmp_path / "moved.gpkg"), 5)
+    assert counts(moved) == {"parcels": 1, "roads": 1, "layer_styles": 1, "detections": 5}
+
+
+@pytest.mark.parametrize("path", [r"\\server\share\Site #3\a%20.gpkg", r"C:\Site #3\a?.gpkg"])
+def test_a_windows_path_has_no_host_in_its_uri(path):
+    parts = urlsplit(sqlite_uri(PureWindowsPath(path)))
+    assert (parts.netloc, parts.query, parts.fragment) == ("", "", "")
+    assert PureWindowsPath(unquote(parts.path).replace("/C:", "C:")) == PureWindowsPath(path)

@@ -73,7 +73,7 @@ FORMATS = {
     "airbus": Format(airbus.find, airbus.read),
     "retinanet": Format(retinanet.find, retinanet.read),
     "automl": Format(automl.find, automl.read),
-    "geojson": Format(geojson.find, geojson.read),
+    "geojson": Format(geojson.find, geojson.read, is_scored=geojson.is_scored),
     "geopackage": Format(geopackage.find, geopackage.read),
     "shapefile": Format(shapefile.find, shapefile.read),
     "flatgeobuf": Format(flatgeobuf.find, flatgeobuf.read),

@@ -18,6 +18,7 @@ from rsd2.io.labels import features
 from rsd2.io.labels.layers import Layer, columns_of, parse_crs, simple_polygons
 from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.text import TextReader, expecting
+from rsd2.io.provenance import read_record
 
 _FEATURES = re.compile(r'"type"\s*:\s*"Feature(Collection)?"', re.IGNORECASE)
 
@@ -26,6 +27,12 @@ def find(reading: Reading) -> list[Path]:
     """The files that could be in this format. A STAC item is a Feature too, but is the footprint of an image."""
     others = reading.starting_with(lambda head: _FEATURES.search(head) and "stac_version" not in head, ".json")
     return reading.with_suffix(".geojson") + others
+
+
+def is_scored(reading: Reading, path: Path) -> bool:
+    """Whether the file holds detections. A score alone may be a tree's health, so they must name their image too."""
+    head = reading.text.head(path)
+    return '"score"' in head and '"image_path"' in head
 
 
 def read(reading: Reading, files: list[Path]) -> None:
@@ -42,7 +49,7 @@ def layers(path: Path, text: TextReader) -> list[Layer]:
         fields = columns_of([feature.get("properties") or {} for feature in listed])
         # PostGIS states the CRS in each geometry.
         crs = _crs(content, path) or _crs(next(filter(None, geometries), {}), path)
-        layer = Layer(_shapes(geometries), fields, crs)
+        layer = Layer(_shapes(geometries), fields, crs, record=read_record(path))
     return [layer if crs else layer.in_degrees_if_possible()]
 
 

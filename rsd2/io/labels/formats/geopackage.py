@@ -4,16 +4,17 @@ In a file that is found in a folder, the user's layers are labels, and rsd2's de
 names, the layers from `rsd2 convert` are, or else the user's, or else the detections.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 from rsd2.io.archives import local_file
-from rsd2.io.converted import CONVERTED, LABELS
+from rsd2.io.folder import is_image
 from rsd2.io.labels import features
 from rsd2.io.labels.layers import Layer, names_an_outline, read_with_gdal
 from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.text import TextReader
-from rsd2.io.writers.geopackage import own_descriptions
+from rsd2.io.layer_records import read_layer_records
+from rsd2.io.provenance import CONVERTED, CONVERTED_LABELS
 
 _START = rb"SQLite format 3\0"
 
@@ -23,7 +24,11 @@ def find(reading: Reading) -> list[Path]:
 
     def may_hold_labels(path: Path) -> bool:
         marks = _marks(path).values()
-        return not marks or not all(marks) or (reading.with_converted and any(LABELS in mark for mark in marks))
+        return (
+            (not marks and not is_image(path))
+            or not all(marks)
+            or (reading.with_converted and CONVERTED_LABELS in marks)
+        )
 
     return [path for path in reading.with_suffix(".gpkg") if path == reading.named_file or may_hold_labels(path)]
 
@@ -37,11 +42,11 @@ def read(reading: Reading, files: list[Path]) -> None:
         marks = _marks(path)
         users = [name for name, mark in marks.items() if not mark]
         outlines = list(filter(names_an_outline, users))
-        if converted := [name for name, mark in marks.items() if CONVERTED in mark]:
+        if converted := [name for name, mark in marks.items() if mark in CONVERTED]:
             if others := [name for name in users if name not in outlines]:
                 reading.report("ignored layer", f"{', '.join(converted)} is read, and not {', '.join(others)}", path)
             return named_layers(path, converted + outlines)
-        return layers(path, text) if users != outlines else read_with_gdal(path, _START)
+        return layers(path, text) if users != outlines else _read(path)
 
     features.read(reading, files, layers_of)
 
@@ -52,16 +57,23 @@ def layers(path: Path, text: TextReader) -> list[Layer]:
 
     def wanted(names: list[str]) -> list[str]:
         users = [name for name in names if not marks.get(name)]
-        return users or [name for name in names if LABELS in marks[name]] or names
+        return users or [name for name in names if marks[name] == CONVERTED_LABELS] or names
 
-    return read_with_gdal(path, _START, wanted)
+    return _read(path, wanted)
 
 
 def named_layers(path: Path, wanted: Collection[str]) -> list[Layer]:
     """Those of the `wanted` layers that the file has, whoever wrote them."""
     lowered = {name.lower() for name in wanted}
-    return read_with_gdal(path, _START, lambda names: [name for name in names if name.lower() in lowered])
+    return _read(path, lambda names: [name for name in names if name.lower() in lowered])
+
+
+def _read(path: Path, wanted: Callable[[list[str]], list[str]] = list) -> list[Layer]:
+    found = read_with_gdal(path, _START, wanted)
+    records = read_layer_records(local_file(path))
+    return [layer._replace(record=records.get(layer.name)) for layer in found]
 
 
 def _marks(path: Path) -> dict[str, str]:
-    return own_descriptions(local_file(path))
+    """For each layer of features, the kind of output that it is, or "" if it is the user's."""
+    return {name: record.kind if record else "" for name, record in read_layer_records(local_file(path)).items()}

@@ -7,8 +7,7 @@ from pathlib import Path
 
 from rsd2.errors import FileError
 from rsd2.io.folder import fold
-from rsd2.io.labels.class_names import NAME_FILES
-from rsd2.io.labels.reading import Reading
+from rsd2.io.labels.reading import NAME_FILES, Reading
 from rsd2.io.labels.text import THOUSANDS_OR_DECIMALS, split_fields, thousands_doubt, to_number
 from rsd2.structures.labels import Label, LabelledImage
 

@@ -19,8 +19,9 @@ from rsd2.io.labels.class_names import CLASS_FIELDS
 from rsd2.io.labels.csv_file import IMAGE_FIELDS, Header, Table, escape, unescape
 from rsd2.io.labels.given_splits import mark_splits
 from rsd2.io.labels.layouts import CENTERED, CORNERS, SIZED, Layout
-from rsd2.io.labels.reading import Reading
+from rsd2.io.labels.reading import BLANK_CLASS, Reading
 from rsd2.io.labels.text import TextReader, is_true, simplify, to_number, to_numbers
+from rsd2.io.provenance import read_record
 from rsd2.structures.labels import (
     Box,
     Label,
@@ -31,6 +32,7 @@ from rsd2.structures.labels import (
     ellipse_label,
     point_label,
     polygon_label,
+    spelled_as,
 )
 
 __all__ = ["CLASS_FIELDS", "Row", "add_rows", "escape", "find", "is_scored", "read", "read_rows", "simplify"]
@@ -122,7 +124,12 @@ def has_boxes(reading: Reading, path: Path) -> bool:
 
 def is_scored(reading: Reading, path: Path) -> bool:
     """Whether the file holds detections."""
-    header = _find_header(reading.text.head(path))
+    return has_scores(reading.text, path)
+
+
+def has_scores(reader: TextReader, path: Path) -> bool:
+    """Whether a table has a column of scores."""
+    header = _find_header(reader.head(path))
     return header is not None and "score" in _columns(header)
 
 
@@ -158,6 +165,8 @@ def read(reading: Reading, files: list[Path]) -> None:
             _report_unused_text(reading, table, columns)
         doubt = _DOUBTS.get(next(iter(_shapes(columns)))) if not any(row.degrees for row in rows) else None
         add_rows(reading, rows, path, doubt)
+        for image in reading.recorded_images(read_record(path), path):
+            reading.image(image)
 
 
 def read_rows(reader: TextReader, path: Path, label_field: str | None = None) -> Iterator[Row]:
@@ -272,10 +281,21 @@ def add_rows(
         for reference, image in images.items():
             drawn[reference] = [row._replace(values=layouts.to_pixels(row.values, image)) for row in drawn[reference]]
     layout = _better_layout(reading, drawn, images, doubt, path) if doubt else None
+    _fill_blank_classes(reading, [row for listed in drawn.values() for row in listed], path)
     for reference, image in images.items():
         labels = [_label(row._replace(shape=layout) if layout else row, path) for row in drawn[reference]]
         mark_splits(reading, image, path, *{row.cells.get("split", "") for row in by_image[reference]})
         reading.add(image, labels, path, None if in_shares else _stated_size(drawn[reference]))
+
+
+def _fill_blank_classes(reading: Reading, rows: list[Row], path: Path) -> None:
+    """In a table of one class, a row with none is of that class."""
+    names = {row.cells.get("label", "") for row in rows}
+    classes = sorted(names - {""})
+    if "" in names and len(set(spelled_as(classes, classes, exact=False).values())) == 1:
+        for row in (row for row in rows if not row.cells["label"]):
+            reading.report("no class", BLANK_CLASS, path, row.line)
+            row.cells["label"] = classes[0]
 
 
 def _stated_size(rows: list[Row]) -> tuple[float, float] | None:

@@ -36,6 +36,8 @@ def detect(reading: Reading, files: list[Path], *, is_last_resort: bool) -> dict
     if not families and is_last_resort and (sample := lines.sample(reading, files)):
         path, number, line = sample[0]
         raise FileError(path, f"{line[:60]!r} is in no known label format{yolo.explain(split_fields(line))}", number)
+    if not families and is_last_resort:  # all are empty, and say so of their images
+        return {"yolo": files}
     return {
         _CHOOSERS[family](reading, files) if family in _CHOOSERS else family: files
         for family, files in families.items()

@@ -1,51 +1,67 @@
 """Labels as a folder, with a copy of each image and a text file for it: Ultralytics' YOLO, and DOTA."""
 
 import shutil
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import yaml
+from rasterio.windows import Window as RasterioWindow
 
-from rsd2.errors import FileError
 from rsd2.io.archives import local_file
-from rsd2.io.converted import FOLDER_MARK
-from rsd2.io.labels.given_splits import SPLITS
+from rsd2.io.labels.data_yaml import SPLITS
 from rsd2.io.labels.layouts import to_shares
 from rsd2.io.rasters.band_files import band_files
+from rsd2.io.rasters.drivers import PICTURE_SUFFIXES
+from rsd2.io.rasters.raster import PixelSettings, Raster, Window, fit_limits
+from rsd2.io.rasters.sidecars import find_sidecar, world_file
 from rsd2.io.writers.dota import class_words, unique_names
+from rsd2.io.writers.geotiff import create_geotiff
 from rsd2.io.writers.labels.record import Labels, corners_of
 from rsd2.progress_bar import progress_bar
 from rsd2.structures.labels import Label, LabelledImage
+from rsd2.structures.oriented import OrientedBoxes
+
+_ONE_FILE_SUFFIXES = PICTURE_SUFFIXES - {".vrt"}
+_MOST_SAMPLED = 64  # images, for the stretch that all share
+_STRIP_PIXELS = 2**24
 
 Line = Callable[[Label, LabelledImage], str]
 
 
-def write_yolo(path: Path, labels: Labels) -> list[str]:
+def write_yolo(folder: Path, labels: Labels) -> list[str]:
     """images/SPLIT, labels/SPLIT and data.yaml. If any box is rotated, all are four corners, as OBB has them."""
     numbers = {name: number for number, name in enumerate(labels.classes)}
     are_rotated = labels.are_rotated
 
     def line(label: Label, image: LabelledImage) -> str:
         x1, y1, x2, y2 = label.box
-        values = corners_of(label) if are_rotated else [(x1 + x2) / 2, (y1 + y2) / 2, x2 - x1, y2 - y1]
+        values = _corners_within(label, image) if are_rotated else [(x1 + x2) / 2, (y1 + y2) / 2, x2 - x1, y2 - y1]
         return " ".join([str(numbers[label.name]), *(f"{share:.9f}" for share in to_shares(values, image))])
 
-    splits = [split for split in SPLITS if any(_split_of(image) == split for image in labels.images)]
-    description = {split: f"images/{split}" for split in splits} or {"train": "images", "val": "images"}
-    with _replacing(path, labels) as folder:
-        losses = _write_images(folder, labels, "images/{split}", "labels/{split}", line)
-        text = yaml.safe_dump(
-            description | {"names": dict(enumerate(labels.classes))}, allow_unicode=True, sort_keys=False
-        )
-        (folder / "data.yaml").write_text(text, encoding="utf-8")
-    if not splits:
-        losses.append("has no splits, since the data has none: data.yaml names all images as both train and val")
-    return losses + labels.losses("difficult objects")
+    stems = _write_texts(folder, labels, "labels/{split}", line)
+    unfit = dict.fromkeys(image.path for image in labels.images if not _suits_ultralytics(image.path))
+    pixels = fit_limits(list(unfit)[:: len(unfit) // _MOST_SAMPLED + 1], PixelSettings())
+    copies = {}
+    for image in progress_bar(labels.images, "copying", unit="image"):
+        stem = _made(folder / "images" / _split_of(image)) / stems[image.path]
+        copy = _copy_as_rgb(image.path, stem, pixels) if image.path in unfit else _copy_image(image.path, stem)
+        copies[image.path] = copy.relative_to(folder).as_posix()
+    description = _describe_splits(folder, labels, copies) | {"names": dict(enumerate(labels.classes))}
+    (folder / "data.yaml").write_text(
+        yaml.safe_dump(description, allow_unicode=True, sort_keys=False), encoding="utf-8"
+    )
+
+    losses = _losses(labels, stems) + labels.losses("difficult objects")
+    if unfit:
+        losses.append(f"cannot hold other images than 8-bit red, green and blue: {len(unfit):,} are written as such")
+    if description["train"] == description["val"]:
+        losses.append("has no images to hold out: data.yaml names the same ones as train and val")
+    return losses
 
 
-def write_dota(path: Path, labels: Labels) -> list[str]:
+def write_dota(folder: Path, labels: Labels) -> list[str]:
     """SPLIT/images and SPLIT/labelTxt."""
     words = dict(zip(labels.classes, class_words(labels.classes), strict=True))
 
@@ -53,71 +69,96 @@ def write_dota(path: Path, labels: Labels) -> list[str]:
         corners = (f"{value:.3f}".rstrip("0").rstrip(".") for value in corners_of(label))
         return " ".join([*corners, words[label.name], str(int(label.difficult))])
 
-    with _replacing(path, labels) as folder:
-        losses = _write_images(folder, labels, "{split}/images", "{split}/labelTxt", line)
-    return losses + [f"cannot hold the class `{name}`: it is `{word}`" for name, word in words.items() if word != name]
-
-
-def check_folder(path: Path) -> None:
-    """Refuse a folder that holds anything but an earlier conversion, as that was written."""
-    if path.exists() and not path.is_dir():
-        raise FileError(path, "is a file, but YOLO and DOTA are written as a folder")
-    mark = path / FOLDER_MARK
-    written = mark.stat().st_ctime_ns if mark.is_file() else 0
-    for file in path.rglob("*"):
-        if not file.is_dir() and file.lstat().st_ctime_ns > written:
-            raise FileError(path, f"holds {file.name}, which is not as rsd2 wrote it; choose a new or empty folder")
-
-
-def _write_images(folder: Path, labels: Labels, images_in: str, texts_in: str, line: Line) -> list[str]:
-    stems = unique_names(image.path.stem for image in labels.images)
-    uncopied = 0
-    for image, stem in zip(progress_bar(labels.images, "copying", unit="image"), stems, strict=True):
-        pictures, texts = (folder / part.format(split=_split_of(image)).strip("/") for part in (images_in, texts_in))
-        pictures.mkdir(parents=True, exist_ok=True)
-        texts.mkdir(parents=True, exist_ok=True)
-        lines = "".join(f"{line(label, image)}\n" for label in image.labels)
-        (texts / f"{stem}.txt").write_text(lines, encoding="utf-8", newline="")
-        if band_files(image.path) or image.path.suffix.lower() == ".vrt":
-            uncopied += 1
+    stems = _write_texts(folder, labels, "{split}/labelTxt", line)
+    for image in progress_bar(labels.images, "copying", unit="image"):
+        stem = _made(folder / _split_of(image) / "images") / stems[image.path]
+        if band_files(image.path) or image.path.suffix.lower() not in _ONE_FILE_SUFFIXES:
+            _copy_as_rgb(image.path, stem, PixelSettings())
         else:
-            _copy_image(local_file(image.path), pictures / stem)
+            _copy_image(image.path, stem)
+    renamed = [f"cannot hold the class `{name}`: it is `{word}`" for name, word in words.items() if word != name]
+    return _losses(labels, stems) + renamed
+
+
+def _write_texts(folder: Path, labels: Labels, texts_in: str, line: Line) -> dict[Path, str]:
+    """Returns the stem that each image's files have."""
+    paths = [image.path for image in labels.images]
+    stems = dict(zip(paths, unique_names(path.stem for path in paths), strict=True))
+    for image in labels.images:
+        texts = _made(folder / texts_in.format(split=_split_of(image)).strip("/"))
+        lines = "".join(f"{line(label, image)}\n" for label in image.labels)
+        (texts / f"{stems[image.path]}.txt").write_text(lines, encoding="utf-8", newline="")
+    return stems
+
+
+def _losses(labels: Labels, stems: dict[Path, str]) -> list[str]:
     losses = labels.losses("outlines", "keypoints", "crowds", "points", "ignored regions", "images in two splits")
-    if renamed := sum(stem != image.path.stem for image, stem in zip(labels.images, stems, strict=True)):
+    if renamed := sum(stem != path.stem for path, stem in stems.items()):
         losses.append(f"cannot hold two images of one name: {renamed:,} have a number added")
-    if uncopied:
-        losses.append(f"cannot hold VRTs or scenes of band files: {uncopied:,} have their labels, but no image")
     return losses
 
 
-def _copy_image(image: Path, stem: Path) -> None:
+def _describe_splits(folder: Path, labels: Labels, copies: dict[Path, str]) -> dict[str, Any]:
+    """The entries of data.yaml, which needs a val. A split that is not one folder's images is written as a list."""
+    splits = {name: {image.path for image in labels.splits.get(name, ())} for name in SPLITS}
+    splits["val"] -= splits["train"]  # Ultralytics cannot split one scene by its ground
+    entries = {}
+    for name, paths in splits.items():
+        if paths and paths == {image.path for image in labels.images if _split_of(image) == name}:
+            entries[name] = f"images/{name}"
+        elif paths:
+            entries[name] = f"{name}.txt"
+            lines = "".join(f"./{copies[path]}\n" for path in sorted(paths))
+            (folder / entries[name]).write_text(lines, encoding="utf-8", errors="surrogateescape", newline="")
+    return {"train": entries["train"], "val": entries["train"]} | entries
+
+
+def _corners_within(label: Label, image: LabelledImage) -> list[float]:
+    """Ultralytics drops a whole image for a box that lies mostly beyond it."""
+    corners = np.reshape(corners_of(label), (4, 2))
+    size = image.width, image.height
+    if (corners < 0).any() or (corners > size).any():
+        corners = OrientedBoxes.from_labels(np.array([label.box]), [corners]).clip((0, 0, *size)).corners[0]
+    return list(corners.clip(0, size).ravel())
+
+
+def _suits_ultralytics(path: Path) -> bool:
+    """It keeps only the high byte of 16 bits, takes a TIFF's bands as they are stored, and knows no masks."""
+    if band_files(path) or path.suffix.lower() not in (".jpg", ".jpeg", ".png", ".tif", ".tiff", ".bmp", ".webp"):
+        return False
+    with Raster(path) as raster:
+        return raster.is_plain_picture
+
+
+def _copy_as_rgb(image: Path, stem: Path, pixels: PixelSettings) -> Path:
+    """As a GeoTIFF of the pixels that a model of three bands sees."""
+    copy = Path(f"{stem}.tif")
+    with Raster(image, pixels) as raster, create_geotiff(copy, raster.georeference, 3) as file:
+        rows = max(1, _STRIP_PIXELS // raster.width)
+        for y in range(0, raster.height, rows):
+            window = Window(0, y, raster.width, min(rows, raster.height - y))
+            file.write(raster.read(window).transpose(2, 0, 1), window=RasterioWindow(*window))
+    return copy
+
+
+def _made(folder: Path) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def _copy_image(image: Path, stem: Path) -> Path:
     """With the sidecars that place it. A link would let a tool that mends images in place change the user's own."""
+    image = local_file(image)
     suffix = image.suffix
     shutil.copyfile(image, f"{stem}{suffix}")
-    for ending in (f"{suffix}.aux.xml", f"{suffix}w", f"{suffix[:2]}{suffix[-1]}w", ".wld", ".prj", ".rpb", ".RPB"):
-        sidecar = image.with_name(image.stem + ending)
-        if sidecar.is_file() and sidecar.resolve().parent == image.resolve().parent:
+    sidecars = {ending: find_sidecar(image, ending) for ending in (".prj", ".rpb")}
+    sidecars |= {f"{suffix}.aux.xml": find_sidecar(image, ".aux.xml"), f"{suffix[:2]}{suffix[-1]}w": world_file(image)}
+    for ending, sidecar in sidecars.items():
+        if sidecar and sidecar.resolve().parent == image.resolve().parent:
             shutil.copyfile(sidecar, f"{stem}{ending}")
+    return Path(f"{stem}{suffix}")
 
 
 def _split_of(image: LabelledImage) -> str:
     """Of two, the one that is not trained on."""
     return next((split for split in reversed(SPLITS) if split in image.splits), "")
-
-
-@contextmanager
-def _replacing(path: Path, labels: Labels) -> Iterator[Path]:
-    """Yield a new folder, which takes the place of `path` once it is whole."""
-    if not any(image.labels for image in labels.images) and any(image.points for image in labels.images):
-        raise FileError(path, "cannot hold points, and the labels are nothing else; use .csv, .geojson or .gpkg")
-    path = path.resolve()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".rsd2-partial-", dir=path.parent) as scratch:
-        folder = Path(scratch) / "new"
-        folder.mkdir()
-        yield folder
-        (folder / FOLDER_MARK).write_text(labels.mark, encoding="utf-8")
-        check_folder(path)
-        if path.exists():
-            path.rename(Path(scratch) / "old")
-        folder.rename(path)

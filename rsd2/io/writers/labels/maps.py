@@ -1,6 +1,5 @@
 """Labels on the map: GeoJSON and GeoPackage. An object that lies on two images has a feature for each."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +7,11 @@ import shapely
 from rasterio.crs import CRS
 
 from rsd2.io.labels.layers import simple_polygons
+from rsd2.io.outputs import OutputFile
 from rsd2.io.rasters.georeference import Georeference
 from rsd2.io.rasters.raster import Raster
 from rsd2.io.writers import layers
+from rsd2.io.writers.geopackage import OutputLayers
 from rsd2.io.writers.labels.record import IGNORED, Labels, corners_of
 from rsd2.io.writers.output import Output
 from rsd2.io.writers.record import placed
@@ -41,18 +42,15 @@ class _ImageLabels(NamedTuple):
         return placed(_shapes(self.labels), self.georeference, crs)
 
 
-def write_map(path: Path, labels: Labels, layer: str) -> list[str]:
-    """A GeoJSON or, by the suffix, a layer of a GeoPackage, whose other layers stay."""
+def write_map(output: OutputFile | OutputLayers, labels: Labels, layer: str) -> list[str]:
+    """A GeoJSON, or a layer of a GeoPackage, whose other layers stay."""
     images = []
     for image in progress_bar(labels.images, "placing", unit="image", leave=False):
         with Raster(image.path) as raster:
-            Output(path).check_image(image.path, raster.georeference)
+            Output(output.path).check_image(image.path, raster.georeference)
             images.append(_ImageLabels(labels.name_of(image), raster.georeference, image.objects + image.ignored))
-    if path.suffix.lower() == ".gpkg":
-        layers.write_geopackage(path, images, layer, labels.mark)
-    else:
-        layers.write_geojson(path, images, layer, labels.mark, _DECIMALS)
-    losses = labels.losses("masks", "keypoints", "images with no objects", "splits")
+    layers.write_map(output, images, layer, labels.names, decimals=_DECIMALS)
+    losses = labels.losses("masks", "keypoints", "splits")
     if count := sum(_has_own_box(label, image) for image in labels.images for label in image.labels):
         losses.append(f"cannot hold both a box and an outline: {count:,} boxes become the bounds of their outlines")
     return losses

@@ -1,9 +1,10 @@
 """What every writer of labels is given, and how it tells what was lost."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from rsd2.io.provenance import Groups
 from rsd2.structures.labels import Label, LabelledImage
 
 IGNORED = "__ignore__"  # LabelMe's class for an ignored region, which rsd2 knows in any format
@@ -15,7 +16,13 @@ class Labels(NamedTuple):
     root: Path
     images: Sequence[LabelledImage]
     classes: Sequence[str]
-    mark: str  # says that rsd2 wrote the file
+    kind: str  # of output, which says that rsd2 wrote the file
+    splits: Mapping[str, Sequence[LabelledImage]] = {}  # those that training would use, for a format that needs some
+
+    @property
+    def names(self) -> Groups:
+        """Those of the images, for the output's record."""
+        return [[self.name_of(image)] for image in self.images]
 
     def name_of(self, image: LabelledImage) -> str:
         """Its path within the data's folder."""
@@ -50,7 +57,6 @@ _LOSSES: dict[str, tuple[Callable[[LabelledImage], int], str]] = {
     "difficult objects": (_labels_that(lambda label: label.difficult), "are written as ordinary ones"),
     "points": (lambda image: len(image.points), "are left out"),
     "ignored regions": (lambda image: len(image.ignored), "are left out"),
-    "images with no objects": (lambda image: not image.objects, "are left out"),
     "splits": (lambda image: bool(image.splits), "images lose theirs"),
     "images in two splits": (lambda image: len(image.splits) > 1, "are in just one"),
 }

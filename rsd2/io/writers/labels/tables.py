@@ -10,11 +10,9 @@ import numpy as np
 import shapely
 from pycocotools import mask
 
-from rsd2.io.converted import mark_beside
-from rsd2.io.files import atomic_path, write_text
 from rsd2.io.labels.csv_file import escape
-from rsd2.io.provenance import CSV_COLUMNS
 from rsd2.io.writers.labels.record import IGNORED, Labels, corners_of
+from rsd2.io.writers.record import CSV_COLUMNS
 from rsd2.structures.labels import Label
 from rsd2.structures.oriented import OrientedBoxes
 from rsd2.structures.points import Points
@@ -24,12 +22,7 @@ def write_csv(path: Path, labels: Labels) -> list[str]:
     """A row for each object: its upright bounds, then its corners if any box is rotated, and x, y if any is a point."""
     has_corners = labels.are_rotated
     has_points = any(image.points for image in labels.images)
-    if path.resolve().is_relative_to(labels.root.resolve()):
-        write_text(mark_beside(path), labels.mark)
-    with (
-        atomic_path(path) as scratch,
-        scratch.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file,
-    ):
+    with path.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(
             CSV_COLUMNS[:-1] + OrientedBoxes.table_columns * has_corners + Points.table_columns * has_points
@@ -44,7 +37,7 @@ def write_csv(path: Path, labels: Labels) -> list[str]:
                 if has_points:
                     row += _rounded(label.box[:2]) if is_point else ["", ""]
                 writer.writerow(row)
-    lost = "outlines", "keypoints", "crowds", "difficult objects", "ignored regions", "images with no objects", "splits"
+    lost = "outlines", "keypoints", "crowds", "difficult objects", "ignored regions", "splits"
     return labels.losses(*lost)
 
 
@@ -68,8 +61,8 @@ def write_coco(path: Path, labels: Labels) -> list[str]:
         for label in image.objects + image.ignored:
             links = {"id": len(annotations) + 1, "image_id": image_id, "category_id": ids[label.name or IGNORED]}
             annotations.append(links | _annotation(label))
-    content = {"info": {"description": labels.mark}, "categories": categories, "images": entries}
-    write_text(path, json.dumps(content | {"annotations": annotations}))
+    content = {"info": {"description": labels.kind}, "categories": categories, "images": entries}
+    path.write_text(json.dumps(content | {"annotations": annotations}), encoding="utf-8")
     return labels.losses("splits")
 
 

@@ -1,0 +1,59 @@
+"""Saved detections on a map, brought into the pixels of the images that are scored."""
+
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from rsd2.errors import FileError
+from rsd2.io.archives import local_file
+from rsd2.io.folder import ImageIndex
+from rsd2.io.labels.formats import geojson, geopackage
+from rsd2.io.labels.layers import Layer
+from rsd2.io.labels.placing import Atlas, centred_on
+from rsd2.io.labels.text import TextReader
+from rsd2.io.layer_records import read_layer_records
+from rsd2.io.provenance import DETECTIONS
+from rsd2.io.rasters.footprints import read_place
+
+
+def detection_layers(path: Path, wanted: str, text: TextReader) -> list[Layer]:
+    """The `wanted` layer or else rsd2's detections, in all their CRSs. If there are none, the file's only layer."""
+    if path.suffix.lower() != ".gpkg":
+        return geojson.layers(path, text)
+    local_file(path).stat()  # or SQLite would only say that it cannot open it
+    records = read_layer_records(local_file(path))
+    own = [name for name, record in records.items() if record and record.kind == DETECTIONS]
+    stems = {name: re.sub(r"_epsg_\d+$", "", name).lower() for name in records}
+    names = [name for name in records if wanted.lower() in (name.lower(), stems[name])] if wanted else own or [*records]
+    if len({stems[name] for name in names}) != 1:
+        raise FileError(path, f"has the layers {', '.join(records) or 'none'}; name one, as in {path.name}:LAYER")
+    return geopackage.named_layers(path, names)
+
+
+def on_images(
+    layer: Layer, path: Path, images: Sequence[Path], index: ImageIndex
+) -> Iterator[tuple[Path, np.ndarray, np.ndarray]]:
+    """Each of the `images`, with the rows of its detections and their shapes in its pixels.
+
+    A detection counts on the image that it names. A map holds an object once, so it also counts on the sheets that were
+    joined with that one and hold its centre. One that names no image counts on every image that holds its centre.
+    """
+    names = [name if isinstance(name, str) else "" for name in layer.field("imagepath") or [""] * len(layer.shapes)]
+    groups = layer.record.images if layer.record else ()
+    group_of = {name: number for number, group in enumerate(groups) for name in group}
+    paths = {name: index.find(name, path) for name in {*names, *group_of} - {""}}
+    if not any(paths.values()):
+        names = [""] * len(names)
+    groups_of_images = {paths[name]: number for name, number in group_of.items()}
+    places = {image: place for image in images if (place := read_place(image))}
+    if not places:
+        raise FileError(path, "is a map, but the images have no georeference; score a .csv or a .json")
+    for image, rows, shapes in Atlas(places).place(layer.shapes, layer.crs, path):
+        group = groups_of_images.get(image, -1)
+        is_own = np.array([paths.get(names[row]) == image for row in rows])
+        is_joined = np.array([not names[row] or group_of.get(names[row]) == group for row in rows])
+        is_kept = is_own | (is_joined & centred_on(shapely.bounds(shapes), places[image].width, places[image].height))
+        yield image, rows[is_kept], shapes[is_kept]

@@ -1,0 +1,4 @@
+train: images
+val: images
+names:
+  0: car
