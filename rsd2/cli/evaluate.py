@@ -48,7 +48,8 @@ def run(args: Namespace) -> None:
     """Print the scores."""
     from rsd2.evaluation.scores import format_chip_scores, format_scores
 
-    keep_freed_memory()
+    if not args.detections:  # it serves only a network
+        keep_freed_memory()
     unwritten = None
     try:
         scores = rsd2.evaluate(

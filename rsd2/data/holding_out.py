@@ -12,8 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from rsd2.data.blocks import split_by_blocks
-from rsd2.data.shared_ground import SharedGround, less
+from rsd2.data.shared_ground import SharedGround
 from rsd2.io.folder import fold
+from rsd2.io.labels.coverage import ground_of, less
 from rsd2.io.labels.given_splits import EXPORT_TAG
 from rsd2.structures.labels import LabelledImage
 
@@ -130,9 +131,10 @@ def _by_blocks(ground: SharedGround) -> dict[str, list[LabelledImage]] | None:
     best = max(range(len(images)), key=lambda number: len(images[number].objects))
     if not (sides := split_by_blocks(images[best], VAL_SHARE)):
         return None
-    area = sides["val"][0].area
+    copies, overlapping = ({*pairs[pairs[:, 0] == best, 1].tolist()} for pairs in (ground.copies, ground.touches))
     for number, image in enumerate(images):
-        if number != best and np.isfinite(ground.footprints.corners[[best, number]]).all():
-            sides["train"].append(less(image, ground.footprints.carry(area, best, number)))
-    sides["train"] = [image for image in sides["train"] if not image.area.is_empty]
+        if number in overlapping:
+            image = less(image, ground.footprints.carry(sides["val"][0].area, best, number))
+        if number != best and number not in copies and not ground_of(image).is_empty:
+            sides["train"].append(image)
     return sides

@@ -11,7 +11,7 @@ import shapely
 
 from rsd2.data.copies import find_copies
 from rsd2.data.splits import plain_stem, scene_of
-from rsd2.io.labels.coverage import LARGE_SCENE, ground_of, within
+from rsd2.io.labels.coverage import LARGE_SCENE, ground_of, less
 from rsd2.io.labels.given_splits import splits_in_name
 from rsd2.io.rasters.footprints import SQUARE, Footprints, read_place
 from rsd2.progress_bar import progress_bar
@@ -29,7 +29,8 @@ class SharedGround:
         footprints: on the map, or for tiles whose names end in their offsets, in their scene.
         scenes: the numbers of each scene's tiles, by their names, where no georeference tells better.
         copies: the pairs that are one image.
-        overlaps: the pairs that share ground, but for large scenes that only meet at their edges.
+        touches: the pairs that share any ground.
+        overlaps: those, but for large scenes that only meet at their edges.
     """
 
     def __init__(self, images: Sequence[LabelledImage]) -> None:
@@ -51,7 +52,7 @@ class SharedGround:
         is_large = np.array([image.width * image.height >= LARGE_SCENE for image in images])
         firm = pairs[(shares > _SLIGHT) | ~is_large[pairs[:, 0]]]
         self.overlaps = np.vstack([firm, firm[:, ::-1]])
-        self._all_overlaps = pairs
+        self.touches = pairs
 
     def unseen(self, held_out: Sequence[int], trained: Collection[int]) -> list[LabelledImage]:
         """The `held_out` images, less the ground that the `trained` ones show."""
@@ -60,7 +61,7 @@ class SharedGround:
         links = np.vstack([self.copies, self.overlaps])
         seen = {*trained, *links[is_trained[links[:, 1]], 0].tolist()}
         edges = defaultdict(list)
-        for own, other in self._all_overlaps[is_trained[self._all_overlaps[:, 1]]].tolist():
+        for own, other in self.touches[is_trained[self.touches[:, 1]]].tolist():
             if own not in seen:
                 edges[own].append(self.footprints.carry(ground_of(self.images[other]), other, own))
         images = [(self.images[number], edges.get(number)) for number in held_out if number not in seen]
@@ -85,12 +86,6 @@ class SharedGround:
             self.footprints.corners[tiles] = np.pad(offsets[:, None] + SQUARE * side, ((0, 0), (0, 0), (0, 1)))
             self.footprints.sizes[tiles] = side
             self.footprints.frames[tiles] = f"scene {tiles[0]}"
-
-
-def less(image: LabelledImage, shape: shapely.Geometry) -> LabelledImage:
-    """The image without the ground within `shape`, in its pixels."""
-    parts = shapely.get_parts(shapely.get_parts(ground_of(image) - shape))
-    return within(image, shapely.MultiPolygon(list(parts[shapely.area(parts) > 0])))
 
 
 def _scene(path: Path) -> tuple[str, ...] | None:

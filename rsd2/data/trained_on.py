@@ -13,7 +13,8 @@ from typing import Any
 import shapely
 
 from rsd2.data.copies import fingerprint
-from rsd2.data.shared_ground import SharedGround, less
+from rsd2.data.shared_ground import SharedGround
+from rsd2.io.labels.coverage import less
 from rsd2.progress_bar import progress_bar
 from rsd2.structures.labels import LabelledImage
 
@@ -30,14 +31,14 @@ def describe_training(records: Sequence[dict[str, Any]], earlier: Mapping[str, s
 
 def never_trained_on(
     images: Sequence[LabelledImage], folder: Sequence[LabelledImage], listed: Mapping[str, str]
-) -> list[LabelledImage]:
-    """The `images`, less the listed ones, and less the ground of any in their `folder` that is listed."""
+) -> list[LabelledImage] | None:
+    """The `images`, less the ground of any in their `folder` that is listed. None if none there is."""
     seen: dict[Path, shapely.Geometry | None] = {}
     for image in progress_bar(folder if listed else (), "checking", unit="image", leave=False):
         for key in listed.keys() & _keys(image.path):
             seen[image.path] = _area(listed[key])
     if not seen:
-        return list(images)
+        return None
     whole = [image for image in folder if image.path in seen and seen[image.path] is None]
     others = [
         less(image, seen[image.path]) if image.path in seen else image

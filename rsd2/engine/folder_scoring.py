@@ -40,7 +40,7 @@ class LabelledSplit(NamedTuple):
     name: str
     images: list[LabelledImage]
     radius: Radius | None = None  # within which points are paired, if the user gave one
-    is_default: bool = False  # whether the user named no split
+    pool: Sequence[LabelledImage] = ()  # of which a model's unseen images take their place. Empty: they stay
 
     @classmethod
     def read(
@@ -50,24 +50,25 @@ class LabelledSplit(NamedTuple):
         dataset = read_dataset(path, options).renamed(rename)
         dataset.log_problems()
         default = next((given for given in ("test", "val") if given in dataset.given_splits), "all")
-        # What the folder calls val, whatever training would make of it: a model's own file says what that has seen.
-        images = dataset.given_splits[default] if not name and default != "all" else dataset.split(name or default)
-        return cls(path, dataset, name or default, images, radius, is_default=not name)
+        given = dataset.given_splits
+        if not name:  # as the folder has it, whatever training made of it: a model's own file says what that has seen
+            images = given.get(default, dataset.images)
+            return cls(path, dataset, default, images, radius, images)
+        is_seeded_val = name == "val" and not {"train", "val"} <= given.keys()
+        pool = given.get("train") or given.get("val") or dataset.images
+        return cls(path, dataset, name, dataset.split(name), radius, pool if is_seeded_val else ())
 
     def unseen_by(self, listed: Mapping[str, str]) -> "LabelledSplit":
-        """Less what a model has trained on, unless the user named the split. `listed` is as in its file."""
-        images = never_trained_on(self.images, self.dataset.images, listed) if self.is_default else self.images
+        """If a model has trained on some of the pool, the rest of that. `listed` is as in its file."""
+        images = never_trained_on(self.pool, self.dataset.images, listed) if self.pool else None
+        if images is None:
+            return self
         if not images:
-            raise FileError(
-                self.path, f"the model trained on all of it. To score it all the same, give --split {self.name}"
-            )
+            raise FileError(self.path, "the model trained on all of it. To score it all the same, give --split all")
         if len(images) < len(self.images):
-            logger.warning(
-                "Scoring %d of %d images, since the model trained on the ground of the others",
-                len(images),
-                len(self.images),
-            )
-        if self.name != "all" or list(map(id, images)) == list(map(id, self.images)):
+            message = "Scoring %d of %d images, since the model trained on the ground of the others"
+            logger.warning(message, len(images), len(self.images))
+        if self.name != "all":
             return self._replace(images=images)
         is_val = [image.path for image in images] == [image.path for image in self.dataset.splits["val"]]
         return self._replace(name="val" if is_val else "unseen", images=images)
@@ -143,7 +144,7 @@ def _trained_on(content: dict[str, Any], path: Path, split: LabelledSplit) -> Ma
     from rsd2.config import trained_config
     from rsd2.io.model_file import trained_on
 
-    if (listed := trained_on(content)) is not None or not (content and split.is_default):
+    if (listed := trained_on(content)) is not None or not (content and split.pool):
         return listed or {}
     folder = trained_config(content, path).DATASETS.FOLDER
     names = {PureWindowsPath(name).name for name in (folder.PATH, *folder.MORE_PATHS) if name}

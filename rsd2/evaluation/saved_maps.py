@@ -18,6 +18,8 @@ from rsd2.io.layer_records import read_layer_records
 from rsd2.io.provenance import DETECTIONS
 from rsd2.io.rasters.footprints import read_place
 
+_AT_ONCE = 10_000  # shapes, which bounds the memory of their copies
+
 
 def detection_layers(path: Path, wanted: str, text: TextReader) -> list[Layer]:
     """The `wanted` layer or else rsd2's detections, in all their CRSs. If there are none, the file's only layer."""
@@ -51,9 +53,13 @@ def on_images(
     places = {image: place for image in images if (place := read_place(image))}
     if not places:
         raise FileError(path, "is a map, but the images have no georeference; score a .csv or a .json")
-    for image, rows, shapes in Atlas(places).place(layer.shapes, layer.crs, path):
-        group = groups_of_images.get(image, -1)
-        is_own = np.array([paths.get(names[row]) == image for row in rows])
-        is_joined = np.array([not names[row] or group_of.get(names[row]) == group for row in rows])
-        is_kept = is_own | (is_joined & centred_on(shapely.bounds(shapes), places[image].width, places[image].height))
-        yield image, rows[is_kept], shapes[is_kept]
+    atlas = Atlas(places)
+    for start in range(0, len(names), _AT_ONCE):
+        for image, rows, shapes in atlas.place(layer.shapes[start : start + _AT_ONCE], layer.crs, path):
+            rows = rows + start
+            group = groups_of_images.get(image, -1)
+            is_own = np.array([paths.get(names[row]) == image for row in rows])
+            is_joined = np.array([not names[row] or group_of.get(names[row]) == group for row in rows])
+            is_centred = centred_on(shapely.bounds(shapes), places[image].width, places[image].height)
+            is_kept = is_own | (is_joined & is_centred)
+            yield image, rows[is_kept], shapes[is_kept]

@@ -45,6 +45,7 @@ SCORE_KEY = "MODEL.ROI_HEADS.SCORE_THRESH_TEST"
 _LARGEST_WHOLE = 1.5  # times a tile's side. Tiles are smaller than a whole image may be, since two run at once
 _LARGEST_TILE = 6144  # scene pixels
 _GPU_BATCH = 4
+_NO_LIMIT = 1_000_000  # detections in a tile
 _ALONE = Surroundings()
 
 Alter = Callable[[np.ndarray, Window], np.ndarray]
@@ -306,7 +307,7 @@ def load_detector(
     """The detector in a model file, with config overrides as KEY, value, KEY, value...
 
     Args:
-        counting: keep only what reaches the model's own thresholds.
+        counting: keep all that reaches the model's own thresholds, and nothing else.
         config: for a file of weights that carries none, or in place of its own.
         labels: the classes of the data to be scored, which such a model may take as its own.
     """
@@ -320,6 +321,8 @@ def load_detector(
         raise Rsd2Error(f"the model has {head.NUM_CLASSES} classes, but the names are {cfg.MODEL.CLASS_NAMES}")
     cfg.MODEL.CLASS_NAMES = [str(name) for name in cfg.MODEL.CLASS_NAMES]
     thresholds = thresholds_of(cfg) if counting else []
+    if counting and "TEST.DETECTIONS_PER_IMAGE" not in opts[::2]:  # Detectron2's 100 would cut a car park's count short
+        cfg.TEST.DETECTIONS_PER_IMAGE = max(cfg.TEST.DETECTIONS_PER_IMAGE, _NO_LIMIT)
     if thresholds:
         head.SCORE_THRESH_TEST = float(min(thresholds))
     elif SCORE_KEY in opts[::2]:  # rsd2's one key for it, whichever the model reads

@@ -133,6 +133,13 @@ def test_every_class_is_in_train(tmp_path):
     assert val <= train and 2 <= len(other) <= 6
 
 
+def test_if_each_image_has_a_class_of_its_own_val_is_blocks_of_one(tmp_path):
+    text = "".join(f"car {x} {y} {x + 20} {y + 20}\n" for x in range(40, 1400, 150) for y in range(40, 1400, 150))
+    chip(tmp_path, "large", 0, 0, side=1500, text=text)
+    write_files(photos(tmp_path, ["photo"]), {"photo.txt": "boat 2 2 12 12"})
+    assert sides(tmp_path) == [{"large", "photo"}, {"large"}]
+
+
 @given(seed=st.integers(0, 999), count=st.integers(1, 30))
 def test_no_group_is_parted_and_no_overlap_crosses(seed, count):
     random = np.random.default_rng(seed)

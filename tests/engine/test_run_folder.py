@@ -128,6 +128,7 @@ def test_a_model_of_the_release_keeps_the_split_that_it_had(tmp_path):
     for image in val:
         image.path.with_suffix(".txt").write_text("".join(f"car {x} 5 {x + 8} 15\n" for x in range(0, 50, 10)))
     assert rsd2.evaluate("data", "run/model_final.pth")["objects"] == 5 * len(val)
+    assert rsd2.evaluate("data", "run/model_final.pth", split="val")["objects"] == 5 * len(val)
     assert rsd2.train("data", "run", resume=True, opts=["SOLVER.MAX_ITER", 2]).scores["objects"] == 5 * len(val)
 
 

@@ -27,7 +27,7 @@ def tarred(files, kind=tarfile.REGTYPE):
 
 
 def names(root, **options):
-    return sorted(str(path.relative_to(root)) for path in list_folder(root, **options).files)
+    return sorted(path.relative_to(root).as_posix() for path in list_folder(root, **options).files)
 
 
 def test_files_within_archives_within_archives_have_paths(tmp_path):
@@ -52,7 +52,7 @@ def test_a_folders_archives_are_read_unless_they_are_unpacked_there_or_hold_no_i
 
 def test_a_damaged_archive_within_one_is_passed_over_with_a_word(tmp_path, caplog):
     write_files(tmp_path, {"a.zip": zipped({"a.txt": b"", "manual.zip": b"PK"})})
-    assert names(tmp_path / "a.zip") == ["a.txt"] and "a.zip/manual.zip: cannot be unpacked" in caplog.text
+    assert names(tmp_path / "a.zip") == ["a.txt"] and "manual.zip: cannot be unpacked" in caplog.text
 
 
 def nested(depth):

@@ -21,7 +21,7 @@ def band(path, value, metres=10, east=500_000):
 
 
 def images(root):
-    return [str(path.relative_to(root)) for path in list_folder(root).images.paths]
+    return [path.relative_to(root).as_posix() for path in list_folder(root).images.paths]
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,8 @@ def test_every_way_to_give_a_threshold_reaches_the_model(kind, head, photo, tmp_
     write_stock_model(tmp_path, kind)
     scores = predict(tmp_path, photo, score_threshold=0).found.scores
     threshold = float(scores[4] + scores[5]) / 2
-    assert len(predict(tmp_path, photo).found.scores) == (scores > 0.3).sum()
+    limit = ["TEST.DETECTIONS_PER_IMAGE", len(scores)]
+    assert len(predict(tmp_path, photo, opts=limit).found.scores) == (scores > 0.3).sum()
     assert len(predict(tmp_path, photo, score_threshold=threshold).found.scores) == 5
     assert len(predict(tmp_path, photo, opts=[f"MODEL.{head}.SCORE_THRESH_TEST", threshold]).found.scores) == 5
     (tmp_path / "their.yaml").rename(tmp_path / "middle.yaml")
@@ -163,3 +164,11 @@ def test_a_model_that_would_run_wrongly_is_refused(options, message, photo, tmp_
     write_stock_model(tmp_path, "faster")
     with pytest.raises(Rsd2Error, match=message):
         rsd2.predict(photo, **{"model": tmp_path / "their.pth", "config_file": tmp_path / "their.yaml"} | options)
+
+
+def test_the_configs_limit_on_detections_cuts_no_count_short(photo, tmp_path):
+    write_stock_model(tmp_path, "faster")
+    settings = "MODEL: {ROI_HEADS: {SCORE_THRESH_TEST: 0.01}}\nTEST: {DETECTIONS_PER_IMAGE: 3}"
+    (tmp_path / "their.yaml").write_text(f"_BASE_: base.yaml\n{settings}")
+    limited = predict(tmp_path, photo, runtime="torch", opts=["TEST.DETECTIONS_PER_IMAGE", 3])
+    assert len(predict(tmp_path, photo, runtime="torch").points) > len(limited.points) == 3

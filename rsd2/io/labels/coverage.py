@@ -50,6 +50,12 @@ def ground_of(image: LabelledImage) -> shapely.Geometry:
     return shapely.box(0, 0, image.width, image.height) if image.area is None else image.area
 
 
+def less(image: LabelledImage, shape: shapely.Geometry) -> LabelledImage:
+    """The image without the ground within `shape`, in its pixels."""
+    parts = shapely.get_parts(shapely.get_parts(ground_of(image) - shape))
+    return within(image, shapely.MultiPolygon(list(parts[shapely.area(parts) > 0])))
+
+
 def corners_of_boxes(labels: list[Label]) -> np.ndarray:
     """(N, 2, 2): the least and the greatest corner of each."""
     return np.fromiter(chain.from_iterable(label.box for label in labels), float).reshape(-1, 2, 2)
@@ -101,7 +107,7 @@ def limit_to_areas(reading: Reading, areas: dict[Path, shapely.Geometry]) -> Non
 def report_partly_labelled(reading: Reading) -> None:
     """Note each large scene whose labels bunch in a small part of it, as objects that were scattered would not."""
     for image in reading.images.values() if reading.is_on_the_map or len(reading.images) <= _FEW_SCENES else ():
-        if image.width * image.height < LARGE_SCENE or not image.objects:
+        if image.width * image.height < LARGE_SCENE or not image.objects or image.area is not None:
             continue
         cells = (centers_of(image.objects) / (image.width, image.height) * _CELLS).astype(int).clip(max=_CELLS - 1)
         share = len(np.unique(cells @ (1, _CELLS))) / _CELLS**2

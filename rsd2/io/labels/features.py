@@ -32,6 +32,7 @@ from rsd2.structures.upright import UprightBoxes
 
 _WEAK_FIELDS = ("name", "type")  # in map data they are often sparse, and `name` is often a place's own
 _FLAGS = {"difficult": ("difficult",), "crowd": ("iscrowd", "crowd"), "ignored": ("ignore", "ignored")}
+_AT_ONCE = 10_000  # features, since shapely copies each for its parts and again for its ring
 _GRAZING = 0.1  # of a shape's box
 _MISSING = Path()  # stands for an image that a feature names, and that is not there
 _STRAIGHT = 0.01  # pixels by which a vertex may lie off a side, and be no corner
@@ -95,7 +96,12 @@ def _draw(drawing: Drawing, layer: Layer, images: _Images) -> None:
     for (path, indices, in_pixels), is_own in zip(placed, _are_objects(placed, len(shapes), images), strict=True):
         is_placed[indices] = True
         rows = features[indices].tolist()
-        labels = _labels(in_pixels, [names[row] for row in rows], [places[row] for row in rows])
+        labels = []
+        for start in range(0, len(rows), _AT_ONCE):
+            part = rows[start : start + _AT_ONCE]
+            labels += _labels(
+                in_pixels[start : start + _AT_ONCE], [names[row] for row in part], [places[row] for row in part]
+            )
         for flag, values in flags.items():
             labels = [_flagged(label, flag, values[row]) for label, row in zip(labels, rows, strict=True)]
         for row in np.flatnonzero(~is_own).tolist():

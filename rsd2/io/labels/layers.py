@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -149,10 +150,17 @@ def read_with_gdal(path: Path, start: bytes, wanted: Callable[[list[str]], list[
             warnings.simplefilter("ignore")  # about repeated ids and the like, which do not matter here
             for name in wanted([str(name) for name, kind in pyogrio.list_layers(source) if kind]):
                 meta, _, geometry, columns = pyogrio.raw.read(source, name, force_2d=True, datetime_as_string=True)
-                fields = {title: values.tolist() for title, values in zip(meta["fields"], columns, strict=True)}
+                fields = {
+                    title: _interned(values.tolist()) for title, values in zip(meta["fields"], columns, strict=True)
+                }
                 is_undefined = not meta["crs"] or re.match(r'\w+\["Undefined (Cartesian |geographic )?SRS', meta["crs"])
                 crs = None if is_undefined else parse_crs(meta["crs"], path)
                 layers.append(Layer(shapely.from_wkb(geometry, on_invalid="ignore"), fields, crs, name))
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, UnicodeError) as error:
         raise FileError(path, f"cannot read the features: {str(error).replace(source, path.name)}") from error
     return layers
+
+
+def _interned(values: list[Any]) -> list[Any]:
+    """A class or an image's path is repeated for each feature, and need be held only once."""
+    return [sys.intern(value) if type(value) is str else value for value in values]

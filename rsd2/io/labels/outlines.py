@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import shapely
 
+from rsd2.io.labels.coverage import centers_of, ground_of, less
 from rsd2.io.labels.given_splits import splits_in_name
 from rsd2.io.labels.layers import Drawing, names_an_outline, split_layer
 from rsd2.io.labels.reading import Reading
@@ -39,6 +40,19 @@ def settle(readings: Sequence[Reading]) -> None:
         for path, drawings in groupby(kept, lambda drawing: drawing.path):
             _add(reading, path, list(drawings))
         reading.drawings = []
+        if not reading.options.area and reading.options.version > 1:
+            _keep_within(reading, list(filter(_is_named, outlines)))
+
+
+def _keep_within(reading: Reading, outlines: list[Drawing]) -> None:
+    """An outline such as `aoi` that holds all of an image's labels is its labelled area. The rest is no background."""
+    for path, image in reading.images.items() if outlines else ():
+        rings = [ring for outline in outlines for label in outline.labels.get(path, ()) for ring in label.outline or ()]
+        if rings and image.objects:
+            shapes = shapely.make_valid([shapely.Polygon(np.reshape(ring, (-1, 2))) for ring in rings])
+            outside = ground_of(image) - shapely.union_all(shapes)
+            if not outside.is_empty and not shapely.intersects_xy(outside, centers_of(image.objects)).any():
+                reading.images[path] = less(image, outside)
 
 
 class _Judge:

@@ -168,3 +168,12 @@ def test_finding_one_of_many_namesakes_looks_at_no_others(tmp_path, monkeypatch,
     monkeypatch.setattr(folder, "_words", lambda path: calls.append(path) or words(path))
     assert [index.find(reference.format(n), tmp_path / source.format(n)) for n in range(200)] == paths
     assert len(calls) <= 5 * 200
+
+
+def test_an_outline_that_holds_all_labels_of_an_image_is_its_labelled_area():
+    sheet("data/a.tif")
+    sheet("data/b.tif", 100)
+    draw("data/labels.gpkg", [(60, 5, 70, 15), (110, 5, 120, 15), (180, 80, 190, 90)])
+    draw("data/aoi.gpkg", [(50, 0, 150, 50)], label=[""])
+    first, second = read_dataset("data").images
+    assert (first.area.bounds, second.area, len(second.labels)) == ((50, 0, 100, 50), None, 2)

@@ -142,7 +142,7 @@ def test_a_file_that_is_not_what_it_is_called(tmp_path, name):
 
 
 @pytest.mark.parametrize(("name", "suffix"), [*MAP_FORMATS.items(), ("wkt", ".csv")])
-@pytest.mark.parametrize("stem", ["labels", "a!b#c?", os.fsdecode(b"caf\xe9")])
+@pytest.mark.parametrize("stem", ["labels", "a!b#c;"] + ["a?", "caf\udce9"] * (os.name != "nt"))
 def test_each_kind_of_shape_in_each_format_at_any_path(tmp_path, name, suffix, stem):
     turned = shapely.affinity.rotate(polygon((40, 40, 60, 50)), 30)
     shapes = [polygon((10, 20, 30, 50)), turned.segmentize(2), polygon((70, 70, 80, 90)) | polygon((85, 70, 90, 75))]
