@@ -19,8 +19,8 @@ from rsd2.data.dicts import to_dicts
 from rsd2.evaluation.comparison import Comparison
 from rsd2.evaluation.scores import score_detections
 from rsd2.io.rasters.raster import Raster
-from rsd2.scene.merging import merge_tiles
-from rsd2.scene.tiling import Tiling
+from rsd2.scene.tiles.merging import merge_tiles
+from rsd2.scene.tiles.tiling import Tiling
 from rsd2.structures.detections import Detections
 from rsd2.structures.labels import LabelledImage
 

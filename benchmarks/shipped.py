@@ -24,7 +24,7 @@ import rsd2
 from rsd2.data.dataset import read_dataset
 
 DATA = Path(os.environ.get("DETECTRON2_DATASETS", "datasets"))
-FIRST_MODEL = rsd2.SHIPPED_MODEL.with_name("nwpu.pth")
+FIRST_MODEL = Path(__file__).parents[1] / "projects/Fusion/nwpu.pth"
 LOW_THRESHOLD = 0.01
 SCENE_SIDE = 5000
 

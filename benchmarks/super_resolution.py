@@ -13,10 +13,10 @@ from detectron2.modeling import build_model
 from timing import median_seconds
 
 import rsd2
+from rsd2.config.model_files import read_model_file
 from rsd2.data.augmentations.low_resolution import downscale
 from rsd2.data.catalog import load_registered
 from rsd2.data.settings import to_model_input
-from rsd2.io.model_file import read_model_file
 from rsd2.io.rasters.raster import Raster
 from rsd2.memory import keep_freed_memory
 

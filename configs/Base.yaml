@@ -1,5 +1,5 @@
 # Detectron2's defaults suit COCO. These suit overhead imagery: many small objects, and no resizing.
-RSD2_VERSION: 1
+RSD2_VERSION: 2
 VERSION: 2
 SEED: 0
 INPUT:

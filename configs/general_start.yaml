@@ -1,7 +1,7 @@
 # The first of the two runs that make the shipped model. general.yaml is the second.
 _BASE_: CoarseToFine/cpu.yaml
 MODEL:
-  WEIGHTS: rsd2/models/nwpu.pth
+  WEIGHTS: projects/Fusion/nwpu.pth
   # Metres, in the order of the classes. They are wide, so that they rule out only what cannot be.
   GROUND_SIDES:
     - [2, 200]  # airplane

@@ -1,6 +1,6 @@
-# rsd2/models/nwpu.pth, from which general.yaml starts: the fusion detector of default.yaml, trained for longer on
-# larger and more varied crops. It was the shipped model of rsd2 0.1, and keeps its name for the configs that build on it.
-_BASE_: default.yaml
+# This trains projects/Fusion/nwpu.pth, from which the shipped model starts. It has larger and more varied crops than
+# its base, and more steps.
+_BASE_: Fusion/tuned.yaml
 DATASETS:
   TRAIN: [nwpu_vhr10_outlined_trainval]
 INPUT:

@@ -3,18 +3,18 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from rsd2.api import Run, convert, evaluate, export, inspect, train
+from rsd2.api import Model, Run, convert, evaluate, export, inspect, predict, train
 from rsd2.arguments import SHIPPED_MODEL
 from rsd2.errors import Rsd2Error
 
 if TYPE_CHECKING:
     from rsd2 import data, ops
-    from rsd2.config import add_rsd2_config, load_config
-    from rsd2.scene.prediction import predict
+    from rsd2.config.loading import add_rsd2_config, load_config
 
 __version__ = "0.1.0"
 __all__ = [
     "SHIPPED_MODEL",
+    "Model",
     "Rsd2Error",
     "Run",
     "add_rsd2_config",
@@ -35,9 +35,7 @@ def __getattr__(name: str) -> Any:
     if name in ("data", "ops"):
         return import_module(f"rsd2.{name}")
     if name in ("add_rsd2_config", "load_config"):
-        return getattr(import_module("rsd2.install").import_with_detectron2("rsd2.config"), name)
-    if name == "predict":
-        return import_module("rsd2.api").predict
+        return getattr(import_module("rsd2.install").import_with_detectron2("rsd2.config.loading"), name)
     raise AttributeError(f"module 'rsd2' has no attribute {name!r}")
 
 

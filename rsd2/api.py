@@ -4,19 +4,19 @@ Each checks its arguments and hands over to the package that does the work. It i
 called, so that `import rsd2` is quick and needs neither torch nor Detectron2.
 """
 
-import functools
 import numbers
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from rsd2.arguments import (
     DEFAULT_RECIPE,
     GEOMETRY_NAMES,
     SUPER_RESOLVE_CHOICES,
+    as_class_names,
     as_model,
     as_names,
     as_optional_path,
@@ -28,12 +28,17 @@ from rsd2.arguments import (
     require_positive,
     require_type,
 )
-from rsd2.errors import FileError, Rsd2Error, require_choice
-from rsd2.install import import_with_detectron2, require_detectron2
-from rsd2.isolation import explaining_gpu_errors, keeping_torch_state, library_call
+from rsd2.errors import FileError, Rsd2Error, explaining_gpu_errors, require_choice, require_share
+from rsd2.install import require_detectron2
+from rsd2.isolation import keeping_torch_state, library_call
 
 if TYPE_CHECKING:
-    from rsd2.io.labels.reading import ReadOptions
+    from geopandas import GeoDataFrame
+
+    from rsd2.io.labels.options import ReadOptions
+    from rsd2.scene.result import Results
+
+Shapes: TypeAlias = "str | Path | GeoDataFrame"
 
 
 @dataclass(frozen=True)
@@ -52,18 +57,20 @@ def inspect(
     format: str | None = None,
     encoding: str | None = None,
     label_field: str | None = None,
-    area: str | Path | None = None,
+    area: "Shapes | None" = None,
+    labels: "Shapes | None" = None,
     sheet: str | Path | None = None,
     overwrite: bool = False,
 ) -> dict[str, Any]:
     """Read a folder of images and labels, and say what it holds, as `rsd2 inspect` does.
 
     Args:
-        data: the folder, or one label file.
+        data: the folder, one label file, or a GeoDataFrame with an `image_path`. Imagery with no labels is described.
         format: the labels' format, such as "coco" or "yolo". By default it is detected.
         encoding: of label files that are not Unicode, such as "cp1251".
         label_field: the column or attribute that holds the class.
-        area: a GIS file, or "FILE:LAYER", with the polygons within which all is labelled. The rest is left out.
+        area: a GIS file, "FILE:LAYER" or a GeoDataFrame, with the polygons within which all is labelled.
+        labels: a label file or a GeoDataFrame, for the images in `data`.
         sheet: a .png or .jpg file, for a contact sheet of images with their labels.
         overwrite: replace the sheet even if rsd2 did not write it, or if it has been changed since.
 
@@ -77,19 +84,19 @@ def inspect(
         >>> summary["problems"]
         []
     """
-    from rsd2.data.dataset import read_dataset
+    from rsd2.data.imagery import read_labels_or_imagery
     from rsd2.data.summary import summarize
 
-    data = as_path("data", data)
-    options = _read_options(format, encoding, label_field, area)
+    data, labels = _data_and_labels(data, labels)
+    options = _read_options(format, encoding, label_field, area, labels)
     if sheet is None:
-        return summarize(read_dataset(data, options))
+        return summarize(read_labels_or_imagery(as_path("data", data), options))
     from rsd2.visualization.contact_sheet import save_contact_sheet
     from rsd2.visualization.pictures import picture_file
 
     output = picture_file(as_path("sheet", sheet), overwrite)
     with output.claimed():
-        dataset = read_dataset(data, options)
+        dataset = read_labels_or_imagery(as_path("data", data), options)
         save_contact_sheet(dataset, output)
     return summarize(dataset)
 
@@ -108,7 +115,8 @@ def train(
     format: str | None = None,
     encoding: str | None = None,
     label_field: str | None = None,
-    area: str | Path | None = None,
+    area: "Shapes | None" = None,
+    labels: "Shapes | None" = None,
     geometry: str | None = None,
     super_resolve: str | None = None,
     rename: Mapping[str, str] | None = None,
@@ -117,7 +125,7 @@ def train(
 
     Args:
         data: the folder, or one label file; or a list of them, each of which answers only for its own classes.
-            `format`, `encoding`, `label_field` and `area` are as in `inspect`.
+            `format`, `encoding`, `label_field`, `area` and `labels` are as in `inspect`.
         output: a folder for the model, the report and the logs.
         minutes: fit the number of steps to about this time. By default the config sets them.
         opts: overrides of the config, as KEY, value, KEY, value...
@@ -145,11 +153,12 @@ def train(
         True
     """
     started = time.monotonic()
+    data, labels = _data_and_labels(data, labels)
     paths = as_paths("data", data)
+    if labels is not None and len(paths) > 1:
+        raise Rsd2Error("labels go with one folder, but data has several")
     output = as_path("output", output)
     opts = as_opts(opts)
-    if "OUTPUT_DIR" in opts[::2]:  # an override wins, here as everywhere
-        output = as_path("OUTPUT_DIR", opts[2 * opts[::2].index("OUTPUT_DIR") + 1])
     require_positive("minutes", minutes)
     if geometry is not None:
         require_choice("geometry", geometry, GEOMETRY_NAMES)
@@ -160,12 +169,15 @@ def train(
     require_at_most_one(resume=resume, overwrite=overwrite)
     recipe = as_model("start_from", start_from) if start_from else as_path("config_file", config_file or DEFAULT_RECIPE)
     with _using_torch():
+        from rsd2.config.overrides import overrides_of
         from rsd2.data.folders import Folders
-        from rsd2.engine.folder_training import Job, train_on_folder
-        from rsd2.engine.generator_training import train_with_generator
+        from rsd2.recipe.folder_training import Job, train_on_folder
+        from rsd2.recipe.generator_training import train_with_generator
 
+        output = as_path("OUTPUT_DIR", overrides_of(opts).get("OUTPUT_DIR", output))  # an override wins here too
+        options = _read_options(format, encoding, label_field, area, labels, lasting=True)
         job = Job(
-            Folders(paths, _read_options(format, encoding, label_field, area), [*as_names("rename", rename).items()]),
+            Folders(paths, options, [*as_names("rename", rename).items()]),
             output,
             recipe,
             opts,
@@ -186,7 +198,7 @@ def evaluate(
     data: str | Path,
     model: str | Path | None = None,
     *,
-    detections: str | Path | None = None,
+    detections: "Shapes | None" = None,
     split: str | None = None,
     occlusion: bool = False,
     rename: Mapping[str, str] | None = None,
@@ -195,7 +207,8 @@ def evaluate(
     format: str | None = None,
     encoding: str | None = None,
     label_field: str | None = None,
-    area: str | Path | None = None,
+    area: "Shapes | None" = None,
+    labels: "Shapes | None" = None,
     radius: float | str | None = None,
     config_file: str | Path | None = None,
     classes: Sequence[str] | None = None,
@@ -205,9 +218,10 @@ def evaluate(
     """Score a model, or saved detections, against a folder's labels, as `rsd2 evaluate` does.
 
     Args:
-        data: the folder, or one label file. `format`, `encoding`, `label_field` and `area` are as in `inspect`.
+        data: the folder, or one label file.
+            `format`, `encoding`, `label_field`, `area` and `labels` are as in `inspect`.
         model: a model file. By default, and for "shipped", rsd2's own.
-        detections: a CSV, COCO JSON, GeoPackage or GeoJSON file to score, in place of a model. This needs no torch.
+        detections: a file as `predict` writes, or a GeoDataFrame, to score in place of a model. This needs no torch.
         split: "train", "val", "trainval", "test" or "all". By default the folder's test, or else val, or else all,
             but never an image that the model trained on.
         occlusion: also score the model under synthetic occlusion.
@@ -234,7 +248,7 @@ def evaluate(
     from rsd2.io.outputs import OutputFile
     from rsd2.structures.radius import Radius
 
-    detections = as_optional_path("detections", detections)
+    detections = _as_file("detections", detections)
     require_at_most_one(model=model, detections=detections)
     require_at_most_one(config_file=config_file, detections=detections)
     names = naming(classes)
@@ -249,18 +263,157 @@ def evaluate(
     if report and report.suffix.lower() != ".html":
         raise FileError(report, "the report's name must end in .html")
     within = Radius.parse(radius)
-    options = _read_options(format, encoding, label_field, area)
+    data, labels = _data_and_labels(data, labels)
+    options = _read_options(format, encoding, label_field, area, labels)
     file = None if report is None else OutputFile(report, overwrite=overwrite)
     with ExitStack() as stack:
         with suppress(OSError):  # the scores are still wanted, and writing the report will say what is wrong
             stack.enter_context(file.claimed() if file else nullcontext())
-        labels = LabelledSplit.read(as_path("data", data), options, split, as_names("rename", rename), within)
+        scored = LabelledSplit.read(as_path("data", data), options, split, as_names("rename", rename), within)
         if detections is not None:
-            return score_file(labels, detections, encoding, file)
+            return score_file(scored, detections, encoding, file)
         model = as_model("model", "shipped" if model is None else model)
         with _using_torch():
             config = as_optional_path("config_file", config_file)
-            return score_model(labels, model, opts, file, occlusion=occlusion, config_file=config, tile=tile)
+            return score_model(scored, model, opts, file, occlusion=occlusion, config_file=config, tile=tile)
+
+
+@library_call()
+def predict(
+    inputs: Any,
+    output: str | Path | None = None,
+    *,
+    model: "str | Path | Model" = "shipped",
+    config_file: str | Path | None = None,
+    classes: Sequence[str] | None = None,
+    only: Sequence[str] | str | None = None,
+    score_threshold: float | None = None,
+    tile: int | None = None,
+    overlap: int | None = None,
+    scale: float | None = None,
+    area: "Shapes | None" = None,
+    transform: Any = None,
+    crs: Any = None,
+    layer: str = "detections",
+    keep_apart: bool = False,
+    draw: str | Path | None = None,
+    save_sr: str | Path | None = None,
+    runtime: str = "auto",
+    ray: str | None = None,
+    opts: Sequence[Any] = (),
+    overwrite: bool = False,
+    on_error: Callable[[FileError], None] | None = None,
+) -> "Results":
+    """Find objects in images of any size, as `rsd2 predict` does. docs/prediction.md explains the options.
+
+    Args:
+        inputs: one or several of: an image, a folder or an archive of images, the URL of a GeoTIFF, a NumPy array
+            (height, width, bands) with red first, a rioxarray array, or an open rasterio data set.
+        output: a .gpkg, .geojson, .parquet, .csv or .json file, or a .zip for DOTA's server. With one, an interrupted
+            call carries on where it stopped.
+        model: a model file, "shipped", or a `Model`.
+        config_file: a Detectron2 model's YAML config. `model` is then its weights.
+        classes: the names of the model's classes, in its order.
+        only: the classes to keep.
+        score_threshold: one for all classes. By default each class has its own, which training stored in the model.
+        area: a GIS file or a GeoDataFrame of polygons. Only their tiles are read, and what is centred in them is kept.
+        transform: rasterio's `Affine`, which places a NumPy array in the `crs`.
+        layer: the name of rsd2's layer in a map. A GeoPackage's other layers stay.
+        keep_apart: map each image by itself. Otherwise a map holds an object once, however many sheets show it.
+            Images of mostly the same ground, as of two dates, are always mapped apart.
+        draw: a folder for a picture of each image with its boxes.
+        opts: overrides of the model's config, as KEY, value, KEY, value...
+        overwrite: replace the outputs even if rsd2 did not write them, or if they have been changed since.
+        on_error: called for each unreadable image. With none, the first is raised once the rest are written.
+
+    Returns:
+        A list with a `Result` for each image. Its `to_geodataframe()` joins them all.
+
+    Example:
+        >>> result = rsd2.predict("scene.tif", "found.gpkg", model="output/mine/model_final.pth")[0]
+        >>> boxes, scores, classes = result.found
+        >>> result.corners.shape == (len(result.found), 4, 2)
+        True
+    """
+    require_type(numbers.Integral, "a whole number", tile=tile, overlap=overlap)
+    require_type(numbers.Real, "a number", scale=scale, score_threshold=score_threshold)
+    require_type(str, "text", ray=ray, layer=layer)
+    require_type(Callable, "a function", on_error=on_error)
+    require_share("score_threshold", score_threshold or 0)
+    require_choice("the runtime", runtime, ("auto", "torch"))
+    with _using_torch():
+        from rsd2.runtime.model import ModelFile
+        from rsd2.scene.detector import TileOptions
+        from rsd2.scene.inputs import find_inputs
+        from rsd2.scene.jobs import Setup
+        from rsd2.scene.prediction import Request, predict_images
+
+        request = Request(
+            output=as_optional_path("output", output),
+            layer=layer,
+            area=_as_file("area", area),
+            only=() if only is None else as_class_names("only", [only] if isinstance(only, str) else only),
+            keep_apart=keep_apart,
+            draw=as_optional_path("draw", draw or None),
+            save_sr=as_optional_path("save_sr", save_sr or None),
+            ray=ray,
+            overwrite=overwrite,
+        )
+        tiles = TileOptions(tile, overlap, scale)
+        images, errors = find_inputs(inputs, transform, crs)
+        if not images:
+            raise errors[0] if errors else Rsd2Error("there are no inputs")
+        opts = (*naming(classes), *as_opts(opts))
+        if isinstance(model, Model):
+            require_at_most_one(model=model, config_file=config_file)
+            file = model.file
+        else:
+            file, opts = ModelFile(as_model("model", model), as_optional_path("config_file", config_file), opts), ()
+        for error in errors if on_error else ():
+            on_error(error)  # type: ignore[misc]
+        setup = Setup(file, score_threshold, opts, tiles, onnx=runtime == "auto")
+        results = predict_images(images, setup, request, on_error or errors.append)
+    if errors and not on_error:
+        raise errors[0]
+    return results
+
+
+class Model:
+    """A model that is loaded once, and predicts many times.
+
+    Args:
+        path: a model file, or "shipped". `config_file`, `classes` and `opts` are as in `predict`.
+
+    Example:
+        >>> model = rsd2.Model("output/mine/model_final.pth")
+        >>> model.classes
+        ['car', 'plane', 'tank']
+        >>> len(model.predict("scene.tif", only="car"))
+        1
+    """
+
+    @library_call()
+    def __init__(
+        self,
+        path: str | Path = "shipped",
+        *,
+        config_file: str | Path | None = None,
+        classes: Sequence[str] | None = None,
+        opts: Sequence[Any] = (),
+    ) -> None:
+        with _using_torch():
+            from rsd2.runtime.model import ModelFile
+
+            config = as_optional_path("config_file", config_file)
+            self.file = ModelFile(as_model("path", path), config, (*naming(classes), *as_opts(opts)))
+            self.classes: list[str] = list(self.file.for_prediction(None, (), onnx=True).cfg.MODEL.CLASS_NAMES)
+
+    def __repr__(self) -> str:
+        return f"rsd2.Model({str(self.file.path)!r})"
+
+    def predict(self, inputs: Any, output: str | Path | None = None, **options: Any) -> "Results":
+        """Call `rsd2.predict` with this model. Another threshold, runtime or `opts` builds it anew, from memory."""
+        return predict(inputs, output, model=self, **options)
 
 
 @library_call()
@@ -286,13 +439,14 @@ def export(model: str | Path, output: str | Path, *, overwrite: bool = False) ->
     with _using_torch():
         from rsd2.io.files import refuse_overwriting
         from rsd2.io.outputs import OutputFile
-        from rsd2.scene.detector import load_detector
-        from rsd2.scene.export import export_model
+        from rsd2.runtime.export import export_model
+        from rsd2.runtime.model import ModelFile
 
         refuse_overwriting([output], [model])
         file = OutputFile(output, overwrite=overwrite)
         with file.claimed():
-            export_model(load_detector(model, ["MODEL.DEVICE", "cpu"]), file)
+            loaded = ModelFile(model).build(["MODEL.DEVICE", "cpu"])
+            export_model(loaded.cfg, loaded.module, file)
     return output
 
 
@@ -314,9 +468,9 @@ def convert(
     Whatever the output cannot hold is logged as a warning.
 
     Args:
-        data: the folder, one label file, or a file from `predict`. `format`, `encoding` and `label_field` are as in
-            `inspect`.
-        output: a .csv, .json (COCO), .geojson or .gpkg file, or a folder for YOLO or DOTA.
+        data: the folder, one label file, a file from `predict`, or a GeoDataFrame.
+            `format`, `encoding` and `label_field` are as in `inspect`.
+        output: a .csv, .json (COCO), .geojson, .gpkg or .parquet file, or a folder for YOLO or DOTA.
         to: "yolo" or "dota", for a folder whose name does not say which.
         layer: the name of the layer in a .gpkg or .geojson. By default "labels".
         images: the folder of the images, if `data` is a file that lies elsewhere.
@@ -333,39 +487,17 @@ def convert(
         True
     """
     from rsd2.engine.conversion import convert_labels
+    from rsd2.io.labels.frames import folder_of_images, frame_file, is_frame
     from rsd2.io.writers.labels import Target
 
     require_type(str, "text", to=to, layer=layer)
     target = Target.of(as_path("output", output), to, layer, overwrite)
     options = _read_options(format, encoding, label_field)
-    convert_labels(as_path("data", data), options, as_optional_path("images", images), target)
+    if images is None and is_frame(data):
+        images = folder_of_images(data)
+    file = frame_file(data, "labels") if is_frame(data) else as_path("data", data)
+    convert_labels(file, options, as_optional_path("images", images), target)
     return target.path
-
-
-@functools.cache
-def _public_predict() -> Callable[..., Any]:
-    """`rsd2.scene.prediction.predict`, with its signature and docstring, and the guarantees of the other functions."""
-    implementation = import_with_detectron2("rsd2.scene.prediction").predict
-
-    @functools.wraps(implementation, assigned=("__name__", "__qualname__", "__doc__", "__annotations__"))
-    def predict(inputs: Any, output: Any = None, *, model: Any = "shipped", opts: Any = (), **options: Any) -> Any:
-        require_type(numbers.Integral, "a whole number", tile=options.get("tile"), overlap=options.get("overlap"))
-        require_type(numbers.Real, "a number", **{key: options.get(key) for key in ("scale", "score_threshold")})
-        require_type(str, "text", ray=options.get("ray"), layer=options.get("layer"))
-        if not (options.get("on_error") is None or callable(options["on_error"])):
-            raise Rsd2Error(f"on_error must be a function, but is {options['on_error']!r}")
-        options |= {name: as_path(name, options[name]) for name in ("draw", "save_sr") if options.get(name)}
-        output = as_optional_path("output", output)
-        with library_call(), _using_torch():
-            return implementation(inputs, output, model=as_model("model", model), opts=as_opts(opts), **options)
-
-    return predict
-
-
-def __getattr__(name: str) -> Any:
-    if name == "predict":  # its signature is read from its implementation, which needs torch
-        return _public_predict()
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 @contextmanager
@@ -375,11 +507,34 @@ def _using_torch() -> Iterator[None]:
         yield
 
 
-def _read_options(format: str | None, encoding: str | None, label_field: str | None, area: Any = None) -> "ReadOptions":
+def _read_options(
+    format: str | None,
+    encoding: str | None,
+    label_field: str | None,
+    area: Any = None,
+    labels: Any = None,
+    *,
+    lasting: bool = False,
+) -> "ReadOptions":
+    """Paths become absolute, since a saved config holds them."""
     from rsd2.io.labels.layers import split_layer
-    from rsd2.io.labels.reading import ReadOptions
+    from rsd2.io.labels.options import ReadOptions
 
     require_type(str, "text", format=format, encoding=encoding, label_field=label_field)
-    if area is not None:  # absolute, since a saved config holds it
-        area = ":".join(filter(None, map(str, split_layer(as_path("area", area)))))
-    return ReadOptions(format, encoding, label_field, area)
+    if area := _as_file("area", area, lasting):
+        area = ":".join(filter(None, map(str, split_layer(area))))
+    labels = _as_file("labels", labels, lasting)
+    return ReadOptions(format, encoding, label_field, area, labels=labels and str(labels.expanduser().absolute()))
+
+
+def _as_file(name: str, value: Any, lasting: bool = False) -> Path | None:
+    from rsd2.io.labels.frames import frame_file, is_frame
+
+    return frame_file(value, name, lasting=lasting) if is_frame(value) else as_optional_path(name, value)
+
+
+def _data_and_labels(data: Any, labels: Any) -> tuple[Any, Any]:
+    """A GeoDataFrame in place of the data is the labels of the images that it names."""
+    from rsd2.io.labels.frames import folder_of_images, is_frame
+
+    return (folder_of_images(data), data) if is_frame(data) else (data, labels)

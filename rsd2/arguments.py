@@ -11,7 +11,6 @@ from rsd2.errors import Rsd2Error
 
 SHIPPED_MODEL = Path(__file__).parent / "models" / "general.pth"  # its card is the README beside it
 DEFAULT_RECIPE = Path("CoarseToFine/cpu.yaml")
-NAMES_KEY = "MODEL.CLASS_NAMES"
 GEOMETRY_NAMES = ("upright", "oriented", "point")  # here too, so that `--help` imports no library
 SUPER_RESOLVE_CHOICES = ("pixels", "frozen", "joint")
 
@@ -56,19 +55,17 @@ def as_opts(opts: Any) -> list[Any]:
     return words
 
 
-def to_opts(settings: Mapping[str, Any]) -> list[Any]:
-    """Values by key, as the list KEY, value, KEY, value..."""
-    return [word for pair in settings.items() for word in pair]
+def as_class_names(name: str, value: Any) -> list[str]:
+    """Return the argument called `name` as a list of names that differ."""
+    names = list(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else []
+    if not names or not all(isinstance(item, str) and item for item in names) or len(set(names)) < len(names):
+        raise Rsd2Error(f"{name} must be a list of names that differ, but is {value!r}")
+    return list(map(str, names))
 
 
 def naming(classes: Any) -> list[Any]:
-    """The overrides that give a model's classes these names. None leaves them as they are."""
-    if classes is None:
-        return []
-    names = list(classes) if isinstance(classes, Iterable) and not isinstance(classes, str | bytes) else []
-    if not names or not all(isinstance(name, str) and name for name in names) or len(set(names)) < len(names):
-        raise Rsd2Error(f"classes must be a list of names that differ, but is {classes!r}")
-    return [NAMES_KEY, list(map(str, names))]
+    """Return the overrides that give a model's classes these names. None leaves them as they are."""
+    return [] if classes is None else ["MODEL.CLASS_NAMES", as_class_names("classes", classes)]
 
 
 def as_names(name: str, value: Any) -> dict[str, str]:
@@ -82,7 +79,7 @@ def as_names(name: str, value: Any) -> dict[str, str]:
     return names
 
 
-def require_type(kind: type, description: str, **arguments: Any) -> None:
+def require_type(kind: Any, description: str, **arguments: Any) -> None:
     """Raise unless each of the `arguments` is None or of this `kind`."""
     for name, value in arguments.items():
         if value is not None and not isinstance(value, kind):

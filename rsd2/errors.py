@@ -1,11 +1,16 @@
 """Errors that a user can mend. The command line prints them without a traceback."""
 
 import functools
+import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
+
+_OF_A_GPU = re.compile(
+    r"CUDA (error|out of memory|driver|unknown error)|CU(DNN|BLAS)_STATUS|cuDNN error|NVIDIA driver|no kernel image"
+)
 
 
 class Rsd2Error(ValueError):
@@ -78,3 +83,26 @@ def require_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Raise unless `value`, which the user knows as `name`, is one of the `choices`."""
     if value not in list(choices):  # as a list, since the value need not be hashable
         raise Rsd2Error(f"{name} is {value!r}; choose from {', '.join(choices)}")
+
+
+def require_share(name: str, value: float) -> None:
+    """Raise unless `value`, which the user knows as `name`, is from 0 to 1."""
+    if not 0 <= value <= 1:
+        raise Rsd2Error(f"{name} must be within 0 and 1, but is {value}")
+
+
+@contextmanager
+def explaining_gpu_errors() -> Iterator[None]:
+    """Turn the error of a card that is full, or that this torch cannot use, into one for the user to mend."""
+    try:
+        yield
+    except RuntimeError as error:
+        cause = str(error).partition("\n")[0][:200]
+        if not _OF_A_GPU.search(cause):
+            raise
+        cpu = "use the CPU: set the key MODEL.DEVICE to cpu, or the variable CUDA_VISIBLE_DEVICES to -1"
+        if re.search("out of memory|ALLOC_FAILED", cause):
+            remedy = "Close what else uses it, give a smaller --tile or SOLVER.IMS_PER_BATCH"
+            raise Rsd2Error(f"the GPU's memory is full ({cause}). {remedy}, or {cpu}") from error
+        remedy = "Install a torch and a driver that support this card"
+        raise Rsd2Error(f"torch cannot use the GPU ({cause}). {remedy}, or {cpu}") from error

@@ -1,9 +1,8 @@
-"""rsd2 as a guest in someone else's process: a call raises Rsd2Error, and leaves the process as it found it."""
+"""Make a call of rsd2 raise only Rsd2Error for bad input, and leave the caller's process as it found it."""
 
 import functools
 import logging
 import random
-import re
 import signal
 import threading
 import warnings
@@ -18,9 +17,6 @@ Context = Callable[[], AbstractContextManager[None]]
 _NOISE = (
     r"`torch\.jit\.script(_method)?` is deprecated",
     r"torch\.meshgrid: in an upcoming release",
-)
-_OF_A_GPU = re.compile(
-    r"CUDA (error|out of memory|driver|unknown error)|CU(DNN|BLAS)_STATUS|cuDNN error|NVIDIA driver|no kernel image"
 )
 
 
@@ -90,23 +86,6 @@ def keeping_torch_state() -> Iterator[None]:
         torch.backends.cudnn.benchmark = benchmark
         if torch.get_num_threads() != threads:
             torch.set_num_threads(threads)
-
-
-@contextmanager
-def explaining_gpu_errors() -> Iterator[None]:
-    """A card that is full, or that this torch cannot use, is for the user to mend."""
-    try:
-        yield
-    except RuntimeError as error:
-        cause = str(error).partition("\n")[0][:200]
-        if not _OF_A_GPU.search(cause):
-            raise
-        cpu = "use the CPU: set the key MODEL.DEVICE to cpu, or the variable CUDA_VISIBLE_DEVICES to -1"
-        if re.search("out of memory|ALLOC_FAILED", cause):
-            remedy = "Close what else uses it, give a smaller --tile or SOLVER.IMS_PER_BATCH"
-            raise Rsd2Error(f"the GPU's memory is full ({cause}). {remedy}, or {cpu}") from error
-        remedy = "Install a torch and a driver that support this card"
-        raise Rsd2Error(f"torch cannot use the GPU ({cause}). {remedy}, or {cpu}") from error
 
 
 @contextmanager

@@ -10,12 +10,13 @@ from detectron2.config import CfgNode, defaults, get_cfg
 
 import rsd2
 from rsd2 import Rsd2Error
-from rsd2.config import default_config
+from rsd2.config.detectron2_keys import COMMON_KEYS, LATER_KEYS
+from rsd2.config.dotted import flatten, locate, remove
+from rsd2.config.loading import default_config
+from rsd2.config.text import dump_config
 from rsd2.engine import run
 from rsd2.engine.solver import LearningRate
 from rsd2.engine.stages import build_stages
-from rsd2.io.config_text import dump_config
-from rsd2.io.detectron2_keys import COMMON_KEYS, LATER_KEYS, flatten, locate, remove
 from tests.helpers import ROOT, TINY
 from tests.stock_models import write_stock_model
 

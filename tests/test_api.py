@@ -42,7 +42,8 @@ def here(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["inspect", "train", "evaluate", "predict", "export", "convert", "scene.result.Result.to_geodataframe"]
+    "name",
+    ["inspect", "train", "evaluate", "predict", "export", "convert", "Model", "scene.result.Result.to_geodataframe"],
 )
 def test_the_example_in_each_docstring_runs(name, synthetic, here):
     shutil.copytree(synthetic, "my_data")
@@ -162,7 +163,7 @@ def test_calls_from_threads_read_each_folder_afresh_and_leave_torch_and_the_cata
         ("train('data', 'run', opts=['MODEL.META_ARCHITECTURE', 'Oracle'])", "Oracle"),
         ("train('data', 'run', opts=['MODEL.BACKBONE.NAME', 'spine'])", "spine"),
         ("train('data', 'run', resume=True, overwrite=True)", "resume or overwrite"),
-        ("train('data', 'run', config_file='default.yaml', start_from='shipped')", "config_file or start_from"),
+        ("train('data', 'run', config_file='Fusion/tuned.yaml', start_from='shipped')", "config_file or start_from"),
         ("evaluate('data', MODEL, detections='a.csv')", "model or detections"),
         ("evaluate('data', detections='absent.csv')", "No such file"),
         ("evaluate('data', MODEL, split=1)", "split must be text"),

@@ -12,7 +12,7 @@ import rsd2
 from rsd2.ops import native, reference, rotated_iou, soft_nms
 from rsd2.scene import cluster
 from rsd2.scene.jobs import Job
-from rsd2.scene.sheets import Surroundings
+from rsd2.scene.sheets.margins import Surroundings
 from tests.helpers import ROOT, write_files
 
 UNGUARDED = """

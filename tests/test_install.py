@@ -55,7 +55,7 @@ def test_a_built_wheel_works_in_another_folder_and_does_not_link_to_torch(tmp_pa
     pip("wheel", "--no-build-isolation", "-w", tmp_path, tmp_path / "source", FORCE_CUDA="0", **compilers)
     pip("install", "--no-compile", "--target", tmp_path / "site", *tmp_path.glob("*.whl"))
     script = (
-        "import rsd2, rsd2.ops.native as native, rsd2.config as config, pathlib\n"
+        "import rsd2, rsd2.ops.native as native, rsd2.config.loading as config, pathlib\n"
         "rsd2.load_config(rsd2.SHIPPED_MODEL)\n"
         "print(rsd2.load_config('Fusion/cpu.yaml').MODEL.META_ARCHITECTURE, native.is_loaded('cpu'))\n"
         "print(config.find_config(pathlib.Path('Fusion/cpu.yaml')))"

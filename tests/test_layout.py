@@ -9,10 +9,9 @@ from tests.helpers import ROOT
 
 PACKAGE = ROOT / "rsd2"
 # From the top down. The last are helpers that every part may use.
-LAYERS = ["__main__", "cli", "api", "engine", "scene", "evaluation", "visualization", "config"]
-LAYERS += ["config_backbone", "config_lacking", "config_keys"]
+LAYERS = ["__main__", "cli", "api", "recipe", "engine", "scene", "runtime", "evaluation", "visualization", "config"]
 LAYERS += ["modeling", "data", "io", "structures", "ops"]
-HELPERS = "install isolation arguments progress_bar printing memory errors".split()  # noqa: SIM905
+HELPERS = ["install", "isolation", "arguments", "messages", "memory", "errors"]
 APART = {("modeling", "data"), ("modeling", "io")}  # a model does no I/O
 CONSTANTS = {"__version__", "__doc__", "SHIPPED_MODEL"}  # all that the inner parts may take from rsd2 itself
 
@@ -40,7 +39,7 @@ import rsd2.cli
 from rsd2 import engine, SHIPPED_MODEL
 from ..scene import tiling
 def lazily():
-    from rsd2.config import load_config
+    from rsd2.config.loading import load_config
     import_module("rsd2.modeling.vgg")
     return rsd2.predict, rsd2.__version__
 """

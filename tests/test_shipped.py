@@ -6,6 +6,7 @@ import pytest
 import torch
 import yaml
 from PIL import Image
+from suite import ROOT
 from torchvision.ops import box_iou
 
 import rsd2
@@ -15,7 +16,7 @@ from rsd2.io.pretrained import hub_name
 from tests.helpers import rows_of
 
 CARD = rsd2.SHIPPED_MODEL.with_name("README.md")
-FIRST_MODEL = rsd2.SHIPPED_MODEL.with_name("nwpu.pth")
+FIRST_MODEL = ROOT / "projects/Fusion/nwpu.pth"
 
 
 def settings(cfg):

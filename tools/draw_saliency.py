@@ -37,9 +37,10 @@ def main() -> None:
     from rsd2.data.settings import to_model_input
     from rsd2.data.targets.masks import Masks
     from rsd2.modeling.meta_arch.recnn import RECNN
-    from rsd2.scene.detector import load_detector
+    from rsd2.runtime.model import ModelFile
+    from rsd2.scene.jobs import Setup
 
-    detector = load_detector(args.model, ["MODEL.ROI_HEADS.SCORE_THRESH_TEST", args.score_threshold])
+    detector = Setup(ModelFile(args.model), args.score_threshold, onnx=False).load()
     model = detector.model
     if not isinstance(model, RECNN):
         raise FileError(args.model, "is not a RECNN model")

@@ -20,7 +20,7 @@ def main() -> None:
     add_overwrite(parser, "a file of a run")
     args = parser.parse_intermixed_args()
     require_detectron2()
-    from rsd2.engine.experiments import Project
+    from rsd2.recipe.experiments import Project
 
     folder = args.project if args.project.is_dir() else args.project.parent
     project = Project(args.project, args.output or Path("output", folder.resolve().name), args.overwrite)

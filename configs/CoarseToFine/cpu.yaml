@@ -1,6 +1,6 @@
 # What `rsd2 train` starts from. It fits the scale, the levels, the crops and the overlap to the data.
 # projects/CoarseToFine/README.md gives the reasons for these settings.
-_BASE_: ../default.yaml
+_BASE_: ../Fusion/tuned.yaml
 MODEL:
   META_ARCHITECTURE: CoarseToFineDetector
   TIMM:

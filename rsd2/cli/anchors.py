@@ -17,8 +17,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     """Print the anchors as an override."""
     require_detectron2()
-    from rsd2.engine.anchors import anchors_of_folder
-    from rsd2.io.labels.reading import ReadOptions
+    from rsd2.io.labels.options import ReadOptions
+    from rsd2.recipe.anchors import anchors_of_folder
 
     reading = ReadOptions(**options.reading(args))
     anchors, iou = anchors_of_folder(args.data, reading, args.split, args.scale, args.count)

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import rsd2
 from rsd2.cli import options
-from rsd2.printing import printable
+from rsd2.messages import printable
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Declare the command's arguments."""
     options.add_data(parser)
-    help_text = "a .csv, .json (COCO), .geojson or .gpkg file, or a folder for YOLO or DOTA"
+    help_text = "a .csv, .json (COCO), .geojson, .gpkg or .parquet file, or a folder for YOLO or DOTA"
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help=help_text)
     parser.add_argument("--to", metavar="NAME", help="yolo or dota, for a folder whose name does not say which")
     parser.add_argument("--layer", metavar="NAME", help="in a .gpkg or .geojson (default: labels)")

@@ -11,7 +11,7 @@ import rsd2
 from rsd2.cli import options
 from rsd2.errors import ReportError
 from rsd2.memory import keep_freed_memory
-from rsd2.printing import printable
+from rsd2.messages import printable
 
 logger = logging.getLogger(__name__)
 
@@ -24,7 +24,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_area(parser)
     source = parser.add_mutually_exclusive_group()
     options.add_model(source)
-    source.add_argument("--detections", type=Path, metavar="F", help="a CSV, COCO JSON, GeoPackage or GeoJSON file")
+    source.add_argument("--detections", type=Path, metavar="F", help="a file as `rsd2 predict` writes")
     options.add_stock_model(parser)
     options.add_tile(parser)
     parser.add_argument(

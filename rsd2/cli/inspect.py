@@ -1,4 +1,4 @@
-"""Show a folder's format, splits, classes, object sizes and problems."""
+"""Show a folder's format, splits, classes, object sizes and problems, or describe imagery that has no labels."""
 
 import json
 from argparse import ArgumentParser, Namespace

@@ -15,6 +15,7 @@ _KEYWORDS = (
     "model",
     "config_file",
     "classes",
+    "only",
     "score_threshold",
     "tile",
     "overlap",
@@ -33,10 +34,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     """Declare the command's options."""
     add = parser.add_argument
     add("inputs", nargs="+", metavar="INPUT", help="images, folders or archives of them, or URLs of GeoTIFFs")
-    formats = ".gpkg, .geojson, .csv or .json; .zip for DOTA's server; .tif for S2Net"
+    formats = ".gpkg, .geojson, .parquet, .csv or .json; .zip for DOTA's server; .tif for S2Net"
     add("-o", "--output", type=Path, required=True, metavar="OUT", help=formats)
     options.add_model(parser)
     options.add_stock_model(parser)
+    add("--only", type=options.class_names, metavar="CLASS,...", help="keep only these classes")
     add("--score-threshold", type=options.fraction, metavar="T", help="default: the model's own, for each class")
     add("--area", metavar="FILE", help="look only within these polygons, in any CRS; FILE:LAYER names a layer")
     add("--layer", default="detections", metavar="NAME", help="of the map; a GeoPackage's other layers stay")

@@ -6,9 +6,8 @@ from pathlib import Path
 
 from rsd2.cli.guard import guarded
 from rsd2.cli.options import add_overwrite
-from rsd2.errors import Rsd2Error
+from rsd2.errors import Rsd2Error, explaining_gpu_errors
 from rsd2.install import require_detectron2
-from rsd2.isolation import explaining_gpu_errors
 
 
 def main() -> int:
@@ -42,7 +41,7 @@ def _launch() -> int:
 
 def _process(args: Namespace) -> None:
     def work() -> None:
-        from rsd2.config import open_config
+        from rsd2.config.loading import open_config
         from rsd2.engine import run
         from rsd2.engine.run_folder import RunFolder
 

@@ -15,7 +15,7 @@ from rsd2.data.folders import Folders
 from rsd2.errors import Rsd2Error
 from rsd2.install import require_detectron2
 from rsd2.io.labels.data_yaml import SPLITS
-from rsd2.io.labels.reading import ReadOptions
+from rsd2.io.labels.options import ReadOptions
 
 _SUFFIXES = (*SPLITS, "trainval")
 

@@ -16,13 +16,14 @@ from rsd2.data.holding_out import VAL_SHARE, hold_out
 from rsd2.data.shared_ground import SharedGround
 from rsd2.data.splits import seeded_split
 from rsd2.errors import Rsd2Error, require_choice
+from rsd2.io.labels.choice import SEVERAL_FORMATS
 from rsd2.io.labels.coverage import PARTLY_LABELLED
 from rsd2.io.labels.data_yaml import SPLITS
 from rsd2.io.labels.folder import collector_paused, read_folder
 from rsd2.io.labels.given_splits import splits_in_name
-from rsd2.io.labels.outlines import OUTLINE
-from rsd2.io.labels.reading import ReadOptions
-from rsd2.io.labels.text import simplify
+from rsd2.io.labels.options import ReadOptions
+from rsd2.io.labels.study_areas import STUDY_AREA
+from rsd2.io.labels.values import simplify
 from rsd2.structures.labels import LabelledImage, Problem, spelled_as
 
 logger = logging.getLogger(__name__)
@@ -59,7 +60,7 @@ class Dataset:
         if "train" not in given and (rest := [image for image in self.images if not image.splits]) and given:
             given = given | {"train": rest}  # the folder lists only what to hold out
         if "train" in given and "val" in given:
-            return given | self._apart(given["train"], given["val"]) if self.options.version > 1 else given
+            return given | self._apart(given["train"], given["val"]) if self.options.splits_by_ground else given
         if "train" not in given and len(given) < 2:  # one undivided pool, whatever it is called
             return given | self._seeded_split(self.images, dict(self.shares))
         return given | self._seeded_split(given.get("train") or given["val"], {"train": 0.8, "val": 0.2})
@@ -79,10 +80,10 @@ class Dataset:
         return {"val": unseen or [image for image in val if numbers[image.path] not in copies]}
 
     def _seeded_split(self, images: list[LabelledImage], shares: dict[str, float]) -> dict[str, list[LabelledImage]]:
-        if self.options.version > 1:
+        if self.options.splits_by_ground:
             ground = self._ground if len(images) == len(self.images) else SharedGround(images)
-            return hold_out(ground, self.root, self.options.by_blocks)
-        is_one_scene = len(images) == 1 and self.options.by_blocks and shares.keys() == {"train", "val"}
+            return hold_out(ground, self.root, self.options.cuts_scenes)
+        is_one_scene = len(images) == 1 and self.options.cuts_scenes and shares.keys() == {"train", "val"}
         return (split_by_blocks(images[0], shares["val"]) if is_one_scene else None) or seeded_split(images, shares)
 
     def split_sizes(self) -> dict[str, int]:
@@ -164,7 +165,7 @@ class Dataset:
         if self.problems:
             counts = ", ".join(f"{kind}: {count}" for kind, count in Counter(p.kind for p in self.problems).items())
             logger.warning("%s has problems (%s). `rsd2 inspect` lists them.", self.root, counts)
-        for kind in (OUTLINE, PARTLY_LABELLED):  # these can spoil a whole run
+        for kind in (STUDY_AREA, PARTLY_LABELLED, SEVERAL_FORMATS):  # these can spoil a whole run
             if problem := next((problem for problem in self.problems if problem.kind == kind), None):
                 logger.warning("%s", problem)
 
@@ -172,7 +173,10 @@ class Dataset:
 @collector_paused()
 def read_dataset(path: str | Path, options: ReadOptions | None = None, root: Path | None = None) -> Dataset:
     """Read a folder, or one label file with the images around it, or a COCO file with those under `root`."""
-    name, reading = read_folder(path, options or ReadOptions(), root)
+    options = options or ReadOptions()
+    if options.labels:
+        path, root = options.labels, Path(path).expanduser().absolute()
+    name, reading = read_folder(path, options, root)
     images = sorted(reading.images.values(), key=lambda image: image.path)
     counts = Counter(label.name for image in images for label in image.objects)
     for unused in (name for name in reading.declared if name not in counts):
@@ -180,8 +184,10 @@ def read_dataset(path: str | Path, options: ReadOptions | None = None, root: Pat
     classes = [name for name in reading.declared if name in counts]
     classes += sorted(counts.keys() - reading.declared.keys(), key=_natural)
     label_files = {*chain.from_iterable(reading.sources.values()), *reading.declared.values()}
-    dataset = Dataset(reading.root, name, classes, images, [], options=reading.options, label_files=label_files)
-    if reading.options.version > 1:
+    dataset = Dataset(
+        reading.folder.root, name, classes, images, [], options=reading.folder.options, label_files=label_files
+    )
+    if not reading.folder.options.literal:
         commonest = sorted(classes, key=lambda name: -counts[name])
         spellings = {old: " ".join(new.split()) for old, new in spelled_as(commonest, classes, exact=False).items()}
         named = set(spellings.values()) - {"object"}
@@ -189,7 +195,7 @@ def read_dataset(path: str | Path, options: ReadOptions | None = None, root: Pat
             spellings["object"] = named.pop()
         dataset = dataset.renamed({old: new for old, new in spellings.items() if old != new})
     for first, second in similar_names(dataset.classes):
-        reading.report("similar classes", f"`{first}` and `{second}` are read as two classes", reading.root)
+        reading.report("similar classes", f"`{first}` and `{second}` are read as two classes", reading.folder.root)
     return replace(dataset, problems=list(dict.fromkeys(reading.problems)))
 
 

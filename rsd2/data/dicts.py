@@ -59,10 +59,10 @@ def _annotation(label: Label, category: int, box_mode: int) -> dict[str, Any]:
         "iscrowd": int(label.crowd),
         "difficult": label.difficult,
     }
-    if label.outline:
-        annotation["segmentation"] = label.outline
-    if label.corners:
-        annotation["corners"] = label.corners
+    if label.has_outline:
+        annotation["segmentation"] = label.mask or label.rings
+    if corners := label.corners:
+        annotation["corners"] = corners
     if label.keypoint:
         annotation["point"] = list(label.keypoint)
     return annotation

@@ -13,7 +13,7 @@ from rsd2.data.dataset import Dataset, read_dataset, similar_names
 from rsd2.data.shared_ground import SharedGround
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.labels.data_yaml import SPLITS
-from rsd2.io.labels.reading import ReadOptions
+from rsd2.io.labels.options import ReadOptions
 from rsd2.structures.labels import LabelledImage, spelled_as
 
 logger = logging.getLogger(__name__)
@@ -46,7 +46,13 @@ class Folders:
         if not _are_names(folder.MORE_PATHS):
             raise Rsd2Error(f"DATASETS.FOLDER.MORE_PATHS must list folders, but is {folder.MORE_PATHS!r}")
         options = ReadOptions(
-            folder.FORMAT, folder.ENCODING, folder.LABEL_FIELD, folder.AREA, folder.BLOCKS, version=folder.VERSION
+            folder.FORMAT,
+            folder.ENCODING,
+            folder.LABEL_FIELD,
+            folder.AREA,
+            folder.SPLIT,
+            literal=folder.LITERAL,
+            labels=folder.LABELS,
         )
         paths = [Path(path) for path in (folder.PATH, *folder.MORE_PATHS)]
         return cls(paths, options, folder.RENAME, folder.SPARSE_CLASSES, folder.LABELLED_FROM)
@@ -61,8 +67,9 @@ class Folders:
             "ENCODING": self.options.encoding or "",
             "LABEL_FIELD": self.options.label_field or "",
             "AREA": self.options.area or "",
-            "BLOCKS": self.options.by_blocks,
-            "VERSION": self.options.version,
+            "SPLIT": self.options.split,
+            "LITERAL": self.options.literal,
+            "LABELS": self.options.labels or "",
             "RENAME": [list(pair) for pair in self.rename],
             "SPARSE_CLASSES": list(self.sparse_classes),
             "LABELLED_FROM": [list(pair) for pair in self.labelled_from],
@@ -87,7 +94,7 @@ class Folders:
                 sparse[number].add(new_names[number].get(name, name))
         parts = [part.renamed(names) for part, names in zip(parts, new_names, strict=True)]
         classes = list(dict.fromkeys(name for part in parts for name in part.classes))
-        if self.options.version > 1:
+        if not self.options.literal:
             spellings = spelled_as(classes, classes, exact=False)
             parts = [
                 part.renamed({name: spellings[name] for name in part.classes if spellings[name] != name})

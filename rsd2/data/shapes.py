@@ -16,14 +16,14 @@ def objects_of(record: dict[str, Any], geometry: type[Geometry]) -> tuple[Geomet
     """The shapes, and the annotation of each. A label that is only a point is of use to `Points` alone."""
     annotations = list(record.get("annotations", []))
     boxes = annotation_boxes(annotations)
-    if geometry is Points:
+    if not geometry.has_area:
         for box, item in zip(boxes, annotations, strict=True):
             if "point" in item:
                 box += np.tile(item["point"] - (box[:2] + box[2:]) / 2, 2)
         points = record.get("points", [])
         boxes = np.vstack([boxes, *(item["point"] * 2 for item in points)])
         annotations += points
-    outlines = [_outline(item) if geometry is OrientedBoxes else None for item in annotations]
+    outlines = [_outline(item) if geometry.needs_outlines else None for item in annotations]
     return geometry.from_labels(boxes, outlines), annotations
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from tabulate import tabulate
 
 from rsd2.data.dataset import Dataset
+from rsd2.data.imagery import imagery_facts, measure_imagery
 from rsd2.io.labels.folder import collector_paused
 from rsd2.structures.labels import Label
 
@@ -29,12 +30,12 @@ def summarize(dataset: Dataset) -> dict[str, Any]:
     boxes = [label for image in dataset.images for label in image.labels]
     points = [label for image in dataset.images for label in image.points]
     counts = Counter(label.name for label in boxes + points)
-    outlined = [label for label in boxes if label.outline]
+    outlined = [label for label in boxes if label.has_outline]
     rotated = sum(label.is_rotated for label in outlined)
-    problems = dataset.problems + dataset.split_problems()
+    problems = dataset.problems + (dataset.split_problems() if dataset.format else [])
     root = re.compile(f"(?<!--area ){re.escape(f'{dataset.root}{os.sep}')}")  # an option's path has to work as it is
     return {
-        "format": dataset.format,
+        "format": dataset.format or None,
         "images": len(dataset.images),
         "objects": counts.total(),
         "classes": {name: counts[name] for name in dataset.classes},
@@ -44,13 +45,18 @@ def summarize(dataset: Dataset) -> dict[str, Any]:
         "crowds": sum(label.crowd for label in boxes),
         "difficult": sum(label.difficult for label in boxes),
         "ignored_regions": sum(len(image.ignored) for image in dataset.images),
-        "splits": dataset.split_sizes(),
-        "splits_are_seeded": not dataset.given_splits,
+        **_splits(dataset),
         **_area(dataset),
         "sizes": _sizes(boxes, dataset.classes),
         "problem_counts": dict(Counter(problem.kind for problem in problems)),
         "problems": [root.sub("", str(problem)) for problem in problems],
     }
+
+
+def _splits(dataset: Dataset) -> dict[str, Any]:
+    if not dataset.format:
+        return {"splits": {}, "splits_are_seeded": False, "imagery": measure_imagery(dataset.images)}
+    return {"splits": dataset.split_sizes(), "splits_are_seeded": not dataset.given_splits}
 
 
 def _area(dataset: Dataset) -> dict[str, float]:
@@ -81,7 +87,7 @@ def format_summary(summary: dict[str, Any]) -> str:
         return ", ".join(f"{name}: {count:,}" for name, count in counts.items()) or "none"
 
     facts = {
-        "format": summary["format"],
+        "format": summary["format"] or "no labels",
         "images": f"{summary['images']:,}",
         "objects": f"{summary['objects']:,}",
         **{title: f"{summary[key]:,} {fate}" for key, (title, fate) in _KINDS.items() if summary[key]},
@@ -89,6 +95,8 @@ def format_summary(summary: dict[str, Any]) -> str:
     }
     if summary["splits_are_seeded"] and summary["images"] == 1 and "val" in summary["splits"]:
         facts["splits"] = "train and val are blocks of the one scene (made with a seed)"
+    if "imagery" in summary:
+        facts = {title: facts[title] for title in ("format", "images")} | imagery_facts(summary["imagery"])
     if "area_share" in summary:
         facts["area"] = f"{summary['area_share']:.1%} of these images; training and scoring skip the rest"
     rows = [

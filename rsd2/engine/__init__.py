@@ -1,4 +1,1 @@
-"""Whole jobs: training, with one trainer for every project, and scoring a model or a file against a folder.
-
-The loop, its hooks, stages and solver are here, as is the fitting of a config to a user's data and time.
-"""
+"""Run a finished config: the trainer with its hooks, stages, solver and weights. Score or convert a folder."""

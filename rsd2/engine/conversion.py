@@ -7,9 +7,9 @@ from pathlib import Path
 from rsd2.data.dataset import read_dataset
 from rsd2.io.archives import archive_around, local_file
 from rsd2.io.files import refuse_overwriting
-from rsd2.io.labels.formats import coco, geojson, geopackage, table
-from rsd2.io.labels.layers import names_an_outline
-from rsd2.io.labels.reading import ReadOptions
+from rsd2.io.labels.formats import coco, geojson, geopackage, geoparquet, table
+from rsd2.io.labels.layers import names_a_study_area
+from rsd2.io.labels.options import ReadOptions
 from rsd2.io.labels.text import TextReader
 from rsd2.io.layer_records import read_layer_records
 from rsd2.io.provenance import CONVERTED_DETECTIONS, CONVERTED_LABELS, DETECTIONS, kind_of, read_record
@@ -44,7 +44,7 @@ def _holds_detections(data: Path) -> bool:
         return False
     if data.suffix.lower() == ".gpkg":
         records = read_layer_records(file).items()
-        kinds = {record and record.kind for name, record in records if record or not names_an_outline(name)}
+        kinds = {record and record.kind for name, record in records if record or not names_a_study_area(name)}
         return bool(kinds) and kinds <= {DETECTIONS, CONVERTED_DETECTIONS}
     if data.suffix.lower() == ".csv" and table.has_scores(TextReader(), data):  # whoever wrote or changed it
         return True
@@ -69,7 +69,7 @@ def _image_names(path: Path) -> list[str]:
         names = [row.image for row in table.read_rows(text, path)]
         records = [read_record(path)]
     else:
-        layers = geopackage.layers(path, text) if suffix == ".gpkg" else geojson.layers(path, text)
+        layers = {".gpkg": geopackage, ".parquet": geoparquet}.get(suffix, geojson).layers(path, text)
         names = [name for layer in layers for name in layer.field("imagepath") or () if name and isinstance(name, str)]
         records = [layer.record for layer in layers]
     return names + [name for record in records if record for name in record.image_names]

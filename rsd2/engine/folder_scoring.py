@@ -18,10 +18,10 @@ from rsd2.evaluation.report import Report
 from rsd2.evaluation.saved import read_detections
 from rsd2.evaluation.scores import score_detections
 from rsd2.io.files import refuse_overwriting
-from rsd2.io.labels.reading import ReadOptions
+from rsd2.io.labels.options import ReadOptions
 from rsd2.io.labels.text import TextReader
 from rsd2.io.outputs import OutputFile
-from rsd2.progress_bar import progress_bar
+from rsd2.messages import progress_bar
 from rsd2.structures.detections import Detections
 from rsd2.structures.labels import LabelledImage, spelled_as
 from rsd2.structures.radius import Radius
@@ -100,19 +100,16 @@ def score_model(
     tile: int | None = None,
 ) -> dict[str, Any]:
     """The scores of the model in a file. Writes a report if it has a file."""
-    from rsd2.config import ConfigFile
     from rsd2.modeling.contract import thresholds_of
-    from rsd2.scene.detector import TileOptions, load_detector
-    from rsd2.scene.runtime import quickest_runtime
-    from rsd2.scene.stock import weights_for
+    from rsd2.runtime.model import ModelFile
+    from rsd2.scene.detector import Detector, TileOptions
 
-    config = ConfigFile.read(config_file).for_prediction() if config_file else None
-    path = weights_for(config, path, opts) if config else path
+    file = ModelFile(path, config_file, opts)
+    path = file.path
     _protect_inputs(report_file, split, path)
-    detector = load_detector(
-        path, opts, labelled=True, options=TileOptions(tile), config=config, labels=split.dataset.classes
-    )
-    split = split.unseen_by(_trained_on(detector.header, path, split))
+    model = file.build(labels=split.dataset.classes)
+    detector = Detector(model.cfg, model.module, labelled=True, options=TileOptions(tile))
+    split = split.unseen_by(_trained_on(model.header, path, split))
     report = Report(str(path), detector.pixels)
     if report_file:
         report.add_losses(path.with_name("metrics.json"))
@@ -125,7 +122,7 @@ def score_model(
     _compare_classes(detector.classes, split.dataset.classes)
     thresholds = dict(zip(detector.classes, thresholds_of(detector.cfg), strict=True))
     pixels = sum(map(labelled_pixels, to_dicts(split.images, split.dataset.classes)))
-    with quickest_runtime(detector, pixels):
+    with detector.quickest_runtime(pixels):
         images = progress_bar(split.images, unit="image")
         detections = [detector.detect(image.path, area=image.area) for image in images]
     extras: dict[str, Any] = detector.quality.evaluate().get("sr", {})
@@ -140,9 +137,9 @@ def score_model(
 
 
 def _trained_on(content: dict[str, Any], path: Path, split: LabelledSplit) -> Mapping[str, str]:
-    """A model that lists no images has trained on version 1's split of the folder that it names."""
-    from rsd2.config import trained_config
-    from rsd2.io.model_file import trained_on
+    """Describe the model's training images. If it lists none, split the folder that it names as its config says."""
+    from rsd2.config.loading import trained_config
+    from rsd2.config.model_files import trained_on
 
     if (listed := trained_on(content)) is not None or not (content and split.pool):
         return listed or {}
@@ -150,7 +147,7 @@ def _trained_on(content: dict[str, Any], path: Path, split: LabelledSplit) -> Ma
     names = {PureWindowsPath(name).name for name in (folder.PATH, *folder.MORE_PATHS) if name}
     if names.isdisjoint({split.path.resolve().name, split.dataset.root.name}):
         return {}
-    dataset = replace(split.dataset, options=replace(split.dataset.options, by_blocks=folder.BLOCKS, version=1))
+    dataset = replace(split.dataset, options=replace(split.dataset.options, split=folder.SPLIT))
     return describe_training(to_dicts(dataset.splits["train"], dataset.classes), {})
 
 
@@ -169,7 +166,7 @@ def _score(
     # Classes pair by name. Others are added with no objects, and so do not count.
     classes = list(dict.fromkeys([*split.dataset.classes, *names]))
     renumber = np.array([classes.index(name) for name in names], np.int64)
-    detections = [in_image._replace(classes=renumber[in_image.classes]) for in_image in detections]
+    detections = [replace(in_image, classes=renumber[in_image.classes]) for in_image in detections]
     comparison = Comparison.of(to_dicts(split.images, classes), detections, split.radius)
     scores = score_detections(comparison, classes, [thresholds.get(name, 0.0) for name in classes])
     scores = {"split": split.name, **scores, **extras}

@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from rsd2.errors import naming_errors
-from rsd2.printing import printable
+from rsd2.messages import printable
 
 _LOGGERS = ("rsd2", "detectron2")
 _TIME = "%m/%d %H:%M:%S"

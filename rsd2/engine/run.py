@@ -17,8 +17,11 @@ from detectron2.data import DatasetCatalog, MetadataCatalog
 from detectron2.modeling import build_model
 from detectron2.utils import comm
 
-from rsd2.config import WEIGHT_KEYS, building_from_config, register_config_folder, trained_config, value_of
-from rsd2.config_lacking import check_lacking_keys
+from rsd2.config.checks import building_from_config
+from rsd2.config.dotted import value_of
+from rsd2.config.loading import WEIGHT_KEYS, register_config_folder, trained_config
+from rsd2.config.model_files import read_model_file, trained_on
+from rsd2.config.newer_keys import check_lacking_keys
 from rsd2.data.catalog import load_registered, register_benchmarks
 from rsd2.data.settings import pixel_settings
 from rsd2.data.trained_on import describe_training
@@ -32,7 +35,6 @@ from rsd2.errors import Rsd2Error
 from rsd2.evaluation.report import Report
 from rsd2.evaluation.thresholds import FEWEST_OBJECTS
 from rsd2.io.files import refuse_overwriting
-from rsd2.io.model_file import as_model_file, read_model_file, trained_on
 from rsd2.memory import keep_freed_memory
 from rsd2.modeling.contract import contract_of
 from rsd2.scene.ground_sides import GroundSides
@@ -119,8 +121,7 @@ def evaluate(
     if not source:
         raise Rsd2Error("there is no model to evaluate: set MODEL.WEIGHTS to a model file")
     weights = weights or read_weights(source)
-    is_own = weights and "rsd2" in weights
-    trained = trained_config(as_model_file(weights, Path(source)), Path(source)) if weights and is_own else None
+    trained = trained_config(weights, Path(source)) if weights and "rsd2" in weights else None
     with files.claimed(cfg, training=False), _running(cfg, trained) as cfg:
         if trained:
             _inherit(cfg, trained)
@@ -145,7 +146,8 @@ def _running(cfg: CfgNode, trained: CfgNode | None) -> Iterator[CfgNode]:
     cfg = cfg.clone()
     cfg.defrost()
     if trained:
-        cfg.DATASETS.FOLDER.VERSION = trained.DATASETS.FOLDER.VERSION
+        cfg.DATASETS.FOLDER.SPLIT = trained.DATASETS.FOLDER.SPLIT
+        cfg.DATASETS.FOLDER.LITERAL = trained.DATASETS.FOLDER.LITERAL
         cfg.INPUT.BANDS_BY_NAME &= trained.INPUT.BANDS_BY_NAME
     folder = Path(cfg.OUTPUT_DIR)
     folder.mkdir(parents=True, exist_ok=True)

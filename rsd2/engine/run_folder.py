@@ -11,10 +11,10 @@ import torch
 from detectron2.config import CfgNode
 from detectron2.utils import comm
 
+from rsd2.config.model_files import write_model_file
+from rsd2.config.text import dump_config
 from rsd2.errors import FileError
-from rsd2.io.config_text import dump_config
 from rsd2.io.files import remove_partial_files
-from rsd2.io.model_file import write_model_file
 from rsd2.io.outputs import OutputFile, locked
 from rsd2.io.provenance import LOG, MARK, read_record
 

@@ -9,7 +9,7 @@ from torch import nn
 from rsd2.data.sampling.crops import CropSampler
 from rsd2.data.sampling.windows import WindowReader
 from rsd2.engine.stages import hold_norms
-from rsd2.modeling.contract import false_alarms
+from rsd2.modeling.contract import false_positives
 
 _SIDE = 640  # of a scouted crop, in the network's pixels
 _LESSONS = 6  # a scouted crop is due for so many training crops at scouted places
@@ -42,4 +42,4 @@ class Scout:
         model(batch)
         for module, mode in zip(model.modules(), modes, strict=True):
             module.training = mode
-        self.found.add(batch, false_alarms(model))
+        self.found.add(batch, false_positives(model))

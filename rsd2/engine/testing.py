@@ -14,11 +14,10 @@ from rsd2.evaluation.evaluator import DetectionEvaluator
 from rsd2.evaluation.occlusion import score_occlusion
 from rsd2.evaluation.report import Report
 from rsd2.evaluation.scores import format_chip_scores, format_occlusion
+from rsd2.messages import progress_bar
 from rsd2.modeling.contract import thresholds_of
-from rsd2.progress_bar import progress_bar
 from rsd2.scene.chips import score_chips
 from rsd2.scene.detector import Detector
-from rsd2.scene.runtime import quickest_runtime
 
 logger = logging.getLogger(__name__)
 
@@ -58,7 +57,7 @@ def evaluate_model(
     evaluator = DetectionEvaluator(
         dataset, scores_folder(cfg, dataset), radius=cfg.TEST.RADIUS, _report=report, _records=chosen
     )
-    with inference_context(model), quickest_runtime(detector, sum(map(labelled_pixels, records))):
+    with inference_context(model), detector.quickest_runtime(sum(map(labelled_pixels, records))):
         for record in progress_bar(records, dataset, unit="image", disable=not comm.is_main_process()):
             evaluator.add(record["file_name"], detector.detect(record["file_name"], area=record.get("labelled_area")))
     if calibrate:

@@ -19,7 +19,7 @@ from detectron2.utils import comm
 from detectron2.utils.events import EventStorage
 from torch.nn.parallel import DistributedDataParallel
 
-from rsd2.config import building_from_config
+from rsd2.config.checks import building_from_config
 from rsd2.data.sampling.crops import CropSampler, build_batches
 from rsd2.engine.hooks import Checkpoints, Deadline, Metrics, Validation, WeightAveraging
 from rsd2.engine.run_folder import RunFolder
@@ -28,7 +28,7 @@ from rsd2.engine.solver import LearningRate, build_optimizers
 from rsd2.engine.stages import Stage, build_stages, hold_norms
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.model_file import TRAINING_ONLY
-from rsd2.modeling.contract import contract_of, false_alarms, start_training
+from rsd2.modeling.contract import contract_of, false_positives, start_training
 from rsd2.ops.precision import has_bfloat16, in_bfloat16
 
 logger = logging.getLogger(__name__)
@@ -46,12 +46,14 @@ class Trainer(TrainerBase):
                 f"this model gives {geometry} shapes, but rsd2's trainer would teach it {cfg.MODEL.GEOMETRY} ones. "
                 "Train it with Detectron2's own trainer (see docs/detectron2.md), or for boxes set MODEL.MASK_ON False"
             )
-        if not contract_of(cfg).heeds_unlabelled and any("unlabelled_classes" in record for record in records):
+        if not contract_of(cfg).handles_unlabelled_classes and any(
+            "unlabelled_classes" in record for record in records
+        ):
             raise Rsd2Error(
                 "some images are not labelled for every class, and this model would learn their objects as background. "
                 "Use the default detector or the fusion detector, or give the folders the same classes with --rename"
             )
-        if cfg.INPUT.SAMPLER.SCOUTED and not contract_of(cfg).fits_pyramid:
+        if cfg.INPUT.SAMPLER.SCOUTED and not contract_of(cfg).reports_false_positives:
             raise Rsd2Error("INPUT.SAMPLER.SCOUTED needs the default detector, since no other reports its false alarms")
         self.cfg = cfg
         self.folder = Path(cfg.OUTPUT_DIR)
@@ -151,7 +153,7 @@ class Trainer(TrainerBase):
             if not math.isfinite(value):
                 raise self._diverged(f"{name} ({value})")
         self._update(torch.stack(list(losses.values())).sum())
-        self.samples.places.hard_places.add(batch, false_alarms(self.model))
+        self.samples.places.hard_places.add(batch, false_positives(self.model))
         if self.scout:
             with self._precision():
                 self.scout.look(self.model, self.iter)
@@ -202,7 +204,7 @@ class Trainer(TrainerBase):
             if on_gpu is not None and self.device.type == "cuda":
                 torch.cuda.set_rng_state(on_gpu)
         for key, places in self.remembered.items():
-            if ranks := state.get(key):
+            if ranks := state[key]:
                 places.load_state_dict(ranks[comm.get_rank() % len(ranks)], len(self.samples.places.images))
         self.start_iter = state["iteration"] + 1
 

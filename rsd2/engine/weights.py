@@ -12,7 +12,7 @@ from detectron2.checkpoint import DetectionCheckpointer
 from detectron2.config import CfgNode
 from detectron2.modeling import ResNet
 
-from rsd2.config import trained_config
+from rsd2.config.loading import trained_config
 from rsd2.engine.generator_weights import load_generator
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.model_file import TRAINING_ONLY, read_tensors, state_dict_in

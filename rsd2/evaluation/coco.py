@@ -38,7 +38,7 @@ class _Candidates:
         detections_seen = objects_seen = 0
         for truth, in_image in zip(truths, detections, strict=True):
             truth = truth.select(truth.classes == category)
-            in_image = in_image.select(in_image.classes == category)
+            in_image = in_image[in_image.classes == category]
             rows, objects = touching(in_image.boxes, truth.shapes.bounds)
             ours = in_image.shapes[rows]
             theirs = truth.shapes[objects]
@@ -49,7 +49,7 @@ class _Candidates:
             columns.append(
                 (*pairs, in_image.scores, in_image.shapes.areas, truth.shapes.areas, truth.counted, truth.crowd)
             )
-            detections_seen += len(in_image.scores)
+            detections_seen += len(in_image)
             objects_seen += len(truth.classes)
         rows, self.objects, self.iou, scores, areas, self.object_areas, self.counted, self.crowd = map(
             np.concatenate, zip(*columns, strict=True)

@@ -13,9 +13,7 @@ from rsd2.evaluation.matching import Truth
 from rsd2.evaluation.voc import ClassMatches
 from rsd2.structures.detections import Detections
 from rsd2.structures.geometry import Geometry
-from rsd2.structures.oriented import OrientedBoxes
 from rsd2.structures.points import Points
-from rsd2.structures.polygons import Polygons
 from rsd2.structures.radius import Radius
 from rsd2.structures.upright import UprightBoxes
 
@@ -45,7 +43,7 @@ class Comparison:
             detections: for each of them. Those outside its labelled area, or of its unlabelled classes, are left out.
         """
         geometry = Points if radius else _common_geometry(records, detections)
-        if geometry is Points and not radius:
+        if not (geometry.has_area or radius):
             radius = Radius(max(1, round(_USUAL_RADIUS * point_side(records))))
         truths = [Truth.from_record(record, geometry, radius) for record in records]
         if not any(truth.counted.any() for truth in truths):
@@ -55,7 +53,7 @@ class Comparison:
             in_image = in_image.centred_in(record.get("labelled_area"))
             if unlabelled := record.get("unlabelled_classes"):
                 least_sides = [unlabelled.get(category, 0) for category in in_image.classes.tolist()]
-                in_image = in_image.select(np.sqrt(UprightBoxes(in_image.boxes).areas) >= least_sides)
+                in_image = in_image[np.sqrt(UprightBoxes(in_image.boxes).areas) >= least_sides]
             if not isinstance(in_image.shapes, geometry):
                 in_image = in_image.with_shapes(geometry.from_labels(in_image.boxes, [None] * len(in_image.boxes)))
             kept.append(in_image)
@@ -67,13 +65,11 @@ class Comparison:
 
 
 def _common_geometry(records: Sequence[dict[str, Any]], detections: Sequence[Detections]) -> type[Geometry]:
-    geometry = type(detections[0].shapes) if detections else UprightBoxes
+    geometry = detections[0].shapes.scored_as() if detections else UprightBoxes
     has_boxes = any(not item.get("iscrowd") for record in records for item in record.get("annotations", []))
     if not has_boxes and any(record.get("points") for record in records):
         return Points
-    if geometry is Polygons:  # scored by their boxes
-        return UprightBoxes
-    if geometry is OrientedBoxes and not has_outlines(records):
+    if geometry.needs_outlines and not has_outlines(records):
         logger.warning("The labels are upright boxes, so the detections are scored by their upright bounds")
         return UprightBoxes
     return geometry

@@ -11,8 +11,6 @@ from rsd2.errors import FileError
 from rsd2.evaluation.pairing import pair_points
 from rsd2.io.rasters.raster import Raster
 from rsd2.structures.geometry import Geometry
-from rsd2.structures.oriented import OrientedBoxes
-from rsd2.structures.points import Points
 from rsd2.structures.radius import Radius
 from rsd2.structures.upright import UprightBoxes
 
@@ -41,7 +39,7 @@ class Truth:
             np.array([item.get("category_id", 0) for item in objects], int),
             np.array([item.get("difficult", False) for item in objects], bool),
             np.array([item.get("iscrowd", False) for item in objects], bool),
-            _reach(record, radius) if radius and geometry is Points else None,
+            _reach(record, radius) if radius and not geometry.has_area else None,
         )
 
     @property
@@ -61,7 +59,7 @@ class Truth:
             partners = pair_points(shapes.centers / self.reach, self.shapes.centers / self.reach, self.counted)
             return partners.clip(min=0), (partners >= 0).astype(float)
         nearest, iou = nearest_objects(shapes, self.shapes)
-        return nearest, iou - 1e-9 * isinstance(shapes, OrientedBoxes)  # DOTA wants more than a threshold, not as much
+        return nearest, iou - shapes.iou_margin
 
     def share_within(self, shapes: Geometry) -> np.ndarray:
         """(N,): the largest share of each of the `shapes` that lies within one of these objects."""

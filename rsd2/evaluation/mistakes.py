@@ -28,7 +28,7 @@ class Mistakes(NamedTuple):
 
     confusion: np.ndarray  # (K + 1, K + 1) counts, of labelled class by detected class; the last is "none"
     misses: list[Mistake]  # worst first
-    false_alarms: list[Mistake]
+    false_positives: list[Mistake]
 
 
 def find_mistakes(
@@ -43,7 +43,7 @@ def find_mistakes(
     for image, (truth, in_image) in enumerate(zip(truths, detections, strict=True)):
         _add_mistakes(mistakes, image, truth, in_image.best_first(), thresholds)
     mistakes.misses.sort(key=lambda miss: miss.score)
-    mistakes.false_alarms.sort(key=lambda alarm: -alarm.score)
+    mistakes.false_positives.sort(key=lambda alarm: -alarm.score)
     return mistakes
 
 
@@ -53,7 +53,7 @@ def _add_mistakes(mistakes: Mistakes, image: int, truth: Truth, detections: Dete
     best_scores = np.zeros(len(counted))
     np.maximum.at(best_scores, owners[owners != _NONE], detections.scores[owners != _NONE])
     confident = detections.scores >= thresholds[detections.classes]
-    detections = detections.select(confident)
+    detections = detections[confident]
     owners = owners[confident]
     owned = owners != _NONE
 
@@ -75,7 +75,7 @@ def _add_mistakes(mistakes: Mistakes, image: int, truth: Truth, detections: Dete
             mistakes.confusion[_NONE, category] += 1
         other = _NONE if under is None else int(truth.classes[under])
         alarm = Mistake(image, detections.shapes[index], category, detections.scores[index], other)
-        mistakes.false_alarms.append(alarm)
+        mistakes.false_positives.append(alarm)
     np.add.at(mistakes.confusion, (truth.classes[counted], taken_for[counted]), 1)
     mistakes.misses.extend(
         Mistake(image, truth.shapes[index], int(truth.classes[index]), best_scores[index], int(taken_for[index]))
@@ -85,7 +85,7 @@ def _add_mistakes(mistakes: Mistakes, image: int, truth: Truth, detections: Dete
 
 def _own_objects(truth: Truth, detections: Detections) -> np.ndarray:
     """For each detection, the object of its class that it matches or the crowd that it lies in, or -1."""
-    owners = np.full(len(detections.scores), _NONE)
+    owners = np.full(len(detections), _NONE)
     for category in np.intersect1d(detections.classes, truth.classes):
         rows = np.flatnonzero(detections.classes == category)
         shapes = detections.shapes[rows]

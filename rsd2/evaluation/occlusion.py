@@ -11,9 +11,8 @@ from rsd2.data.augmentations.occlusion import KINDS, Occluders
 from rsd2.errors import Rsd2Error
 from rsd2.evaluation.matching import Truth
 from rsd2.evaluation.voc import ClassMatches
-from rsd2.progress_bar import progress_bar
+from rsd2.messages import progress_bar
 from rsd2.structures.detections import Detections
-from rsd2.structures.points import Points
 
 LEVELS = (20, 40, 60)  # percent
 _LEAST_SCORE = 0.3  # of a true positive, as `rsd2 predict` has it by default
@@ -37,7 +36,7 @@ def score_occlusion(
             occluders = Occluders(record["file_name"], size, Truth.from_record(record).shapes.bounds, kind, level / 100)
             area = {"area": record["labelled_area"]} if "labelled_area" in record else {}
             detections.append(Detections.from_instances(detect(record["file_name"], occluders, **area)))
-            if isinstance(detections[-1].shapes, Points):
+            if not detections[-1].shapes.has_area:
                 raise Rsd2Error("the occlusion benchmark is for boxes, not points")
             truth = Truth.from_record(record, type(detections[-1].shapes))
             truths.append(replace(truth, difficult=truth.difficult | ~occluders.hidden))

@@ -18,7 +18,7 @@ from rsd2.evaluation.mistakes import Mistake, find_mistakes
 from rsd2.evaluation.scores import COUNTS, HEADLINE
 from rsd2.io.outputs import OutputFile
 from rsd2.io.rasters.raster import PixelSettings
-from rsd2.printing import printable
+from rsd2.messages import printable
 from rsd2.visualization.pictures import draw_close_up
 from rsd2.visualization.plots import Line, line_chart
 
@@ -52,7 +52,7 @@ class Report:
         labelled = {name: values for name, values in scores["per_class"].items() if values["objects"]}
         # As for AP, a class with no labels here is not scored, unless all is background.
         scored = [classes.index(name) for name in labelled or classes]
-        detections = [in_image.select(np.isin(in_image.classes, scored)) for in_image in comparison.detections]
+        detections = [in_image[np.isin(in_image.classes, scored)] for in_image in comparison.detections]
         thresholds = [values["threshold"] for values in scores["per_class"].values()]
         best = scores["best_threshold"]
         # A file of detections has no thresholds of its own, and may be full of doubtful ones.
@@ -72,7 +72,7 @@ class Report:
             "confused": [classes[number] for number in shown],
             "confusion": mistakes.confusion[np.ix_([*shown, -1], [*shown, -1])].tolist(),
             "misses": self._gallery(mistakes.misses, comparison, classes),
-            "false_alarms": self._gallery(mistakes.false_alarms, comparison, classes),
+            "false_positives": self._gallery(mistakes.false_positives, comparison, classes),
         }
 
     def add_losses(self, metrics: Path) -> None:

@@ -17,10 +17,11 @@ from rsd2.io.folder import ImageIndex
 from rsd2.io.labels.class_names import CLASS_FIELDS
 from rsd2.io.labels.formats import coco, table
 from rsd2.io.labels.layers import split_layer
-from rsd2.io.labels.text import TextReader, to_number, to_numbers
+from rsd2.io.labels.text import TextReader
+from rsd2.io.labels.values import to_number, to_numbers
 from rsd2.structures.detections import Detections
 from rsd2.structures.geometry import Geometry
-from rsd2.structures.labels import Box, Label, LabelledImage, spelled_as
+from rsd2.structures.labels import Box, LabelledImage, leans, spelled_as
 from rsd2.structures.oriented import OrientedBoxes
 from rsd2.structures.points import Points
 from rsd2.structures.upright import UprightBoxes
@@ -45,12 +46,12 @@ def read_detections(
     """The detections in each of `images`, and the class names that they index."""
     path, layer = split_layer(path) if ".gpkg:" in str(path).lower() else (path, "")
     suffix = path.suffix.lower()
-    if suffix in (".gpkg", ".geojson"):
+    if suffix in (".gpkg", ".geojson", ".parquet"):
         saved = list(_from_map(path, layer, dataset, images, reader))
     elif suffix in (".csv", ".tsv", ".json"):
         saved = list(_from_json(path, images, reader) if suffix == ".json" else _from_table(path, dataset, reader))
     else:
-        raise FileError(path, "detections must be in a .csv, a COCO .json, a .gpkg or a .geojson file")
+        raise FileError(path, "detections must be in a .csv, a COCO .json, a .gpkg, a .geojson or a .parquet file")
     # A bare name may be in several splits, and then means the image that is being scored.
     in_split = ImageIndex(image.path for image in images)
     in_folder = ImageIndex(image.path for image in dataset.images)
@@ -84,7 +85,7 @@ def read_detections(
 def _geometry(saved: Sequence[_Saved], repeats_boxes: bool) -> type[Geometry]:
     if saved and all(item.corners for item in saved):
         # Many tools repeat an upright box as its COCO segmentation, and a map has only polygons.
-        is_upright = repeats_boxes and not any(Label("", item.box, [item.corners]).is_rotated for item in saved)
+        is_upright = repeats_boxes and not any(leans(item.corners or ()) for item in saved)
         return UprightBoxes if is_upright else OrientedBoxes
     return Points if saved and all(item.box[:2] == item.box[2:] for item in saved) else UprightBoxes
 

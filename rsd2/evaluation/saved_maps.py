@@ -1,6 +1,7 @@
 """Saved detections on a map, brought into the pixels of the images that are scored."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import shapely
 from rsd2.errors import FileError
 from rsd2.io.archives import local_file
 from rsd2.io.folder import ImageIndex
-from rsd2.io.labels.formats import geojson, geopackage
+from rsd2.io.labels.formats import geojson, geopackage, geoparquet
 from rsd2.io.labels.layers import Layer
 from rsd2.io.labels.placing import Atlas, centred_on
 from rsd2.io.labels.text import TextReader
@@ -24,7 +25,7 @@ _AT_ONCE = 10_000  # shapes, which bounds the memory of their copies
 def detection_layers(path: Path, wanted: str, text: TextReader) -> list[Layer]:
     """The `wanted` layer or else rsd2's detections, in all their CRSs. If there are none, the file's only layer."""
     if path.suffix.lower() != ".gpkg":
-        return geojson.layers(path, text)
+        return (geoparquet if path.suffix.lower() == ".parquet" else geojson).layers(path, text)
     local_file(path).stat()  # or SQLite would only say that it cannot open it
     records = read_layer_records(local_file(path))
     own = [name for name, record in records.items() if record and record.kind == DETECTIONS]
@@ -51,7 +52,14 @@ def on_images(
         names = [""] * len(names)
     groups_of_images = {paths[name]: number for name, number in group_of.items()}
     places = {image: place for image in images if (place := read_place(image))}
-    if not places:
+    if layer.crs is None and any(paths.values()) and not places:  # they are in the pixels of the images that they name
+        rows_of = defaultdict(list)
+        for row, name in enumerate(names):
+            rows_of[paths.get(name)].append(row)
+        for image in images:
+            yield image, np.array(rows_of[image], int), layer.shapes[rows_of[image]]
+        return
+    if not places and len(names):
         raise FileError(path, "is a map, but the images have no georeference; score a .csv or a .json")
     atlas = Atlas(places)
     for start in range(0, len(names), _AT_ONCE):

@@ -11,7 +11,6 @@ from rsd2.evaluation.comparison import Comparison
 from rsd2.evaluation.thresholds import score_counts
 from rsd2.evaluation.voc import ClassMatches, Curve, Subset, best_threshold
 from rsd2.structures.geometry import Geometry
-from rsd2.structures.upright import UprightBoxes
 
 SCORES_VERSION = 1
 HEADLINE = ("voc_mAP", "voc_mAP_11pt", "AP", "AP50", "AP75", "APs", "APm", "APl", "AR")
@@ -68,7 +67,7 @@ def _geometry_scores(comparison: Comparison, matches: Sequence[ClassMatches]) ->
     """For boxes, the scores over a range of IoUs. Points have only their radius."""
     if comparison.radius:
         return {"radius": str(comparison.radius)}
-    if comparison.geometry is UprightBoxes:
+    if not comparison.geometry.needs_outlines:
         coco = coco_scores(comparison.truths, comparison.detections, len(matches))
     else:
         coco = coco_scores_of_matches(matches)

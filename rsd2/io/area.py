@@ -12,7 +12,7 @@ from rsd2.io.archives import is_archive, unpacked
 from rsd2.io.folder import walk
 from rsd2.io.labels.class_names import CLASS_FIELDS
 from rsd2.io.labels.formats import flatgeobuf, geojson, geopackage, geoparquet, kml, shapefile, wkt
-from rsd2.io.labels.layers import Layer, ReadLayers, names_an_outline, split_layer
+from rsd2.io.labels.layers import Layer, ReadLayers, names_a_study_area, split_layer
 from rsd2.io.labels.placing import are_below_the_axis, check_on_earth, rows_downwards
 from rsd2.io.labels.text import TextReader
 from rsd2.io.rasters.georeference import Georeference
@@ -109,14 +109,14 @@ def read_area(path: str | os.PathLike[str]) -> Area:
     layers = [layer for layer in layers if len(_valid(_polygons_of(layer.shapes)))]
     if not layers:
         raise FileError(file, "holds no polygons, which an area is made of")
-    layers = [layer for layer in layers if names_an_outline(layer.name)] or layers
+    layers = [layer for layer in layers if names_a_study_area(layer.name)] or layers
     layer = layers[0]
     if len(layers) > 1 and file.suffix.lower() in (".kml", ".kmz"):  # its folders only sort what is one drawing
         layer = Layer(np.concatenate([folder.shapes for folder in layers]), {}, layer.crs)
     elif len(layers) > 1:
         names = ", ".join(layer.name for layer in layers)
         raise FileError(file, f"has polygons in the layers {names}; name one, as in {file.name}:{layers[-1].name}")
-    layer = layer._replace(shapes=_outlines_among(layer))
+    layer = layer._replace(shapes=_study_areas_among(layer))
     corners = shapely.bounds(_polygons_of(layer.shapes)).reshape(-1, 2)
     if layer.crs and (layer.crs.is_geographic or layer.crs.is_projected) and not are_below_the_axis(layer.shapes):
         check_on_earth(np.vstack([corners.mean(axis=0), corners]), layer.crs, file)
@@ -141,9 +141,9 @@ def _read_layers(file: Path, wanted: str) -> list[Layer]:
     return _READERS[suffix](file, text)
 
 
-def _outlines_among(layer: Layer) -> np.ndarray:
+def _study_areas_among(layer: Layer) -> np.ndarray:
     """The features of a class such as `study area`, where they share a layer with the labels, or else all."""
-    is_outline = np.array([names_an_outline(str(name)) for name in layer.field(*CLASS_FIELDS) or ()], bool)
+    is_outline = np.array([names_a_study_area(str(name)) for name in layer.field(*CLASS_FIELDS) or ()], bool)
     is_class = layer.field(*CLASS_FIELDS[: CLASS_FIELDS.index("name")]) is not None
     return layer.shapes[is_outline] if is_class and is_outline.any() else layer.shapes
 

@@ -90,3 +90,8 @@ def _identity(path: Path) -> tuple[int, ...] | None:
     except OSError:
         return None
     return state.st_dev, state.st_ino
+
+
+def digest(*values: object) -> str:
+    """Return sixteen hexadecimal digits that stand for the values, by their `repr`."""
+    return hashlib.sha256(repr(values).encode(errors="backslashreplace")).hexdigest()[:16]

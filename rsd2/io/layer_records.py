@@ -8,7 +8,7 @@ from pathlib import Path, PurePath
 from urllib.parse import quote
 
 from rsd2.errors import FileError
-from rsd2.io.provenance import DETECTIONS, Record, kind_in
+from rsd2.io.provenance import Record, kind_in
 
 _STANDARD = "urn:rsd2:record"
 _TABLES = {
@@ -61,8 +61,6 @@ def layer_records(database: sqlite3.Connection) -> dict[str, Record | None]:
         return {}
     rows = database.execute("SELECT table_name, description FROM gpkg_contents WHERE data_type = 'features'").fetchall()
     kinds = {name: kind_in(text or "") for name, text in rows}
-    if not any(kinds.values()) and database.execute("PRAGMA user_version").fetchone()[0] == 10300:
-        kinds |= {name: DETECTIONS for name, text in rows if not text and _is_of_version_1(database, name)}
     return {name: _stored(database, name) or (Record(kind) if kind else None) for name, kind in kinds.items()}
 
 
@@ -109,12 +107,3 @@ def _stored(database: sqlite3.Connection, name: str) -> Record | None:
         return None
     row = database.execute(f"SELECT metadata {_RECORDS_OF_LAYER}", [_STANDARD, name]).fetchone()
     return Record.parse(row[0]) if row else None
-
-
-def _is_of_version_1(database: sqlite3.Connection, name: str) -> bool:
-    """The first GeoPackages have no descriptions. They are whole files of GeoPackage 1.3, with these layers."""
-    return name.partition("_epsg_")[0] == "detections" and columns(database, name)[2:] == [
-        "label",
-        "score",
-        "image_path",
-    ]

@@ -102,7 +102,7 @@ def kind_of(path: Path) -> str:
             with local_file(path).open("rb") as file:
                 if kind := kind_in(file.read(_HEAD_BYTES).decode("latin-1")):
                     return kind
-        if suffix in (".csv", ".json", ".geojson", ".zip") and (record := read_record(path)):
+        if suffix in (".csv", ".json", ".geojson", ".parquet", ".zip") and (record := read_record(path)):
             is_own = record.kind in CONVERTED or record.matches(content_digest(local_file(path)))
             return record.kind if is_own else ""
     except OSError:  # whoever reads it will say why

@@ -19,6 +19,7 @@ from rsd2.errors import Rsd2Error
 from rsd2.structures.geometry import Geometry
 from rsd2.structures.oriented import OrientedBoxes
 from rsd2.structures.polygons import Polygons
+from rsd2.structures.pyramid import Pyramid
 from rsd2.structures.upright import UprightBoxes
 
 Tensors = dict[str, torch.Tensor]
@@ -30,13 +31,15 @@ class Contract:
 
     gives: tuple[str, ...] = ("instances",)  # the keys of each result: "instances", "sem_seg" and "sr_image"
     geometry: type[Geometry] = UprightBoxes  # the shapes of its "instances"
+    learns: tuple[type[Geometry], ...] = (UprightBoxes,)  # the geometries that MODEL.GEOMETRY can choose
     enlargement: int = 1  # pixels of "sr_image" to one of the input, along each side
     rescales: bool = True  # whether it applies INPUT.SCALE in eval mode; if not, that must be 1
-    rescaling_twin: str = ""  # a meta-architecture with the same weights that does rescale
+    rescaled_variant: str = ""  # a meta-architecture with the same weights that does rescale
     fits_scale: bool = False  # whether `rsd2 train` chooses INPUT.SCALE and the crop size from the objects' sizes
     fits_anchors: bool = False  # whether it chooses MODEL.FUSION.ANCHORS too
-    fits_pyramid: bool = False  # whether it chooses INPUT.SCALE and INPUT.PYRAMID, for a model that runs on each level
-    heeds_unlabelled: bool = False  # whether its losses pass over a sample's "unlabelled_classes"
+    pyramid: Pyramid | None = None  # the levels that it runs on, which `rsd2 train` fits. None: it sees one scale
+    reports_false_positives: bool = False  # whether it does so in training, for hard negative mining
+    handles_unlabelled_classes: bool = False  # whether its losses pass over a sample's "unlabelled_classes"
     test_passes: float = 1.0  # how many times its network covers an image's pixels in eval mode
     usual_threshold: float = 0.3  # for a model that holds no MODEL.THRESHOLDS
     tile: int = 1024  # the side of a scene's tiles, in network pixels
@@ -53,7 +56,7 @@ class PretrainedParts(NamedTuple):
     perceptual: nn.Module | None = None  # MODEL.SR.PERCEPTUAL.WEIGHTS go into its `network`
 
 
-class FalseAlarm(NamedTuple):
+class FalsePositive(NamedTuple):
     """A place in a training batch where a model saw an object that is not there."""
 
     crop: int  # its number in the batch
@@ -66,7 +69,7 @@ class Model(nn.Module):
     """A meta-architecture that declares itself. The functions below, of the same names, describe each method."""
 
     wanted_losses: tuple[str, ...] = ()  # those that the current stage trains on. Empty: all
-    false_alarms: Sequence[FalseAlarm] = ()
+    false_positives: Sequence[FalsePositive] = ()
 
     @classmethod
     def contract(cls, cfg: CfgNode) -> Contract:
@@ -98,7 +101,7 @@ class Model(nn.Module):
 
 
 _DETECTRON2 = {
-    "GeneralizedRCNN": Contract(rescales=False, rescaling_twin="RescaledRCNN", two_stage=True),
+    "GeneralizedRCNN": Contract(rescales=False, rescaled_variant="RescaledRCNN", two_stage=True),
     "RetinaNet": Contract(rescales=False, head="RETINANET"),
     "PanopticFPN": Contract(gives=("instances", "sem_seg"), two_stage=True),
     "SemanticSegmentor": Contract(gives=("sem_seg",)),
@@ -113,7 +116,7 @@ def contract_of(cfg: CfgNode) -> Contract:
         return architecture.contract(cfg)
     contract = _DETECTRON2.get(name, Contract())
     if contract.two_stage and cfg.MODEL.ROI_HEADS.NAME == "RROIHeads":
-        return replace(contract, geometry=OrientedBoxes)
+        return replace(contract, geometry=OrientedBoxes, learns=(UprightBoxes, OrientedBoxes))
     return replace(contract, geometry=Polygons) if contract.two_stage and cfg.MODEL.MASK_ON else contract
 
 
@@ -135,14 +138,14 @@ def check_scale(cfg: CfgNode) -> None:
     """Refuse an INPUT.SCALE that training would apply and prediction would not."""
     contract = contract_of(cfg)
     if cfg.INPUT.SCALE != 1 and not contract.rescales:
-        remedy = f"1.0, or {contract.rescaling_twin}" if contract.rescaling_twin else "1.0"
+        remedy = f"1.0, or {contract.rescaled_variant}" if contract.rescaled_variant else "1.0"
         name = cfg.MODEL.META_ARCHITECTURE
         raise Rsd2Error(f"INPUT.SCALE is {cfg.INPUT.SCALE}, but {name} cannot rescale; use {remedy}")
 
 
 def check_geometry(cfg: CfgNode) -> None:
     """Refuse a MODEL.GEOMETRY that the model would pass over."""
-    if cfg.MODEL.GEOMETRY not in ("upright", contract_of(cfg).geometry.name):
+    if cfg.MODEL.GEOMETRY not in [geometry.name for geometry in contract_of(cfg).learns]:
         name = cfg.MODEL.META_ARCHITECTURE
         raise Rsd2Error(f"a {name} cannot have the geometry {cfg.MODEL.GEOMETRY!r}; start from CoarseToFine/cpu.yaml")
 
@@ -159,9 +162,9 @@ def want_losses(model: nn.Module, names: tuple[str, ...]) -> None:
         model.wanted_losses = names
 
 
-def false_alarms(model: nn.Module) -> Sequence[FalseAlarm]:
+def false_positives(model: nn.Module) -> Sequence[FalsePositive]:
     """The worst of the last training step, for INPUT.SAMPLER.HARD. By default a model tells of none."""
-    return model.false_alarms if isinstance(model, Model) else ()
+    return model.false_positives if isinstance(model, Model) else ()
 
 
 def parameter_groups(model: nn.Module) -> Mapping[str, str]:

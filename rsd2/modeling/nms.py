@@ -9,7 +9,7 @@ from detectron2.config import CfgNode
 from detectron2.structures import Instances
 
 from rsd2.modeling.contract import contract_of
-from rsd2.modeling.shape_heads import SHAPE_HEADS, UprightHead
+from rsd2.modeling.detector.heads import SHAPE_HEADS, UprightHead
 
 LEAST_VOTER = 0.1
 _SAME_OBJECT_IOU = 0.5

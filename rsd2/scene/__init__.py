@@ -1,1 +1,1 @@
-"""Prediction on images of any size: inputs, tiles and sheets, merging, resuming, runtimes and Ray."""
+"""Predict on images of any size: find the inputs, run their tiles, resume, and spread the work over Ray."""

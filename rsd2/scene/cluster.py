@@ -2,9 +2,7 @@
 
 import logging
 import os
-import tempfile
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -14,7 +12,7 @@ from rsd2.errors import Rsd2Error
 from rsd2.io.rasters.sources import Image, Url
 from rsd2.memory import keep_freed_memory
 from rsd2.scene.detector import Detector
-from rsd2.scene.jobs import Job, Outcome, Setup, digest, run_job
+from rsd2.scene.jobs import Job, Outcome, Setup, run_job
 
 _TILES_PER_TASK = 8  # what a dead worker costs
 _loaded: dict[str, Detector] = {}  # a worker's detector, kept between its tasks
@@ -33,12 +31,11 @@ def run_on_ray(address: str, setup: Setup, jobs: Sequence[Job]) -> Iterator[Outc
         if connects:
             ray.init(address, include_dashboard=False, log_to_driver=False, logging_level=logging.ERROR)
         resources = ray.cluster_resources()
-        content = setup.model.read_bytes()
         # Ray counts the cards that a driver shows, whether or not torch can use them.
         on_gpus = bool(jobs) and "GPU" in resources and ray.get(ray.remote(num_gpus=1)(_has_gpu).remote())
         # By default Ray ends a worker after each task on a GPU, and the detector with it.
         task = ray.remote(num_gpus=int(on_gpus), max_calls=0, max_retries=5)(_run_task)
-        shared = digest(setup, content), setup, ray.put(content)
+        shared = setup.key, ray.put(setup)
         waiting = (
             job._replace(tiles=job.tiles[start : start + _TILES_PER_TASK])
             for job in jobs
@@ -72,12 +69,10 @@ def _has_gpu() -> bool:
     return torch.cuda.is_available()
 
 
-def _run_task(key: str, setup: Setup, model: bytes, job: Job) -> list[Outcome]:
+def _run_task(key: str, setup: Setup, job: Job) -> list[Outcome]:
     if key not in _loaded:
         _loaded.clear()
         torch.set_num_threads(1)  # Ray gives each task one core
         keep_freed_memory()
-        with tempfile.TemporaryDirectory() as folder:
-            (path := Path(folder, f"model{setup.model.suffix}")).write_bytes(model)
-            _loaded[key] = replace(setup, model=path).load()
+        _loaded[key] = setup.load()
     return list(run_job(_loaded[key], job))

@@ -39,4 +39,4 @@ def _counts(results: Sequence[Result]) -> str:
         part = f" in {len(results) - len(sharp)} of the images" * bool(sharp)
         return f"{name}: not counted{part} ({reasons[name]})" + f" and {count} in the others" * bool(sharp)
 
-    return ", ".join(map(describe, sorted(results[0].classes, key=lambda name: -counts[name])))
+    return ", ".join(map(describe, sorted(results[0].kept_classes, key=lambda name: -counts[name])))

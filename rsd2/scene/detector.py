@@ -4,48 +4,42 @@ import math
 import os
 import time
 from collections.abc import Callable, Generator, Mapping, Sequence
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass
 from itertools import chain, islice
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from detectron2.config import CfgNode
-from detectron2.modeling import build_model
 from detectron2.structures import Instances
 from torch.nn import functional as F
 
-from rsd2.arguments import NAMES_KEY
-from rsd2.config import ConfigFile, building_from_config, model_config
 from rsd2.data.augmentations.low_resolution import LowResolution
 from rsd2.data.resizing import Resizing, resized
 from rsd2.data.settings import pixel_settings, to_model_input
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.evaluation.image_quality import ImageQualityEvaluator
-from rsd2.io.model_file import as_model_file, read_tensors
 from rsd2.io.rasters.georeference import Georeference
 from rsd2.io.rasters.ground import Zoom, ground_zoom, is_same_size
 from rsd2.io.rasters.raster import Raster, Window
 from rsd2.io.rasters.sources import Image
-from rsd2.modeling.contract import contract_of, head_of, thresholds_of
-from rsd2.progress_bar import progress_bar
+from rsd2.messages import progress_bar
+from rsd2.modeling.contract import contract_of, thresholds_of
+from rsd2.runtime.onnx import using_onnx_runtime, workers_for
+from rsd2.runtime.threads import side_by_side, work_ahead
 from rsd2.scene.ground_sides import GroundSides, coarsest_pixel_sizes
-from rsd2.scene.merging import merge_tiles
-from rsd2.scene.reading import row_by_row, side_by_side, work_ahead
-from rsd2.scene.remarks import Remarks
-from rsd2.scene.sheets import Surroundings, with_margins
-from rsd2.scene.stock import build_separate_model, separate_config
-from rsd2.scene.tiling import Tiling
+from rsd2.scene.notices import Notices
+from rsd2.scene.sheets.margins import Surroundings, with_margins
+from rsd2.scene.tiles.merging import merge_tiles
+from rsd2.scene.tiles.reading import row_by_row
+from rsd2.scene.tiles.tiling import Tiling
 from rsd2.structures.detections import Detections
-
-SCORE_KEY = "MODEL.ROI_HEADS.SCORE_THRESH_TEST"
 
 _LARGEST_WHOLE = 1.5  # times a tile's side. Tiles are smaller than a whole image may be, since two run at once
 _LARGEST_TILE = 6144  # scene pixels
 _GPU_BATCH = 4
-_NO_LIMIT = 1_000_000  # detections in a tile
+_WORTH_EXPORTING = 8e6  # network pixels
 _ALONE = Surroundings()
 
 Alter = Callable[[np.ndarray, Window], np.ndarray]
@@ -72,14 +66,27 @@ class TileOptions:
 class Detector:
     """Gives what Detectron2's `DefaultPredictor` gives for the same pixels. The model is in eval mode."""
 
-    def __init__(self, cfg: CfgNode, model: Any, *, labelled: bool = False, options: TileOptions | None = None) -> None:
-        """`labelled` images are reduced by INPUT.LOW_RES first, as in training. Shapes stay in the file's own frame."""
+    def __init__(
+        self,
+        cfg: CfgNode,
+        model: Any,
+        *,
+        labelled: bool = False,
+        options: TileOptions | None = None,
+        thresholds: Sequence[float] = (),
+    ) -> None:
+        """
+        Args:
+            labelled: images are reduced by INPUT.LOW_RES first, as in training. Shapes stay in the file's own frame.
+            thresholds: for each class. With none, all that the model gives is kept.
+        """
         self.model = model
         self.labelled = labelled
         self.contract = contract_of(cfg)
         self.classes = list(cfg.MODEL.CLASS_NAMES)
+        self.only = self.classes  # those that the user wants
         self.cfg = cfg
-        self.thresholds: list[float] = []  # for each class. Empty: all that the model gives is kept
+        self.thresholds = thresholds
         self.options = options or TileOptions()
         self.pixels = pixel_settings(cfg)
         self.image_format = cfg.INPUT.FORMAT
@@ -91,12 +98,10 @@ class Detector:
         self.resizing = Resizing(cfg.INPUT.MIN_SIZE_TEST, cfg.INPUT.MAX_SIZE_TEST)
         self.resizes_scenes = bool(self.resizing.shortest) and self.contract.enlargement == self.low_res.factor == 1
         self.batch_size = 1 if cfg.MODEL.DEVICE == "cpu" else _GPU_BATCH
-        self.workers = 1  # how many batches run at once
         self.finds_objects = "instances" in self.contract.gives
         self.quality = ImageQualityEvaluator()
-        self.remarks = Remarks()
+        self.notices = Notices()
         self.model_seconds = 0.0
-        self.header: dict[str, Any] = {}  # of its model file, under the key "rsd2"
 
     def __call__(self, path: str | Image, alter: Alter | None = None, area: Any = None) -> Instances:
         """What `detect` gives, as Detectron2's `Instances`."""
@@ -114,27 +119,31 @@ class Detector:
             return self._detect_image(raster, alter, area)
 
     def _detect_image(self, raster: Raster, alter: Alter | None, area: Any) -> Detections:
-        self.remark_on(raster)
+        self.warn_about(raster)
         tiling = self.tiling(raster.path, raster.georeference)
         numbers = tiling.covering(area)
         tiles = self.detect_tiles(raster, numbers, alter)
         parts = list(progress_bar(tiles, raster.path.name, len(numbers), unit="tile", leave=False))
         detections = self.merge(tiling, dict(zip(numbers, parts, strict=True))).centred_in(area)
-        return detections.select(raster.shows(detections.shapes.centers))
+        return detections[raster.shows(detections.shapes.centers)]
 
     def merge(self, tiling: Tiling, parts: Mapping[int, Detections]) -> Detections:
         """A scene's detections, from those of the tiles that were run, by their numbers."""
         nothing = Detections.empty(self.contract.geometry)
         detections = merge_tiles(tiling, [parts.get(number, nothing) for number in range(len(tiling))])
-        return detections.at_least(self.thresholds) if self.thresholds else detections
+        # With no thresholds of its own, the model has applied the one that all classes share.
+        return detections.at_least(self.thresholds) if self.thresholds and self.cfg.MODEL.THRESHOLDS else detections
 
-    def remark_on(self, raster: Raster) -> None:
+    def quickest_runtime(self, pixels: float) -> AbstractContextManager[None]:
+        """Use ONNX Runtime for a while, if the model is on a CPU and so many pixels of images repay an export."""
+        is_worth_it = self.cfg.MODEL.DEVICE == "cpu" and pixels * self.scale**2 > _WORTH_EXPORTING
+        return using_onnx_runtime(self.model, self.pixels.channels) if is_worth_it else nullcontext()
+
+    def warn_about(self, raster: Raster) -> None:
         """Tell the user of anything about this image that could make its result wrong."""
-        self.remarks.on_values(raster)
-        if not self.options.scale:
-            self.remarks.on_pixel_size(raster, self.pixel_size)
+        self.notices.on_values(raster)
         if self.resizes_scenes and not (self.options.tile or self._goes_whole(raster.path, raster.georeference)):
-            self.remarks.on_tiles_unresized(raster, self.resizing.tile)
+            self.notices.on_tiles_unresized(raster, self.resizing.tile)
 
     def not_counted(self, place: Georeference) -> dict[str, str]:
         """The classes that the model misses too many of at a scene's pixel size, each with the reason."""
@@ -144,7 +153,7 @@ class Detector:
         return {
             name: f"the pixels are {side:.2g} m, and the model needs {coarsest:.2g} m or finer"
             for name, coarsest in zip(self.classes, coarsest_pixel_sizes(self.cfg), strict=False)
-            if coarsest and side > coarsest and not is_same_size(side, coarsest)
+            if name in self.only and coarsest and side > coarsest and not is_same_size(side, coarsest)
         }
 
     def zoom(self, image: Image, place: Georeference) -> Zoom:
@@ -202,14 +211,14 @@ class Detector:
 
             with closing(work_ahead(load, numbers, self.batch_size)) as tiles:
                 batches = iter(lambda: list(islice(tiles, self.batch_size)), [])
-                if self.workers > 1 and len(numbers) > 1:
-                    results = side_by_side(self._detect, batches, self.workers)
+                if (workers := workers_for(self.model)) > 1 and len(numbers) > 1:
+                    results = side_by_side(self._detect, batches, workers)
                 else:
                     results = (self._detect(batch) for batch in batches)
                 with closing(results):
                     for detections in chain.from_iterable(results):
-                        if len(detections.scores) == self.cfg.TEST.DETECTIONS_PER_IMAGE and not self.labelled:
-                            self.remarks.on_full_tile(raster, len(detections.scores))
+                        if len(detections) == self.cfg.TEST.DETECTIONS_PER_IMAGE and not self.labelled:
+                            self.notices.on_full_tile(raster, len(detections))
                         yield self._of_possible_size(detections, raster)
 
     def sample(
@@ -242,10 +251,10 @@ class Detector:
         if self.options.scale or not (self.ground_sides and pixel_size):
             return detections
         is_allowed = self.ground_sides.allow(detections, pixel_size)
-        refused = detections.select(~is_allowed).at_least(thresholds_of(self.cfg))
-        if len(refused.scores):
-            self.remarks.on_impossible_size(raster, self.classes[refused.classes[0]])
-        return detections.select(is_allowed)
+        refused = detections[~is_allowed].at_least(thresholds_of(self.cfg))
+        if len(refused):
+            self.notices.on_impossible_size(raster, self.classes[refused.classes[0]])
+        return detections[is_allowed]
 
     def _network_scale(self, image: Image, place: Georeference) -> float:
         x, y = self.zoom(image, place)
@@ -292,56 +301,6 @@ class Detector:
             return pixels, self.low_res.make(pixels, np.random.default_rng([*os.fsencode(raster.path.name), *window]))
         with Raster(self.low_res.partner(str(raster.path), raster.width, raster.height), self.pixels) as partner:
             return pixels, _resampled_pixels(partner.read(Window(*(side // factor for side in window))), small_size)
-
-
-def load_detector(
-    path: Path,
-    opts: Sequence[Any] = (),
-    *,
-    labelled: bool = False,
-    options: TileOptions | None = None,
-    counting: bool = False,
-    config: ConfigFile | None = None,
-    labels: Sequence[str] = (),
-) -> Detector:
-    """The detector in a model file, with config overrides as KEY, value, KEY, value...
-
-    Args:
-        counting: keep all that reaches the model's own thresholds, and nothing else.
-        config: for a file of weights that carries none, or in place of its own.
-        labels: the classes of the data to be scored, which such a model may take as its own.
-    """
-    content = read_tensors(path)
-    if config:
-        cfg = separate_config(config, content, path, opts, labels)
-    else:
-        cfg = model_config(as_model_file(content, path), path, opts, labelled=labelled)
-    head = head_of(cfg)
-    if (config or NAMES_KEY in opts[::2]) and len(cfg.MODEL.CLASS_NAMES) != head.NUM_CLASSES:
-        raise Rsd2Error(f"the model has {head.NUM_CLASSES} classes, but the names are {cfg.MODEL.CLASS_NAMES}")
-    cfg.MODEL.CLASS_NAMES = [str(name) for name in cfg.MODEL.CLASS_NAMES]
-    thresholds = thresholds_of(cfg) if counting else []
-    if counting and "TEST.DETECTIONS_PER_IMAGE" not in opts[::2]:  # Detectron2's 100 would cut a car park's count short
-        cfg.TEST.DETECTIONS_PER_IMAGE = max(cfg.TEST.DETECTIONS_PER_IMAGE, _NO_LIMIT)
-    if thresholds:
-        head.SCORE_THRESH_TEST = float(min(thresholds))
-    elif SCORE_KEY in opts[::2]:  # rsd2's one key for it, whichever the model reads
-        head.SCORE_THRESH_TEST = cfg.MODEL.ROI_HEADS.SCORE_THRESH_TEST
-    model = build_separate_model(cfg, config, content, path) if config else _build_own_model(cfg, content, path)
-    detector = Detector(cfg, model, labelled=labelled, options=options)
-    detector.header = {"rsd2": content["rsd2"]} if "rsd2" in content else {}
-    detector.thresholds = thresholds if cfg.MODEL.THRESHOLDS else []  # else the model applies the one that all share
-    return detector
-
-
-def _build_own_model(cfg: CfgNode, content: dict[str, Any], path: Path) -> Any:
-    with building_from_config():
-        model = build_model(cfg).eval()
-    try:
-        model.load_state_dict(content["model"])
-    except RuntimeError as error:
-        raise FileError(path, f"its weights do not fit its config: {error}") from error
-    return model
 
 
 def _zoomed(size: Sequence[int], zoom: Zoom) -> tuple[int, int]:

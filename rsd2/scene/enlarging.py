@@ -12,17 +12,16 @@ from rasterio.windows import Window as RasterioWindow
 
 from rsd2.data.settings import to_model_input
 from rsd2.errors import FileError, Rsd2Error
-from rsd2.io.files import content_digest
+from rsd2.io.files import content_digest, digest
 from rsd2.io.outputs import OutputFile
 from rsd2.io.rasters.raster import Raster, Window
 from rsd2.io.writers.geotiff import create_enlarged
-from rsd2.progress_bar import progress_bar
+from rsd2.messages import progress_bar
 from rsd2.scene.detector import Detector
-from rsd2.scene.jobs import digest
 from rsd2.scene.progress import Progress
-from rsd2.scene.reading import row_by_row
 from rsd2.scene.scenes import Scene
-from rsd2.scene.tiling import Tiling
+from rsd2.scene.tiles.reading import row_by_row
+from rsd2.scene.tiles.tiling import Tiling
 
 logger = logging.getLogger(__name__)
 

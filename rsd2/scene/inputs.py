@@ -1,4 +1,4 @@
-"""From what a user hands to `predict`, to the images that it means."""
+"""Find the images that a user's inputs to `predict` stand for."""
 
 import logging
 import os
@@ -13,20 +13,27 @@ from rasterio.io import DatasetReaderBase
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.archives import local_file
 from rsd2.io.listing import is_folder, list_folder
+from rsd2.io.rasters.arrays import Array
 from rsd2.io.rasters.band_files import band_files, join_bands
 from rsd2.io.rasters.drivers import IMAGE_SUFFIXES
-from rsd2.io.rasters.sources import Array, Image, OpenDataset, Source, Url, is_url
+from rsd2.io.rasters.sources import Image, OpenDataset, Source, Url, is_url
 
 logger = logging.getLogger(__name__)
 
 _ONE_INPUT = str | bytes | os.PathLike | np.ndarray | DatasetReaderBase | Source
 
 
-def find_inputs(inputs: Any) -> tuple[list[Image], list[FileError]]:
-    """Each image once, in the order given; and the errors of the inputs that give none."""
-    is_many = isinstance(inputs, Iterable) and not isinstance(inputs, _ONE_INPUT | Mapping)
+def find_inputs(inputs: Any, transform: Any = None, crs: Any = None) -> tuple[list[Image], list[FileError]]:
+    """Return each image once, in the order given, and the errors of the inputs that give none.
+
+    `transform` and `crs` place the inputs that are NumPy arrays.
+    """
+    is_many = isinstance(inputs, Iterable) and not (isinstance(inputs, _ONE_INPUT | Mapping) or _is_xarray(inputs))
     given = list(inputs) if is_many else [inputs]
-    named = [_as_image(item, f"array_{number}" if is_many else "array") for number, item in enumerate(given)]
+    if (transform is not None or crs is not None) and not all(isinstance(item, np.ndarray) for item in given):
+        raise Rsd2Error("transform and crs are for NumPy arrays. Any other input has its own")
+    names = (f"array_{number}" if is_many else "array" for number in range(len(given)))
+    named = [_as_image(item, name, transform, crs) for item, name in zip(given, names, strict=True)]
     own_data = tuple(item for item in named if isinstance(item, Path))
     scene_of_band = {band: scene for scene in join_bands(own_data)[0] for band in band_files(scene)}
     images: dict[object, Image] = {}
@@ -40,17 +47,23 @@ def find_inputs(inputs: Any) -> tuple[list[Image], list[FileError]]:
     return list(images.values()), errors
 
 
-def _as_image(item: Any, array_name: str) -> Image:
+def _is_xarray(item: Any) -> bool:
+    return hasattr(item, "dims") and hasattr(item, "coords")
+
+
+def _as_image(item: Any, array_name: str, transform: Any, crs: Any) -> Image:
     if isinstance(item, Source):
         return item
     if isinstance(item, np.ndarray):
-        return Array(item, array_name)
+        return Array(item, array_name, transform, crs)
+    if _is_xarray(item):
+        return Array.of_xarray(item, array_name)
     if isinstance(item, DatasetReaderBase):
         return Path(item.name) if _is_plain_file(item) else OpenDataset(item)
     if is_url(item):
         return Url(item)
     if not isinstance(item, str | bytes | os.PathLike) or b"\0" in os.fsencode(item):
-        raise Rsd2Error(f"an input must be a path, a URL, a NumPy array or a rasterio data set, but is {item!r:.100}")
+        raise Rsd2Error(f"an input must be a path, a URL, an array or a rasterio data set, but is {item!r:.100}")
     return Path(os.fsdecode(item))
 
 

@@ -2,22 +2,13 @@
 
 import os
 import sqlite3
-import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
-import shapely
-
 from rsd2.errors import FileError
-from rsd2.structures.detections import Detections
-from rsd2.structures.geometry import Geometry
-from rsd2.structures.polygons import Polygons
-from rsd2.structures.upright import UprightBoxes
 
-PROGRESS_VERSION = 1
-_LENGTH = struct.Struct("<Q")
+PROGRESS_VERSION = 2
 
 
 class Progress:
@@ -83,24 +74,3 @@ class Progress:
             yield
         except sqlite3.Error as error:
             raise FileError(self.path or "", f"cannot keep the finished tiles: {error}") from error
-
-
-def pack_detections(detections: Detections) -> bytes:
-    """Rows of little-endian doubles: a shape's columns, its score and its class.
-
-    For polygons, the rows are of their boxes. They come after their length in bytes, and before a collection in WKB.
-    """
-    if isinstance(detections.shapes, Polygons):
-        rows = pack_detections(Detections(*detections))
-        return _LENGTH.pack(len(rows)) + rows + shapely.GeometryCollection(list(detections.shapes.polygons)).wkb
-    return np.column_stack([detections.shapes.values, detections.scores, detections.classes]).astype("<f8").tobytes()
-
-
-def unpack_detections(packed: bytes, geometry: type[Geometry]) -> Detections:
-    """Undo `pack_detections`."""
-    if geometry is Polygons:
-        end = _LENGTH.size + _LENGTH.unpack_from(packed)[0]
-        boxes = unpack_detections(packed[_LENGTH.size : end], UprightBoxes)
-        return boxes.with_shapes(Polygons.of(boxes.boxes, shapely.get_parts(shapely.from_wkb(packed[end:]))))
-    rows = np.frombuffer(packed, "<f8").reshape(-1, geometry.columns + 2)
-    return Detections(geometry(rows[:, :-2]), rows[:, -2], rows[:, -1].astype(np.int64))

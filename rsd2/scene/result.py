@@ -2,14 +2,16 @@
 
 import io
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from rsd2.errors import FileError
+from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.rasters.georeference import Georeference
 from rsd2.io.rasters.raster import PixelSettings
 from rsd2.io.rasters.sources import Image
+from rsd2.io.writers import layers
 from rsd2.io.writers.record import ImageDetections
 from rsd2.scene.detector import Detector
 from rsd2.scene.scenes import Scene
@@ -19,34 +21,50 @@ from rsd2.visualization.pictures import draw_scene
 _NOTEBOOK_SIDE = 1600  # pixels
 
 
-class _Fields(NamedTuple):
-    path: Image  # for a URL, an array or a data set in memory, an object that prints as its name
-    width: int
-    height: int
-    crs: Any  # rasterio's, or None
-    transform: Any  # from pixels to the CRS. For control points and RPCs, the nearest that is affine
-    classes: Sequence[str]  # the model's class names
-    found: Detections  # unpacks into boxes (N, 4) in pixels, scores (N,) and class numbers (N,)
-
-
-class Result(_Fields):
+@dataclass(frozen=True, eq=False)
+class Result:
     """The detections in one image, best first. In a notebook it shows as a picture."""
 
+    path: Image  # for a URL, an array or a data set in memory, an object that prints as its name
+    classes: Sequence[str]  # the model's class names
+    found: Detections  # unpacks into boxes (N, 4) in pixels, scores (N,) and class numbers (N,)
     survey: int  # the counts of results with one number add up. Other dates of a place, and drone photos, have others
     not_counted: dict[str, str]  # the classes that the image is too coarse for, each with the reason
-    _place: Georeference
-    _pixels: PixelSettings
+    kept_classes: Sequence[str] = field(repr=False)  # those of `only`, or else all
+    place: Georeference = field(repr=False)
+    pixels: PixelSettings = field(repr=False)
 
     @classmethod
     def of(cls, scene: Scene, detector: Detector) -> "Result":
-        """The result for a scene that is done."""
-        place = scene.place
+        """Return the result of a scene that is done."""
         assert scene.detections is not None
-        result = cls(
-            scene.image, place.width, place.height, place.crs, place.transform, detector.classes, scene.detections
-        )
-        vars(result).update(survey=scene.survey, not_counted=scene.not_counted, _place=place, _pixels=detector.pixels)
-        return result
+        found = scene.image, detector.classes, scene.detections, scene.survey, scene.not_counted
+        return cls(*found, detector.only, scene.place, detector.pixels)
+
+    @property
+    def width(self) -> int:
+        """The image's, in pixels."""
+        return self.place.width
+
+    @property
+    def height(self) -> int:
+        """The image's, in pixels."""
+        return self.place.height
+
+    @property
+    def crs(self) -> Any:
+        """The image's CRS as rasterio has it, or None."""
+        return self.place.crs
+
+    @property
+    def transform(self) -> Any:
+        """The affine map from pixels to the CRS. For control points and RPCs it is only the nearest one."""
+        return self.place.transform
+
+    @property
+    def record(self) -> ImageDetections:
+        """What the writers take."""
+        return ImageDetections(str(self.path), self.place, self.classes, self.found)
 
     @property
     def corners(self) -> np.ndarray:
@@ -68,20 +86,22 @@ class Result(_Fields):
             >>> list(result.to_geodataframe().columns)
             ['label', 'score', 'image_path', 'geometry']
         """
-        import geopandas  # slow to import
-
-        record = ImageDetections(str(self.path), self._place, self.classes, self.found)
-        return geopandas.GeoDataFrame(record.fields(), geometry=record.polygons(), crs=self.crs and self.crs.to_wkt())
-
-    def _replace(self, **fields: Any) -> "Result":  # type: ignore[override]
-        result = Result(**(self._asdict() | fields))
-        vars(result).update(vars(self))
-        return result
+        return layers.to_geodataframe([self.record])
 
     def _repr_png_(self) -> bytes | None:
         try:
-            picture = draw_scene(self.path, self._pixels, self.found, self.classes, side=_NOTEBOOK_SIDE)
+            picture = draw_scene(self.path, self.pixels, self.found, self.classes, side=_NOTEBOOK_SIDE)
         except FileError:  # the image is gone, and a notebook shows the text
             return None
         picture.save(png := io.BytesIO(), "PNG")
         return png.getvalue()
+
+
+class Results(list[Result]):
+    """A `Result` for each image."""
+
+    def to_geodataframe(self) -> Any:
+        """Return the rows of all images: in the CRS that they share, or else in longitude and latitude."""
+        if not self:
+            raise Rsd2Error("there are no results, since no image could be searched")
+        return layers.to_geodataframe([result.record for result in self])

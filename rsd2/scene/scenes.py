@@ -11,20 +11,21 @@ from shapely import affinity
 
 from rsd2.errors import FileError
 from rsd2.io.area import Area
+from rsd2.io.files import digest
 from rsd2.io.rasters.georeference import Georeference
 from rsd2.io.rasters.raster import Raster
 from rsd2.io.rasters.sources import Image
 from rsd2.io.rasters.stretch import Stretch
 from rsd2.io.writers.output import Output
-from rsd2.progress_bar import progress_bar
+from rsd2.messages import progress_bar
 from rsd2.scene.cluster import run_on_ray
-from rsd2.scene.dates import survey_numbers
 from rsd2.scene.detector import Detector
-from rsd2.scene.jobs import Job, Outcome, Setup, digest, run_job
-from rsd2.scene.progress import Progress, pack_detections, unpack_detections
-from rsd2.scene.sheet_merging import Sheet, merge_sheets
-from rsd2.scene.sheets import Surroundings, find_surroundings
-from rsd2.scene.tiling import Tiling
+from rsd2.scene.jobs import Job, Outcome, Setup, run_job
+from rsd2.scene.progress import Progress
+from rsd2.scene.sheets.dates import survey_numbers
+from rsd2.scene.sheets.margins import Surroundings, find_surroundings
+from rsd2.scene.sheets.merging import Sheet, merge_sheets
+from rsd2.scene.tiles.tiling import Tiling
 from rsd2.structures.detections import Detections
 
 logger = logging.getLogger(__name__)
@@ -121,7 +122,7 @@ def detect(
     failed = set()
     for number, tile, detections in progress_bar(outcomes, "detecting", total, initial=done, unit="tile"):
         if not isinstance(detections, FileError):
-            progress.add(scenes[number].key, tile, pack_detections(detections))
+            progress.add(scenes[number].key, tile, detections.to_bytes())
         elif number not in failed:
             failed.add(number)
             on_error(detections)
@@ -144,15 +145,10 @@ def _open(detector: Detector, raster: Raster, settings: object, output: Output |
     if output:
         output.check_image(raster.path, place)
     zoom = detector.zoom(raster.path, place)
-    detector.remark_on(raster)
-    # These join the key only where they act, so that other scenes keep the key, and the tiles, of version 0.1.
-    preparation: list[object] = (
-        [] if raster.stretch is None and (zoom == (1, 1) or detector.options.scale) else [zoom, raster.stretch]
-    )
-    preparation += [detector.resizing] if detector.resizes_scenes else []
-    key = digest(settings, raster.path, raster.fingerprint, *preparation)
+    detector.warn_about(raster)
+    key = digest(settings, raster.path, raster.fingerprint, zoom, raster.stretch, detector.resizing)
     not_counted = detector.not_counted(place)
-    detector.remarks.on_coarse_pixels(raster, not_counted)
+    detector.notices.on_coarse_pixels(raster, not_counted)
     margin = detector.sheet_margin(raster.path, place)
     return Scene(raster.path, place, raster.files, raster.stretch, key, margin, not_counted, raster.has_mask)
 
@@ -160,13 +156,15 @@ def _open(detector: Detector, raster: Raster, settings: object, output: Output |
 def _merged(detector: Detector, scene: Scene, tiling: Tiling, progress: Progress) -> Detections:
     needed = set(tiling.covering(scene.area))
     geometry = detector.contract.geometry
-    parts = {tile: unpack_detections(packed, geometry) for tile, packed in progress.read(scene.key) if tile in needed}
+    parts = {
+        tile: Detections.from_bytes(packed, geometry) for tile, packed in progress.read(scene.key) if tile in needed
+    }
     detections = detector.merge(tiling, parts)
-    if needed and not len(detections.scores):
-        detector.remarks.on_finding_nothing(scene.image, detector.pixels, scene.stretch)
+    if needed and not detections:
+        detector.notices.on_finding_nothing(scene.image, detector.pixels, scene.stretch)
     left, top, *_ = scene.surroundings.margins
     detections = detections.with_shapes(detections.shapes.shift(-left, -top))
     if not scene.has_mask:
         return detections
     with Raster(scene.image, detector.pixels) as raster:
-        return detections.select(raster.shows(detections.shapes.centers))
+        return detections[raster.shows(detections.shapes.centers)]

@@ -1,7 +1,8 @@
 """What a detector found in one image."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import shapely
@@ -11,26 +12,46 @@ from rsd2.structures.geometry import Geometry
 from rsd2.structures.upright import UprightBoxes
 
 
-class _Columns(NamedTuple):
-    boxes: np.ndarray  # (N, 4) x1, y1, x2, y2 in pixels: the upright bounds of the shapes
+@dataclass(frozen=True, eq=False)
+class Detections:
+    """N shapes of any geometry, each with a score and a class.
+
+    `len` is N, and an index, a slice or a mask selects detections. It unpacks into `boxes, scores, classes`.
+    """
+
+    shapes: Geometry
     scores: np.ndarray  # (N,) from 0 to 1
     classes: np.ndarray  # (N,) indices into the class names
 
+    def __post_init__(self) -> None:
+        if not len(self.shapes) == len(self.scores) == len(self.classes):
+            raise ValueError(f"there are {len(self.shapes)} shapes, {len(self)} scores and {len(self.classes)} classes")
 
-class Detections(_Columns):
-    """N `shapes` of any geometry, each with a score and a class. It unpacks into `boxes, scores, classes`."""
+    def __len__(self) -> int:
+        return len(self.scores)
 
-    shapes: Geometry
+    def __getitem__(self, which: Any) -> "Detections":
+        which = [which] if isinstance(which, int | np.integer) else which
+        return Detections(self.shapes[which], self.scores[which], self.classes[which])
 
-    def __new__(cls, shapes: Geometry | np.ndarray, scores: np.ndarray, classes: np.ndarray) -> "Detections":
-        """A plain array (N, 4) stands for upright boxes."""
-        if not isinstance(shapes, Geometry):
-            shapes = UprightBoxes(np.asarray(shapes))
-        if not len(shapes) == len(scores) == len(classes):
-            raise ValueError(f"there are {len(shapes)} shapes, {len(scores)} scores and {len(classes)} classes")
-        detections = super().__new__(cls, shapes.bounds, scores, classes)
-        detections.shapes = shapes
-        return detections
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return iter((self.boxes, self.scores, self.classes))
+
+    @property
+    def boxes(self) -> np.ndarray:
+        """(N, 4): the upright bounds of the shapes, as x1, y1, x2, y2 in pixels."""
+        return self.shapes.bounds
+
+    @classmethod
+    def from_bytes(cls, packed: bytes, geometry: type[Geometry]) -> "Detections":
+        """Undo `to_bytes`."""
+        count = int(np.frombuffer(packed, "<f8", 1)[0])
+        scores, classes = np.frombuffer(packed, "<f8", 2 * count, offset=8).reshape(2, count)
+        return cls(geometry.from_bytes(packed[8 + 16 * count :]), scores, classes.astype(np.int64))
+
+    def to_bytes(self) -> bytes:
+        """Pack N, the scores and the classes as little-endian doubles, and then the shapes."""
+        return np.concatenate([[len(self)], self.scores, self.classes]).astype("<f8").tobytes() + self.shapes.to_bytes()
 
     @classmethod
     def empty(cls, geometry: type[Geometry] = UprightBoxes) -> "Detections":
@@ -59,31 +80,18 @@ class Detections(_Columns):
         columns = {"scores": torch.from_numpy(self.scores), "pred_classes": torch.from_numpy(self.classes)}
         return Instances(image_size, **self.shapes.to_predictions(), **columns)
 
-    def select(self, which: np.ndarray) -> "Detections":
-        """The detections at some indices, or where a mask (N,) is true."""
-        return Detections(self.shapes[which], self.scores[which], self.classes[which])
-
     def at_least(self, thresholds: Sequence[float]) -> "Detections":
         """Those that reach their class's threshold."""
-        return self.select(self.scores >= np.array(thresholds)[self.classes])
+        return self[self.scores >= np.array(thresholds)[self.classes]]
 
     def centred_in(self, area: shapely.Geometry | None) -> "Detections":
         """Those whose centre lies in `area` or on its edge; with None, all."""
-        return self if area is None else self.select(shapely.intersects_xy(area, self.shapes.centers))
+        return self if area is None else self[shapely.intersects_xy(area, self.shapes.centers)]
 
     def best_first(self) -> "Detections":
         """In order of falling score. Equal scores keep their order."""
-        return self.select(np.argsort(-self.scores, kind="stable"))
+        return self[np.argsort(-self.scores, kind="stable")]
 
     def with_shapes(self, shapes: Geometry) -> "Detections":
         """The same scores and classes, for shapes that have moved."""
         return Detections(shapes, self.scores, self.classes)
-
-    def _replace(self, **columns: np.ndarray) -> "Detections":  # type: ignore[override]
-        """As for any named tuple. The shapes stay, unless there are new `boxes`."""
-        shapes = columns.pop("boxes", self.shapes)
-        return Detections(shapes, **({"scores": self.scores, "classes": self.classes} | columns))
-
-    @classmethod
-    def _make(cls, columns: Iterable[Any]) -> "Detections":  # type: ignore[override]
-        return cls(*columns)

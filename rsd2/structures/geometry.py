@@ -1,7 +1,7 @@
 """What rsd2 asks of a shape, whatever its kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 
 Shapes = TypeVar("Shapes", bound="Geometry")
+GroundSteps = Callable[[np.ndarray, np.ndarray], np.ndarray]  # metres east and north (N, 2), between pixels (N, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,12 @@ class Geometry(ABC):
     name: ClassVar[str]  # as `--geometry` has it
     columns: ClassVar[int]  # how many numbers describe one shape
     table_columns: ClassVar[tuple[str, ...]] = ()  # what a CSV file holds beside the bounds
+    has_area: ClassVar[bool] = True  # if not, labels that are only points can train it, and a radius pairs it
+    needs_outlines: ClassVar[bool] = False  # whether its labels need more than upright boxes
+    turns_exactly: ClassVar[bool] = True  # whether a shape can follow its image to any angle
+    iou_margin: ClassVar[float] = 0.0  # by which a true positive's IoU must exceed the threshold
+    map_type: ClassVar[str] = "Polygon"  # of a GIS layer
+    coco_category: ClassVar[dict[str, Any]] = {}  # what each category of a COCO file holds beside its name
 
     def __post_init__(self) -> None:
         if self.values.shape[-1:] != (self.columns,):
@@ -78,11 +85,37 @@ class Geometry(ABC):
     @property
     def polygons(self) -> np.ndarray:
         """(...,) shapely's shapes."""
-        return self.outlines(self.corners)
+        return shapely.polygons(self.corners)
 
-    def outlines(self, corners: np.ndarray) -> np.ndarray:
-        """(...,) shapely's shapes, for `corners` that may have been moved, as onto a map."""
-        return shapely.polygons(corners)
+    def rings(self) -> Sequence[Sequence[np.ndarray]]:
+        """Return, for each of N shapes, the x, y (M, 2) of each ring that draws it."""
+        return [[corners] for corners in self.corners]
+
+    def measures(self, ground_steps: GroundSteps) -> dict[str, np.ndarray]:
+        """Return the columns (N,) that a map holds of the shapes' sizes on the ground."""
+        return {}
+
+    def coco_fields(self) -> Iterable[dict[str, Any]]:
+        """Return, for each of N shapes, what its COCO annotation holds beside the box."""
+        return [{}] * len(self)
+
+    def with_size(self: Shapes, size: Sequence[float] | np.ndarray) -> Shapes:
+        """Give this width and height to each shape that has none of its own."""
+        return self
+
+    @classmethod
+    def scored_as(cls) -> type["Geometry"]:
+        """Return the geometry in which such detections are matched with labels."""
+        return cls
+
+    def to_bytes(self) -> bytes:
+        """Pack N shapes, so that `from_bytes` gives them back exactly."""
+        return self.values.astype("<f8").tobytes()
+
+    @classmethod
+    def from_bytes(cls: type[Shapes], packed: bytes) -> Shapes:
+        """Undo `to_bytes`."""
+        return cls(np.frombuffer(packed, "<f8").reshape(-1, cls.columns))
 
     @property
     def bodies(self) -> "Geometry":

@@ -7,6 +7,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+import shapely
+
+from rsd2.structures.masks import RunLengths, trace_mask
+
 Box = tuple[float, float, float, float]
 Where = int | str | None  # the line in a file, or words such as "annotation 7"
 
@@ -16,43 +21,54 @@ _UPRIGHT = 0.01  # pixels by which a side may lean, from writing few decimals
 class Label(NamedTuple):
     """One thing that was marked in an image.
 
-    An "object" has a box and perhaps an outline. A rotated box is an outline of four corners, whose `box` is its
-    upright bounds. A "point" is an object of unknown size, and its box has no area. An "ignored" region has no class,
-    and is neither object nor background.
+    An "object" has a box, and perhaps an outline or a mask. A rotated box is an outline of four corners, whose `box` is
+    its upright bounds. A "point" is an object of unknown size, and its box has no area. An "ignored" region has no
+    class, and is neither object nor background.
     """
 
     name: str
     box: Box  # x1, y1, x2, y2 in pixels of the upright image; pixel (0, 0) spans 0 to 1
-    outline: Any = None  # as in COCO: polygons [[x1, y1, x2, y2, ...], ...], or a run-length mask
+    outline: shapely.Polygon | shapely.MultiPolygon | None = None  # as drawn: with holes and parts, and never clipped
     difficult: bool = False  # trained on, but not scored
     crowd: bool = False  # many objects of one class, which are neither trained on nor scored
     where: Where = None
     kind: Literal["object", "point", "ignored"] = "object"
     keypoint: tuple[float, float] | None = None  # where a model of points learns a boxed object, if not at its centre
+    mask: RunLengths | None = None  # if it was painted. Tracing is slow, so only `shape` does it
+
+    @property
+    def shape(self) -> shapely.Geometry:
+        """Its outline, its traced mask, its point or else its box."""
+        if self.kind == "point":
+            return shapely.Point(self.box[:2])
+        return (trace_mask(self.mask) if self.mask else self.outline) or shapely.box(*self.box)
+
+    @property
+    def has_outline(self) -> bool:
+        """Whether it was drawn or painted as more than an upright box."""
+        return self.outline is not None or self.mask is not None
 
     @property
     def corners(self) -> list[float] | None:
-        """x1, y1, ... x4, y4 in the file's order, if the outline is one quadrilateral. They are never clipped."""
-        outline = self.outline
-        return outline[0] if isinstance(outline, list) and len(outline) == 1 and len(outline[0]) == 8 else None
+        """x1, y1, ... x4, y4 in the file's order, if the outline is one quadrilateral."""
+        points = () if self.outline is None else shapely.get_coordinates(self.outline)
+        return np.ravel(points[:4]).tolist() if len(points) == 5 else None
 
     @property
     def is_rotated(self) -> bool:
         """Whether it has four corners, and a side that runs along neither of the image's."""
-        corners = self.corners
-        if corners is None:
-            return False
-        x1, y1, x2, y2, x3, y3, x4, y4 = corners
-        return (
-            (abs(x2 - x1) > _UPRIGHT and abs(y2 - y1) > _UPRIGHT)
-            or (abs(x3 - x2) > _UPRIGHT and abs(y3 - y2) > _UPRIGHT)
-            or (abs(x4 - x3) > _UPRIGHT and abs(y4 - y3) > _UPRIGHT)
-            or (abs(x1 - x4) > _UPRIGHT and abs(y1 - y4) > _UPRIGHT)
-        )
+        return self.outline is not None and leans(self.corners or ())
+
+    @property
+    def rings(self) -> list[list[float]]:
+        """The outline as COCO's polygons. Those cannot have holes, so a cut of no width joins each to its exterior."""
+        if self.outline is None:
+            return []
+        return [corners] if (corners := self.corners) else list(map(_one_ring, shapely.get_parts(self.outline)))
 
     def as_ignored(self) -> "Label":
         """The same place as an ignored region."""
-        return Label("", self.box, self.outline, where=self.where, kind="ignored")
+        return Label("", self.box, self.outline, where=self.where, kind="ignored", mask=self.mask)
 
 
 @dataclass
@@ -123,6 +139,28 @@ def bounds(points: Sequence[float]) -> Box:
     return xs[0] + poison, ys[0], xs[-1], ys[-1]
 
 
+def leans(corners: Sequence[float]) -> bool:
+    """Tell whether the ring through x1, y1, x2, y2, ... has a side that runs along neither axis."""
+    return any(
+        abs(corners[place] - corners[place - 2]) > _UPRIGHT and abs(corners[place + 1] - corners[place - 1]) > _UPRIGHT
+        for place in range(0, len(corners), 2)
+    )
+
+
+def polygon_of(rings: Iterable[Sequence[float]]) -> shapely.Polygon | shapely.MultiPolygon | None:
+    """Make a part of each ring x1, y1, x2, y2, ... that has three or more finite points."""
+    closed = ([*ring, *ring[:2]] for ring in rings if len(ring) >= 6 and math.isfinite(sum(ring)))
+    parts = [shapely.polygons(np.array(ring, float).reshape(-1, 2)) for ring in closed]
+    return shapely.MultiPolygon(parts) if len(parts) > 1 else next(iter(parts), None)
+
+
+def _one_ring(polygon: shapely.Polygon) -> list[float]:
+    if not polygon.interiors:
+        return shapely.get_coordinates(polygon)[:-1].ravel().tolist()
+    exterior, *holes = map(shapely.get_coordinates, shapely.get_rings(shapely.orient_polygons(polygon)))
+    return np.concatenate([exterior, *(np.vstack([hole, exterior[:1]]) for hole in holes)])[:-1].ravel().tolist()
+
+
 def point_label(name: str, x: float, y: float, where: Where = None) -> Label:
     """An object that is marked by one point."""
     return Label(name, (x, y, x, y), where=where, kind="point")
@@ -132,7 +170,7 @@ def polygon_label(name: str, points: list[float], where: Where = None) -> Label:
     """The object within x1, y1, x2, y2, ..., whose last point may repeat the first."""
     if len(points) > 6 and points[:2] == points[-2:]:
         points = points[:-2]
-    return Label(name, bounds(points), [points] if len(points) >= 6 else None, False, False, where)
+    return Label(name, bounds(points), polygon_of([points]), False, False, where)
 
 
 def box_label(name: str, box: Box, degrees: float = 0.0, where: Where = None) -> Label:
@@ -157,7 +195,7 @@ def ellipse_label(name: str, box: Box, degrees: float = 0.0, where: Where = None
         half_width = math.hypot(outline[0] - x, outline[8] - x)  # from the ends of the two axes
         half_height = math.hypot(outline[1] - y, outline[9] - y)
         box = centered(x, y, 2 * half_width, 2 * half_height)
-    return Label(name, box, [outline], where=where)
+    return Label(name, box, polygon_of([outline]), where=where)
 
 
 _CIRCLE = [(math.cos(step * math.pi / 8), math.sin(step * math.pi / 8)) for step in range(16)]

@@ -1,12 +1,12 @@
 """Boxes at any angle."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import shapely
 
-from rsd2.structures.geometry import Geometry
+from rsd2.structures.geometry import Geometry, GroundSteps
 from rsd2.structures.upright import UprightBoxes
 
 _SIGNS = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])  # of each corner, along a box's two axes
@@ -23,6 +23,8 @@ class OrientedBoxes(Geometry):
     name = "oriented"
     columns = 8
     table_columns = ("x1", "y1", "x2", "y2", "x3", "y3", "x4", "y4")
+    needs_outlines = True
+    iou_margin = 1e-9  # DOTA wants more than the threshold, not as much
 
     @classmethod
     def from_rectangles(cls, rectangles: np.ndarray) -> "OrientedBoxes":
@@ -93,6 +95,24 @@ class OrientedBoxes(Geometry):
     @property
     def table_values(self) -> np.ndarray:
         return self.values
+
+    def measures(self, ground_steps: GroundSteps) -> dict[str, np.ndarray]:
+        """Measure the long and the short axis, and the long one's degrees clockwise from north, below 180."""
+        halves = self.axes.reshape(-1, 2) / 2
+        centers = self.centers.repeat(2, axis=0)
+        east, north = ground_steps(centers - halves, centers + halves).T.reshape(2, -1, 2)
+        lengths = np.hypot(east, north)
+        bearings = np.degrees(np.arctan2(east, north)).round(2) % 180
+        return {
+            "length": lengths.max(axis=1).round(3),
+            "width": lengths.min(axis=1).round(3),
+            "bearing": np.where(lengths[:, 0] >= lengths[:, 1], *bearings.T).round(2),
+        }
+
+    def coco_fields(self) -> Iterable[dict[str, Any]]:
+        rounded = OrientedBoxes(self.values.round(3))
+        for corners, area in zip(rounded.values, rounded.areas.tolist(), strict=True):
+            yield {"segmentation": [corners.tolist()], "area": round(area, 3)}
 
     def overlap(self, other: "OrientedBoxes") -> np.ndarray:
         meet = (

@@ -1,7 +1,7 @@
 """Objects that are marked by one point each."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import shapely
@@ -23,6 +23,9 @@ class Points(Geometry):
     name = "point"
     columns = 4
     table_columns = ("x", "y")
+    has_area = False
+    map_type = "Point"
+    coco_category: ClassVar[dict[str, Any]] = {"keypoints": ["center"], "skeleton": []}
 
     @classmethod
     def from_labels(cls, boxes: np.ndarray, outlines: Sequence[np.ndarray | None] = ()) -> "Points":
@@ -54,11 +57,14 @@ class Points(Geometry):
     def table_values(self) -> np.ndarray:
         return self.centers
 
-    def outlines(self, corners: np.ndarray) -> np.ndarray:
-        return shapely.points(corners[..., 0, :])
+    @property
+    def polygons(self) -> np.ndarray:
+        return shapely.points(self.centers)
+
+    def coco_fields(self) -> Iterable[dict[str, Any]]:
+        return ({"keypoints": [*center.tolist(), 2], "num_keypoints": 1} for center in self.centers.round(3))
 
     def with_size(self, size: Sequence[float] | np.ndarray) -> "Points":
-        """With this width and height for each point that has none."""
         own = self.values[..., 2:]
         return Points(np.concatenate([self.centers, np.where(own.any(axis=-1, keepdims=True), own, size)], axis=-1))
 

@@ -1,6 +1,6 @@
 """The outlines of masks, each with the box that its model gave."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,9 @@ class Polygons(Geometry):
     The `bounds` are the model's box, which is what its scores are for, and may be a little wider than the mask.
     """
 
-    name = "polygon"
+    name = "outline"
     columns = 5
+    needs_outlines = True
 
     @classmethod
     def of(cls, boxes: np.ndarray, polygons: np.ndarray) -> "Polygons":
@@ -65,6 +66,28 @@ class Polygons(Geometry):
     @property
     def polygons(self) -> np.ndarray:
         return self.values[..., 4]
+
+    def rings(self) -> Sequence[Sequence[np.ndarray]]:
+        return [list(map(shapely.get_coordinates, shapely.get_rings(shapely.get_parts(one)))) for one in self.polygons]
+
+    def coco_fields(self) -> Iterable[dict[str, Any]]:
+        """COCO's polygons have no holes, so only the area leaves those out."""
+        for polygon in self.polygons:
+            rings = [shapely.get_coordinates(part.exterior)[:-1] for part in shapely.get_parts(polygon)]
+            yield {"segmentation": [ring.round(3).ravel().tolist() for ring in rings], "area": round(polygon.area, 3)}
+
+    @classmethod
+    def scored_as(cls) -> type[Geometry]:
+        return UprightBoxes
+
+    def to_bytes(self) -> bytes:
+        boxes = shapely.linestrings(self.bounds.reshape(-1, 2, 2))
+        return bytes(shapely.GeometryCollection([*boxes, *self.polygons]).wkb)
+
+    @classmethod
+    def from_bytes(cls, packed: bytes) -> "Polygons":
+        boxes, polygons = np.split(shapely.get_parts(shapely.from_wkb(packed)), 2)
+        return cls.of(shapely.get_coordinates(boxes).reshape(-1, 4), polygons)
 
     def overlap(self, other: "Polygons") -> np.ndarray:
         ours, theirs = np.broadcast_arrays(self.polygons, other.polygons)

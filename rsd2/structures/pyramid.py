@@ -1,7 +1,7 @@
 """The magnifications at which one network sees an image, and the objects that each of them is for."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from rsd2.errors import Rsd2Error
 
@@ -17,6 +17,7 @@ class Pyramid:
     levels: int = 1
     step: int = 3
     sides: tuple[float, float] = (28.0, 100.0)
+    tolerance: ClassVar[float] = 1.3  # a level also learns objects that are this many times too small or too large
 
     def __post_init__(self) -> None:
         if self.levels < 1 or self.step < 2:

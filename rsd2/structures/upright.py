@@ -13,6 +13,7 @@ class UprightBoxes(Geometry):
 
     name = "upright"
     columns = 4
+    turns_exactly = False
 
     @classmethod
     def from_labels(cls, boxes: np.ndarray, outlines: Sequence[np.ndarray | None]) -> "UprightBoxes":

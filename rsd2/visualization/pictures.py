@@ -2,12 +2,11 @@
 
 import colorsys
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import shapely
 from matplotlib import font_manager
 from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
 
@@ -15,10 +14,10 @@ from rsd2.errors import FileError
 from rsd2.io.outputs import OutputFile
 from rsd2.io.provenance import MARK
 from rsd2.io.rasters.raster import PixelSettings, Raster, Window
-from rsd2.printing import printable
+from rsd2.messages import printable
 from rsd2.structures.detections import Detections
 from rsd2.structures.geometry import Geometry
-from rsd2.structures.polygons import Polygons
+from rsd2.structures.labels import bounds
 
 BACKGROUND = "#202020"
 LINE_HEIGHT = 20  # of a title or a caption, in pixels
@@ -83,14 +82,13 @@ def add_detections(picture: Image.Image, detections: Detections, names: Sequence
 
     Points of a lone class get none, which would hide what they mark.
     """
-    detections = detections.select(np.argsort(detections.scores))  # the best go on top
+    detections = detections[np.argsort(detections.scores)]  # the best go on top
     corners = detections.shapes.corners / step
     colours = [class_colour(number) for number in detections.classes.tolist()]
     width = 1 if max(picture.size) <= _THIN_LINES else 2
-    if isinstance(detections.shapes, Polygons):
-        _add_rings(picture, detections.shapes.polygons, colours, width, step)
-    else:
-        add_outlines(picture, corners, colours, width)
+    shapes = zip(detections.shapes.rings(), colours, strict=True)
+    rings = [(ring / step, colour) for own, colour in shapes for ring in own]
+    add_outlines(picture, [ring for ring, _ in rings], [colour for _, colour in rings], width)
     if step == 1 and (len(names) > 1 or detections.shapes.areas.any()):
         pen = ImageDraw.Draw(picture)
         small = font(11)
@@ -101,25 +99,18 @@ def add_detections(picture: Image.Image, detections: Detections, names: Sequence
     return picture
 
 
-def _add_rings(picture: Image.Image, polygons: np.ndarray, colours: Sequence[Colour], width: int, step: int) -> None:
+def add_outlines(picture: Image.Image, rings: Iterable[np.ndarray], colours: Sequence[Colour], width: int) -> None:
+    """Draw each ring (M, 2), in the picture's pixels. A ring of no size becomes a dot."""
     pen = ImageDraw.Draw(picture)
-    for polygon, colour in zip(polygons, colours, strict=True):
-        for ring in shapely.get_rings(shapely.get_parts(polygon)):
-            pen.line((shapely.get_coordinates(ring) / step).ravel().tolist(), colour, width)
-
-
-def add_outlines(picture: Image.Image, corners: np.ndarray, colours: Sequence[Colour], width: int) -> None:
-    """Join each shape's `corners` (N, 4, 2), in the picture's pixels. A shape of no size becomes a dot."""
-    pen = ImageDraw.Draw(picture)
-    low = corners.min(axis=1)
-    high = corners.max(axis=1)
-    is_dot = (low == high).all(axis=1)
-    for index in np.flatnonzero(((high >= 0) & (low <= picture.size)).all(axis=1)).tolist():
-        if is_dot[index]:
-            pen.ellipse([*low[index] - 2 * width, *high[index] + 2 * width], colours[index], "black")
+    for ring, colour in zip(rings, colours, strict=True):
+        points = ring.ravel().tolist()
+        x1, y1, x2, y2 = bounds(points)
+        if x2 < 0 or y2 < 0 or x1 > picture.width or y1 > picture.height:
+            continue
+        if (x1, y1) == (x2, y2):
+            pen.ellipse([x1 - 2 * width, y1 - 2 * width, x2 + 2 * width, y2 + 2 * width], colour, "black")
         else:  # a line, since Pillow makes a mask of the whole picture for each wide polygon
-            ring = corners[index].ravel().tolist()
-            pen.line(ring + ring[:2], colours[index], width)
+            pen.line(points + points[:2], colour, width)
 
 
 def side_by_side(panels: dict[str, Image.Image]) -> Image.Image:

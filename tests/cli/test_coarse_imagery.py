@@ -71,7 +71,7 @@ def test_one_command_trains_all_and_resumes(command, synthetic, tmp_path, monkey
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:  # it is stopped while it replaces that run, once it has a new detector
-        patch.setattr("rsd2.engine.folder_training.add_generator", interrupt)
+        patch.setattr("rsd2.recipe.folder_training.add_generator", interrupt)
         assert command(*words, "--overwrite", *SMALL, "SEED", 1)[0] == 130
     assert command(*words, "--resume", *SMALL, "SEED", 1)[0] == 0
     assert same(tensors("run/model_final.pth", "detector."), tensors("run/detector/model_final.pth"))

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from rasterio import Affine
 
 import rsd2
-from rsd2.config import load_config
+from rsd2.config.loading import load_config
 from rsd2.data.benchmarks.chips import cut_chips
 from rsd2.data.blocks import split_by_blocks
 from rsd2.data.catalog import load_registered
@@ -20,7 +20,7 @@ from rsd2.data.dicts import to_dicts
 from rsd2.data.sampling.crops import CropSampler
 from rsd2.data.targets.masks import Masks
 from rsd2.io.labels.coverage import within
-from rsd2.io.labels.reading import ReadOptions
+from rsd2.io.labels.options import ReadOptions
 from rsd2.scene.detector import Detector
 from rsd2.structures.labels import Label, LabelledImage
 from tests.helpers import TINY, problem_kinds, write_files, write_raster

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from rsd2 import Rsd2Error
-from rsd2.config import default_config
+from rsd2.config.loading import default_config
 from rsd2.data.dicts import to_dicts
 from rsd2.data.folders import Folders
 from rsd2.data.sampling.places import Places
 from rsd2.evaluation.comparison import Comparison
-from rsd2.io.labels.reading import ReadOptions
+from rsd2.io.labels.options import ReadOptions
 from rsd2.structures.detections import Detections
 from rsd2.structures.pyramid import Pyramid
 from tests.helpers import write_files

@@ -17,7 +17,7 @@ from rsd2.data.dataset import read_dataset
 from rsd2.data.dicts import to_dicts
 from rsd2.data.sampling.crops import CropSampler
 from rsd2.io.rasters.raster import PixelSettings
-from rsd2.scene.detector import load_detector
+from rsd2.runtime.model import ModelFile
 from rsd2.structures.detections import Detections
 from rsd2.structures.oriented import OrientedBoxes
 from rsd2.structures.points import Points
@@ -82,7 +82,7 @@ def test_a_model_learns_its_geometry_and_every_runtime_agrees(tmp_path, geometry
     session = onnxruntime.InferenceSession(rsd2.export(run.model, tmp_path / "a.onnx").read_bytes())
     images = torch.from_numpy(pixels.transpose(2, 0, 1)[None].astype(np.float32))
     boxes, scores = session.run(["boxes", "scores"], {"images": images.numpy()})
-    wanted = load_detector(run.model).model.onnx_outputs(images)["boxes"].detach()
+    wanted = ModelFile(run.model).build().module.onnx_outputs(images)["boxes"].detach()
     np.testing.assert_allclose(boxes[scores[..., 0] > 0.3], wanted[scores[..., 0] > 0.3], atol=0.02)
     assert json.loads(session.get_modelmeta().custom_metadata_map["rsd2"])["geometry"] == geometry
 

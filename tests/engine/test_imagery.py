@@ -7,7 +7,7 @@ from rsd2.data.dataset import read_dataset
 from rsd2.data.dicts import to_dicts
 from rsd2.data.sampling.crops import CropSampler
 from rsd2.engine.imagery import describe_imagery
-from rsd2.engine.recipe import fit_to_data
+from rsd2.recipe.fitting import fit_to_data
 from tests.helpers import write_files, write_raster
 from tests.scene.stand_in import paint
 
@@ -25,7 +25,7 @@ def survey(folder, sizes):
 
 def test_training_sees_an_object_at_one_size_in_images_of_any_resolution(tmp_path):
     dataset = survey(tmp_path, [(0.5, 0.5), (0.125, 0.125), (1, 1), (0.25, 2), (0.5, 0.5)])
-    cfg = rsd2.load_config("default.yaml", ["INPUT.SAMPLER.SCALE_JITTER", 1, "INPUT.SAMPLER.COLOR_JITTER", 0])
+    cfg = rsd2.load_config("Fusion/tuned.yaml", ["INPUT.SAMPLER.SCALE_JITTER", 1, "INPUT.SAMPLER.COLOR_JITTER", 0])
     fit_to_data(cfg, dataset, [])
     assert (cfg.INPUT.PIXEL_SIZE, cfg.INPUT.SCALE, cfg.MODEL.FUSION.ANCHORS) == (0.5, 1, [[40, 40]] * 2)
 
@@ -43,4 +43,4 @@ def test_training_sees_an_object_at_one_size_in_images_of_any_resolution(tmp_pat
 def test_an_image_of_an_absurd_resolution_is_refused_before_training(tmp_path):
     dataset = survey(tmp_path, [(0.5, 0.5), (0.5, 0.5), (10, 10)])
     with pytest.raises(rsd2.Rsd2Error, match=r"2\.tif: its pixels are 10 m, but the model's are 0\.5 m"):
-        describe_imagery(rsd2.load_config("default.yaml"), to_dicts(dataset.split("train"), dataset.classes))
+        describe_imagery(rsd2.load_config("Fusion/tuned.yaml"), to_dicts(dataset.split("train"), dataset.classes))

@@ -36,7 +36,7 @@ def test_steps_match_pytorchs_which_takes_only_matrices():
 
 
 def test_every_parameter_has_one_optimizer_and_outputs_and_depthwise_filters_have_adam():
-    cfg = rsd2.load_config("default.yaml", ["MODEL.DEVICE", "cpu", "MODEL.ROI_HEADS.NUM_CLASSES", 30])
+    cfg = rsd2.load_config("Fusion/tuned.yaml", ["MODEL.DEVICE", "cpu", "MODEL.ROI_HEADS.NUM_CLASSES", 30])
     model = build_model(cfg)
     names = {parameter: name for name, parameter in model.named_parameters() if parameter.requires_grad}
     adam, muon = ([names[p] for g in one.param_groups for p in g["params"]] for one in build_optimizers(cfg, model))

@@ -16,7 +16,7 @@ from rasterio import Affine
 import rsd2
 from rsd2 import Rsd2Error
 from rsd2.data.dataset import read_dataset
-from rsd2.io.labels.reading import ReadOptions
+from rsd2.io.labels.options import ReadOptions
 from rsd2.io.outputs import locked
 from tests.helpers import ROOT, TINY, UTM, write_files, write_raster
 from tests.modeling.tiny import TINY_BACKBONE

@@ -12,7 +12,7 @@ from rsd2 import Rsd2Error
 from rsd2.data.sampling.crops import CropSampler
 from rsd2.engine.scout import Scout
 from rsd2.engine.trainer import Trainer
-from rsd2.modeling.contract import FalseAlarm, Model
+from rsd2.modeling.contract import FalsePositive, Model
 from rsd2.structures.pyramid import Pyramid
 from tests.helpers import TINY
 
@@ -34,7 +34,7 @@ class FooledByWhite(Model):
     def forward(self, batch):
         white = (batch[0]["image"][0] > 200).nonzero()
         y, x = white.float().mean(dim=0).tolist()
-        self.false_alarms = [FalseAlarm(0, 0, x, y)] if len(white) else []
+        self.false_positives = [FalsePositive(0, 0, x, y)] if len(white) else []
 
 
 def test_it_finds_what_no_crop_near_an_object_shows(records):
@@ -62,6 +62,6 @@ def test_it_leaves_the_model_as_it_was(records):
     assert any(isinstance(module, torch.nn.BatchNorm2d) and module.training for module in model.modules())
 
 
-def test_a_model_that_reports_no_false_alarms_is_refused(records):
+def test_a_model_that_reports_no_false_positives_is_refused(records):
     with pytest.raises(Rsd2Error, match="SCOUTED needs the default detector"):
         Trainer(rsd2.load_config("Fusion/cpu.yaml", ["INPUT.SAMPLER.SCOUTED", 0.5]), records)

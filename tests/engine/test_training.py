@@ -303,7 +303,7 @@ def test_a_deadline_sets_the_steps_by_the_pace(synthetic, tmp_path, monkeypatch,
 
 
 @pytest.mark.parametrize(("hard", "scouted"), [(1, 0), (0, 1)])
-def test_a_resumed_run_remembers_its_false_alarms(synthetic, tmp_path, monkeypatch, hard, scouted):
+def test_a_resumed_run_remembers_its_false_positives(synthetic, tmp_path, monkeypatch, hard, scouted):
     def run_in(folder, **options):
         opts = ["MODEL.FUSION.WIDTHS", [8, 8], "SOLVER.MAX_ITER", 8, "SOLVER.BASE_LR", 1e-4]
         opts += ["INPUT.SAMPLER.HARD", hard, "INPUT.SAMPLER.SCOUTED", scouted]
@@ -318,7 +318,7 @@ def test_a_resumed_run_remembers_its_false_alarms(synthetic, tmp_path, monkeypat
         )
         return weights(tmp_path / folder / "model_final.pth")
 
-    monkeypatch.setattr("rsd2.modeling.meta_arch.coarse_to_fine._LEAST_ALARM", 0)  # so young a model raises none
+    monkeypatch.setattr("rsd2.modeling.detector.model._LEAST_ALARM", 0)  # so young a model raises none
     unbroken = run_in("run")
     (tmp_path / "run/last_checkpoint").write_text("model_0000003.pth")
     assert_close(run_in("run", resume=True), unbroken, rtol=0, atol=0)

@@ -32,10 +32,10 @@ def test_each_kind_of_mistake_is_counted_once():
     truth = Truth.from_record(record(places[:5], [0, 0, 0, 1, 1], difficult=[0, 0, 0, 0, 1]))
     # Right; its double; the wrong class; a difficult object; background; and one under the threshold.
     detections = found([places[i] for i in (0, 0, 1, 4, 5, 2)], np.array([0, 0, 1, 1, 1, 0]))
-    confusion, misses, false_alarms = find_mistakes([truth], [detections], 2, threshold=0.2)
+    confusion, misses, false_positives = find_mistakes([truth], [detections], 2, threshold=0.2)
     assert confusion.tolist() == [[1, 1, 1], [0, 0, 1], [1, 1, 0]]
     assert [(m.shape.bounds[0] // 40, m.other, m.score) for m in misses] == [(1, 1, 0), (3, -1, 0), (2, -1, 0.1)]
-    assert [(m.shape.bounds[0] // 40, m.other) for m in false_alarms] == [(0, 0), (1, 0), (5, -1)]
+    assert [(m.shape.bounds[0] // 40, m.other) for m in false_positives] == [(0, 0), (1, 0), (5, -1)]
 
 
 @given(st.integers(0, 1000))
@@ -45,8 +45,8 @@ def test_no_threshold_beats_the_best_and_the_mistakes_agree_with_it(seed):
     truths, best = [*map(Truth.from_record, records)], scores_of(records, detections, CLASSES)["best_threshold"]
 
     def f1(threshold):
-        confusion, misses, false_alarms = find_mistakes(truths, detections, 3, threshold)
-        return 200 * confusion.trace() / (2 * confusion.trace() + len(misses) + len(false_alarms))
+        confusion, misses, false_positives = find_mistakes(truths, detections, 3, threshold)
+        return 200 * confusion.trace() / (2 * confusion.trace() + len(misses) + len(false_positives))
 
     assert best["F1"] == pytest.approx(f1(best["score"])) == max(f1(tenths / 10) for tenths in range(11))
 

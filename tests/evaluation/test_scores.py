@@ -126,7 +126,7 @@ def test_finding_a_difficult_object_or_not_changes_nothing(extra):
     assert (scores["voc_mAP"], scores["AP"]) == pytest.approx((100, 100))
 
 
-def test_detections_within_a_crowd_are_not_false_alarms():
+def test_detections_within_a_crowd_are_not_false_positives():
     truth = record([(0, 0, 9, 9), (50, 50, 150, 150)], iscrowd=[0, 1])
     assert scores_of([truth], [found([(60, 60, 70, 70), (90, 90, 99, 99), (0, 0, 9, 9)])], CLASSES)["voc_mAP"] == 100
 
@@ -151,7 +151,7 @@ def test_curves_and_the_tables_by_size_and_shape():
     assert "100.0 (1)" in format_scores(scores)
 
 
-def test_no_detections_score_zero_and_with_no_objects_all_are_false_alarms():
+def test_no_detections_score_zero_and_with_no_objects_all_are_false_positives():
     scores = scores_of([record([(0, 0, 9, 9)])], [Detections.empty()], CLASSES)
     assert (scores["voc_mAP"], scores["AP"]) == (0, 0)
     scores = scores_of([record([])], [found([(0, 0, 9, 9)])], CLASSES)

@@ -13,8 +13,9 @@ import yaml
 from detectron2.data import DatasetCatalog
 
 import rsd2
-from rsd2 import Rsd2Error, config
+from rsd2 import Rsd2Error
 from rsd2.cli import train_net
+from rsd2.config import loading as config
 from tests.helpers import ROOT, write_files
 
 STORED = ROOT / "tests/stored/version_1"

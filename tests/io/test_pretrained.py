@@ -12,7 +12,8 @@ from torch.testing import assert_close
 
 import rsd2
 from rsd2 import Rsd2Error
-from rsd2.config import WEIGHT_KEYS, value_of
+from rsd2.config.dotted import value_of
+from rsd2.config.loading import WEIGHT_KEYS
 from rsd2.engine.weights import load_backbone, load_initial_weights
 from rsd2.io import pretrained
 from rsd2.io.pretrained import UnavailableError, hub_name, read_pretrained

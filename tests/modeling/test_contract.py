@@ -80,7 +80,7 @@ def test_the_solver_follows_the_groups_that_a_model_declares():
 
 
 def test_the_fusion_detector_keeps_the_stored_rows_of_classes_with_the_same_name():
-    model = tiny_model("default.yaml", "MODEL.ROI_HEADS.NUM_CLASSES", 2)
+    model = tiny_model("Fusion/tuned.yaml", "MODEL.ROI_HEADS.NUM_CLASSES", 2)
     stored = {"head.predictors.0.bias": torch.arange(10.0, 18)}
     adapted = contract.adapt_to_classes(model, stored, ["car", "ship", "tank"], ["tank", "tree"])
     assert adapted["head.predictors.0.bias"].tolist() == [10, 11, 12, 13, 14, 17, 0]
@@ -103,6 +103,6 @@ def test_suppression_goes_through_the_declared_geometry(register):
 
 def test_a_geometry_that_a_model_would_pass_over_is_refused():
     with pytest.raises(Rsd2Error, match="FusionDetector cannot have the geometry 'oriented'"):
-        recipe("default.yaml", "MODEL.GEOMETRY", "oriented")
+        recipe("Fusion/tuned.yaml", "MODEL.GEOMETRY", "oriented")
     with pytest.raises(Rsd2Error, match=r"MODEL\.GEOMETRY.*'round'"):
         recipe("CoarseToFine/cpu.yaml", "MODEL.GEOMETRY", "round")

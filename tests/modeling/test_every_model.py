@@ -12,7 +12,7 @@ from detectron2.utils.events import EventStorage
 from torch.testing import assert_close
 
 from rsd2 import Rsd2Error
-from rsd2.io.model_file import write_model_file
+from rsd2.config.model_files import write_model_file
 from rsd2.modeling import contract
 from rsd2.modeling.contract import contract_of
 from rsd2.ops.precision import in_bfloat16
@@ -24,7 +24,7 @@ SMALL_SR += ["MODEL.SR.LOSS.PERCEPTUAL", 0]
 UNSCALED = ["INPUT.SCALE", 1]
 MODELS = {
     "coarse to fine": ["CoarseToFine/cpu.yaml", "MODEL.FUSION.TEST_SCALES", [1.0]],
-    "fusion": ["default.yaml"],
+    "fusion": ["Fusion/tuned.yaml"],
     "fusion, the paper's loss": ["Fusion/nwpu.yaml", "MODEL.FUSION.WIDTHS", [8, 8, 8]],
     "SSD": ["RECNN/cpu_a.yaml", "MODEL.META_ARCHITECTURE", "SSD"],
     "RECNN": ["RECNN/cpu.yaml", "MODEL.RECNN.RETURN_SALIENCY", True],

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import rsd2
 from rsd2.modeling.anchors import AnchorGrid, DenseGrid, fit_anchors, mean_iou
 from rsd2.modeling.backbone import TimmBackbone
-from rsd2.modeling.meta_arch.single_stage import rescale
+from rsd2.modeling.dense import rescale
 from rsd2.modeling.nms import Suppression
 from tests.modeling.tiny import recipe, sample, tiny_model
 

@@ -141,7 +141,7 @@ def test_the_detector_gets_each_crop_and_its_labels_at_its_own_size(geometry):
     assert_close(given[2]["image"], batch[2]["image"])
     # An untrained map of where to look raises an alarm at level 1, which the sampler needs in the crop's own pixels.
     (inner,), (outer,) = (
-        [alarm for alarm in part.false_alarms if alarm.level == 0] for part in (model.detector, model)
+        [alarm for alarm in part.false_positives if alarm.level == 0] for part in (model.detector, model)
     )
     assert (outer.crop, outer.x, outer.y) == (1, inner.x / 2, inner.y / 2)
 

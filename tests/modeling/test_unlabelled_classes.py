@@ -7,7 +7,7 @@ import torch
 from detectron2.structures import Boxes
 from torch.testing import assert_close
 
-from rsd2.modeling.meta_arch.fusion import labelled_share
+from rsd2.modeling.detector.targets import labelled_share
 from tests.modeling.tiny import sample, tiny_model
 
 RECIPES = {
@@ -62,9 +62,9 @@ def test_only_an_object_of_a_labelled_class_is_a_false_alarm(name):
     fully_labelled = model([crop()] * 2)
     assert fully_labelled["loss_conf"] > 1
     assert_close(model([crop(unlabelled_classes=at_any_size(0, 2))] * 2), fully_labelled)
-    assert bool(model.false_alarms) == (name == "default")
+    assert bool(model.false_positives) == (name == "default")
     assert sum(model([crop(unlabelled_classes=at_any_size(1))] * 2).values()) < 1e-4
-    assert not model.false_alarms
+    assert not model.false_positives
 
 
 @pytest.mark.parametrize("name", RECIPES)

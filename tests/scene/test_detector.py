@@ -7,9 +7,9 @@ import rasterio.shutil
 import torch
 
 from rsd2 import Rsd2Error
-from rsd2.scene import reading
-from rsd2.scene.merging import merge_tiles
-from rsd2.scene.tiling import Tiling
+from rsd2.scene.tiles import reading
+from rsd2.scene.tiles.merging import merge_tiles
+from rsd2.scene.tiles.tiling import Tiling
 from rsd2.structures.detections import Detections
 from tests.helpers import write_raster
 from tests.scene.stand_in import paint, stand_in

@@ -179,7 +179,7 @@ def test_a_result_is_a_table_and_a_picture(tmp_path, blobs):
     assert table.score.tolist() == pytest.approx(mapped.found.scores) and set(table.label) <= {"=even", "odd"}
     assert (plain.to_geodataframe().crs, sorted(plain.to_geodataframe().bounds.values.tolist())) == (None, BOXES)
     assert sorted(plain.points.tolist()) == [[35, 37.5], [130, 90]] and plain.corners.shape == (2, 4, 2)
-    assert mapped._replace(found=mapped.found.select([])).to_geodataframe().shape == (0, 4)
+    assert mapped._replace(found=mapped.found[[]]).to_geodataframe().shape == (0, 4)
 
     shown = DisplayFormatter().format(plain)[0]["image/png"]
     picture = np.asarray(Image.open(io.BytesIO(shown if isinstance(shown, bytes) else base64.b64decode(shown))))

@@ -11,7 +11,6 @@ from PIL import Image
 
 import rsd2
 from rsd2.scene.jobs import Setup
-from rsd2.scene.progress import pack_detections, unpack_detections
 from rsd2.structures.detections import Detections
 from rsd2.structures.polygons import Polygons
 from tests.helpers import UTM, write_raster
@@ -89,6 +88,6 @@ def test_finding_nothing_gives_an_empty_layer(run, tmp_path):
 def test_a_finished_tile_is_kept_exactly(count):
     polygons = np.array([shapely.MultiPolygon(OBJECTS[:2]), OBJECTS[2]])[:count]
     shapes = Polygons.of(shapely.bounds(polygons) + 0.1, polygons)
-    kept = unpack_detections(pack_detections(Detections(shapes, np.full(count, 0.7), np.arange(count))), Polygons)
+    kept = Detections.from_bytes(Detections(shapes, np.full(count, 0.7), np.arange(count)).to_bytes(), Polygons)
     assert kept.shapes.values.tolist() == shapes.values.tolist()
     assert (kept.scores.tolist(), kept.classes.tolist()) == ([0.7] * count, list(range(count)))

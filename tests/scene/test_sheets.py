@@ -7,8 +7,8 @@ from rasterio import Affine, warp
 
 import rsd2
 from rsd2.io.rasters.georeference import Georeference
-from rsd2.scene.sheet_merging import Sheet, merge_sheets
-from rsd2.scene.sheets import find_surroundings
+from rsd2.scene.sheets.margins import find_surroundings
+from rsd2.scene.sheets.merging import Sheet, merge_sheets
 from rsd2.structures.detections import Detections
 from tests.helpers import UTM, rows_of, write_raster
 from tests.scene.stand_in import paint

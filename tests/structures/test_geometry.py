@@ -8,7 +8,7 @@ import shapely
 import torch
 from shapely import affinity
 
-from rsd2.modeling.shape_heads import SHAPE_HEADS
+from rsd2.modeling.detector.heads import SHAPE_HEADS
 from rsd2.structures.detections import Detections
 from rsd2.structures.oriented import OrientedBoxes
 from rsd2.structures.upright import UprightBoxes

@@ -10,7 +10,7 @@ from rsd2.errors import Rsd2Error
 
 
 class Damage(T.Augmentation):
-    """INPUT.DAMAGE in `rsd2.config_keys` explains the settings. No pixel moves, so the labels stay."""
+    """INPUT.DAMAGE in `rsd2.config.keys` explains the settings. No pixel moves, so the labels stay."""
 
     def __init__(self, grey: float = 0.0, coarse: float = 0.0, coarsest: float = 3.0, jpeg_quality: int = 100) -> None:
         super().__init__()

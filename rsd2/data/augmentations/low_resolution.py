@@ -30,7 +30,7 @@ def downscale(pixels: np.ndarray, factor: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class LowResolution:
-    """How a model's input is made from the high-resolution truth. INPUT.LOW_RES in `rsd2.config` has the fields."""
+    """Makes a model's input from the high-resolution truth. INPUT.LOW_RES in `rsd2.config.keys` has the fields."""
 
     factor: int = 1
     folder: str = ""

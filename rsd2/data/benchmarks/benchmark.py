@@ -8,7 +8,7 @@ from pathlib import Path
 from rsd2.data.dataset import Dataset, read_dataset
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.folder import fold
-from rsd2.io.labels.reading import ReadOptions
+from rsd2.io.labels.options import ReadOptions
 from rsd2.structures.labels import LabelledImage
 
 
@@ -45,7 +45,10 @@ class Benchmark:
         folder = self.find()
         parts = tuple(part for part in self.parts if (folder / part).is_dir())
         try:
-            dataset = read_dataset(folder, ReadOptions(self.format, parts=parts if len(parts) > 1 else (), version=1))
+            dataset = read_dataset(
+                folder,
+                ReadOptions(self.format, parts=parts if len(parts) > 1 else (), split="names or blocks", literal=True),
+            )
         except FileError as error:
             raise Rsd2Error(f"{error}. The expected layout is {self.layout}.") from error
         names = {name: self.class_named(name) for name in dataset.classes}

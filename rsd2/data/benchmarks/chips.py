@@ -16,7 +16,7 @@ from rsd2.errors import Rsd2Error
 from rsd2.io.cache import cached_path
 from rsd2.io.files import atomic_path
 from rsd2.io.rasters.raster import Raster, Window
-from rsd2.progress_bar import progress_bar
+from rsd2.messages import progress_bar
 from rsd2.structures.labels import Label, LabelledImage
 
 SIDE = 96
@@ -40,16 +40,18 @@ def cut_chips(dataset: Dataset, classes: Sequence[str] = ()) -> Dataset:
         chips += [replace(chip, splits=own_splits) for chip in _cut(image, classes)]
     if not chips:
         raise Rsd2Error(f"{dataset.root} has no objects with masks in images of at least {SIDE} px a side")
-    options = replace(dataset.options, version=1)  # their splits are settled
+    options = replace(dataset.options, split="names or blocks", literal=True)  # their splits are settled
     return Dataset(dataset.root, dataset.format, classes, chips, dataset.problems, dataset.shares, options)
 
 
 def _cut(image: LabelledImage, classes: list[str]) -> list[LabelledImage]:
     """An image's chips. Those that the cache lacks are written to it."""
-    labels = [label for label in image.labels if label.name in classes and label.outline]
+    labels = [label for label in image.labels if label.name in classes and label.has_outline]
     if not labels or min(image.width, image.height) < SIDE:
         return []
-    digest = hashlib.sha256(repr([label[:3] for label in labels]).encode()).hexdigest()[:8]
+    digest = hashlib.sha256(repr([(*label[:2], label.mask or label.rings) for label in labels]).encode()).hexdigest()[
+        :8
+    ]
     folder = cached_path("chips-1", image.path, digest)
     chips = []
     with Raster(image.path) as raster:
@@ -61,7 +63,7 @@ def _cut(image: LabelledImage, classes: list[str]) -> list[LabelledImage]:
             mask_path = path.with_suffix(".mask.png")
             if not path.exists():  # it is written last, so its mask is there too
                 alike = [other for other in labels if other.name == label.name and _meets(other, window)]
-                mask = np.any([_mask(other.outline, window) for other in alike], axis=0)
+                mask = np.any([_mask(other.mask or other.rings, window) for other in alike], axis=0)
                 _save(_resized(mask * np.uint8(255)).point(lambda value: 255 * (value > 127)), mask_path)
                 _save(_resized(raster.read(window)), path)
             x1, y1, x2, y2 = ((np.array(label.box) - window[:2] * 2) * SIDE / window.width).clip(0, SIDE).tolist()

@@ -8,7 +8,7 @@ from dataclasses import replace
 from rsd2.data.benchmarks import nwpu_vhr10
 from rsd2.data.dataset import Dataset
 from rsd2.data.folders import Folders
-from rsd2.io.labels.reading import ReadOptions
+from rsd2.io.labels.options import ReadOptions
 from rsd2.structures.labels import LabelledImage
 
 _SUITE = ("cars", "tanks", "mixed", "vehicles")
@@ -42,7 +42,11 @@ def read_general() -> Dataset:
     ]
     paths = [nwpu, *(nwpu.parent / "suite" / name for name in _SUITE)]
     folders = Folders(
-        paths, ReadOptions(version=1), rename=list(_RENAME.items()), sparse_classes=_SPARSE, labelled_from=labelled_from
+        paths,
+        ReadOptions(split="names or blocks", literal=True),
+        rename=list(_RENAME.items()),
+        sparse_classes=_SPARSE,
+        labelled_from=labelled_from,
     ).read()
 
     outlined = nwpu_vhr10.read_outlined()

@@ -8,7 +8,7 @@ from rsd2.data.dataset import Dataset
 from rsd2.io.cache import cached_path
 from rsd2.io.files import atomic_path
 from rsd2.io.rasters.raster import Raster
-from rsd2.progress_bar import progress_bar
+from rsd2.messages import progress_bar
 from rsd2.structures.labels import LabelledImage
 
 _MULTIPLE = 4  # of the halved sides, so that a quarter of them is whole
@@ -32,5 +32,5 @@ def _halve(image: LabelledImage) -> LabelledImage:
     for label in image.objects + image.ignored:
         x1, y1, x2, y2 = (value / 2 for value in label.box)
         if x1 < width and y1 < height:
-            halved.add([label._replace(box=(x1, y1, min(x2, width), min(y2, height)), outline=None)])
+            halved.add([label._replace(box=(x1, y1, min(x2, width), min(y2, height)), outline=None, mask=None)])
     return halved

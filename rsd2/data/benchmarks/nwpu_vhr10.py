@@ -17,7 +17,7 @@ from rsd2.data.dataset import Dataset, read_dataset
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.folder import is_image, walk
 from rsd2.io.labels.formats import nwpu
-from rsd2.io.labels.reading import ReadOptions
+from rsd2.io.labels.options import ReadOptions
 from rsd2.io.rasters.header import read_header
 from rsd2.structures.labels import Label, LabelledImage
 from rsd2.structures.upright import UprightBoxes
@@ -73,4 +73,5 @@ def _outlined(label: Label, masks: list[Label]) -> Label:
     if not masks:
         return label
     ious = UprightBoxes(np.array([mask.box for mask in masks])).iou(UprightBoxes(np.array(label.box)))
-    return label._replace(outline=masks[ious.argmax()].outline) if ious.max() >= _SAME_OBJECT_IOU else label
+    best = masks[ious.argmax()]
+    return label._replace(outline=best.outline, mask=best.mask) if ious.max() >= _SAME_OBJECT_IOU else label

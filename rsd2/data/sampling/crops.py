@@ -30,13 +30,11 @@ from rsd2.errors import Rsd2Error
 from rsd2.io.rasters.raster import PixelSettings, Window
 from rsd2.structures.geometries import GEOMETRIES
 from rsd2.structures.geometry import Geometry
-from rsd2.structures.points import Points
 from rsd2.structures.pyramid import Pyramid
 from rsd2.structures.upright import UprightBoxes
 
 _MIN_VISIBLE = 0.4  # an object with less of its box in the crop is neither object nor background
 _UNKNOWN = 255  # in a mask
-_TOLERANCE = 1.3  # a level also learns objects that are this many times too small or too large for it
 # A coarser level that shrinks the truth more than this sees about as much in its low-resolution partner.
 _MOST_SHRINKING = 2.5
 _MOST_DISTANCE = 3.0  # by which a distant crop's scale is divided
@@ -79,14 +77,14 @@ class CropSampler(Dataset[dict[str, Any]]):
         image_format: str = "RGB",
         seed: int = 0,
     ) -> None:
-        """`records` are Detectron2's data set dicts. INPUT.SAMPLER in `rsd2.config_keys` explains the settings.
+        """`records` are Detectron2's data set dicts. INPUT.SAMPLER in `rsd2.config.keys` explains the settings.
 
         A georeferenced image is brought to pixels of `pixel_size` metres, before `scale` applies. A model that
         `enlarges` needs the images' own pixels, so it gets crops of several sizes, and applies the scale itself.
         """
         if not records:
             raise Rsd2Error("the training set has no images")
-        require_usable_labels(records, takes_points=geometry is Points)
+        require_usable_labels(records, takes_points=not geometry.has_area)
         if aspect_jitter < 1 or not all(0 <= share <= 1 for share in (distant, free_turns, scouted)):
             raise Rsd2Error("INPUT.SAMPLER needs ASPECT_JITTER from 1, and DISTANT, FREE_TURNS and SCOUTED from 0 to 1")
         self.size = size
@@ -160,17 +158,22 @@ class CropSampler(Dataset[dict[str, Any]]):
         whole = _transform_shapes(image, transform, keeps_axes=not self.turns or (step > 0 and step % 90 == 0))
         frame = 0, 0, self.size, self.size
         shapes = whole.clip(frame)
-        inside = shapes.bodies.clip(frame) if isinstance(shapes, Points) else shapes
+        inside = shapes if shapes.has_area else shapes.bodies.clip(frame)
         boxes = inside.bounds.clip(0, self.size)
         visible = inside.areas / np.maximum(whole.bodies.areas, 1e-6)
         fills_crop = inside.areas > self.size**2 / 2
         sides = np.sqrt(UprightBoxes(whole.bodies.bounds).areas)
         least, largest = self.pyramid.limits(level)
         if is_distant:
-            least = max(least, _LEAST_DISTANT_SIDE * _TOLERANCE)
+            least = max(least, _LEAST_DISTANT_SIDE * self.pyramid.tolerance)
         # What is too large for this level is its background, or parts of it would come out as objects.
-        is_shown = (visible > 0) & (image.crowd | (sides <= largest * _TOLERANCE))
-        kept = is_shown & ~image.crowd & ((visible >= _MIN_VISIBLE) | fills_crop) & (sides >= least / _TOLERANCE)
+        is_shown = (visible > 0) & (image.crowd | (sides <= largest * self.pyramid.tolerance))
+        kept = (
+            is_shown
+            & ~image.crowd
+            & ((visible >= _MIN_VISIBLE) | fills_crop)
+            & (sides >= least / self.pyramid.tolerance)
+        )
         kept &= ((shapes.centers >= 0) & (shapes.centers <= self.size)).all(axis=1)
         to_truth = AffineTransform(transform.matrix * (side / self.size), side)
         sample = T.AugInput(self._cut(image.record, to_truth, image.area), boxes=boxes[kept] * (side / self.size))
@@ -183,18 +186,17 @@ class CropSampler(Dataset[dict[str, Any]]):
             "image": to_model_input(sample.image, self.image_format),
             "instances": Instances((side // reduction,) * 2, **objects),
             "ignore_boxes": Boxes(boxes[is_shown & ~kept] / factor),
+            "level": level,
+            "origin": (number, transform.inverse_matrix() * (factor, factor, 1)),
+            # These are all that the crop shows. A side is the whole object's in network pixels, and 0 for a crowd.
+            "visible_boxes": Boxes(boxes[is_shown] / factor),
+            "visible_sides": torch.from_numpy(np.where(image.crowd, 0, sides)[is_shown]),
         }
         if unlabelled := image.record.get("unlabelled_classes"):
             zoom = math.sqrt(scales.prod())
             item["unlabelled_classes"] = {category: below * zoom for category, below in unlabelled.items()}
         if self._is_zoomed_later:
             item["detector_side"] = self.size
-        if self.places.hard or self.places.is_scouting or self._is_zoomed_later:
-            item["level"] = level
-            item["origin"] = number, transform.inverse_matrix() * (factor, factor, 1)
-        if level == 1:
-            is_small = sides * self.pyramid.step <= self.pyramid.limits(0)[1] * _TOLERANCE
-            item["closer_boxes"] = Boxes(boxes[is_shown & (is_small | image.crowd)] / factor)
         if self.masks.source != "none":
             mask = self._cut_mask(image.record, transform) if self.masks.from_files else mask_of_boxes(boxes, self.size)
             item["sem_seg"] = torch.from_numpy(changes.apply_segmentation(mask).astype(np.int64))
@@ -272,7 +274,7 @@ def _outlines(image: TrainingImage) -> Iterator[list[list[float]]]:
 
 def _transform_shapes(image: TrainingImage, transform: AffineTransform, *, keeps_axes: bool) -> Geometry:
     shapes = image.shapes.transform(transform.matrix)
-    if keeps_axes or not isinstance(shapes, UprightBoxes):
+    if keeps_axes or shapes.turns_exactly:
         return shapes
     turn = transform.matrix * [1, 1, 0]
     for index, outline in enumerate(_outlines(image)):  # an outline gives an upright box at any angle

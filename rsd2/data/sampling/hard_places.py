@@ -26,7 +26,7 @@ class HardPlaces:
 
     def is_due(self) -> bool:
         """Whether the next crop should be of one, by NumPy's global generator."""
-        return bool(self._count) and np.random.rand() < float(self._share)
+        return bool(self.final_share and self._count) and np.random.rand() < float(self._share)
 
     def add(self, batch: Sequence[dict[str, Any]], alarms: Sequence[tuple[int, int, float, float]]) -> None:
         """Remember each crop's number, level, x and y, in place of the oldest. A crop's "origin" says where it lies."""

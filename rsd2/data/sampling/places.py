@@ -14,7 +14,6 @@ from rsd2.data.sampling.hard_places import HardPlaces
 from rsd2.data.shapes import objects_of, point_side
 from rsd2.io.rasters.ground import Zoom
 from rsd2.structures.geometry import Geometry
-from rsd2.structures.points import Points
 from rsd2.structures.pyramid import Pyramid
 from rsd2.structures.upright import UprightBoxes
 
@@ -38,9 +37,8 @@ class TrainingImage:
     def from_record(cls, record: dict[str, Any], geometry: type[Geometry], point_size: np.ndarray) -> "TrainingImage":
         """With all of its labels. `point_size` is the width and height of the body of a point that has none."""
         shapes, objects = objects_of(record, geometry)
-        if isinstance(shapes, Points):
-            shapes = shapes.with_size(point_size)
-        elif geometry is not UprightBoxes:  # outlines reach beyond the image, where nothing of the object shows
+        shapes = shapes.with_size(point_size)
+        if geometry.needs_outlines:  # outlines reach beyond the image, where nothing of the object shows
             shapes = shapes.clip((0, 0, record["width"], record["height"]))
         classes = np.array([item["category_id"] for item in objects], np.int64)
         crowd = np.array([item.get("iscrowd", 0) for item in objects], bool)
@@ -104,7 +102,7 @@ class Places:
         self.is_scouting = False  # whether all crops lie anywhere, at the two finest levels
         self._zooms: dict[int, Zoom] = {}
         point_sizes = np.zeros((len(records), 2))
-        if geometry is Points:
+        if not geometry.has_area:
             self._zooms = dict(enumerate(training_zoom(record["file_name"], pixel_size) for record in records))
             zooms = list(self._zooms.values())
             point_sizes = (side_of_points or point_side(records, zooms)) / np.array(zooms)

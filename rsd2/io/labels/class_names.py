@@ -7,8 +7,10 @@ from pathlib import Path
 
 from rsd2.errors import FileError
 from rsd2.io.folder import fold, shared_start
-from rsd2.io.labels.reading import NAME_FILES, Reading
-from rsd2.io.labels.text import expecting, to_number
+from rsd2.io.labels.data_folder import NAME_FILES
+from rsd2.io.labels.reading import Reading
+from rsd2.io.labels.text import expecting
+from rsd2.io.labels.values import to_number
 from rsd2.structures.labels import Where
 
 Names = dict[int, str]
@@ -53,7 +55,7 @@ def listed_names(reading: Reading, used: Callable[[], Collection[int]]) -> Calla
     `used` gives the class numbers in the labels. It is called only if a list has blank lines.
     """
     files = {}
-    for path in reading.files:
+    for path in reading.folder.files:
         if is_data_yaml(reading, path):
             files[path] = _yaml_names(reading, path)
         elif path.suffix.lower() == ".names" or fold(path.name) in NAME_FILES:
@@ -61,7 +63,7 @@ def listed_names(reading: Reading, used: Callable[[], Collection[int]]) -> Calla
     files = {path: names for path, names in files.items() if names}
     if not files:
         message = "no data.yaml, *.names or classes.txt; classes keep their numbers"
-        reading.report("no class names", message, reading.root)
+        reading.report("no class names", message, reading.folder.root)
     return _nearest(reading, files)
 
 
@@ -73,9 +75,11 @@ def is_data_yaml(reading: Reading, path: Path) -> bool:
 def arcgis_names(reading: Reading) -> Callable[[Path], dict[str, str]]:
     """The names for a folder's labels by class value, from the files that ArcGIS Pro exports with them."""
     files: dict[Path, Names] = {}
-    definitions = reading.with_suffix(".emd")
+    definitions = reading.folder.with_suffix(".emd")
     described = {path.parent for path in definitions}
-    statistics = [path for path in reading.with_suffix(".json") if fold(path.name) == "esri_accumulated_stats.json"]
+    statistics = [
+        path for path in reading.folder.with_suffix(".json") if fold(path.name) == "esri_accumulated_stats.json"
+    ]
     for path in definitions + [path for path in statistics if path.parent not in described]:
         with expecting("ArcGIS's list of classes", path):
             prefix = "" if path in definitions else "Class"

@@ -12,7 +12,7 @@ from rsd2.io.area import read_area
 from rsd2.io.labels.previews import is_named_as_preview
 from rsd2.io.labels.reading import Reading
 from rsd2.io.rasters.raster import Raster
-from rsd2.progress_bar import progress_bar
+from rsd2.messages import progress_bar
 from rsd2.structures.labels import Label, LabelledImage
 
 PARTLY_LABELLED = "partly labelled"  # the kind of problem
@@ -78,10 +78,10 @@ def areas_of_images(reading: Reading, source: str) -> dict[Path, shapely.Geometr
     """
     area = read_area(source)
     areas = {}
-    paths = [*reading.images, *(reading.index.paths if reading.is_on_the_map else ())]
+    paths = [*reading.images, *(reading.folder.index.paths if reading.is_on_the_map else ())]
     for path in progress_bar(list(dict.fromkeys(paths)), "placing the area", unit="image", leave=False):
         is_labelled = path in reading.images
-        if not is_labelled and (is_named_as_preview(path, reading.index) or not reading.header(path)):
+        if not is_labelled and (is_named_as_preview(path, reading.folder.index) or not reading.header(path)):
             continue
         with Raster(path) as raster:
             place = raster.georeference
@@ -90,7 +90,7 @@ def areas_of_images(reading: Reading, source: str) -> dict[Path, shapely.Geometr
             if not shape.is_empty and reading.image(path):
                 areas[path] = shape
     if not areas:
-        raise FileError(area.path, f"lies over none of the labelled images in {reading.root}; check its CRS")
+        raise FileError(area.path, f"lies over none of the labelled images in {reading.folder.root}; check its CRS")
     return areas
 
 
@@ -101,7 +101,7 @@ def limit_to_areas(reading: Reading, areas: dict[Path, shapely.Geometry]) -> Non
     objects = [sum(len(image.objects) for image in images.values()) for images in (before, reading.images)]
     if objects[0] > objects[1] or len(before) > len(areas):
         message = f"{objects[0] - objects[1]:,} objects and {len(before) - len(areas):,} images are left out"
-        reading.report("outside the area", message, reading.root)
+        reading.report("outside the area", message, reading.folder.root)
 
 
 def report_partly_labelled(reading: Reading) -> None:

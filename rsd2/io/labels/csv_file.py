@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from rsd2.errors import FileError
 from rsd2.io import limits
-from rsd2.io.labels.text import THOUSANDS_OR_DECIMALS, TextReader, simplify, thousands_doubt, to_number, to_numbers
+from rsd2.io.labels.text import TextReader
+from rsd2.io.labels.values import THOUSANDS_OR_DECIMALS, simplify, thousands_doubt, to_number, to_numbers
 
 SUFFIXES = (".csv", ".tsv")
 # The names of a column of images, best first, as `simplify` spells them.

@@ -2,14 +2,13 @@
 
 A feature whose `image_path` names an image belongs to that image alone, as do those of a file that is named after one.
 Any other is an object on each raster that holds its centre. A polygon is an object with an outline, which is a rotated
-box if it has four corners, and a point is an object of unknown size. `outlines.settle` then adds the layers that hold
+box if it has four corners, and a point is an object of unknown size. `add_drawings` then adds the layers that hold
 objects.
 """
 
 import functools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +19,11 @@ from shapely import GeometryType
 from rsd2.errors import FileError
 from rsd2.io.labels.class_names import CLASS_FIELDS
 from rsd2.io.labels.csv_file import IMAGE_FIELDS
-from rsd2.io.labels.layers import Drawing, Layer, ReadLayers, names_an_outline
+from rsd2.io.labels.layers import Drawing, Layer, ReadLayers, names_a_study_area
 from rsd2.io.labels.parts import objects_in
 from rsd2.io.labels.placing import Atlas, Placed, are_below_the_axis, centred_on, lie_on, rows_downwards
 from rsd2.io.labels.reading import BLANK_CLASS, Reading
-from rsd2.io.labels.text import is_true, simplify
+from rsd2.io.labels.values import is_true, simplify
 from rsd2.io.rasters.georeference import Georeference
 from rsd2.io.rasters.raster import Raster
 from rsd2.structures.labels import Label, Where, point_label, spelled_as
@@ -42,7 +41,7 @@ def read(reading: Reading, files: list[Path], read_layers: ReadLayers) -> None:
     """Put each of the files' layers among the reading's `drawings`."""
     images = _Images(reading)
     for path in files:
-        namesake = images.readable(reading.index.find(path.stem, path))
+        namesake = images.readable(reading.folder.index.find(path.stem, path))
         layers = read_layers(path, reading.text)
         for layer in layers:
             drawing = Drawing(path, layer.name, namesake, {namesake: []} if namesake else {})
@@ -76,7 +75,7 @@ class _Images:
 
     @functools.cached_property
     def mapped(self) -> Atlas:
-        paths = filter(self.readable, self.reading.index.paths)
+        paths = filter(self.readable, self.reading.folder.index.paths)
         return Atlas({path: place for path in paths if (place := self.place(path)).is_exact})
 
 
@@ -88,7 +87,7 @@ def _draw(drawing: Drawing, layer: Layer, images: _Images) -> None:
     drawing.labels |= {path: [] for path in recorded}
     shapes, features = _objects(drawing, layer, places, may_be_empty=bool(owners))
     drawing.has_points = bool((shapely.get_type_id(shapes) == GeometryType.POINT).any())
-    names = _class_names(drawing, layer, images.reading.options.label_field, features, places)
+    names = _class_names(drawing, layer, images.reading.folder.options.label_field, features, places)
     flags = {flag: layer.field(*fields) or () for flag, fields in _FLAGS.items()}
     flags = {flag: values for flag, values in flags.items() if any(map(is_true, values))}
     is_placed = np.zeros(len(shapes), bool)
@@ -105,7 +104,7 @@ def _draw(drawing: Drawing, layer: Layer, images: _Images) -> None:
         for flag, values in flags.items():
             labels = [_flagged(label, flag, values[row]) for label, row in zip(labels, rows, strict=True)]
         for row in np.flatnonzero(~is_own).tolist():
-            labels[row] = labels[row]._replace(kind="ignored")  # `outlines.settle` still needs its name
+            labels[row] = labels[row]._replace(kind="ignored")  # `add_drawings` still needs its name
         drawing.labels.setdefault(path, []).extend(labels)
     for row in features[~is_placed].tolist():
         drawing.report("outside every image", f"{names[row]} is left out", places[row])
@@ -139,14 +138,14 @@ def _stated_images(drawing: Drawing, layer: Layer, images: _Images) -> list[Path
     is_table = drawing.path.suffix.lower() in (".csv", ".tsv")
     values = layer.field(*IMAGE_FIELDS) if is_table else layer.field("imagepath")
     if values is None and is_table:  # then too, its numbers may be pixels
-        first, *others = images.reading.index.paths
+        first, *others = images.reading.folder.index.paths
         owner = drawing.namesake or (None if others else images.readable(first))
         return [owner] * len(layer.shapes) if owner else []
     if values is None:
         return []
     references = _texts(values)
     names = dict.fromkeys(filter(None, references))
-    paths = {name: images.readable(images.reading.find_path(name, drawing.path)) for name in names}
+    paths = {name: images.readable(images.reading.folder.find_path(name, drawing.path)) for name in names}
     for path in filter(None, paths.values()) if is_table else ():
         drawing.labels.setdefault(path, [])  # a row with no shape lists an image with no objects
     if is_table and paths and not any(paths.values()) and not images.mapped.places:
@@ -212,7 +211,7 @@ def _class_names(
     for row in features.tolist() if not all(names) else ():
         if not names[row]:
             drawing.report("no class", BLANK_CLASS, places[row])
-    classes = [name for name in dict.fromkeys(names) if name and name != "__ignore__" and not names_an_outline(name)]
+    classes = [name for name in dict.fromkeys(names) if name and name != "__ignore__" and not names_a_study_area(name)]
     only = classes[0] if len(set(spelled_as(classes, classes, exact=False).values())) == 1 else "object"
     return [name or only for name in names]
 
@@ -270,7 +269,7 @@ def _place(
     if not is_left.any():
         return
     namesake = drawing.namesake
-    first, *others = images.reading.index.paths
+    first, *others = images.reading.folder.index.paths
     photo = namesake or (None if others else images.readable(first))
     if photo and not images.place(photo).is_exact and (placed := _on_photo(shapes, photo, layer, images)):
         yield from placed
@@ -321,22 +320,16 @@ def _place_on_own(drawing: Drawing, layer: Layer, shapes: np.ndarray, path: Path
 
 
 def _labels(shapes: np.ndarray, names: list[str], places: list[Where]) -> list[Label]:
-    """Shapes in pixels as labels. An outline leaves out the holes."""
-    parts, owners = shapely.get_parts(shapes, return_index=True)
-    rings = shapely.get_exterior_ring(parts)
-    detailed = np.flatnonzero(shapely.get_num_coordinates(rings) > 5)
-    if len(detailed):  # a rectangle may come with repeated corners, or with vertices along its sides
-        plain = shapely.get_exterior_ring(shapely.simplify(parts[detailed], _STRAIGHT, preserve_topology=False))
-        is_quadrilateral = shapely.get_num_coordinates(plain) == 5
-        rings[detailed[is_quadrilateral]] = plain[is_quadrilateral]
-    values = shapely.get_coordinates(rings).ravel().tolist()
-    ends = (2 * shapely.get_num_coordinates(rings).cumsum()).tolist()
-    outlines: list[list[list[float]]] = [[] for _ in names]
-    for owner, (start, end) in zip(owners.tolist(), pairwise([0, *ends]), strict=True):
-        if end > start:  # a point has no ring
-            outlines[owner].append(values[start : end - 2])  # less the point that closes it
+    """Turn shapes in pixels into labels."""
+    shapes = np.where(shapely.get_num_geometries(shapes) == 1, shapely.get_geometry(shapes, 0), shapes)
+    detailed = np.flatnonzero(shapely.get_num_coordinates(shapes) > 5)
+    # A rectangle may come with repeated corners, or with vertices along its sides.
+    plain = shapely.simplify(shapes[detailed], _STRAIGHT, preserve_topology=False)
+    is_quadrilateral = shapely.get_num_coordinates(plain) == 5
+    shapes[detailed[is_quadrilateral]] = plain[is_quadrilateral]
     boxes = zip(*shapely.bounds(shapes).T.tolist(), strict=True)
+    is_point = (shapely.get_dimensions(shapes) == 0).tolist()
     return [
-        Label(name, box, outline, False, False, where) if outline else point_label(name, box[0], box[1], where)
-        for name, box, outline, where in zip(names, boxes, outlines, places, strict=True)
+        point_label(name, box[0], box[1], where) if point else Label(name, box, shape, False, False, where)
+        for name, box, shape, point, where in zip(names, boxes, shapes, is_point, places, strict=True)
     ]

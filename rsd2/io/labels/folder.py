@@ -1,4 +1,4 @@
-"""From a path to its labelled images: the steps that come before and after the format's own reader."""
+"""Read a path's labelled images: the steps that come before and after the format's own reader."""
 
 import gc
 import logging
@@ -11,14 +11,16 @@ from rsd2.errors import FileError
 from rsd2.io.archives import is_archive, local_file, unpacked
 from rsd2.io.folder import is_image, walk
 from rsd2.io.labels import coverage
-from rsd2.io.labels.choice import Candidate, NoLabelsError, read_labels
+from rsd2.io.labels.choice import SEVERAL_FORMATS, Choice, NoLabelsError, read_labels
+from rsd2.io.labels.data_folder import DataFolder
 from rsd2.io.labels.data_yaml import YAML_SUFFIXES, DataYaml
 from rsd2.io.labels.degenerate import report_degenerate
 from rsd2.io.labels.formats import FORMATS
 from rsd2.io.labels.given_splits import find_splits
 from rsd2.io.labels.layouts import are_shares
+from rsd2.io.labels.options import ReadOptions
 from rsd2.io.labels.previews import is_named_as_preview
-from rsd2.io.labels.reading import Reading, ReadOptions
+from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.text import TextReader
 from rsd2.io.listing import is_folder
 from rsd2.io.provenance import CONVERTED_LABELS, kind_of
@@ -38,7 +40,9 @@ def read_folder(path: str | Path, options: ReadOptions, root: Path | None = None
         raise FileError(path, f"none of its {name} labels belongs to a readable image.{first}")
     if are_shares([label.box for image in reading.images.values() for label in image.labels]):
         raise FileError(files[0], f"every coordinate is at most 1, but {name} labels must be in pixels")
-    _account_for_unlabelled(reading, as_empty=FORMATS[name].file_per_image and files != [path])
+    # An image with no label file may have its labels in a format that was passed over.
+    is_alone = all(problem.kind != SEVERAL_FORMATS for problem in reading.problems)
+    _account_for_unlabelled(reading, as_empty=is_alone and FORMATS[name].file_per_image and files != [path])
     report_degenerate(reading)
     areas = coverage.areas_of_images(reading, options.area) if options.area else None
     find_splits(reading)
@@ -47,32 +51,32 @@ def read_folder(path: str | Path, options: ReadOptions, root: Path | None = None
         coverage.limit_to_areas(reading, areas)
     else:
         coverage.report_partly_labelled(reading)
-    for file in reading.passed_over if is_folder(path) else ():
+    for file in reading.folder.passed_over if is_folder(path) else ():
         if kind_of(file) == CONVERTED_LABELS:  # the user may have corrected it since
             logger.warning("%s is from `rsd2 convert`, and is passed over; name it to read it", file)
     return name, reading
 
 
-def _read(path: Path, options: ReadOptions, root: Path | None) -> Candidate:
+def _read(path: Path, options: ReadOptions, root: Path | None) -> Choice:
     if description := _description(path, options):
         assert description.base is not None
         folders = description.folders(TextReader(options.encoding))
         root = root or Path(os.path.commonpath([description.base, *folders]))
-        return read_labels(_require_images(Reading(root, options, description.path, description=description)))
+        return read_labels(_require_images(DataFolder(root, options, description.path, description=description)))
     if not is_folder(path):
-        reading = _require_images(Reading(root or _root_of(path), options, path))
-        return read_labels(reading, None if path.suffix.lower() in YAML_SUFFIXES else path)
-    reading = Reading(root or path, options)
-    if is_archive(path) and not reading.index.paths:  # an export with no images
-        around = Reading(_root_of(path), options, every_archive=True)
-        return read_labels(_require_images(around if around.index.paths else reading), path)
+        folder = _require_images(DataFolder(root or _root_of(path), options, path))
+        return read_labels(folder, None if path.suffix.lower() in YAML_SUFFIXES else path)
+    folder = DataFolder(root or path, options)
+    if is_archive(path) and not folder.index.paths:  # an export with no images
+        around = DataFolder(_root_of(path), options, every_archive=True)
+        return read_labels(_require_images(around if around.index.paths else folder), path)
     try:
-        return read_labels(_require_images(reading))
+        return read_labels(_require_images(folder))
     except NoLabelsError:
-        if any(map(is_archive, reading.files)):  # such as labels.zip beside the images
+        if any(map(is_archive, folder.files)):  # such as labels.zip beside the images
             with suppress(NoLabelsError):
-                return read_labels(Reading(reading.root, options, every_archive=True))
-        return read_labels(Reading(reading.root, options, every_archive=True, with_converted=True))
+                return read_labels(DataFolder(folder.root, options, every_archive=True))
+        return read_labels(DataFolder(folder.root, options, every_archive=True, with_converted=True))
 
 
 def _description(path: Path, options: ReadOptions) -> DataYaml | None:
@@ -92,14 +96,14 @@ def _description(path: Path, options: ReadOptions) -> DataYaml | None:
     return description if description and description.entries else None
 
 
-def _require_images(reading: Reading) -> Reading:
-    if reading.index.paths:
-        return reading
-    if refused := reading.listing.images.refused:
+def _require_images(folder: DataFolder) -> DataFolder:
+    if folder.index.paths:
+        return folder
+    if refused := folder.listing.images.refused:
         raise refused[0]
-    outputs = [path for path in reading.listing.own_outputs if is_image(path)]
+    outputs = [path for path in folder.listing.own_outputs if is_image(path)]
     hint = f" but for what rsd2 wrote, such as {outputs[0].name}" if outputs else ""
-    raise FileError(reading.root, f"holds no images{hint}")
+    raise FileError(folder.root, f"holds no images{hint}")
 
 
 @contextmanager
@@ -127,11 +131,11 @@ def _root_of(file: Path) -> Path:
 def _account_for_unlabelled(reading: Reading, *, as_empty: bool) -> None:
     """Among labelled images, one with no label file shows no objects. A folder with no labels was never labelled."""
     reported = {problem.file for problem in reading.problems}
-    unlabelled = [path for path in reading.index.paths if path not in reading.images and path not in reported]
+    unlabelled = [path for path in reading.folder.index.paths if path not in reading.images and path not in reported]
     labelled_folders = {path.parent for path in reading.images} if unlabelled else set()
     labelled_names = {path.with_suffix("") for path in reading.images} if unlabelled else set()
     for path in unlabelled:
-        if is_named_as_preview(path, reading.index):
+        if is_named_as_preview(path, reading.folder.index):
             reading.report("masks or previews", "it is named after another image, and is left out", path)
         elif not (as_empty and path.parent in labelled_folders and path.with_suffix("") not in labelled_names):
             reading.report("unlabelled image", "no labels refer to it; left out", path)

@@ -27,7 +27,7 @@ def splits_in_name(path: Path) -> set[str]:
 def mark_splits(reading: Reading, image: LabelledImage, source: Path, *stated: str) -> None:
     """Put an image in the splits that its label file states, and that the name of a file for many images gives."""
     if fold(source.stem) != fold(image.path.stem):
-        image.splits |= splits_in_name(Path(os.path.relpath(source, reading.root)))
+        image.splits |= splits_in_name(Path(os.path.relpath(source, reading.folder.root)))
     for name in stated:
         image.splits |= splits_in_name(Path(name))
 
@@ -42,15 +42,15 @@ def _splits_in_part(part: str) -> frozenset[str]:
 def find_splits(reading: Reading) -> None:
     """Fill in each image's splits: from data.yaml first, then from lists, the label file's name, and the folders."""
     described = _described(reading)
-    if reading.description:
+    if reading.folder.description:
         reading.images = {path: image for path, image in reading.images.items() if path in described}
     defined = set().union(*described.values())
-    listed = {} if reading.description else _listed(reading)
+    listed = {} if reading.folder.description else _listed(reading)
     for path, image in reading.images.items():
         image.splits = listed.get(path) or image.splits
         for file in (path, *reading.sources.get(path, ())):
-            if not image.splits and file.is_relative_to(reading.root):
-                image.splits = splits_in_name(file.parent.relative_to(reading.root))
+            if not image.splits and file.is_relative_to(reading.folder.root):
+                image.splits = splits_in_name(file.parent.relative_to(reading.folder.root))
         image.splits = described.get(path) or image.splits - defined
         sources = reading.sources.get(path, ())
         if "val" in image.splits and not listed.get(path) and any("trainval" in fold(file.name) for file in sources):
@@ -68,7 +68,7 @@ def _listed(reading: Reading) -> dict[Path, set[str]]:
     label_files = {file for files in reading.sources.values() for file in files}
     lists = {
         path: match[1]
-        for path in reading.with_suffix(".txt", ".lst", ".list")
+        for path in reading.folder.with_suffix(".txt", ".lst", ".list")
         if (match := _WORD.fullmatch(re.sub(r"[\W_]+", "", fold(path.stem)).removeprefix("autosplit")))
         and path not in label_files
         and fold(path.parent.name) not in ("segmentation", "layout", "action")  # VOC's lists for its other tasks
@@ -76,7 +76,7 @@ def _listed(reading: Reading) -> dict[Path, set[str]]:
     listed: dict[Path, set[str]] = defaultdict(set)
     for path, split in sorted(lists.items(), key=lambda item: item[1] == "trainval"):
         for number, line in reading.text.lines(path):
-            image = reading.index.find(line, path)
+            image = reading.folder.index.find(line, path)
             if image is None:
                 reading.report("missing image", f"no image is named {line[:200]}", path, number)
             elif split != "trainval":
@@ -90,13 +90,15 @@ def _described(reading: Reading) -> dict[Path, set[str]]:
     """The splits of the images that a data.yaml names. Of several such files in one folder, data.yaml itself counts."""
     files = {
         path.parent: path
-        for path in sorted(reading.with_suffix(*YAML_SUFFIXES), key=lambda path: path.stem in ("data", "dataset"))
+        for path in sorted(
+            reading.folder.with_suffix(*YAML_SUFFIXES), key=lambda path: path.stem in ("data", "dataset")
+        )
         if "names" in reading.text.head(path)
     }
     found = (
-        [reading.description]
-        if reading.description
-        else [DataYaml.read(file, reading.text, reading.root) for file in files.values()]
+        [reading.folder.description]
+        if reading.folder.description
+        else [DataYaml.read(file, reading.text, reading.folder.root) for file in files.values()]
     )
     splits: dict[Path, set[str]] = defaultdict(set)
     folders: dict[Path, set[str]] = defaultdict(set)
@@ -106,7 +108,7 @@ def _described(reading: Reading) -> dict[Path, set[str]]:
                 folders[entry].add(split)
                 continue
             for number, line, path in description.listed(entry, reading.text):
-                if image := (path if path in reading.images else reading.index.find(line, entry)):
+                if image := (path if path in reading.images else reading.folder.index.find(line, entry)):
                     splits[image].add(split)
                 else:
                     reading.report("missing image", f"no image is named {line[:200]}", entry, number)

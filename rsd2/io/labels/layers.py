@@ -17,14 +17,15 @@ from rasterio.errors import CRSError
 
 from rsd2.errors import FileError
 from rsd2.io.archives import is_archive, local_file
-from rsd2.io.labels.text import TextReader, check_size, simplify
+from rsd2.io.labels.text import TextReader, check_size
+from rsd2.io.labels.values import simplify
 from rsd2.io.provenance import Record
 from rsd2.io.rasters.drivers import gdal_settings
 from rsd2.io.scratch import plain_vector
 from rsd2.structures.labels import Label, Problem, Where
 
 _CRS_CODE = re.compile(r"\b(EPSG|ESRI|IGNF)(?::[\d.]*:|/[\d.]+/|:|\.xml#)(\w+)", re.IGNORECASE)
-_OUTLINE_NAME = re.compile(
+_STUDY_AREA_NAME = re.compile(
     r"(?<![a-z])(aois?|(area|region)s?.?of.?interest|(study|survey|labell?ed|annotated|training).?(area|site|region)s?)"
     r"[\W\d_]*(boundary|outline|extent|polygons?)?$|^(area|extent)$",
     re.IGNORECASE,
@@ -83,9 +84,9 @@ class Drawing:
 ReadLayers = Callable[[Path, TextReader], list[Layer]]
 
 
-def names_an_outline(name: str) -> bool:
+def names_a_study_area(name: str) -> bool:
     """Whether a file, a layer or a class is called what people call the area that they have labelled."""
-    return _OUTLINE_NAME.search(name) is not None
+    return _STUDY_AREA_NAME.search(name) is not None
 
 
 def split_layer(path: str | os.PathLike[str]) -> tuple[Path, str]:

@@ -5,7 +5,8 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 from pycocotools import mask as coco_mask
 
-from rsd2.structures.labels import Label, LabelledImage, Where, bounds
+from rsd2.structures.labels import Label, LabelledImage, Where, bounds, polygon_of
+from rsd2.structures.masks import RunLengths
 
 _MOST_PIXELS = 2**32  # COCO counts its runs in 32 bits
 
@@ -20,10 +21,10 @@ def mask_label(name: str, patch: np.ndarray, left: int, top: int, image: Labelle
     columns += max(left, 0)
     rows += max(top, 0)
     box = float(columns.min()), float(rows.min()), float(columns.max() + 1), float(rows.max())
-    return Label(name, box, encode_runs(columns * image.height + rows, image), where=where)
+    return Label(name, box, where=where, mask=encode_runs(columns * image.height + rows, image))
 
 
-def encode_runs(edges: np.ndarray, image: LabelledImage) -> dict[str, object] | None:
+def encode_runs(edges: np.ndarray, image: LabelledImage) -> RunLengths | None:
     """COCO's mask from where runs start and end in turn, counted down the columns. None if the image is too large."""
     if image.width * image.height >= _MOST_PIXELS:
         return None
@@ -49,6 +50,6 @@ def join_groups(labels: Iterable[tuple[Hashable, Label]]) -> list[Label]:
             joined.append(label)
         else:
             whole = joined[place]
-            outline = (whole.outline or []) + (label.outline or [])
+            outline = polygon_of(whole.rings + label.rings)
             joined[place] = whole._replace(box=bounds([*whole.box, *label.box]), outline=outline)
     return joined

@@ -186,11 +186,6 @@ class Georeference:
             return by_units
         return float(sizes[0]), float(sizes[1])
 
-    @property
-    def nominal_pixel_size(self) -> float | None:
-        """The side of a pixel in metres, if a projection's units were true to scale."""
-        return math.sqrt(math.prod(self._size_by_units)) if self._size_by_units else None
-
     @cached_property
     def _size_by_units(self) -> tuple[float, float] | None:
         if not self.is_placed or not self.crs or self.crs.is_geographic:

@@ -12,9 +12,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
-import numpy as np
 import rasterio
-from rasterio.io import MemoryFile
 
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.archives import archive_around, local_file
@@ -36,7 +34,6 @@ _HTTP_DEFAULTS = {
     "GDAL_HTTP_MERGE_CONSECUTIVE_RANGES": "YES",
 }
 _AWS_CREDENTIALS = ("AWS_ACCESS_KEY_ID", "AWS_PROFILE", "AWS_WEB_IDENTITY_TOKEN_FILE", "AWS_NO_SIGN_REQUEST")
-_MOST_BANDS_FIRST = 16
 
 
 class Source(ABC):
@@ -208,37 +205,6 @@ class OpenDataset(Source):
 
     def files(self, dataset: Any) -> list[Path]:
         return [Path(name) for name in dataset.files]
-
-
-class Array(Source):
-    """Pixels (height, width) or (height, width, bands), or as rasterio reads them. A mask marks nodata."""
-
-    def __init__(self, pixels: np.ndarray, label: str = "array") -> None:
-        super().__init__(label)
-        if pixels.ndim not in (2, 3) or not pixels.size or pixels.dtype.kind not in "buif":
-            cause = f"is {pixels.dtype} of shape {pixels.shape}, but an image is numbers (height, width, bands)"
-            raise FileError(label, cause)
-        has_bands_first = pixels.ndim == 3 and len(pixels) <= _MOST_BANDS_FIRST and len(pixels) < min(pixels.shape[1:])
-        self._bands = pixels[None] if pixels.ndim == 2 else pixels if has_bands_first else np.moveaxis(pixels, 2, 0)
-
-    @contextmanager
-    def open(self) -> Iterator[Any]:
-        values = np.ma.getdata(self._bands)
-        if values.dtype == bool:
-            values = values * np.uint8(255)
-        elif values.dtype == np.float16 or (values.dtype.kind in "iu" and values.itemsize > 4):
-            values = values.astype(np.float32)
-        count, height, width = values.shape
-        options: dict[str, Any] = {"photometric": "rgb" if count == 3 else "minisblack", "tiled": True}
-        if count == 4 and values.dtype == np.uint8 and not np.ma.is_masked(self._bands):  # RGBA, as in a TIFF
-            options |= {"photometric": "rgb", "alpha": "yes"}
-        with closing(MemoryFile()) as memory:
-            with closing(memory.open("GTiff", width, height, count, dtype=values.dtype.name, **options)) as dataset:
-                dataset.write(values.astype(values.dtype.name, copy=False))  # in this machine's byte order
-                if np.ma.is_masked(self._bands):
-                    dataset.write_mask(~np.ma.getmaskarray(self._bands).all(axis=0))
-            with closing(memory.open()) as dataset:
-                yield dataset
 
 
 def is_url(name: object) -> bool:

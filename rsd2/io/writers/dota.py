@@ -12,12 +12,11 @@ from rsd2.errors import FileError
 from rsd2.io.folder import fold
 from rsd2.io.writers.record import ImageDetections
 from rsd2.structures.geometry import Geometry
-from rsd2.structures.points import Points
 
 
 def check_submission(path: Path, images: Sequence[Any], geometry: type[Geometry]) -> None:
     """Refuse what the format cannot hold."""
-    if geometry is Points:
+    if not geometry.has_area:
         raise FileError(path, "DOTA's files cannot hold points; use .csv, .json, .geojson or .gpkg")
     for stem, count in Counter(_stem(str(image)) for image in images).items():
         if count > 1 or re.search(r"\s", stem):
@@ -35,7 +34,7 @@ def write_submission(path: Path, images: Sequence[ImageDetections]) -> None:
             with io.TextIOWrapper(archive.open(entry, "w"), "utf-8", "surrogateescape", newline="") as file:
                 for image in images:
                     stem = _stem(image.name)
-                    of_class = image._replace(detections=image.detections.select(image.detections.classes == number))
+                    of_class = image._replace(detections=image.detections[image.detections.classes == number])
                     for box, score, _, corners in of_class.rows():
                         file.write(" ".join([stem, *map(str, (score, *(corners or box)))]) + "\n")
 

@@ -1,4 +1,4 @@
-"""Detections or labels on the map: GeoJSON and GeoPackage."""
+"""Write detections or labels on the map: as GeoPackage, GeoJSON or GeoParquet."""
 
 import shutil
 from collections.abc import Iterator, Sequence
@@ -10,6 +10,7 @@ import numpy as np
 import shapely
 from rasterio.crs import CRS
 
+from rsd2.errors import Rsd2Error
 from rsd2.io.outputs import OutputFile
 from rsd2.io.provenance import Groups
 from rsd2.io.rasters.georeference import LONGITUDE_LATITUDE, Georeference
@@ -40,7 +41,7 @@ def write_map(
     geometry_type: str = "Polygon",
     decimals: int = 8,
 ) -> None:
-    """Layers of a GeoPackage, or a file of GeoJSON.
+    """Write layers of a GeoPackage, or a file of GeoJSON or GeoParquet.
 
     Args:
         names: of the images, for the record.
@@ -50,11 +51,34 @@ def write_map(
     if isinstance(output, OutputLayers):
         _write_geopackage(output, images, names, geometry_type)
         return
+    if output.path.suffix.lower() == ".parquet":
+        with output.writing(names) as scratch, scratch.open("wb") as file:  # pyarrow would take a name for a URL
+            to_geodataframe(images).to_parquet(file)
+        return
     options = {"RFC7946": "YES", "COORDINATE_PRECISION": decimals, "DESCRIPTION": output.kind}
     with _draft(".geojson") as draft:
         _write_layer(draft, images, LONGITUDE_LATITUDE, driver="GeoJSON", layer=layer, layer_options=options)
         with output.writing(names) as scratch:
             shutil.copyfile(draft, scratch)
+
+
+def to_geodataframe(images: Sequence[ImageShapes]) -> Any:
+    """Join the images' shapes in the CRS that they share, or else in longitude and latitude."""
+    import geopandas  # slow to import
+
+    first, *others = places = [image.georeference for image in images]
+    crs = first.crs if first.is_placed else None
+    is_shared = all((place.crs if place.is_placed else None) == crs for place in others)
+    if not (is_shared or all(place.is_on_earth for place in places)):
+        raise Rsd2Error("the images share no CRS, and some have no place on the Earth, so they make no one table")
+    crs = crs if is_shared else LONGITUDE_LATITUDE
+    shapes = np.concatenate([image.polygons(None if is_shared else crs) for image in images])
+    return geopandas.GeoDataFrame(_columns(images), geometry=shapes, crs=crs and crs.to_wkt())
+
+
+def _columns(images: Sequence[ImageShapes]) -> dict[str, np.ndarray]:
+    fields = [image.fields() for image in images]
+    return {name: np.concatenate([part[name] for part in fields]) for name in fields[0]}
 
 
 def _write_geopackage(output: OutputLayers, images: Sequence[ImageShapes], names: Groups, geometry_type: str) -> None:
@@ -95,9 +119,7 @@ def _draft(suffix: str) -> Iterator[Path]:
 def _write_layer(path: Path, images: Sequence[ImageShapes], crs: CRS, **options: Any) -> None:
     import pyogrio  # slow to import
 
-    fields = [image.fields() for image in images]
-    names = list(fields[0])
-    columns = [np.concatenate([part[name] for part in fields]) for name in names]
+    columns = _columns(images)
     is_reprojected = options["driver"] == "GeoJSON"
     encoded = []
     kinds: set[str] = set()
@@ -109,7 +131,7 @@ def _write_layer(path: Path, images: Sequence[ImageShapes], crs: CRS, **options:
     if kinds or "geometry_type" not in options:
         options |= _geometry_type(kinds)
     try:
-        pyogrio.raw.write(path, shapes, columns, names, crs=crs.to_wkt(), **options)
+        pyogrio.raw.write(path, shapes, list(columns.values()), list(columns), crs=crs.to_wkt(), **options)
         written = pyogrio.read_info(path, options["layer"], force_feature_count=True)["features"]
     except RuntimeError as error:
         raise OSError(f"its draft in {path.parent} failed, as on a full disk: {error}") from error

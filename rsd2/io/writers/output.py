@@ -14,10 +14,9 @@ from rsd2.io.writers import dota, layers, tables
 from rsd2.io.writers.geopackage import DEFAULT_LAYER, OutputLayers, check_layer_name
 from rsd2.io.writers.record import ImageDetections
 from rsd2.structures.geometry import Geometry
-from rsd2.structures.points import Points
 
 _IN_PIXELS = {".csv": tables.write_csv, ".json": tables.write_coco, ".zip": dota.write_submission}
-_ON_THE_MAP = (".geojson", ".gpkg")
+_ON_THE_MAP = (".geojson", ".gpkg", ".parquet")
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class Output:
             suffixes = ", ".join([*_IN_PIXELS, *_ON_THE_MAP])
             raise FileError(self.path, f"the output must be a file that ends in one of {suffixes}")
         check_layer_name(self.layer)
-        if self.layer != DEFAULT_LAYER and not self.is_map:
+        if self.layer != DEFAULT_LAYER and self._suffix not in (".gpkg", ".geojson"):
             raise FileError(self.path, "has no layers; --layer is for .gpkg and .geojson")
 
     @property
@@ -63,7 +62,7 @@ class Output:
         output = self._output
         try:
             if self.is_map:
-                kind = "Point" if isinstance(images[0].detections.shapes, Points) else "Polygon"
+                kind = images[0].detections.shapes.map_type
                 parts = [part for image in images for part in image.parts()]
                 layers.write_map(output, parts, self.layer, searched, geometry_type=kind)
             else:

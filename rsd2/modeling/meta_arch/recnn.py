@@ -40,7 +40,7 @@ class RECNN(SSD):
         return_saliency: bool = False,
         **kwargs: Any,
     ) -> None:
-        """The arguments are the keys of MODEL.RECNN, which `rsd2.config_keys` explains, and SSD's."""
+        """The arguments are the keys of MODEL.RECNN, which `rsd2.config.keys` explains, and SSD's."""
         super().__init__(**kwargs)
         if return_saliency and not saliency_weight:
             raise Rsd2Error("MODEL.RECNN.RETURN_SALIENCY needs a model with the saliency branch")

@@ -6,7 +6,7 @@ from detectron2.config import CfgNode, configurable
 from detectron2.modeling import META_ARCH_REGISTRY, GeneralizedRCNN
 
 from rsd2.modeling.contract import Contract, Model
-from rsd2.modeling.meta_arch.single_stage import output_size, rescale
+from rsd2.modeling.dense import output_size, rescale
 
 
 @META_ARCH_REGISTRY.register()

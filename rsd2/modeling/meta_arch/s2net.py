@@ -79,7 +79,7 @@ class S2Net(Enlarger):
         residual: bool,
         loss: Mapping[str, float],
     ) -> None:
-        """The arguments are the keys of MODEL.S2NET, which `rsd2.config_keys` explains."""
+        """The arguments are the keys of MODEL.S2NET, which `rsd2.config.keys` explains."""
         super().__init__()
         require_choice("MODEL.S2NET.NETWORK", network, ("s2net", "sr9", "srcnn", "seg8", "bicubic"))
         self.residual = residual

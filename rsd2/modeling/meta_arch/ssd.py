@@ -15,7 +15,8 @@ from torch import nn
 from torch.nn import functional as F
 
 from rsd2.errors import Rsd2Error, require_choice
-from rsd2.modeling.meta_arch.single_stage import SingleStageDetector, flatten_maps
+from rsd2.modeling.dense import flatten_maps, in_ignored_regions
+from rsd2.modeling.meta_arch.single_stage import SingleStageDetector
 
 _MATCH_IOU = 0.5
 _NEGATIVES_PER_POSITIVE = 3
@@ -65,7 +66,7 @@ class SSD(SingleStageDetector):
         feature_length: float = 0.0,
         **kwargs: Any,
     ) -> None:
-        """The arguments are the keys of MODEL.SSD, which `rsd2.config_keys` explains."""
+        """The arguments are the keys of MODEL.SSD, which `rsd2.config.keys` explains."""
         super().__init__(**kwargs)
         shapes = self.backbone.output_shape()
         for name in in_features:
@@ -150,7 +151,7 @@ class SSD(SingleStageDetector):
 
             log_probabilities = logits.log_softmax(dim=1)
             on_objects = F.nll_loss(log_probabilities[positive], matched.gt_classes, reduction="sum")
-            on_background = -log_probabilities[~positive & ~self.ignored(item, anchors.tensor), -1]
+            on_background = -log_probabilities[~positive & ~in_ignored_regions(item, anchors.tensor), -1]
             negatives = min(len(on_background), _NEGATIVES_PER_POSITIVE * max(1, len(matched)))
             classification.append(on_objects + on_background.topk(negatives).values.sum())
         count = max(positives, len(inputs))  # the floor keeps an empty batch from a huge step

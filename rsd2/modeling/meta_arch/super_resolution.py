@@ -15,10 +15,10 @@ from rsd2.modeling.contract import (
     PretrainedParts,
     Tensors,
     contract_of,
-    false_alarms,
+    false_positives,
     pretrained_parts,
 )
-from rsd2.modeling.meta_arch.single_stage import SingleStageDetector, output_size
+from rsd2.modeling.dense import DenseDetector, output_size
 from rsd2.modeling.super_resolution.crops import (
     Crop,
     at_detector_size,
@@ -54,7 +54,7 @@ class SuperResolutionDetector(Enlarger):
             build_objective: called by `start_training` alone, so that prediction builds no discriminator.
             detector_input: what the detector trains on. "end_to_end": the generator's image, with the gradient
                 flowing back (equation 18). "separate": the same, detached. "high_resolution": the true image.
-            detection_weight: equation 17's eta. MODEL.SR in `rsd2.config_keys` explains the arguments after it.
+            detection_weight: equation 17's eta. MODEL.SR in `rsd2.config.keys` explains the arguments after it.
         """
         super().__init__()
         require_choice("MODEL.SR.DETECTOR_INPUT", detector_input, ("end_to_end", "separate", "high_resolution"))
@@ -93,8 +93,10 @@ class SuperResolutionDetector(Enlarger):
             geometry=inner.geometry,
             enlargement=1 if cfg.MODEL.SR.NETWORK == "none" else FACTOR,
             rescales=inner.rescales,
-            fits_pyramid=inner.fits_pyramid,
-            heeds_unlabelled=inner.heeds_unlabelled,
+            learns=inner.learns,
+            pyramid=inner.pyramid,
+            reports_false_positives=inner.reports_false_positives,
+            handles_unlabelled_classes=inner.handles_unlabelled_classes,
             test_passes=inner.test_passes,
             usual_threshold=inner.usual_threshold,
             tile=round(_TILE * max(1.0, cfg.INPUT.SCALE)),
@@ -133,14 +135,14 @@ class SuperResolutionDetector(Enlarger):
         """The enlarged image, and a single-stage detector's boxes in the frame of the input."""
         enlarged = self.infer(images)["sr_image"]
         outputs = {"sr_image": enlarged.clamp(0, 255)}
-        if not isinstance(self.detector, SingleStageDetector):
+        if not isinstance(self.detector, DenseDetector):
             return outputs
         scale = self.detector.scale
         zooms = [1.0] if scale == 1 else [scale * zoom for zoom in self.detector.test_scales]
         views = [self._onnx_view(self.detector, enlarged, zoom) for zoom in zooms]
         return outputs | {key: torch.cat([view[key] for view in views], dim=1) for key in views[0]}
 
-    def _onnx_view(self, detector: SingleStageDetector, images: torch.Tensor, zoom: float) -> Tensors:
+    def _onnx_view(self, detector: DenseDetector, images: torch.Tensor, zoom: float) -> Tensors:
         """The detector's outputs for the generator's `images` at this zoom, with boxes in the frame of the input."""
         if detector.scale != 1:
             images = F.interpolate(images, scale_factor=zoom, mode="bilinear")
@@ -176,7 +178,7 @@ class SuperResolutionDetector(Enlarger):
         return {"sr_image": self.generator(images / 255).final * 255}
 
     def _detector_metadata(self) -> dict[str, Any] | None:
-        return self.detector.onnx_metadata() if isinstance(self.detector, SingleStageDetector) else None
+        return self.detector.onnx_metadata() if isinstance(self.detector, DenseDetector) else None
 
     def _losses(self, inputs: list[Crop]) -> Tensors:
         trains_generator = _is_trainable(self.generator)
@@ -202,7 +204,7 @@ class SuperResolutionDetector(Enlarger):
             if needs_enlarged:
                 for number, image in zip(numbers, enlarged.final * 255, strict=True):
                     images[number] = image
-        self.false_alarms = ()
+        self.false_positives = ()
         return losses | self._detector_losses(inputs, images) if runs_detector else losses
 
     @property
@@ -233,9 +235,9 @@ class SuperResolutionDetector(Enlarger):
         with gradient_past_batching(self.detector, batch) as given:
             losses = self.detector([with_image(crop, image) for crop, image in zip(crops, given, strict=True)])
         shrink = [crop["image"].shape[2] / batch.shape[3] for crop in crops]
-        self.false_alarms = [
+        self.false_positives = [
             alarm._replace(x=alarm.x * shrink[alarm.crop], y=alarm.y * shrink[alarm.crop])
-            for alarm in false_alarms(self.detector)
+            for alarm in false_positives(self.detector)
         ]
         return {name: self.detection_weight * loss for name, loss in losses.items()}
 

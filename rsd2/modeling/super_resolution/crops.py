@@ -14,7 +14,7 @@ from detectron2.structures import Instances
 from torch import nn
 from torch.nn import functional as F
 
-from rsd2.modeling.meta_arch.single_stage import rescale
+from rsd2.modeling.dense import rescale
 
 Crop = dict[str, Any]
 
@@ -49,8 +49,10 @@ def with_image(crop: Crop, image: torch.Tensor) -> Crop:
     objects = crop["instances"]
     objects = Instances(tuple(image.shape[1:]), gt_boxes=enlarged(objects.gt_boxes), gt_classes=objects.gt_classes)
     result: Crop = {"image": image, "instances": objects}
-    result.update((key, enlarged(crop[key])) for key in ("ignore_boxes", "closer_boxes") if key in crop)
-    result.update((key, crop[key]) for key in ("level", "sem_seg", "unlabelled_classes") if key in crop)
+    result.update((key, enlarged(crop[key])) for key in ("ignore_boxes", "visible_boxes") if key in crop)
+    result.update(
+        (key, crop[key]) for key in ("level", "visible_sides", "sem_seg", "unlabelled_classes") if key in crop
+    )
     return result
 
 

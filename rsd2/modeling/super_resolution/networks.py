@@ -167,7 +167,7 @@ class Generator(nn.Module):
         prelu: bool = True,
         residual: bool = False,
     ) -> None:
-        """MODEL.SR in `rsd2.config_keys` explains the arguments. Each dense layer adds half a width of channels."""
+        """MODEL.SR in `rsd2.config.keys` explains the arguments. Each dense layer adds half a width of channels."""
         super().__init__()
         blocks: dict[str, Any] = {"nested": nested, "prelu": prelu}
         self.residual = residual

@@ -12,7 +12,7 @@ from benchmarks.map_files import MAP_FORMATS
 from rsd2 import Rsd2Error
 from rsd2.data.dataset import read_dataset
 from rsd2.io.labels.formats import FORMATS, nwpu, visdrone
-from rsd2.io.labels.reading import ReadOptions
+from rsd2.io.labels.options import ReadOptions
 from tests.helpers import contents, write_files
 from tests.io.labels.test_formats import SAVED_AS
 

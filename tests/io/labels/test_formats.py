@@ -8,7 +8,7 @@ from pycocotools import mask
 from rsd2 import Rsd2Error
 from rsd2.data.dataset import read_dataset
 from rsd2.io import limits
-from rsd2.io.labels.reading import ReadOptions
+from rsd2.io.labels.options import ReadOptions
 from rsd2.io.rasters.raster import Raster
 from tests.helpers import contents, problem_kinds, write_files
 

@@ -150,7 +150,7 @@ def test_spellings_and_a_missing_class_are_the_one_class(tmp_path, name):
     ],
     ids=lambda files: next(iter(files)),
 )
-def test_images_that_are_labelled_as_empty_count_false_alarms(tmp_path, files):
+def test_images_that_are_labelled_as_empty_count_false_positives(tmp_path, files):
     sheet("data/a.tif")
     write_files(tmp_path / "data", files | {"../found.csv": "image,x1,y1,x2,y2,label,score\na.tif,5,5,25,25,car,0.9"})
     scores = rsd2.evaluate("data", detections="found.csv", report="report.html")

@@ -17,7 +17,7 @@ from rsd2 import Rsd2Error
 from rsd2.data.dataset import read_dataset
 from rsd2.data.summary import summarize
 from rsd2.io import limits
-from rsd2.io.labels.reading import ReadOptions
+from rsd2.io.labels.options import ReadOptions
 from rsd2.io.rasters.georeference import Georeference
 from rsd2.io.writers.output import Output
 from rsd2.io.writers.record import ImageDetections

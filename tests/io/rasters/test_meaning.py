@@ -10,9 +10,9 @@ from pyproj import Geod
 import rsd2
 from rsd2 import Rsd2Error
 from rsd2.io.listing import list_folder
+from rsd2.io.rasters.arrays import Array
 from rsd2.io.rasters.georeference import LONGITUDE_LATITUDE
 from rsd2.io.rasters.raster import PixelSettings, Raster
-from rsd2.io.rasters.sources import Array
 from tests.helpers import UTM, write_files, write_raster
 
 PIXELS = np.random.default_rng(0).integers(1, 255, (3, 40, 60), np.uint8)

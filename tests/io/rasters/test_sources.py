@@ -8,8 +8,9 @@ from rasterio.vrt import WarpedVRT
 
 from rsd2 import Rsd2Error
 from rsd2.io.rasters import raster as raster_module
+from rsd2.io.rasters.arrays import Array
 from rsd2.io.rasters.raster import PixelSettings, Raster, Window
-from rsd2.io.rasters.sources import Array, OpenDataset, Url
+from rsd2.io.rasters.sources import OpenDataset, Url
 from tests.helpers import UTM, write_raster
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (3, 512, 768), np.uint8)

@@ -51,6 +51,7 @@ class Format(NamedTuple):
     read: Callable[[Reading, list[Path]], None]
     file_per_image: bool = False  # so an image with no label file is an empty one
     is_scored: Callable[[Reading, Path], bool] = lambda reading, path: False  # whether a file holds detections
+    is_gis: bool = False  # its layers may hold labels or a study area
 
 
 # A file belongs to the first format that finds it, so the specific ones come before the general.
@@ -67,18 +68,18 @@ FORMATS = {
     "hrsc2016": Format(hrsc.find, hrsc.read, True),
     "cvat": Format(cvat.find, cvat.read),
     "open-images": Format(open_images.find, open_images.read),
-    "wkt": Format(wkt.find, wkt.read, is_scored=wkt.is_scored),
-    "points": Format(point_table.find, point_table.read, is_scored=point_table.is_scored),
+    "wkt": Format(wkt.find, wkt.read, is_scored=wkt.is_scored, is_gis=True),
+    "points": Format(point_table.find, point_table.read, is_scored=point_table.is_scored, is_gis=True),
     "csv": Format(table.find, table.read, is_scored=table.is_scored),
     "airbus": Format(airbus.find, airbus.read),
     "retinanet": Format(retinanet.find, retinanet.read),
     "automl": Format(automl.find, automl.read),
-    "geojson": Format(geojson.find, geojson.read, is_scored=geojson.is_scored),
-    "geopackage": Format(geopackage.find, geopackage.read),
-    "shapefile": Format(shapefile.find, shapefile.read),
-    "flatgeobuf": Format(flatgeobuf.find, flatgeobuf.read),
-    "geoparquet": Format(geoparquet.find, geoparquet.read),
-    "kml": Format(kml.find, kml.read),
+    "geojson": Format(geojson.find, geojson.read, is_scored=geojson.is_scored, is_gis=True),
+    "geopackage": Format(geopackage.find, geopackage.read, is_gis=True),
+    "shapefile": Format(shapefile.find, shapefile.read, is_gis=True),
+    "flatgeobuf": Format(flatgeobuf.find, flatgeobuf.read, is_gis=True),
+    "geoparquet": Format(geoparquet.find, geoparquet.read, is_gis=True),
+    "kml": Format(kml.find, kml.read, is_gis=True),
     "keras-yolo": Format(keras_yolo.find, keras_yolo.read),
     # A text file for each image. `text_layouts` tells them apart.
     "yolo": Format(lines.find, yolo.read, True),
@@ -96,3 +97,15 @@ FORMATS = {
     "pixel-center": Format(lines.find, pixel.read_centered, True),
     "hrrs": Format(lines.find, pixel.read_box_first, True),
 }
+
+
+# Of several formats in one folder, the first of these is read. Those that always hold angles come first, and then
+# those that keep more of what was drawn. A table of where the photographs were taken looks like `points`.
+PRIORITY = (
+    *("rolabelimg", "dior-r", "fair1m", "hrsc2016", "dota", "corners", "ucas-aod", "vedai"),
+    *("cvat", "label-studio", "labelme", "labelme-xml", "via", "coco", "voc"),
+    *("xview", "createml", "sagemaker", "open-images", "airbus", "csv", "retinanet", "automl", "kitti"),
+    *("yolo", "yolo-pose", "yolo-track", "keras-yolo", "location-tokens"),
+    *("visdrone", "nwpu", "pixel", "pixel-xywh", "pixel-center", "hrrs"),
+    *("geopackage", "shapefile", "flatgeobuf", "geoparquet", "geojson", "kml", "wkt", "points"),
+)

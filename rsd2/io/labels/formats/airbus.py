@@ -31,7 +31,7 @@ _WKT = re.compile(r"(POLYGON|POINT|LINESTRING)\s*Z?\s*\(", re.IGNORECASE)
 
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format. A `geometry` in WKT is a GIS format."""
-    return reading.starting_with(
+    return reading.folder.starting_with(
         lambda head: _header(head) and _MARK.search(head) and not _WKT.search(head), *csv_file.SUFFIXES
     )
 
@@ -48,7 +48,7 @@ def read(reading: Reading, files: list[Path]) -> None:
         table = csv_file.Table(reading.text, path, _header, "a header such as image_id,geometry,class")
         image = table.header.column(*IMAGE_FIELDS) or 0
         shape = table.header.column(*_SHAPES) or 0
-        field = reading.options.label_field
+        field = reading.folder.options.label_field
         label = table.require_column(field) if field else table.header.column(*CLASS_FIELDS)
         rows = []
         for line, cells in table.rows:
@@ -82,4 +82,4 @@ def _mask(row: Row, image: LabelledImage, path: Path) -> Label:
     wraps = (columns != last_columns).any()  # a run that goes on in the next column touches both edges
     top, bottom = (0, image.height) if wraps else (tops.min(), bottoms.max() + 1)
     box = float(columns[0]), float(top), float(last_columns[-1] + 1), float(bottom)
-    return Label(row.cells.get("label") or "object", box, encode_runs(edges.astype(np.int64), image), where=row.line)
+    return Label(row.cells.get("label") or "object", box, where=row.line, mask=encode_runs(edges.astype(int), image))

@@ -21,8 +21,19 @@ from rsd2.io.labels import layouts
 from rsd2.io.labels.given_splits import mark_splits
 from rsd2.io.labels.layouts import CENTERED, CORNERS, SIZED, Layout
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.text import is_true
-from rsd2.structures.labels import Box, Label, LabelledImage, bounds, box_label, centered, point_label, polygon_label
+from rsd2.io.labels.values import is_true
+from rsd2.structures.labels import (
+    Box,
+    Label,
+    LabelledImage,
+    bounds,
+    box_label,
+    centered,
+    leans,
+    point_label,
+    polygon_label,
+    polygon_of,
+)
 
 _HEAD = 2**20
 _IMAGES = re.compile(r'"images"\s*:\s*\[\s*[^"\d\s]')
@@ -40,7 +51,7 @@ class _Convention(NamedTuple):
 
 def find(reading: Reading) -> list[Path]:
     """The files for COCO's other tasks are passed over, unless keypoints are all there is."""
-    files = reading.starting_with(_fits, ".json", size=_HEAD)
+    files = reading.folder.starting_with(_fits, ".json", size=_HEAD)
     instances = [path for path in files if not path.name.startswith(_OTHER_TASKS)]
     if any(path.name.startswith("instances_") for path in instances):
         return instances
@@ -223,9 +234,11 @@ def _shape(item: dict[str, Any], name: str, convention: _Convention, image: Labe
     box = layouts.to_box(values, convention.layout) if values or not outline else _outline_box(outline)
     attributes = item.get("attributes")
     # CVAT leaves the angle on an ellipse too, whose mask and box are already turned.
-    if isinstance(attributes, dict) and attributes.get("rotation") and not _is_turned(outline, box):
+    if isinstance(attributes, dict) and attributes.get("rotation") and not _is_turned(outline):
         return box_label(name, box, float(attributes["rotation"]), where)
-    return Label(name, box, outline, False, False, where)
+    if isinstance(outline, dict):
+        return Label(name, box, where=where, mask=outline)
+    return Label(name, box, outline and polygon_of(outline), False, False, where)
 
 
 def _lone_keypoint(item: dict[str, Any]) -> tuple[float, float] | None:
@@ -237,11 +250,11 @@ def _lone_keypoint(item: dict[str, Any]) -> tuple[float, float] | None:
     return (x, y) if x or y or visibility else (math.nan, math.nan)
 
 
-def _is_turned(outline: Any, box: Box) -> bool:
+def _is_turned(outline: Any) -> bool:
     """Whether an outline says more than the unrotated box does."""
     if not isinstance(outline, list):
         return outline is not None
-    return Label("", box, outline).is_rotated or len(outline) > 1 or len(outline[0]) > 8
+    return len(outline) > 1 or len(outline[0]) > 8 or (len(outline[0]) == 8 and leans(outline[0]))
 
 
 def _outline(segmentation: Any) -> Any:

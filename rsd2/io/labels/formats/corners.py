@@ -9,7 +9,7 @@ from pathlib import Path
 from rsd2.io.labels.class_names import class_name
 from rsd2.io.labels.formats import lines, yolo
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.text import to_number, to_numbers
+from rsd2.io.labels.values import to_number, to_numbers
 from rsd2.structures.labels import Label, LabelledImage, polygon_label
 
 

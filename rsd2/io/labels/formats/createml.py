@@ -19,7 +19,7 @@ _EMPTY = re.compile(r'\s*\[\s*\{\s*"image"\s*:[^{}]*"annotations"\s*:\s*\[\s*\]\
 
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format."""
-    return reading.starting_with(
+    return reading.folder.starting_with(
         lambda head: (head.lstrip()[:1] != "{" and _MARK.search(head)) or _EMPTY.fullmatch(head), ".json", size=2**20
     )
 

@@ -11,14 +11,14 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-from xml.etree.ElementTree import Element
 
 from rsd2.errors import FileError
 from rsd2.io.labels.given_splits import mark_splits
 from rsd2.io.labels.masks import from_runs, join_groups, mask_label
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.text import expecting, is_true, to_number, to_numbers
-from rsd2.io.labels.xml_file import XmlFile, root_tag, text_of
+from rsd2.io.labels.text import expecting
+from rsd2.io.labels.values import is_true, to_number, to_numbers
+from rsd2.io.labels.xml_file import Element, XmlFile, root_tag, text_of
 from rsd2.structures.labels import (
     Label,
     LabelledImage,
@@ -37,7 +37,7 @@ Shapes = list[tuple[Element, Element]]  # each shape, and the element with its l
 
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format."""
-    return reading.starting_with(lambda head: root_tag(head) == "annotations" and _MARK.search(head), ".xml")
+    return reading.folder.starting_with(lambda head: root_tag(head) == "annotations" and _MARK.search(head), ".xml")
 
 
 def read(reading: Reading, files: list[Path]) -> None:
@@ -50,7 +50,7 @@ def read(reading: Reading, files: list[Path]) -> None:
             subset = element.get("subset", "")
             shapes = [(shape, shape) for shape in element if shape.tag != "tag"]
             reference = f"{subset}/{element.get('name', '')}".lstrip("/")  # a project has a folder for each subset
-            if image := reading.find_image(reference, path, len(shapes), file.line(element)):
+            if image := reading.find_image(reference, path, len(shapes), element.sourceline):
                 size = to_number(element.get("width", "")) or 0, to_number(element.get("height", "")) or 0
                 mark_splits(reading, image, path, subset)
                 reading.add(image, _labels(reading, file, shapes, image), path, size)
@@ -63,7 +63,7 @@ def _read_tracks(reading: Reading, file: XmlFile) -> None:
     for track in file.root.findall("track"):
         for shape in track:
             if shape.tag not in ("attribute", "track") and not is_true(shape.get("outside")):
-                with expecting("a frame's number", file.path, file.line(shape)):
+                with expecting("a frame's number", file.path, shape.sourceline):
                     frames[track.get("subset", ""), int(shape.attrib["frame"])].append((shape, track))
     names = _frame_names(reading, file)
     for (subset, frame), shapes in sorted(frames.items()):
@@ -74,7 +74,7 @@ def _read_tracks(reading: Reading, file: XmlFile) -> None:
             reading.add(image, _labels(reading, file, shapes, image), file.path, size)
     # Every frame of the task was looked at, so one that no track enters is empty.
     first, last = file.size("meta/*/start_frame", "meta/*/stop_frame")
-    for path in reading.index.paths:
+    for path in reading.folder.index.paths:
         match = _FRAME.fullmatch(path.stem)
         in_task = first <= int(match[1]) <= (last or float("inf")) if match else path.name in names.values()
         if in_task and path.is_relative_to(file.path.parent) and (image := reading.image(path)):
@@ -83,7 +83,9 @@ def _read_tracks(reading: Reading, file: XmlFile) -> None:
 
 def _frame_names(reading: Reading, file: XmlFile) -> dict[int, str]:
     """A task that was made from images numbers them in the order of their names. Empty for a video's frames."""
-    paths = [path for path in reading.index.paths if path.is_relative_to(file.path.parent)] or reading.index.paths
+    paths = [
+        path for path in reading.folder.index.paths if path.is_relative_to(file.path.parent)
+    ] or reading.folder.index.paths
     if any(_FRAME.fullmatch(path.stem) for path in paths):
         return {}
     first, count = file.size("meta/*/start_frame", "meta/*/size")
@@ -109,7 +111,7 @@ def _labels(reading: Reading, file: XmlFile, shapes: Shapes, image: LabelledImag
 
 
 def _shapes(reading: Reading, file: XmlFile, shape: Element, name: str, image: LabelledImage) -> Iterator[Label]:
-    line = file.line(shape)
+    line = shape.sourceline
     degrees = file.attributes(shape, ["rotation"])[0] if shape.get("rotation") else 0.0
     if shape.tag == "box":
         x1, y1, x2, y2 = file.attributes(shape, ("xtl", "ytl", "xbr", "ybr"))
@@ -140,4 +142,4 @@ def _points(file: XmlFile, shape: Element) -> list[float]:
     pairs = [pair.split(",") for pair in shape.get("points", "").strip("; ").split(";")]
     if any(len(pair) != 2 for pair in pairs):
         raise file.error(shape, 'expected points="x,y;x,y;..."')
-    return to_numbers([value for pair in pairs for value in pair], file.path, file.line(shape))
+    return to_numbers([value for pair in pairs for value in pair], file.path, shape.sourceline)

@@ -3,9 +3,7 @@
 The <angle> beside it adds nothing to them.
 """
 
-from xml.etree.ElementTree import Element
-
-from rsd2.io.labels.xml_file import XmlFile
+from rsd2.io.labels.xml_file import Element, XmlFile
 from rsd2.structures.labels import Label, polygon_label
 
 MARK = "<x_left_top"
@@ -17,4 +15,4 @@ def shape(file: XmlFile, element: Element, name: str) -> Label | None:
     box = element.find("robndbox")
     if box is None or box.find(_TAGS[0]) is None:
         return None
-    return polygon_label(name, file.numbers(box, _TAGS), file.line(element))
+    return polygon_label(name, file.numbers(box, _TAGS), element.sourceline)

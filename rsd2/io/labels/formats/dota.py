@@ -7,8 +7,8 @@ from pathlib import Path
 
 from rsd2.io.labels.formats import lines
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.text import to_number, to_numbers
-from rsd2.structures.labels import Label, LabelledImage, bounds
+from rsd2.io.labels.values import to_number, to_numbers
+from rsd2.structures.labels import Label, LabelledImage, bounds, polygon_of
 
 
 def fits(fields: list[str]) -> bool:
@@ -29,4 +29,4 @@ def _parse(fields: list[str], image: LabelledImage, path: Path, number: int) -> 
     if not words or (len(words) > 1 and not lines.is_name(words)):
         raise lines.unexpected("x1 y1 x2 y2 x3 y3 x4 y4 class difficult", fields, path, number)
     corners = to_numbers(fields[:8], path, number)
-    return Label(" ".join(words), bounds(corners), [corners], difficult, False, number)
+    return Label(" ".join(words), bounds(corners), polygon_of([corners]), difficult, False, number)

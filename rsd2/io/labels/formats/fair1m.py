@@ -1,9 +1,7 @@
 """FAIR1M: VOC-like XML. The class is in <possibleresult>, and <points> has a closed ring of `x,y` in pixels."""
 
-from xml.etree.ElementTree import Element
-
-from rsd2.io.labels.text import to_numbers
-from rsd2.io.labels.xml_file import XmlFile, text_of
+from rsd2.io.labels.values import to_numbers
+from rsd2.io.labels.xml_file import Element, XmlFile, text_of
 from rsd2.structures.labels import Label, polygon_label
 
 MARK = "<possibleresult"
@@ -26,5 +24,5 @@ def shape(file: XmlFile, element: Element, name: str) -> Label | None:
     fields = ",".join([point.text or "" for point in points]).split(",")
     if len(fields) != 2 * len(points):
         raise file.error(points, "expected `x,y` in each <point>")
-    line = file.line(element)
+    line = element.sourceline
     return polygon_label(name, to_numbers(fields, file.path, line), line)

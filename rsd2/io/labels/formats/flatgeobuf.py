@@ -12,7 +12,7 @@ _START = rb"fgb\x03fgb....\0"  # the patch level, then the size of the header, w
 
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format."""
-    return reading.with_suffix(".fgb")
+    return reading.folder.with_suffix(".fgb")
 
 
 def read(reading: Reading, files: list[Path]) -> None:

@@ -25,8 +25,8 @@ _FEATURES = re.compile(r'"type"\s*:\s*"Feature(Collection)?"', re.IGNORECASE)
 
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format. A STAC item is a Feature too, but is the footprint of an image."""
-    others = reading.starting_with(lambda head: _FEATURES.search(head) and "stac_version" not in head, ".json")
-    return reading.with_suffix(".geojson") + others
+    others = reading.folder.starting_with(lambda head: _FEATURES.search(head) and "stac_version" not in head, ".json")
+    return reading.folder.with_suffix(".geojson") + others
 
 
 def is_scored(reading: Reading, path: Path) -> bool:

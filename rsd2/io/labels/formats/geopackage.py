@@ -10,7 +10,7 @@ from pathlib import Path
 from rsd2.io.archives import local_file
 from rsd2.io.folder import is_image
 from rsd2.io.labels import features
-from rsd2.io.labels.layers import Layer, names_an_outline, read_with_gdal
+from rsd2.io.labels.layers import Layer, names_a_study_area, read_with_gdal
 from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.text import TextReader
 from rsd2.io.layer_records import read_layer_records
@@ -27,21 +27,25 @@ def find(reading: Reading) -> list[Path]:
         return (
             (not marks and not is_image(path))
             or not all(marks)
-            or (reading.with_converted and CONVERTED_LABELS in marks)
+            or (reading.folder.with_converted and CONVERTED_LABELS in marks)
         )
 
-    return [path for path in reading.with_suffix(".gpkg") if path == reading.named_file or may_hold_labels(path)]
+    return [
+        path
+        for path in reading.folder.with_suffix(".gpkg")
+        if path == reading.folder.named_file or may_hold_labels(path)
+    ]
 
 
 def read(reading: Reading, files: list[Path]) -> None:
     """Lay the files' features over the images."""
 
     def layers_of(path: Path, text: TextReader) -> list[Layer]:
-        if path != reading.named_file:
+        if path != reading.folder.named_file:
             return layers(path, text)
         marks = _marks(path)
         users = [name for name, mark in marks.items() if not mark]
-        outlines = list(filter(names_an_outline, users))
+        outlines = list(filter(names_a_study_area, users))
         if converted := [name for name, mark in marks.items() if mark in CONVERTED]:
             if others := [name for name in users if name not in outlines]:
                 reading.report("ignored layer", f"{', '.join(converted)} is read, and not {', '.join(others)}", path)

@@ -20,11 +20,14 @@ from rsd2.io.labels import features
 from rsd2.io.labels.layers import Layer, parse_crs
 from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.text import TextReader, check_size, expecting
+from rsd2.io.provenance import read_record
 
 
 def find(reading: Reading) -> list[Path]:
     """The Parquet files that hold shapes."""
-    return reading.with_suffix(".geoparquet") + [path for path in reading.with_suffix(".parquet") if _has_shapes(path)]
+    return reading.folder.with_suffix(".geoparquet") + [
+        path for path in reading.folder.with_suffix(".parquet") if _has_shapes(path)
+    ]
 
 
 def read(reading: Reading, files: list[Path]) -> None:
@@ -45,7 +48,14 @@ def layers(path: Path, text: TextReader) -> list[Layer]:
         table = file.read()
         plain = [field.name for field in table.schema if not field.type.num_fields and field.name not in geo["columns"]]
         fields = {name: table[name].to_pylist() for name in plain if not name.startswith("__index_level")}
-        return [Layer(_shapes(table[primary].to_pylist(), column["encoding"]), fields, _crs(column, path))]
+        return [
+            Layer(
+                _shapes(table[primary].to_pylist(), column["encoding"]),
+                fields,
+                _crs(column, path),
+                record=read_record(path),
+            )
+        ]
 
 
 @contextmanager

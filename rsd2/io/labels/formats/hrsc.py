@@ -6,26 +6,25 @@ The rotated box is <mbox_cx>, <mbox_cy>, <mbox_w>, <mbox_h> and <mbox_ang>, in r
 
 import math
 from pathlib import Path
-from xml.etree.ElementTree import Element
 
 from rsd2.io.folder import fold
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.text import is_true
-from rsd2.io.labels.xml_file import XmlFile, root_tag, text_of
+from rsd2.io.labels.values import is_true
+from rsd2.io.labels.xml_file import Element, XmlFile, root_tag, text_of
 from rsd2.structures.labels import Label, box_label, centered
 
 
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format."""
-    found = reading.starting_with(lambda head: root_tag(head) == "hrsc_image", ".xml", size=1024)
-    return reading.among_namesakes(found, ".xml")
+    found = reading.folder.starting_with(lambda head: root_tag(head) == "hrsc_image", ".xml", size=1024)
+    return reading.folder.among_namesakes(found, ".xml")
 
 
 def read(reading: Reading, files: list[Path]) -> None:
     """Add the files' labels to their images."""
     names = {
         text_of(element, "class_id"): text_of(element, "class_engname")
-        for path in reading.with_suffix(".xml")
+        for path in reading.folder.with_suffix(".xml")
         if fold(path.name) == "sysdata.xml"
         for element in XmlFile(reading.text, path).root.iter("hrsc_class")
     }
@@ -41,5 +40,5 @@ def _label(file: XmlFile, element: Element, names: dict[str, str]) -> Label:
         raise file.error(element, "an <HRSC_Object> has no <Class_ID>")
     x, y, width, height, angle = file.numbers(element, ("mbox_cx", "mbox_cy", "mbox_w", "mbox_h", "mbox_ang"))
     name = names.get(category) or category
-    label = box_label(name, centered(x, y, width, height), math.degrees(angle), file.line(element))
+    label = box_label(name, centered(x, y, width, height), math.degrees(angle), element.sourceline)
     return label._replace(difficult=True) if is_true(element.findtext("difficult")) else label

@@ -10,7 +10,7 @@ from rsd2.errors import FileError
 from rsd2.io.labels.class_names import class_name, listed_names
 from rsd2.io.labels.given_splits import mark_splits
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.text import to_numbers
+from rsd2.io.labels.values import to_numbers
 from rsd2.structures.labels import Label
 
 _FIRST_BOX = re.compile(r"[ \t](?:-?[\d.]+,){4}\d")
@@ -19,7 +19,7 @@ _LINE = re.compile(rf"\.[a-z]\w{{1,3}}[ \t]*{_FIRST_BOX.pattern}", re.IGNORECASE
 
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format."""
-    lists = [path for path in reading.with_suffix(".txt") if not reading.images_named(path.stem)]
+    lists = [path for path in reading.folder.with_suffix(".txt") if not reading.folder.images_named(path.stem)]
     return [path for path in lists if _LINE.search(reading.text.head(path))]
 
 

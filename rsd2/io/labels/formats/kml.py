@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain
 from pathlib import Path, PurePosixPath
-from xml.etree.ElementTree import Element
 
 import numpy as np
 import shapely
@@ -21,21 +20,19 @@ from rsd2.io.labels import features
 from rsd2.io.labels.layers import Layer, columns_of, simple_polygons
 from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.text import TextReader
-from rsd2.io.labels.xml_file import XmlFile, text_of
+from rsd2.io.labels.xml_file import Element, XmlFile, text_of
 from rsd2.io.rasters.georeference import LONGITUDE_LATITUDE
 from rsd2.structures.labels import Problem
 
 _CONTAINERS = ("kml", "document", "folder")
 _SHAPES = ("polygon", "point", "linearring", "linestring")
 _UNNAMED = re.compile(r"Untitled (polygon|placemark|path)", re.IGNORECASE)
-# GDAL gives each placemark a style of its own, which is nearly half of the elements.
-_STYLE = re.compile(r"<Style>(?:</?\w+Style>|<(color|fill|width)>\w*</\1>)*</Style>")
 _SPACED_COMMA = re.compile(r"\s*,\s*")
 
 
 def find(reading: Reading) -> list[Path]:
     """The files with placemarks. Many a KML only lays an image on the globe."""
-    files = reading.with_suffix(".kml", ".kmz")
+    files = reading.folder.with_suffix(".kml", ".kmz")
     return [path for path in files if not all(_is_overlay(part, reading.text) for part in _documents(path))]
 
 
@@ -50,7 +47,7 @@ def layers(path: Path, text: TextReader) -> list[Layer]:
     found = []
     for document in documents:
         try:
-            file = XmlFile(text, document, without=_STYLE)
+            file = XmlFile(text, document)
             if file.root.tag not in (*_CONTAINERS, "placemark"):
                 raise FileError(document, "is not KML")
             found += [_layer(file, name, placemarks) for name, placemarks in _folders(file.root)]
@@ -59,7 +56,7 @@ def layers(path: Path, text: TextReader) -> list[Layer]:
         for link in file.root.iter("networklink"):
             target = link.findtext(".//href", "").strip()
             if PurePosixPath(target).name not in {other.name for other in documents}:
-                text.report(Problem("link not followed", f"what {target} holds is left out", path, file.line(link)))
+                text.report(Problem("link not followed", f"what {target} holds is left out", path, link.sourceline))
     return found
 
 

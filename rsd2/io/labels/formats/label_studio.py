@@ -21,7 +21,8 @@ from rsd2.io.labels.class_names import first_class
 from rsd2.io.labels.given_splits import mark_splits
 from rsd2.io.labels.masks import mask_label
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.text import expecting, parse_json, simplify
+from rsd2.io.labels.text import expecting, parse_json
+from rsd2.io.labels.values import simplify
 from rsd2.structures.labels import Label, LabelledImage, centered, ellipse_label, point_label, polygon_label, turn
 
 _MARK = re.compile(r'"original_width"+\s*:|"(rectangle|polygon|ellipse|keypoint|brush)labels"+\s*:')
@@ -41,7 +42,7 @@ class _Annotation(NamedTuple):
 
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format."""
-    return reading.starting_with(_MARK.search, ".json", *csv_file.SUFFIXES, size=2**20)
+    return reading.folder.starting_with(_MARK.search, ".json", *csv_file.SUFFIXES, size=2**20)
 
 
 def read(reading: Reading, files: list[Path]) -> None:
@@ -71,7 +72,7 @@ def _from_json(reading: Reading, path: Path) -> Iterator[_Annotation]:
             for annotation in task.get("annotations") or task.get("completions") or []:
                 if not annotation.get("was_cancelled") and not annotation.get("skipped"):
                     rank = bool(annotation.get("ground_truth")), str(annotation.get("updated_at", ""))
-                    regions = _regions(annotation["result"], reading.options.label_field)
+                    regions = _regions(annotation["result"], reading.folder.options.label_field)
                     yield _Annotation(_image_in(reading, task["data"], path), regions, rank)
 
 
@@ -133,7 +134,7 @@ def _image_in(reading: Reading, data: dict[str, Any], path: Path) -> str:
     if "image" in references:
         return references["image"]
     for reference in references.values():
-        if is_image(Path(reference)) or ("/" in reference and reading.images_named(reference)):
+        if is_image(Path(reference)) or ("/" in reference and reading.folder.images_named(reference)):
             return reference
     raise FileError(path, f"a task names no image; its keys are {', '.join(data)}")
 

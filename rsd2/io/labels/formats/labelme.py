@@ -18,7 +18,8 @@ from PIL import Image
 
 from rsd2.io.labels.masks import join_groups, mask_label
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.text import expecting, is_true
+from rsd2.io.labels.text import expecting
+from rsd2.io.labels.values import is_true
 from rsd2.structures.labels import Label, LabelledImage, bounds, centered, ellipse_label, point_label, polygon_label
 
 # Old versions start with the whole image as text.
@@ -30,8 +31,8 @@ _POLYGONS = ("polygon", "rotation", "oriented_rectangle", "quadrilateral")
 
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format."""
-    found = reading.starting_with(lambda head: head.lstrip()[:1] != "[" and _MARK.search(head), ".json")
-    return reading.among_namesakes(found, ".json")
+    found = reading.folder.starting_with(lambda head: head.lstrip()[:1] != "[" and _MARK.search(head), ".json")
+    return reading.folder.among_namesakes(found, ".json")
 
 
 def read(reading: Reading, files: list[Path]) -> None:

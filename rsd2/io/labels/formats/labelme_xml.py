@@ -5,10 +5,9 @@ degrees clockwise about its centre. One <pt> is a point.
 """
 
 import re
-from xml.etree.ElementTree import Element
 
-from rsd2.io.labels.text import is_true, to_numbers
-from rsd2.io.labels.xml_file import XmlFile, text_of
+from rsd2.io.labels.values import is_true, to_numbers
+from rsd2.io.labels.xml_file import Element, XmlFile, text_of
 from rsd2.structures.labels import Label, bounds, box_label, point_label, polygon_label
 
 MARK = "<pt>"
@@ -23,7 +22,7 @@ def is_deleted(element: Element) -> bool:
 
 def shape(file: XmlFile, element: Element, name: str) -> Label | None:
     """The label of an <object>, if it is in this dialect."""
-    line = file.line(element)
+    line = element.sourceline
     polygon = element.find("polygon")
     if polygon is None:
         box = element.find("segm/box")

@@ -7,8 +7,9 @@ from pathlib import Path
 
 from rsd2.errors import FileError
 from rsd2.io.folder import fold
-from rsd2.io.labels.reading import NAME_FILES, Reading
-from rsd2.io.labels.text import THOUSANDS_OR_DECIMALS, split_fields, thousands_doubt, to_number
+from rsd2.io.labels.data_folder import NAME_FILES
+from rsd2.io.labels.reading import Reading
+from rsd2.io.labels.values import THOUSANDS_OR_DECIMALS, split_fields, thousands_doubt, to_number
 from rsd2.structures.labels import Label, LabelledImage
 
 # Comments, but not a spreadsheet's #DIV/0! or #N/A; DOTA's header; Excel's hint; COWC's lone 0; and empty cells.
@@ -23,8 +24,10 @@ Parser = Callable[[list[str], LabelledImage, Path, int], Label]  # takes a line'
 
 def find(reading: Reading) -> list[Path]:
     """Text files named after an image, and those beside them whose image is missing."""
-    texts = [path for path in reading.with_suffix(".txt") if fold(path.name) not in NAME_FILES]
-    paired = {path for path in texts if any(reading.images_named(path.stem + end) for end in ("", *VEDAI_SUFFIXES))}
+    texts = [path for path in reading.folder.with_suffix(".txt") if fold(path.name) not in NAME_FILES]
+    paired = {
+        path for path in texts if any(reading.folder.images_named(path.stem + end) for end in ("", *VEDAI_SUFFIXES))
+    }
     folders = {path.parent for path in paired}
     return [
         path for path in texts if path in paired or (path.parent in folders and _starts_with_numbers(reading, path))

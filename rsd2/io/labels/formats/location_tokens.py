@@ -21,7 +21,7 @@ _FLORENCE = re.compile(r"([^<]*)" + r"<loc_(\d{1,4})>" * 4)
 
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format."""
-    return reading.starting_with(_MARK.search, ".jsonl")
+    return reading.folder.starting_with(_MARK.search, ".jsonl")
 
 
 def read(reading: Reading, files: list[Path]) -> None:

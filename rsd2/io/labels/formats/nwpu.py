@@ -7,7 +7,7 @@ from rsd2.io.folder import fold
 from rsd2.io.labels.class_names import class_name
 from rsd2.io.labels.formats import lines
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.text import to_numbers
+from rsd2.io.labels.values import to_numbers
 from rsd2.structures.labels import Label, LabelledImage
 
 CLASSES = (
@@ -40,10 +40,10 @@ def is_negative(path: Path) -> bool:
 def read(reading: Reading, files: list[Path]) -> None:
     """Add the files' labels to their images."""
     # The negative images are numbered from 001 too, so names alone would pair labels with them.
-    if negatives := [path for path in reading.index.paths if is_negative(path)]:
+    if negatives := [path for path in reading.folder.index.paths if is_negative(path)]:
         reading.report("negative images", f"{len(negatives)} images with no objects are left out", negatives[0].parent)
-        reading.leave_out(negatives)
-    reading.declare(list(CLASSES), reading.root)
+        reading.folder.leave_out(negatives)
+    reading.declare(list(CLASSES), reading.folder.root)
     lines.read(reading, files, _parse, lambda _: _NAMES)
 
 

@@ -16,7 +16,7 @@ _COLUMNS = ("imageid", "labelname", "xmin", "ymin", "xmax", "ymax")
 
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format."""
-    return reading.starting_with(_header, *csv_file.SUFFIXES)
+    return reading.folder.starting_with(_header, *csv_file.SUFFIXES)
 
 
 def _header(text: str) -> csv_file.Header | None:
@@ -30,7 +30,7 @@ def read(reading: Reading, files: list[Path]) -> None:
     """Add the files' labels to their images."""
     names = {
         row[0]: row[1].strip()
-        for path in reading.with_suffix(".csv")
+        for path in reading.folder.with_suffix(".csv")
         if "class-descriptions" in fold(path.name)
         for row in csv.reader(line for _, line in reading.text.lines(path))
         if len(row) == 2
@@ -38,7 +38,7 @@ def read(reading: Reading, files: list[Path]) -> None:
     for path in files:
         table = csv_file.Table(reading.text, path, _header, "the header of Open Images' boxes")
         image, label, *sides = map(table.header.names.index, _COLUMNS)
-        if field := reading.options.label_field:
+        if field := reading.folder.options.label_field:
             label = table.require_column(field)
         group = table.header.column("isgroupof")
         rows = []

@@ -13,7 +13,7 @@ from rsd2.io.labels.class_names import class_name
 from rsd2.io.labels.formats import lines, yolo
 from rsd2.io.labels.layouts import CENTERED, CORNERS, SIZED, Layout
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.text import split_fields, to_number, to_numbers
+from rsd2.io.labels.values import split_fields, to_number, to_numbers
 from rsd2.structures.labels import Label, LabelledImage
 
 _FORMAT_OF = {CORNERS: "pixel", SIZED: "pixel-xywh", CENTERED: "pixel-center"}
@@ -46,7 +46,7 @@ def choose(reading: Reading, files: list[Path]) -> str:
     could_start_with_class = starts_with_class or (surplus == 0 and box_first < len(rows))
     path, number, line = sample[0]
 
-    samples = _with_images(reading.fork(), sample) if could_start_with_class else []
+    samples = _with_images(Reading(reading.folder), sample) if could_start_with_class else []
     others = layouts.better_layouts(samples, CORNERS, (SIZED, CENTERED), tolerated=len(samples) / 4)
     if len(others) == 1:
         reading.report("assumed layout", layouts.explain(others[0], CORNERS), path.parent)

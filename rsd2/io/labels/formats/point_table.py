@@ -17,7 +17,8 @@ from rsd2.io.labels.formats.table import has_boxes
 from rsd2.io.labels.formats.wkt import crs_beside, is_scored_header
 from rsd2.io.labels.layers import Layer
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.text import TextReader, to_number
+from rsd2.io.labels.text import TextReader
+from rsd2.io.labels.values import to_number
 from rsd2.io.rasters.georeference import LONGITUDE_LATITUDE
 
 # Best first, as `simplify` spells them. Degrees need no CRS, so they come before other numbers.
@@ -34,8 +35,8 @@ _SIZES = ("w", "h"), ("width", "height")
 
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format."""
-    files = reading.starting_with(_find_header, *csv_file.SUFFIXES)
-    if reading.options.format == "points":
+    files = reading.folder.starting_with(_find_header, *csv_file.SUFFIXES)
+    if reading.folder.options.format == "points":
         return files
     return [path for path in files if not has_boxes(reading, path) and not _is_plain_csv(reading, path)]
 
@@ -89,13 +90,13 @@ def _is_plain_csv(reading: Reading, path: Path) -> bool:
     votes = []
     for cells in csv.reader(text.replace("\0", "").split("\n")[header.line :][:20], delimiter=header.delimiter):
         values = [to_number(cells[column].strip()) for column in (x, y)] if len(cells) > max(image, x, y) else [None]
-        if None not in values and (file := reading.find_path(cells[image].strip(), path)):
+        if None not in values and (file := reading.folder.find_path(cells[image].strip(), path)):
             votes.append(_look_like_pixels(reading, file, np.array(values)))
     return 2 * sum(votes) >= len(votes)
 
 
 def _look_like_pixels(reading: Reading, image: Path, point: np.ndarray) -> bool:
-    header = reading.fork().header(image)  # an unreadable image is reported by whoever reads the table
+    header = Reading(reading.folder).header(image)  # an unreadable image is reported by whoever reads the table
     if header is None:
         return True
     could_be_degrees = (abs(point) <= (360, 90)).all() and point.max() > 2 and (point.round(3) != point).any()

@@ -13,7 +13,7 @@ from rsd2.io.labels.reading import Reading
 
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format."""
-    return reading.starting_with(_first_row, *csv_file.SUFFIXES)
+    return reading.folder.starting_with(_first_row, *csv_file.SUFFIXES)
 
 
 def _first_row(text: str) -> csv_file.Header | None:

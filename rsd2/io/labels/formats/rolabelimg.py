@@ -1,9 +1,8 @@
 """roLabelImg and labelImg2: VOC XML whose <robndbox> has <cx>, <cy>, <w>, <h> and an <angle> in radians, clockwise."""
 
 import math
-from xml.etree.ElementTree import Element
 
-from rsd2.io.labels.xml_file import XmlFile
+from rsd2.io.labels.xml_file import Element, XmlFile
 from rsd2.structures.labels import Label, box_label, centered
 
 MARK = "<robndbox"
@@ -17,4 +16,4 @@ def shape(file: XmlFile, element: Element, name: str) -> Label | None:
     x, y, width, height, angle = file.numbers(box, ("cx", "cy", "w", "h", "angle"))
     if abs(angle) > 2 * math.pi + 0.1:
         raise file.error(box, f"roLabelImg's <angle> is in radians, but this one is {angle:g}; convert it from degrees")
-    return box_label(name, centered(x, y, width, height), math.degrees(angle), file.line(element))
+    return box_label(name, centered(x, y, width, height), math.degrees(angle), element.sourceline)

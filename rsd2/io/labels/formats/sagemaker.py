@@ -17,7 +17,9 @@ from rsd2.structures.labels import Label
 
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format."""
-    return reading.starting_with(lambda head: '"source-ref"' in head and '"class_id"' in head, ".manifest", ".jsonl")
+    return reading.folder.starting_with(
+        lambda head: '"source-ref"' in head and '"class_id"' in head, ".manifest", ".jsonl"
+    )
 
 
 def read(reading: Reading, files: list[Path]) -> None:
@@ -26,7 +28,7 @@ def read(reading: Reading, files: list[Path]) -> None:
         for number, line in reading.text.lines(path):
             with expecting("an image with the boxes of a labelling job", path, number):
                 entry = parse_json(line, path, number)
-                if job := _job(entry, reading.options.label_field, path, number):
+                if job := _job(entry, reading.folder.options.label_field, path, number):
                     _add(reading, entry, job, path, number)
 
 

@@ -15,7 +15,7 @@ _START = rb"\0\0\x27\x0a"
 
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format."""
-    return reading.with_suffix(".shp")
+    return reading.folder.with_suffix(".shp")
 
 
 def read(reading: Reading, files: list[Path]) -> None:

@@ -20,7 +20,8 @@ from rsd2.io.labels.csv_file import IMAGE_FIELDS, Header, Table, escape, unescap
 from rsd2.io.labels.given_splits import mark_splits
 from rsd2.io.labels.layouts import CENTERED, CORNERS, SIZED, Layout
 from rsd2.io.labels.reading import BLANK_CLASS, Reading
-from rsd2.io.labels.text import TextReader, is_true, simplify, to_number, to_numbers
+from rsd2.io.labels.text import TextReader
+from rsd2.io.labels.values import is_true, simplify, to_number, to_numbers
 from rsd2.io.provenance import read_record
 from rsd2.structures.labels import (
     Box,
@@ -112,7 +113,7 @@ class Row(NamedTuple):
 
 def find(reading: Reading) -> list[Path]:
     """The tables of boxes or, if there are none, those of points: many a table of metadata has an x and a y."""
-    files = reading.starting_with(_find_header, *csv_file.SUFFIXES)
+    files = reading.folder.starting_with(_find_header, *csv_file.SUFFIXES)
     return [path for path in files if has_boxes(reading, path)] or files
 
 
@@ -159,8 +160,8 @@ def read(reading: Reading, files: list[Path]) -> None:
     """Add the files' labels to their images."""
     for path in files:
         table = Table(reading.text, path, _find_header, EXAMPLE)
-        columns = _columns(table.header, reading.options.label_field)
-        rows = list(_rows(reading.text, table, reading.options.label_field))
+        columns = _columns(table.header, reading.folder.options.label_field)
+        rows = list(_rows(reading.text, table, reading.folder.options.label_field))
         if "label" not in columns:
             _report_unused_text(reading, table, columns)
         doubt = _DOUBTS.get(next(iter(_shapes(columns)))) if not any(row.degrees for row in rows) else None

@@ -7,7 +7,7 @@ from pathlib import Path
 from rsd2.errors import FileError
 from rsd2.io.labels.formats import corners, dota, kitti, lines, nwpu, pixel, ucas_aod, vedai, visdrone, yolo
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.text import split_fields
+from rsd2.io.labels.values import split_fields
 
 # A line votes for the first that it fits.
 _FAMILIES: dict[str, Callable[[list[str]], bool]] = {

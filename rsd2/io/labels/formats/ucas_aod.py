@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rsd2.io.labels.formats import lines
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.text import simplify, to_numbers
+from rsd2.io.labels.values import simplify, to_numbers
 from rsd2.structures.labels import Label, LabelledImage, bounds, polygon_label
 
 _NO_CLASS = ("annotations", "labels", "label", "labeltxt", "images", "train", "val", "valid", "test")

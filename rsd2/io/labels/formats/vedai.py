@@ -12,7 +12,7 @@ from rsd2.io.folder import ImageIndex
 from rsd2.io.labels.class_names import class_name
 from rsd2.io.labels.formats import lines
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.text import to_numbers
+from rsd2.io.labels.values import to_numbers
 from rsd2.structures.labels import Label, LabelledImage, polygon_label
 
 
@@ -26,15 +26,15 @@ def fits(fields: list[str]) -> bool:
 
 def read(reading: Reading, files: list[Path]) -> None:
     """Add the files' labels to their images."""
-    twins = {path for path in reading.index.paths if _has_colour_twin(path, reading.index)}
+    twins = {path for path in reading.folder.index.paths if _has_colour_twin(path, reading.folder.index)}
     if twins:
         reading.report("infrared images", f"{len(twins)} twins of colour images are left out", min(twins).parent)
-        reading.leave_out(twins)
+        reading.folder.leave_out(twins)
 
     def reference(path: Path) -> str:
         """Annotations512 labels Vehicules512, and not Vehicules1024."""
         stems = [path.stem + suffix for suffix in ("", *lines.VEDAI_SUFFIXES)]
-        stem = next((stem for stem in stems if reading.index.named(stem)), path.stem)
+        stem = next((stem for stem in stems if reading.folder.index.named(stem)), path.stem)
         side = re.sub(r"\D", "", path.parent.name)
         return f"Vehicules{side}/{stem}" if side else stem
 

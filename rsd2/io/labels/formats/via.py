@@ -18,7 +18,8 @@ from rsd2.io.labels import csv_file
 from rsd2.io.labels.class_names import CLASS_FIELDS, first_class
 from rsd2.io.labels.given_splits import mark_splits
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.text import expecting, parse_json, simplify
+from rsd2.io.labels.text import expecting, parse_json
+from rsd2.io.labels.values import simplify
 from rsd2.structures.labels import Label, Where, centered, ellipse_label, point_label, polygon_label
 
 _MARK = re.compile(r'"(shape_attributes|_via_img_metadata|vid_list|fid_list)"\s*:')
@@ -41,7 +42,9 @@ class _Region(NamedTuple):
 
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format."""
-    return reading.starting_with(_MARK.search, ".json", size=2**20) + reading.starting_with(_header, *csv_file.SUFFIXES)
+    return reading.folder.starting_with(_MARK.search, ".json", size=2**20) + reading.folder.starting_with(
+        _header, *csv_file.SUFFIXES
+    )
 
 
 def _header(text: str) -> csv_file.Header | None:
@@ -118,7 +121,7 @@ def _from_csv(reading: Reading, path: Path) -> dict[str, list[_Region]]:
 def _class_field(reading: Reading, regions: list[_Region], path: Path) -> str | None:
     keys = dict.fromkeys(key for region in regions for key, value in region.attributes.items() if _values(value))
     fields = {simplify(key): key for key in keys}
-    wanted = reading.options.label_field
+    wanted = reading.folder.options.label_field
     if wanted and regions and simplify(wanted) not in fields:
         raise FileError(path, f"has no attribute {wanted!r}, only: {', '.join(keys) or 'none'}")
     if wanted or len(fields) <= 1:

@@ -8,7 +8,7 @@ from pathlib import Path
 from rsd2.io.labels.class_names import class_name
 from rsd2.io.labels.formats import lines
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.text import to_numbers
+from rsd2.io.labels.values import to_numbers
 from rsd2.structures.labels import Label, LabelledImage
 
 CLASSES = ("pedestrian", "people", "bicycle", "car", "van", "truck", "tricycle", "awning-tricycle", "bus", "motor")
@@ -26,7 +26,7 @@ def fits(fields: list[str]) -> bool:
 
 def read(reading: Reading, files: list[Path]) -> None:
     """Add the files' labels to their images."""
-    reading.declare(list(CLASSES), reading.root)
+    reading.declare(list(CLASSES), reading.folder.root)
     lines.read(reading, files, _parse, lambda _: _NAMES)
 
 

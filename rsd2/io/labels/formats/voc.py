@@ -13,13 +13,12 @@ import re
 from collections import defaultdict
 from itertools import combinations
 from pathlib import Path
-from xml.etree.ElementTree import Element
 
 from rsd2.io.labels.class_names import arcgis_names
 from rsd2.io.labels.formats import dior, fair1m, labelme_xml, rolabelimg
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.text import is_true, to_number
-from rsd2.io.labels.xml_file import XmlFile, text_of
+from rsd2.io.labels.values import is_true, to_number
+from rsd2.io.labels.xml_file import Element, XmlFile, text_of
 from rsd2.structures.labels import Label, box_label, point_label, polygon_label
 
 _ROOT = re.compile(r"<(\w+:)?annotation[\s>/]|<!DOCTYPE\s+annotation", re.IGNORECASE)
@@ -32,7 +31,7 @@ _PLAIN = frozenset({"name", "bndbox", "difficult", "pose", "truncated", "occlude
 
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format."""
-    return reading.among_namesakes(reading.starting_with(_ROOT.search, ".xml"), ".xml")
+    return reading.folder.among_namesakes(reading.folder.starting_with(_ROOT.search, ".xml"), ".xml")
 
 
 def by_dialect(reading: Reading, files: list[Path]) -> dict[str, list[Path]]:
@@ -49,7 +48,7 @@ def by_dialect(reading: Reading, files: list[Path]) -> dict[str, list[Path]]:
         dialects[next((name for name, module in _DIALECTS.items() if module.MARK in heads), "voc")] += paths
     if len(dialects) <= 1:
         return dialects
-    labelled = [{reading.index.find(path.stem, path) for path in paths} - {None} for paths in dialects.values()]
+    labelled = [{reading.folder.index.find(path.stem, path) for path in paths} - {None} for paths in dialects.values()]
     if any(first & second for first, second in combinations(labelled, 2)):
         return dialects
     return {max(dialects, key=lambda name: (name != "voc", len(dialects[name]))): files}
@@ -90,7 +89,7 @@ def _label(reading: Reading, file: XmlFile, element: Element, names: dict[str, s
 
 def _upright(file: XmlFile, element: Element, box: Element, name: str, degrees: float = 0.0) -> Label:
     x1, y1, x2, y2 = file.numbers(box, _SIDES)
-    return box_label(name, (x1, y1, x2, y2), degrees, file.line(element))
+    return box_label(name, (x1, y1, x2, y2), degrees, element.sourceline)
 
 
 def _shaped(reading: Reading, file: XmlFile, element: Element, name: str) -> Label:
@@ -100,7 +99,7 @@ def _shaped(reading: Reading, file: XmlFile, element: Element, name: str) -> Lab
     box = element.find("bndbox")
     if box is None and (label := fair1m.shape(file, element, name) or labelme_xml.shape(file, element, name)):
         return label
-    line = file.line(element)
+    line = element.sourceline
     corners = _numbered_corners(file, element)
     if box is not None and (box.find("xmin") is not None or not corners):
         label = _upright(file, element, box, name, _cvat_rotation(file, element))

@@ -42,8 +42,8 @@ _SRID = re.compile(r"SRID=(\d+);", re.IGNORECASE)
 
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format. One that also has columns for a box is a plain `csv`."""
-    files = reading.starting_with(lambda head: _WKT.search(head) and _find_header(head), *csv_file.SUFFIXES)
-    return [path for path in files if reading.options.format == "wkt" or not has_boxes(reading, path)]
+    files = reading.folder.starting_with(lambda head: _WKT.search(head) and _find_header(head), *csv_file.SUFFIXES)
+    return [path for path in files if reading.folder.options.format == "wkt" or not has_boxes(reading, path)]
 
 
 def is_scored(reading: Reading, path: Path) -> bool:

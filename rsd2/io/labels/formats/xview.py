@@ -17,18 +17,20 @@ from rsd2.structures.labels import Label
 
 def find(reading: Reading) -> list[Path]:
     """The files that could be in this format."""
-    return reading.starting_with(lambda head: '"bounds_imcoords"' in head and '"features"' in head, ".geojson", ".json")
+    return reading.folder.starting_with(
+        lambda head: '"bounds_imcoords"' in head and '"features"' in head, ".geojson", ".json"
+    )
 
 
 def read(reading: Reading, files: list[Path]) -> None:
     """Add the files' labels to their images."""
     names = {
         str(number): name
-        for path in reading.with_suffix(".txt")
+        for path in reading.folder.with_suffix(".txt")
         if fold(path.name) == "xview_class_labels.txt"
         for number, name in numbered_names([line for _, line in reading.text.lines(path)]).items()
     }
-    field = reading.options.label_field or "type_id"
+    field = reading.folder.options.label_field or "type_id"
     for path in files:
         by_image = defaultdict(list)
         with expecting(f"features with bounds_imcoords, image_id and {field}", path):

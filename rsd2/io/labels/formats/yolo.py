@@ -17,7 +17,7 @@ from rsd2.io.labels.class_names import Names, class_name, is_data_yaml, listed_n
 from rsd2.io.labels.formats import lines
 from rsd2.io.labels.layouts import to_pixels
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.text import split_fields, to_number, to_numbers
+from rsd2.io.labels.values import split_fields, to_number, to_numbers
 from rsd2.structures.labels import Label, LabelledImage, centered, polygon_label
 
 
@@ -55,7 +55,7 @@ def choose(reading: Reading, files: list[Path]) -> str:
 
 
 def _declares_poses(reading: Reading) -> bool:
-    descriptions = [path for path in reading.with_suffix(".yaml", ".yml") if is_data_yaml(reading, path)]
+    descriptions = [path for path in reading.folder.with_suffix(".yaml", ".yml") if is_data_yaml(reading, path)]
     contents = [reading.text.yaml(path) for path in descriptions]
     return bool(contents) and all(isinstance(content, dict) and "kpt_shape" in content for content in contents)
 

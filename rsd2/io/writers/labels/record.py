@@ -50,8 +50,7 @@ def _labels_that(are: Callable[[Label], object]) -> Callable[[LabelledImage], in
 
 
 _LOSSES: dict[str, tuple[Callable[[LabelledImage], int], str]] = {
-    "outlines": (_labels_that(lambda label: label.outline and not label.corners), "are written as their boxes"),
-    "masks": (_labels_that(lambda label: isinstance(label.outline, dict)), "are written as their boxes"),
+    "outlines": (_labels_that(lambda label: label.has_outline and not label.corners), "are written as their boxes"),
     "keypoints": (_labels_that(lambda label: label.keypoint), "of boxes are left out"),
     "crowds": (_labels_that(lambda label: label.crowd), "are written as single objects"),
     "difficult objects": (_labels_that(lambda label: label.difficult), "are written as ordinary ones"),

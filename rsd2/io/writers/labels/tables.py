@@ -6,8 +6,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import shapely
 from pycocotools import mask
 
 from rsd2.io.labels.csv_file import escape
@@ -49,7 +47,7 @@ def write_coco(path: Path, labels: Labels) -> list[str]:
         point.name for image in labels.images for point in image.objects if point.kind == "point" or point.keypoint
     }
     categories = [
-        {"id": number, "name": name} | ({"keypoints": ["center"], "skeleton": []} if name in with_points else {})
+        {"id": number, "name": name} | (Points.coco_category if name in with_points else {})
         for name, number in ids.items()
     ]
     entries = []
@@ -72,7 +70,7 @@ def _annotation(label: Label) -> dict[str, Any]:
         "bbox": _rounded((x1, y1, x2 - x1, y2 - y1)),
         "area": round(_area(label), 3),
         "iscrowd": int(label.crowd or label.kind == "ignored"),
-        "segmentation": label.outline if isinstance(label.outline, dict) else list(map(_rounded, label.outline or ())),
+        "segmentation": label.mask or list(map(_rounded, label.rings)),
     }
     if label.kind == "point" or label.keypoint:
         annotation |= {"keypoints": [*_rounded(label.keypoint or (x1, y1)), 2], "num_keypoints": 1}
@@ -84,14 +82,9 @@ def _annotation(label: Label) -> dict[str, Any]:
 
 
 def _area(label: Label) -> float:
-    outline = label.outline
-    if isinstance(outline, dict):
-        encoded = mask.frPyObjects(outline, *outline["size"]) if isinstance(outline["counts"], list) else outline
-        return float(mask.area(encoded))
-    if outline:
-        return float(sum(shapely.Polygon(np.reshape(ring, (-1, 2))).area for ring in outline))
-    x1, y1, x2, y2 = label.box
-    return (x2 - x1) * (y2 - y1)
+    if not (runs := label.mask):
+        return float(label.shape.area)
+    return float(mask.area(mask.frPyObjects(runs, *runs["size"]) if isinstance(runs["counts"], list) else runs))
 
 
 def _rounded(values: Iterable[float]) -> list[Any]:

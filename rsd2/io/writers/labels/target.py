@@ -11,7 +11,7 @@ from rsd2.io.writers.geopackage import OutputLayers
 from rsd2.io.writers.labels import folders, maps, tables
 from rsd2.io.writers.labels.record import Labels
 
-_BY_SUFFIX = {".csv": "csv", ".json": "coco", ".geojson": "geojson", ".gpkg": "geopackage"}
+_BY_SUFFIX = {".csv": "csv", ".json": "coco", ".geojson": "geojson", ".gpkg": "geopackage", ".parquet": "geoparquet"}
 _FOLDERS = {"yolo": folders.write_yolo, "dota": folders.write_dota}
 _TABLES = {"csv": tables.write_csv, "coco": tables.write_coco}
 _DEFAULT_LAYER = "labels"
@@ -38,7 +38,7 @@ class Target:
         if by_suffix != (None if format in _FOLDERS else format) or (by_suffix and path.is_dir()):
             suffix = next((suffix for suffix, name in _BY_SUFFIX.items() if name == format), None)
             raise FileError(path, f"{format} is written as {f'a {suffix} file' if suffix else 'a folder'}")
-        if layer is not None and format in _TABLES | _FOLDERS:
+        if layer is not None and format not in ("geojson", "geopackage"):
             raise FileError(path, "has no layers; --layer is for .gpkg and .geojson")
         layer = _DEFAULT_LAYER if layer is None else layer
         geopackage.check_layer_name(layer)

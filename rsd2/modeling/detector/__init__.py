@@ -1,0 +1,1 @@
+"""The default detector. `model` joins its parts: the network, the shape heads, targets, losses and the search."""

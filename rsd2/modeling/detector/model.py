@@ -1,0 +1,162 @@
+"""Join the default detector's network, loss and search under Detectron2's model contract."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from detectron2.config import CfgNode, configurable
+from detectron2.modeling import META_ARCH_REGISTRY
+from detectron2.structures import Instances
+from torch import nn
+from torch.nn import functional as F
+
+from rsd2.errors import require_choice, require_share
+from rsd2.modeling.contract import Contract, Tensors
+from rsd2.modeling.dense import DenseDetector, output_size
+from rsd2.modeling.detector.hard_negatives import worst_false_positives
+from rsd2.modeling.detector.heads import SHAPE_HEADS
+from rsd2.modeling.detector.losses import Loss
+from rsd2.modeling.detector.network import FusionNetwork
+from rsd2.modeling.detector.search import Search
+from rsd2.modeling.nms import LEAST_VOTER, Views
+from rsd2.structures.geometries import GEOMETRIES
+from rsd2.structures.pyramid import Pyramid
+
+_TILE = 4096  # of a scene, in the network's pixels. The network only ever sees windows of it
+
+
+@META_ARCH_REGISTRY.register()
+class CoarseToFineDetector(DenseDetector):
+    """Runs one network at each level of a pyramid. MODEL.GEOMETRY chooses its shape head.
+
+    Its state dict is the network's own, so a model file names no tensor `network.`.
+    """
+
+    @configurable
+    def __init__(
+        self, *, network: FusionNetwork, loss: Loss, search: Search, agreement: float = 0.0, **kwargs: Any
+    ) -> None:
+        """`agreement` is the share of its score that a detection loses if only one of several test scales has it."""
+        super().__init__(**kwargs)
+        self.network = network
+        self.loss = loss
+        self.search = search
+        self.agreement = agreement
+        self.size_divisibility = network.size_divisibility
+        self.register_state_dict_post_hook(_drop_network_prefix)
+        self.register_load_state_dict_pre_hook(_add_network_prefix)
+
+    @classmethod
+    def from_config(cls, cfg: CfgNode) -> dict[str, Any]:
+        shares = {"CLOSER_THRESHOLD": cfg.MODEL.CLOSER_THRESHOLD, "AGREEMENT": cfg.MODEL.AGREEMENT}
+        for key, value in (shares | {"FUSION.UNLABELLED_WEIGHT": cfg.MODEL.FUSION.UNLABELLED_WEIGHT}).items():
+            require_share(f"MODEL.{key}", value)
+        head = SHAPE_HEADS[cfg.MODEL.GEOMETRY]
+        pyramid = Pyramid.from_config(cfg)
+        network = FusionNetwork(cfg, head.extra_outputs)
+        search = Search(
+            pyramid=pyramid,
+            head=head,
+            stride=network.stride,
+            size_divisibility=network.size_divisibility,
+            closer_threshold=cfg.MODEL.CLOSER_THRESHOLD,
+            overlap=cfg.TEST.OVERLAP,
+        )
+        return super().from_config(cfg) | {
+            "network": network,
+            "loss": Loss(head, pyramid, cfg.MODEL.FUSION.UNLABELLED_WEIGHT),
+            "search": search,
+            "agreement": cfg.MODEL.AGREEMENT,
+            "test_scales": cfg.MODEL.FUSION.TEST_SCALES,
+        }
+
+    @classmethod
+    def contract(cls, cfg: CfgNode) -> Contract:
+        require_choice("MODEL.GEOMETRY", cfg.MODEL.GEOMETRY, SHAPE_HEADS)
+        zooms = [zoom for zoom in cfg.MODEL.FUSION.TEST_SCALES if isinstance(zoom, int | float)]  # building checks
+        return Contract(
+            geometry=GEOMETRIES[cfg.MODEL.GEOMETRY],
+            learns=tuple(GEOMETRIES[name] for name in SHAPE_HEADS),
+            pyramid=Pyramid.from_config(cfg),
+            reports_false_positives=True,
+            handles_unlabelled_classes=True,
+            test_passes=0.5 * sum(zoom**2 for zoom in zooms),  # it skips half of a scene that is rich in objects
+            usual_threshold=0.45,
+            tile=_TILE,
+        )
+
+    @property
+    def backbone(self) -> nn.Module:
+        """The network's backbone, which pretrained weights and a stage's FREEZE know by this name."""
+        return self.network.backbone
+
+    @property
+    def head(self) -> nn.Module:
+        """The network's head, which a stage's FREEZE knows by this name."""
+        return self.network.head
+
+    def forward(self, inputs: list[dict[str, Any]]) -> Any:
+        """Return the losses in training, and otherwise a dict with "instances" for each image.
+
+        Args:
+            inputs: as for `SingleStageDetector`. A training crop also has the "level", "visible_boxes" and
+                "visible_sides" that `CropSampler` gives.
+        """
+        if not self.training:
+            return [{"instances": self._detect(item)} for item in inputs]
+        outputs = self.network(self.preprocess(inputs).tensor)
+        with torch.autocast(self.device.type, enabled=False):
+            self.false_positives = worst_false_positives(outputs, inputs, self.suppression.head)
+            return self.loss(outputs, inputs)
+
+    def infer(self, images: torch.Tensor) -> Tensors:
+        """Return "boxes" (B, N, columns), "scores" (B, N, K) and "closer" (B, 1, rows, columns)."""
+        predictions, closer, *_ = self.network(images)
+        shapes = self.suppression.head.decode(predictions.boxes, predictions.extras)
+        return {"boxes": shapes, "scores": predictions.scores, "closer": closer.sigmoid()}
+
+    def adapt_to_classes(self, stored: Tensors, stored_classes: Sequence[str], classes: Sequence[str]) -> Tensors:
+        return self.network.adapt_to_classes(stored, stored_classes, classes)
+
+    def onnx_metadata(self) -> dict[str, Any]:
+        return super().onnx_metadata() | {"agreement": self.agreement}
+
+    def onnx_outputs(self, images: torch.Tensor) -> Tensors:
+        """Return every level's candidates, for images at the finest. A graph cannot skip any ground."""
+        images = (images - self.pixel_mean) / self.pixel_std
+        boxes = []
+        scores = []
+        for level in range(self.search.pyramid.levels):
+            factor = self.search.pyramid.step**level
+            multiple = factor * self.size_divisibility
+            below, right = ((multiple - side % multiple) % multiple for side in images.shape[2:])
+            outputs = self.infer(F.avg_pool2d(F.pad(images, (0, right, 0, below)), factor))
+            boxes.append(self.suppression.head.move(outputs["boxes"], (factor, factor)))
+            scores.append(outputs["scores"] * self.search.fit_level(level, outputs["boxes"])[..., None])
+        return {"boxes": torch.cat(boxes, dim=1), "scores": torch.cat(scores, dim=1)}
+
+    def _detect(self, item: dict[str, Any]) -> Instances:
+        # Doubtful candidates still vote, so that a box does not depend on the threshold.
+        threshold = self.suppression.score_threshold
+        suppress = replace(self.suppression, score_threshold=min(threshold, LEAST_VOTER))
+        each = self.runtime.map if self.runtime else map
+        windows = self.search(item["image"], self._run, self.scale, self.test_scales, suppress.score_threshold, each)
+        shapes, scores, zooms = map(torch.cat, zip(*windows, strict=True))
+        views = Views(zooms, self.agreement) if self.agreement and len(set(self.test_scales)) > 1 else None
+        instances, _ = suppress(shapes[:, None], scores, tuple(item["image"].shape[1:]), views)
+        return suppress.head.resize(instances[instances.scores >= threshold], *output_size(item))
+
+    def _run(self, image: torch.Tensor, zoom: float) -> tuple[Tensors, tuple[int, int]]:
+        images = self.preprocess([{"image": image}], zoom)
+        return (self.runtime or self.infer)(images.tensor), images.image_sizes[0]
+
+
+def _drop_network_prefix(_: nn.Module, state: Tensors, prefix: str, *unused: Any) -> None:
+    for name in [name for name in state if name.startswith(f"{prefix}network.")]:
+        state[prefix + name.removeprefix(f"{prefix}network.")] = state.pop(name)
+
+
+def _add_network_prefix(_: nn.Module, state: Tensors, prefix: str, *unused: Any) -> None:
+    for name in [name for name in state if name.startswith(prefix)]:
+        state[f"{prefix}network.{name.removeprefix(prefix)}"] = state.pop(name)

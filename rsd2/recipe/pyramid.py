@@ -1,0 +1,97 @@
+"""Fit a detector that runs on a pyramid to the sizes and shapes of a user's objects."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from rsd2.config.overrides import Draft
+from rsd2.structures.geometries import GEOMETRIES
+from rsd2.structures.labels import Label, LabelledImage
+from rsd2.structures.pyramid import Pyramid
+
+# The sides of objects at the finest level, in network pixels.
+_MEDIAN_SIDES = 32, 64
+_LEAST_QUARTILE = 26
+_SCALES = 0.125, 3.0
+_COMMON = 0.05  # a class with a smaller share of the objects does not set the scale
+# Up to this scale the network sees few pixels, so there is time for a second view and a closer look at more ground.
+_MOST_FOR_THOROUGH = 1.4
+_TWO_VIEWS = 0.8, 1.25
+_THOROUGH_THRESHOLD = 0.02
+_POINT_JITTER = 1.1
+_OVERLAPS = 96, 1024
+_CROP_SIDES = 144, 256
+_CROP_STEP = 16
+_QUARTILES_ACROSS = 4.5
+_FEWEST_CROPS = 8  # to a step; four lost 8 points on NWPU VHR-10
+
+
+def fit_pyramid(draft: Draft, images: Sequence[LabelledImage]) -> None:
+    """Choose the scales, the levels, the crops and the tiles' overlap."""
+    cfg = draft.cfg
+    labels = [label for image in images for label in image.labels if not label.crowd]
+    boxes = defaultdict(list)
+    for label in labels:
+        boxes[label.name].append(label.box)
+    sizes = [np.array(of_class)[:, 2:] - np.array(of_class)[:, :2] for of_class in boxes.values()]  # (N, 2) each
+    sides = [np.sqrt(of_class.prod(axis=1)) for of_class in sizes]
+
+    fewest = min(_COMMON * len(labels), np.median([len(of_class) for of_class in sides]))
+    scale = max(_scale_for(of_class) for of_class in sides if len(of_class) >= fewest)
+    draft.choose("INPUT.SCALE", round(float(np.clip(scale, *_SCALES)), 2))
+    _fit_crops(draft, cfg.INPUT.SCALE * np.percentile(np.concatenate(sides), 25))
+
+    pyramid = Pyramid.from_config(cfg)
+    largest = cfg.INPUT.SCALE * max(np.percentile(of_class, 90) for of_class in sides)
+    # It needs two levels at least, since level 1 says where to look.
+    draft.choose("INPUT.PYRAMID.LEVELS", 1 + max(1, math.ceil(math.log(largest / pyramid.sides[1], pyramid.step))))
+    if cfg.INPUT.SCALE <= _MOST_FOR_THOROUGH:
+        draft.choose("MODEL.FUSION.TEST_SCALES", list(_TWO_VIEWS))
+        draft.choose("MODEL.CLOSER_THRESHOLD", _THOROUGH_THRESHOLD)
+    if any(label.kind == "point" for label in labels):  # its square has no edges in the image that could show a zoom
+        draft.choose("MODEL.FUSION.TEST_SCALES", [1.0])
+        draft.choose("INPUT.SAMPLER.SCALE_JITTER", min(cfg.INPUT.SAMPLER.SCALE_JITTER, _POINT_JITTER))
+
+    longest = cfg.INPUT.SCALE * max(np.percentile(of_class.max(axis=1), 98) for of_class in sizes)
+    draft.choose("TEST.OVERLAP", round(np.clip(1.25 * longest, *_OVERLAPS)))
+    if cfg.INPUT.SAMPLER.ROTATION_STEP in (0, 90):
+        can_turn = GEOMETRIES[cfg.MODEL.GEOMETRY].turns_exactly or _are_outlined(labels)
+        draft.choose("INPUT.SAMPLER.ROTATION_STEP", 0.0 if can_turn else 90.0)
+
+
+def _are_outlined(labels: Sequence[Label]) -> bool:
+    """Only an outline tells what an object's upright box becomes at any angle."""
+    is_outlined = np.mean([label.outline is not None for label in labels]) > 0.9
+    return bool(is_outlined and np.mean([_shows_shape(label) for label in labels]) > 0.25)
+
+
+def _fit_crops(draft: Draft, quartile: float) -> None:
+    """Where even the small objects are large, enlarge the crops, and the objects that each level detects."""
+    size = _CROP_STEP * round(np.clip(_QUARTILES_ACROSS * quartile, *_CROP_SIDES) / _CROP_STEP)
+    growth = size / _CROP_SIDES[0]
+    draft.choose("INPUT.PYRAMID.SIDES", [float(round(side * growth)) for side in Pyramid.sides])
+    if not draft.cfg.MODEL.WEIGHTS:  # which have their own anchors
+        count = len(draft.cfg.MODEL.FUSION.ANCHORS)
+        draft.choose("MODEL.FUSION.ANCHORS", [[size // 4 * 2**number] * 2 for number in range(count)])
+    resize_crops(draft, size)
+
+
+def resize_crops(draft: Draft, size: int) -> None:
+    """Set the crops' size, and keep about as many pixels to a step, in a number of crops that processes can share."""
+    crops = draft.cfg.SOLVER.IMS_PER_BATCH
+    pixels = crops * draft.cfg.INPUT.SAMPLER.SIZE**2
+    if draft.choose("INPUT.SAMPLER.SIZE", size):
+        draft.choose("SOLVER.IMS_PER_BATCH", max(4 * round(pixels / size**2 / 4), min(crops, _FEWEST_CROPS)))
+
+
+def _scale_for(sides: np.ndarray) -> float:
+    """The scale at which one class's typical object is of a good size, and its small ones are not too small."""
+    quartile, median = np.percentile(sides, (25, 50))
+    return float(max(np.clip(median, *_MEDIAN_SIDES) / median, _LEAST_QUARTILE / quartile))
+
+
+def _shows_shape(label: Label) -> bool:
+    """Whether its outline is more than a copy of its box."""
+    return label.is_rotated or any(len(ring) > 10 for ring in label.rings)

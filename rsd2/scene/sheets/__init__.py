@@ -1,0 +1,1 @@
+"""Treat many images as one mosaic: tell dates apart, read across edges, and merge their detections."""

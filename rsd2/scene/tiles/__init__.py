@@ -1,0 +1,1 @@
+"""Cut one scene into overlapping tiles, read them, and merge their detections."""
