@@ -23,6 +23,7 @@ from rsd2.scene.tiles.merging import merge_tiles
 from rsd2.scene.tiles.tiling import Tiling
 from rsd2.structures.detections import Detections
 from rsd2.structures.labels import LabelledImage
+from rsd2.structures.upright import UprightBoxes
 
 CLASSES = BENCHMARKS["nwpu_vhr10"].classes
 THRESHOLD = 0.05
@@ -88,7 +89,7 @@ def merging(args: argparse.Namespace, folder: Path) -> None:
     for bounds in tiling.bounds:
         boxes = (objects + random.normal(0, 0.5, objects.shape)).clip(np.tile(bounds[:2], 2), np.tile(bounds[2:], 2))
         seen = (boxes[:, 2:] - boxes[:, :2]).min(axis=1) > 2
-        parts.append(Detections(boxes[seen], random.uniform(0.3, 1, seen.sum()), classes[seen]))
+        parts.append(Detections(UprightBoxes(boxes[seen]), random.uniform(0.3, 1, seen.sum()), classes[seen]))
     rows = [row for part in parts for row in zip(*(values.tolist() for values in part), strict=True)]
     theirs = [ObjectPrediction(box, number, str(number), score=score) for box, score, number in rows]
     merge = GreedyNMMPostprocess(match_threshold=0.5, match_metric="IOS", class_agnostic=False)

@@ -1,4 +1,4 @@
-"""Errors that a user can mend. The command line prints them without a traceback."""
+"""Define the errors that a user can mend. The command line prints them without a traceback."""
 
 import functools
 import re
@@ -106,3 +106,8 @@ def explaining_gpu_errors() -> Iterator[None]:
             raise Rsd2Error(f"the GPU's memory is full ({cause}). {remedy}, or {cpu}") from error
         remedy = "Install a torch and a driver that support this card"
         raise Rsd2Error(f"torch cannot use the GPU ({cause}). {remedy}, or {cpu}") from error
+
+
+def printable(text: object) -> str:
+    """Escape each byte of a file's name that is not UTF-8, which no screen, log or page could encode."""
+    return str(text).encode(errors="backslashreplace").decode()

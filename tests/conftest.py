@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 
 from rsd2 import cli
 from rsd2.data.benchmarks.synthetic import write_synthetic
-from rsd2.messages import printable
+from rsd2.errors import printable
 from tests.helpers import ROOT, TINY
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, suppress_health_check=HealthCheck)

@@ -6,14 +6,13 @@ import pytest
 import torch
 import yaml
 from PIL import Image
-from suite import ROOT
 from torchvision.ops import box_iou
 
 import rsd2
 from rsd2.data.benchmarks.general import read_general
 from rsd2.data.dataset import read_dataset
 from rsd2.io.pretrained import hub_name
-from tests.helpers import rows_of
+from tests.helpers import ROOT, rows_of
 
 CARD = rsd2.SHIPPED_MODEL.with_name("README.md")
 FIRST_MODEL = ROOT / "projects/Fusion/nwpu.pth"

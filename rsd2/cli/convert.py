@@ -5,7 +5,7 @@ from pathlib import Path
 
 import rsd2
 from rsd2.cli import options
-from rsd2.messages import printable
+from rsd2.errors import printable
 
 
 def add_arguments(parser: ArgumentParser) -> None:

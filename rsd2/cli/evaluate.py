@@ -9,9 +9,8 @@ from pathlib import Path
 
 import rsd2
 from rsd2.cli import options
-from rsd2.errors import ReportError
+from rsd2.errors import ReportError, printable
 from rsd2.memory import keep_freed_memory
-from rsd2.messages import printable
 
 logger = logging.getLogger(__name__)
 

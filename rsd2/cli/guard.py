@@ -6,9 +6,8 @@ import os
 import sys
 from collections.abc import Callable
 
-from rsd2.errors import Rsd2Error, naming_errors
+from rsd2.errors import Rsd2Error, naming_errors, printable
 from rsd2.isolation import without_library_noise
-from rsd2.messages import printable
 
 
 def guarded(command: Callable[[], int | None]) -> int:

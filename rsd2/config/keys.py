@@ -69,9 +69,9 @@ def add_keys(cfg: CfgNode) -> None:
     # Whether each image is first resized as Detectron2's predictor will, by INPUT.MIN_SIZE_TEST and MAX_SIZE_TEST.
     cfg.INPUT.SAMPLER.RESIZE = False
     cfg.INPUT.SAMPLER.BACKGROUND = 0.15  # share of crops placed anywhere, and not near an object
-    # The share of crops at CoarseToFineDetector's recent false alarms grows from 0 to this. BACKGROUND is of the rest.
+    # The share of crops at the model's recent false positives grows from 0 to this. BACKGROUND is of the rest.
     cfg.INPUT.SAMPLER.HARD = 0.0
-    # Likewise, at the worst false alarms that a search of all the ground finds. For long runs: it slows each step.
+    # Likewise, at the worst false positives that a search of all the ground finds. For long runs: it slows each step.
     cfg.INPUT.SAMPLER.SCOUTED = 0.0
     cfg.INPUT.SAMPLER.SCALE_JITTER = 1.3  # the scale varies by up to this factor, either way
     cfg.INPUT.SAMPLER.ASPECT_JITTER = 1.0  # and so does the ratio of the scale along x to that along y
@@ -142,7 +142,7 @@ def add_keys(cfg: CfgNode) -> None:
     # "paper": its box coding, one anchor for each object, and equations 6 to 9. "quality": every cell in an object's
     # middle gives its distances to the edges, under quality focal and GIoU losses; it needs just one anchor a scale.
     cfg.MODEL.FUSION.LOSS = "paper"
-    # How much an object of a class that its image has no labels for still counts as a false alarm, from 0 to 1.
+    # How much an object of a class that its image has no labels for still counts as a false positive, from 0 to 1.
     cfg.MODEL.FUSION.UNLABELLED_WEIGHT = 0.0
     cfg.MODEL.FUSION.TEST_FLIPS = False  # in eval mode, average over the image's four flips, at four times the cost
     # In eval mode, the image is resized by each of these, after INPUT.SCALE, and all their boxes go into one NMS.
@@ -217,7 +217,7 @@ def add_keys(cfg: CfgNode) -> None:
     # With LR_SCHEDULER_NAME "WarmupPlateauLR", the rate falls by SOLVER.GAMMA when the mean training loss
     # of PATIENCE epochs in a row has set no record.
     cfg.SOLVER.PLATEAU = CfgNode({"EPOCH_STEPS": 100, "PATIENCE": 5})
-    # Stages, each a mapping with NAME, SHARE, FREEZE, LOSSES, LR_FACTOR, CROP_SIZE and LEVELS (docs/training.md).
+    # Stages, each a mapping with NAME, SHARE, FREEZE, LOSSES, LR_FACTOR, CROP_SIZE and LEVELS (docs/training-reference.md).
     cfg.SOLVER.STAGES = []
 
     cfg.TEST.OVERLAP = 160  # between a scene's tiles, in network pixels

@@ -13,7 +13,7 @@ from rsd2.io.labels.coverage import corners_of_boxes
 from rsd2.io.labels.given_splits import EXPORT_TAG
 from rsd2.io.rasters.raster import Raster
 from rsd2.io.rasters.sources import LocalImage
-from rsd2.messages import progress_bar
+from rsd2.progress_bar import progress_bar
 from rsd2.structures.labels import LabelledImage
 
 _SAMPLE_BYTES = 2**14

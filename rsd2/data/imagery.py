@@ -19,7 +19,7 @@ from rsd2.io.listing import is_folder
 from rsd2.io.rasters.discovery import is_raster
 from rsd2.io.rasters.header import read_header
 from rsd2.io.rasters.raster import Raster
-from rsd2.messages import progress_bar
+from rsd2.progress_bar import progress_bar
 from rsd2.structures.labels import LabelledImage
 
 _MEANT_AS_LABELS = re.compile(r".*\.[ct]sv|.*(label|annot).*\.(jsonl?|xml)|.*\.tfrecord", re.IGNORECASE)

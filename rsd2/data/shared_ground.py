@@ -14,7 +14,7 @@ from rsd2.data.splits import plain_stem, scene_of
 from rsd2.io.labels.coverage import LARGE_SCENE, ground_of, less
 from rsd2.io.labels.given_splits import splits_in_name
 from rsd2.io.rasters.footprints import SQUARE, Footprints, read_place
-from rsd2.messages import progress_bar
+from rsd2.progress_bar import progress_bar
 from rsd2.structures.labels import LabelledImage
 
 _DATE = re.compile(r"(?<!\d)(19|20)\d\d([._-]?)(0[1-9]|1[0-2])\2[0-3]\d(?!\d)")

@@ -15,7 +15,7 @@ import shapely
 from rsd2.data.copies import fingerprint
 from rsd2.data.shared_ground import SharedGround
 from rsd2.io.labels.coverage import less
-from rsd2.messages import progress_bar
+from rsd2.progress_bar import progress_bar
 from rsd2.structures.labels import LabelledImage
 
 

@@ -21,7 +21,7 @@ from rsd2.io.files import refuse_overwriting
 from rsd2.io.labels.options import ReadOptions
 from rsd2.io.labels.text import TextReader
 from rsd2.io.outputs import OutputFile
-from rsd2.messages import progress_bar
+from rsd2.progress_bar import progress_bar
 from rsd2.structures.detections import Detections
 from rsd2.structures.labels import LabelledImage, spelled_as
 from rsd2.structures.radius import Radius
@@ -202,7 +202,7 @@ def _write(report: Report, file: OutputFile | None, scores: dict[str, Any]) -> N
 
 def _compare_classes(detected: list[str], labelled: list[str]) -> None:
     others = [name for name, spelling in spelled_as(labelled, detected).items() if spelling not in labelled]
-    if not labelled:  # every detection is a false alarm
+    if not labelled:  # every detection is a false positive
         return
     if others and others == detected:
         raise Rsd2Error(f"the detected classes, {detected}, share no name with the labels' {labelled}; see --rename")

@@ -15,8 +15,7 @@ from detectron2.utils.events import CommonMetricPrinter, JSONWriter, Tensorboard
 from rsd2.config.text import dump_config
 from rsd2.engine.run_folder import BEST_MODEL, CHECKPOINT_NAME, CONFIG, FINAL_MODEL, POINTER
 from rsd2.engine.testing import evaluate_model
-from rsd2.errors import naming_errors
-from rsd2.messages import printable
+from rsd2.errors import naming_errors, printable
 
 logger = logging.getLogger(__name__)
 

@@ -16,7 +16,7 @@ from rsd2.data.sampling.ground import read_pixel_size, training_zoom
 from rsd2.data.settings import pixel_settings
 from rsd2.io.rasters.ground import Zoom
 from rsd2.io.rasters.raster import fit_limits
-from rsd2.messages import progress_bar
+from rsd2.progress_bar import progress_bar
 from rsd2.structures.labels import LabelledImage
 from rsd2.structures.upright import UprightBoxes
 

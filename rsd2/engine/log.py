@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
-from rsd2.errors import naming_errors
-from rsd2.messages import printable
+from rsd2.errors import naming_errors, printable
 
 _LOGGERS = ("rsd2", "detectron2")
 _TIME = "%m/%d %H:%M:%S"

@@ -1,4 +1,4 @@
-"""A search of the training images for false alarms, which takes no gradient and so covers much ground."""
+"""A search of the training images for false positives, which takes no gradient and so covers much ground."""
 
 import copy
 
@@ -18,7 +18,7 @@ _LESSONS = 6  # a scouted crop is due for so many training crops at scouted plac
 class Scout:
     """Crops seldom leave the objects, so even a long run never sees most ground closely, nor what fools it there.
 
-    The scout shows the model large crops from anywhere, and notes the worst false alarm of each.
+    The scout shows the model large crops from anywhere, and notes the worst false positive of each.
     """
 
     def __init__(self, samples: CropSampler, batch_size: int) -> None:

@@ -14,8 +14,8 @@ from rsd2.evaluation.evaluator import DetectionEvaluator
 from rsd2.evaluation.occlusion import score_occlusion
 from rsd2.evaluation.report import Report
 from rsd2.evaluation.scores import format_chip_scores, format_occlusion
-from rsd2.messages import progress_bar
 from rsd2.modeling.contract import thresholds_of
+from rsd2.progress_bar import progress_bar
 from rsd2.scene.chips import score_chips
 from rsd2.scene.detector import Detector
 

@@ -54,7 +54,9 @@ class Trainer(TrainerBase):
                 "Use the default detector or the fusion detector, or give the folders the same classes with --rename"
             )
         if cfg.INPUT.SAMPLER.SCOUTED and not contract_of(cfg).reports_false_positives:
-            raise Rsd2Error("INPUT.SAMPLER.SCOUTED needs the default detector, since no other reports its false alarms")
+            raise Rsd2Error(
+                "INPUT.SAMPLER.SCOUTED needs the default detector, since no other reports its false positives"
+            )
         self.cfg = cfg
         self.folder = Path(cfg.OUTPUT_DIR)
         self.files = files or RunFolder(self.folder)

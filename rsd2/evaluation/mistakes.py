@@ -1,4 +1,4 @@
-"""What a detector gets wrong at one score threshold: misses, false alarms and mixed-up classes."""
+"""What a detector gets wrong at one score threshold: misses, false positives and mixed-up classes."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,13 +14,13 @@ _NONE = -1  # in place of an object or a class
 
 
 class Mistake(NamedTuple):
-    """One miss or false alarm."""
+    """One miss or false positive."""
 
     image: int
     shape: Geometry  # a single one
     category: int
-    score: float  # of a false alarm; for a miss, that of its best detection under the threshold, or 0
-    other: int  # the class that the object was taken for, or that lies under the false alarm; -1 for none
+    score: float  # of a false positive; for a miss, that of its best detection under the threshold, or 0
+    other: int  # the class that the object was taken for, or that lies under the false positive; -1 for none
 
 
 class Mistakes(NamedTuple):

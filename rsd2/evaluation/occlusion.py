@@ -11,7 +11,7 @@ from rsd2.data.augmentations.occlusion import KINDS, Occluders
 from rsd2.errors import Rsd2Error
 from rsd2.evaluation.matching import Truth
 from rsd2.evaluation.voc import ClassMatches
-from rsd2.messages import progress_bar
+from rsd2.progress_bar import progress_bar
 from rsd2.structures.detections import Detections
 
 LEVELS = (20, 40, 60)  # percent

@@ -12,19 +12,18 @@ from typing import Any
 import numpy as np
 from jinja2 import Template
 
-from rsd2.errors import FileError
+from rsd2.errors import FileError, printable
 from rsd2.evaluation.comparison import Comparison
 from rsd2.evaluation.mistakes import Mistake, find_mistakes
 from rsd2.evaluation.scores import COUNTS, HEADLINE
 from rsd2.io.outputs import OutputFile
 from rsd2.io.rasters.raster import PixelSettings
-from rsd2.messages import printable
 from rsd2.visualization.pictures import draw_close_up
 from rsd2.visualization.plots import Line, line_chart
 
 logger = logging.getLogger(__name__)
 
-_GALLERY = 15  # pictures of misses, and as many of false alarms
+_GALLERY = 15  # pictures of misses, and as many of false positives
 _PER_IMAGE = 2  # of them from one image, while others have some
 _THUMBNAIL = 200  # pixels
 _MOST_CLASSES = 40  # a confusion table of more is unreadable, so it keeps those with the most mistakes

@@ -11,11 +11,11 @@ from rsd2.evaluation.voc import Curve
 FEWEST_OBJECTS = 20  # fewer say little about a threshold
 
 _CHOICES = np.arange(5, 96) / 100
-_SMOOTHING = 1  # choices either way. More would lean to high thresholds, since false alarms rise steeply
+_SMOOTHING = 1  # choices either way. More would lean to high thresholds, since false positives rise steeply
 
 
 def choose_thresholds(curves: Sequence[Curve]) -> list[float]:
-    """For each class, the threshold with the least sum of misses, false alarms, and objects too many or too few.
+    """For each class, the threshold with the least sum of misses, false positives, and objects too many or too few.
 
     A class leans on what suits all classes together as if that were `FEWEST_OBJECTS` more objects of its own, so a
     rare class gets a sound threshold too. The list is empty if too few objects were found to tell.

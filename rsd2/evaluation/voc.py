@@ -66,7 +66,7 @@ class ClassMatches:
         self._in_crowd = in_crowd[order]
 
     def curve(self, iou_threshold: float = 0.5, subset: Subset | None = None) -> Curve:
-        """With `subset`, other objects are ignored, and so are false alarms of another size or shape."""
+        """With `subset`, other objects are ignored, and so are false positives of another size or shape."""
         counted = self._counted & subset(self._objects) if subset else self._counted
         matched = self._overlap >= iou_threshold
         ignored = self._in_crowd >= iou_threshold

@@ -17,7 +17,7 @@ from typing import IO, Any, NamedTuple
 from rsd2.errors import FileError
 from rsd2.io import limits
 from rsd2.io.scratch import new_scratch_folder
-from rsd2.messages import progress_bar
+from rsd2.progress_bar import progress_bar
 
 logger = logging.getLogger(__name__)
 

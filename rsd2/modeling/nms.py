@@ -16,7 +16,7 @@ _SAME_OBJECT_IOU = 0.5
 
 
 class Views(NamedTuple):
-    """Candidates that come of several looks at an image. A false alarm often shows in only one of them."""
+    """Candidates that come of several looks at an image. A false positive often shows in only one of them."""
 
     names: torch.Tensor  # (N,) numbers that tell which view each candidate is of
     agreement: float  # the share of its score that a detection loses if no other view has it

@@ -30,7 +30,7 @@ _FORMATS = {"PSNR": ".2f", "SSIM": ".3f", "IoU": ".3f", "ms_per_image": ".0f"}
 
 @dataclass(frozen=True)
 class Experiment:
-    """One entry of a list. docs/training.md explains the fields."""
+    """One entry of a list. docs/training-reference.md explains the fields."""
 
     config: str = str(DEFAULT_RECIPE)
     opts: dict[str, Any] = field(default_factory=dict)
@@ -105,7 +105,7 @@ class Project:
             self.listed = dict(pair for item in content["experiments"].items() for pair in _expand(*item))
             self.runs = _with_seeds(self.listed)
         except (AttributeError, KeyError, TypeError, yaml.YAMLError) as error:
-            raise FileError(path, f"is not a list of experiments (see docs/training.md): {error}") from error
+            raise FileError(path, f"is not a list of experiments (see docs/training-reference.md): {error}") from error
         self.experiments = {name: one for runs in self.runs.values() for name, one in runs.items()}
         for name, experiment in self.listed.items():
             if experiment.super_resolve and not (experiment.data and "MODEL.WEIGHTS" in experiment.weights_of):

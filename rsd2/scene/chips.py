@@ -7,7 +7,7 @@ import torch
 
 from rsd2.data.targets.masks import Masks
 from rsd2.io.rasters.raster import Raster, Window
-from rsd2.messages import progress_bar
+from rsd2.progress_bar import progress_bar
 from rsd2.scene.detector import Detector
 
 

@@ -24,8 +24,8 @@ from rsd2.io.rasters.georeference import Georeference
 from rsd2.io.rasters.ground import Zoom, ground_zoom, is_same_size
 from rsd2.io.rasters.raster import Raster, Window
 from rsd2.io.rasters.sources import Image
-from rsd2.messages import progress_bar
 from rsd2.modeling.contract import contract_of, thresholds_of
+from rsd2.progress_bar import progress_bar
 from rsd2.runtime.onnx import using_onnx_runtime, workers_for
 from rsd2.runtime.threads import side_by_side, work_ahead
 from rsd2.scene.ground_sides import GroundSides, coarsest_pixel_sizes

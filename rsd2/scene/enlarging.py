@@ -16,7 +16,7 @@ from rsd2.io.files import content_digest, digest
 from rsd2.io.outputs import OutputFile
 from rsd2.io.rasters.raster import Raster, Window
 from rsd2.io.writers.geotiff import create_enlarged
-from rsd2.messages import progress_bar
+from rsd2.progress_bar import progress_bar
 from rsd2.scene.detector import Detector
 from rsd2.scene.progress import Progress
 from rsd2.scene.scenes import Scene

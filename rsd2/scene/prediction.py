@@ -17,7 +17,7 @@ from rsd2.io.outputs import OutputFile, locked
 from rsd2.io.rasters.sources import Image
 from rsd2.io.writers.geopackage import DEFAULT_LAYER
 from rsd2.io.writers.output import Output
-from rsd2.messages import progress_bar
+from rsd2.progress_bar import progress_bar
 from rsd2.scene.detector import Detector
 from rsd2.scene.enlarging import check_enlarging, enlarge_scene, enlarged_files
 from rsd2.scene.jobs import Setup

@@ -17,7 +17,7 @@ from rsd2.io.rasters.raster import Raster
 from rsd2.io.rasters.sources import Image
 from rsd2.io.rasters.stretch import Stretch
 from rsd2.io.writers.output import Output
-from rsd2.messages import progress_bar
+from rsd2.progress_bar import progress_bar
 from rsd2.scene.cluster import run_on_ray
 from rsd2.scene.detector import Detector
 from rsd2.scene.jobs import Job, Outcome, Setup, run_job

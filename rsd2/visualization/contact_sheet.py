@@ -7,10 +7,10 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from rsd2.data.dataset import Dataset
+from rsd2.errors import printable
 from rsd2.io.files import refuse_overwriting
 from rsd2.io.outputs import OutputFile
 from rsd2.io.rasters.raster import Raster
-from rsd2.messages import printable
 from rsd2.structures.labels import LabelledImage
 from rsd2.structures.upright import UprightBoxes
 from rsd2.visualization.pictures import (

@@ -10,11 +10,10 @@ import numpy as np
 from matplotlib import font_manager
 from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
 
-from rsd2.errors import FileError
+from rsd2.errors import FileError, printable
 from rsd2.io.outputs import OutputFile
 from rsd2.io.provenance import MARK
 from rsd2.io.rasters.raster import PixelSettings, Raster, Window
-from rsd2.messages import printable
 from rsd2.structures.detections import Detections
 from rsd2.structures.geometry import Geometry
 from rsd2.structures.labels import bounds

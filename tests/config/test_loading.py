@@ -37,7 +37,7 @@ def test_overrides_take_the_type_of_their_key():
         ("MODEL: {WINGS: 2}", "MODEL.WINGS"),
         ("SOLVER: {MAX_ITER: many}", "SOLVER.MAX_ITER"),
         ("MODEL: [", "bad config"),
-        ("RSD2_VERSION: 2\nNEW_KEY: 1", "version 2 is newer"),
+        ("RSD2_VERSION: 3\nNEW_KEY: 1", "version 3 is newer"),
         ("INPUT: {SCALE: 0.5}", "GeneralizedRCNN cannot rescale"),
         ("SEED: !!python/object/apply:eval ['1']", "bad config"),
     ],
@@ -50,11 +50,11 @@ def test_a_bad_config_is_named(tmp_path, text, message):
 
 def test_bad_model_files(trained, tmp_path):
     content = torch.load(trained, weights_only=True)
-    assert content["rsd2"]["format_version"] == 2
+    assert content["rsd2"]["format_version"] == 3
     (tmp_path / "truncated").write_bytes(trained.read_bytes()[:100_000])
     torch.save(content["model"], tmp_path / "carries no config")
     torch.save(content | {"hook": print}, tmp_path / "Python objects")
-    torch.save(content | {"rsd2": content["rsd2"] | {"format_version": 3}}, tmp_path / "upgrade rsd2")
+    torch.save(content | {"rsd2": content["rsd2"] | {"format_version": 4}}, tmp_path / "upgrade rsd2")
     torch.save(content | {"rsd2": content["rsd2"] | {"config": "A: !!python/name:print ''"}}, tmp_path / "bad config")
     for path in tmp_path.iterdir():
         with pytest.raises(Rsd2Error, match=f"{path.name}: .*{path.name}"):

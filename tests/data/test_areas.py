@@ -95,7 +95,7 @@ def test_no_crop_shows_what_is_outside(survey, options):
     assert is_unknown.any() and (is_unknown != (images > 63)).mean() < 0.002
 
 
-def test_nothing_outside_is_a_false_alarm_or_a_miss(survey, tmp_path):
+def test_nothing_outside_is_a_false_positive_or_a_miss(survey, tmp_path):
     rows = [(*box, 0.5) for box in INSIDE] + [(800, 800, 820, 820, 0.9), (490, 250, 530, 270, 0.9)]
     text = "image,xmin,ymin,xmax,ymax,score\n" + "".join(f"scene.tif,{','.join(map(str, row))}\n" for row in rows)
     saved = write_files(tmp_path, {"found.csv": text}) / "found.csv"
@@ -121,9 +121,9 @@ def test_blocks_share_no_object_and_no_ground(seed, count, spread, has_area):
         assert sum(seen) < 0.01 * len(seen) * 24 * 12
 
 
-def test_a_small_image_and_a_run_from_before_blocks_are_not_split(survey):
+def test_a_small_image_and_a_scene_whose_config_says_so_are_not_split(survey):
     assert split_by_blocks(LabelledImage(Path("a.png"), 600, 600, [Label("a", box) for box in INSIDE]), 0.2) is None
-    load_config("Fusion/cpu.yaml", ["DATASETS.FOLDER.PATH", str(survey[0])])
+    load_config("Fusion/cpu.yaml", ["DATASETS.FOLDER.PATH", str(survey[0]), "DATASETS.FOLDER.SPLIT", "images"])
     ((record,), _) = load_registered("folder_train")
     assert len(record["annotations"]) == 18 and "labelled_area" not in record
     assert [len(image.labels) for image in read_dataset(survey[0]).split("trainval")] == [18]

@@ -67,7 +67,7 @@ def test_outlined_nwpu_keeps_its_boxes_and_splits(real_data):
     assert [image.path for image in outlined.split("trainval")] == [image.path for image in plain.split("trainval")]
     labels = [label for image in outlined.split("trainval") for label in image.labels]
     middles = [
-        (label.box, np.concatenate(label.outline).reshape(-1, 2).mean(axis=0)) for label in labels if label.outline
+        (label.box, np.concatenate(label.rings).reshape(-1, 2).mean(axis=0)) for label in labels if label.outline
     ]
     assert sum(x1 < x < x2 and y1 < y < y2 for (x1, y1, x2, y2), (x, y) in middles) > 0.99 * len(labels)
 

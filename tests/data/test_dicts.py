@@ -9,6 +9,7 @@ from rsd2.data.dicts import require_usable_labels, to_dicts
 from rsd2.data.summary import format_summary, summarize
 from rsd2.structures.detections import Detections
 from rsd2.structures.labels import Label, LabelledImage, box_label, point_label
+from rsd2.structures.upright import UprightBoxes
 from tests.evaluation.cases import scores_of
 from tests.helpers import write_files
 
@@ -27,7 +28,7 @@ def image_with(*labels, path=Path("a.png")):
 
 def test_an_ignored_region_excuses_detections_of_every_class():
     boxes = np.array([(110, 10, 130, 30), (150, 50, 170, 70), CAR.box, BUS.box])
-    detections = [Detections(boxes, np.array([0.9, 0.9, 0.5, 0.5]), np.array([0, 1, 0, 1]))]
+    detections = [Detections(UprightBoxes(boxes), np.array([0.9, 0.9, 0.5, 0.5]), np.array([0, 1, 0, 1]))]
     with_region = scores_of(to_dicts([image_with(CAR, BUS, REGION)], CLASSES), detections, CLASSES)
     without = scores_of(to_dicts([image_with(CAR, BUS)], CLASSES), detections, CLASSES)
     assert (with_region["voc_mAP"], without["voc_mAP"]) == (100, 50)

@@ -16,6 +16,7 @@ from rsd2.evaluation.comparison import Comparison
 from rsd2.io.labels.options import ReadOptions
 from rsd2.structures.detections import Detections
 from rsd2.structures.pyramid import Pyramid
+from rsd2.structures.upright import UprightBoxes
 from tests.helpers import write_files
 
 
@@ -140,7 +141,7 @@ def test_a_folder_cannot_count_twice(town):
 
 
 def test_a_config_holds_all_that_is_needed_to_read_them_again(town, port):
-    options = ReadOptions("voc", "cp1251", "kind", "area.gpkg", by_blocks=False)
+    options = ReadOptions("voc", "cp1251", "kind", "area.gpkg", split="images", labels="")
     folders = Folders([town, port], options, [["port:0", "1"]], ["car"], [["port:car", 8]])
     cfg = default_config()
     cfg.merge_from_list([word for pair in folders.settings().items() for word in pair])
@@ -159,9 +160,9 @@ def test_a_small_folder_gets_its_share_of_the_crops(tmp_path):
         assert drawn.count("s") == pytest.approx(300, abs=45)  # the roots of 4 classes and of 1
 
 
-def test_a_detection_of_an_unlabelled_class_is_no_false_alarm(town, port):
+def test_a_detection_of_an_unlabelled_class_is_no_false_positive(town, port):
     dataset = Folders([town, port]).read()
-    one_of_each = Detections(np.tile([40.0, 40, 50, 50], (3, 1)), np.full(3, 0.9), np.arange(3))
+    one_of_each = Detections(UprightBoxes(np.tile([40.0, 40, 50, 50], (3, 1))), np.full(3, 0.9), np.arange(3))
     comparison = Comparison.of(to_dicts(dataset.split("val"), dataset.classes), [one_of_each] * 2)
     kept = [[dataset.classes[number] for number in in_image.classes] for in_image in comparison.detections]
     assert kept == [["0", "car"], ["0", "ship"]]
@@ -170,6 +171,6 @@ def test_a_detection_of_an_unlabelled_class_is_no_false_alarm(town, port):
 def test_nor_is_one_too_small_to_have_a_label(town):
     dataset = Folders([town], labelled_from=[("car", 10)]).read()
     boxes = np.array([[40.0, 40, 49, 49], [40, 40, 50, 50], [40, 40, 49, 49]])
-    found = Detections(boxes, np.array([0.9, 0.8, 0.7]), np.array([1, 1, 0]))
+    found = Detections(UprightBoxes(boxes), np.array([0.9, 0.8, 0.7]), np.array([1, 1, 0]))
     (kept,) = Comparison.of(to_dicts(dataset.split("val"), dataset.classes), [found]).detections
     assert kept.scores.tolist() == [0.8, 0.7]

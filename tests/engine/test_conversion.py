@@ -21,6 +21,7 @@ from rsd2.io.rasters.raster import Raster
 from rsd2.io.writers.output import Output
 from rsd2.io.writers.record import ImageDetections
 from rsd2.structures.detections import Detections
+from rsd2.structures.upright import UprightBoxes
 from tests.helpers import rows_of, write_files, write_raster
 
 UTM = "EPSG:32633"
@@ -144,7 +145,7 @@ def test_what_is_not_kept_is_reported(tmp_path, name, caplog):
     def facts(dataset):
         labels = [label for _, label in objects(dataset)]
         return {
-            "outlines": sum(bool(label.outline and not label.corners) for label in labels),
+            "outlines": sum(bool(label.has_outline and not label.corners) for label in labels),
             "points": sum(label.kind == "point" for label in labels),
             "crowds": sum(label.crowd for label in labels),
             "difficult objects": sum(label.difficult for label in labels),
@@ -204,7 +205,7 @@ def test_a_geopackage_keeps_the_users_layers(tmp_path):
 def test_detections_become_labels_wherever_they_were_saved(tmp_path, suffix, caplog):
     data = make_data(tmp_path / "data", [BOX])
     saved = tmp_path / "far" / "away" / f"found{suffix}"
-    detections = Detections(np.array([[50.0, 20, 70, 40]]), np.array([0.9]), np.array([0]))
+    detections = Detections(UprightBoxes(np.array([[50.0, 20, 70, 40]])), np.array([0.9]), np.array([0]))
     with Raster(data / "a.tif") as raster:
         saved.parent.mkdir(parents=True)
         Output(saved).write([ImageDetections(str(raster.path), raster.georeference, ["car"], detections)])
@@ -214,7 +215,7 @@ def test_detections_become_labels_wherever_they_were_saved(tmp_path, suffix, cap
     assert (image, label.name, label.box) == ("a.tif", "car", pytest.approx((50, 20, 70, 40), abs=0.01))
     (data / "truth.json").unlink()
     with pytest.raises(rsd2.Rsd2Error, match="no labels"):
-        rsd2.inspect(data)
+        read_dataset(data)
 
 
 def test_on_the_date_line(tmp_path):

@@ -3,6 +3,7 @@ import pytest
 from rasterio import Affine
 
 import rsd2
+from rsd2.config.overrides import Draft
 from rsd2.data.dataset import read_dataset
 from rsd2.data.dicts import to_dicts
 from rsd2.data.sampling.crops import CropSampler
@@ -26,7 +27,7 @@ def survey(folder, sizes):
 def test_training_sees_an_object_at_one_size_in_images_of_any_resolution(tmp_path):
     dataset = survey(tmp_path, [(0.5, 0.5), (0.125, 0.125), (1, 1), (0.25, 2), (0.5, 0.5)])
     cfg = rsd2.load_config("Fusion/tuned.yaml", ["INPUT.SAMPLER.SCALE_JITTER", 1, "INPUT.SAMPLER.COLOR_JITTER", 0])
-    fit_to_data(cfg, dataset, [])
+    fit_to_data(Draft(cfg, []), dataset)
     assert (cfg.INPUT.PIXEL_SIZE, cfg.INPUT.SCALE, cfg.MODEL.FUSION.ANCHORS) == (0.5, 1, [[40, 40]] * 2)
 
     sampler, seen = CropSampler(cfg, to_dicts(dataset.split("train"), dataset.classes)), set()

@@ -121,9 +121,9 @@ def test_a_model_of_the_release_keeps_the_split_that_it_had(tmp_path):
     for path in Path("run").glob("model_*.pth"):
         content = torch.load(path)
         del content["rsd2"]["trained_on"]
-        content["rsd2"]["config"] = content["rsd2"]["config"].replace("  BANDS_BY_NAME: true\n", "")
+        content["rsd2"]["format_version"] = 2
         torch.save(content, path)
-    val = read_dataset("data", ReadOptions(version=1)).splits["val"]
+    val = read_dataset("data", ReadOptions(split="names")).splits["val"]
     assert {image.path for image in val} != {image.path for image in read_dataset("data").splits["val"]}
     for image in val:
         image.path.with_suffix(".txt").write_text("".join(f"car {x} 5 {x + 8} 15\n" for x in range(0, 50, 10)))

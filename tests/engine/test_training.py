@@ -192,7 +192,7 @@ def test_a_set_with_no_objects_at_all_trains(synthetic, tmp_path):
         (["SOLVER.STAGES", [{}, {"FREEZE": ["neck"]}]], "cannot freeze .*neck"),
         (["SOLVER.STAGES", [{"LENGTH": 3}]], "LENGTH"),
         (["SOLVER.OPTIMIZER", "Lion"], "Lion"),
-        (["MODEL.BACKBONE.WEIGHTS", "efficientnet-lite0"], "efficientnet-lite0.*is .* but body"),
+        (["MODEL.BACKBONE.WEIGHTS", "efficientnet-lite0"], "efficientnet_lite0.*is .* but body"),
         (["MODEL.WEIGHTS", "absent.pth"], "absent.pth: no such file"),
         (["INPUT.BANDS", [1]], "INPUT.BANDS has 1 entries"),
     ],
@@ -318,7 +318,7 @@ def test_a_resumed_run_remembers_its_false_positives(synthetic, tmp_path, monkey
         )
         return weights(tmp_path / folder / "model_final.pth")
 
-    monkeypatch.setattr("rsd2.modeling.detector.model._LEAST_ALARM", 0)  # so young a model raises none
+    monkeypatch.setattr("rsd2.modeling.detector.hard_negatives._LEAST_OBJECTNESS", 0)  # so young a model raises none
     unbroken = run_in("run")
     (tmp_path / "run/last_checkpoint").write_text("model_0000003.pth")
     assert_close(run_in("run", resume=True), unbroken, rtol=0, atol=0)

@@ -4,6 +4,7 @@ from rsd2.evaluation.comparison import Comparison
 from rsd2.evaluation.scores import score_detections
 from rsd2.structures.detections import Detections
 from rsd2.structures.radius import Radius
+from rsd2.structures.upright import UprightBoxes
 
 CLASSES = ["a", "b", "absent"]
 
@@ -22,7 +23,7 @@ def found(boxes, classes=None):
     """Scores fall in the order given."""
     count = len(boxes)
     classes = np.zeros(count, int) if classes is None else classes
-    return Detections(np.array(boxes, float).reshape(-1, 4), np.linspace(0.9, 0.1, count), classes)
+    return Detections(UprightBoxes(np.array(boxes, float).reshape(-1, 4)), np.linspace(0.9, 0.1, count), classes)
 
 
 def random_case(seed):
@@ -36,7 +37,7 @@ def random_case(seed):
         records.append(record(boxes, classes, iscrowd=[int(i == 11) for i in range(count)]))
         picks = random.integers(0, count, 2 * count) if count else np.zeros(0, int)
         guesses = np.vstack([boxes[picks] + random.uniform(-4.9, 4.9, (len(picks), 4)), [[0, 0, 30, 30]]])
-        detections.append(Detections(guesses, random.random(len(guesses)), np.append(classes[picks], 1)))
+        detections.append(Detections(UprightBoxes(guesses), random.random(len(guesses)), np.append(classes[picks], 1)))
     return records, detections
 
 

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
@@ -41,7 +42,7 @@ def test_each_kind_of_mistake_is_counted_once():
 @given(st.integers(0, 1000))
 def test_no_threshold_beats_the_best_and_the_mistakes_agree_with_it(seed):
     records, detections = random_case(seed)
-    detections = [one._replace(scores=one.scores.round(1)) for one in detections]  # with ties
+    detections = [replace(one, scores=one.scores.round(1)) for one in detections]  # with ties
     truths, best = [*map(Truth.from_record, records)], scores_of(records, detections, CLASSES)["best_threshold"]
 
     def f1(threshold):

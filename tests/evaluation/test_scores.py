@@ -8,6 +8,7 @@ from pycocotools.cocoeval import COCOeval
 from rsd2.evaluation.matching import touching
 from rsd2.evaluation.scores import format_scores
 from rsd2.structures.detections import Detections
+from rsd2.structures.upright import UprightBoxes
 from tests.evaluation.cases import CLASSES, found, random_case, record, scores_of
 
 
@@ -26,7 +27,7 @@ def test_coco_scores_agree_in_a_crowded_scene_with_tied_scores_and_overlaps(seed
 
     truth = record(on_a_grid(200), iscrowd=(np.arange(200) % 70 == 0).astype(int).tolist())
     assert_agrees_with_pycocotools(
-        [truth], [Detections(on_a_grid(100), random.integers(1, 9, 100) / 10, np.zeros(100, int))]
+        [truth], [Detections(UprightBoxes(on_a_grid(100)), random.integers(1, 9, 100) / 10, np.zeros(100, int))]
     )
 
 
@@ -133,7 +134,7 @@ def test_detections_within_a_crowd_are_not_false_positives():
 
 def test_curves_and_the_tables_by_size_and_shape():
     small_tall, large_wide = (0, 0, 10, 20), (100, 100, 300, 150)
-    detections = found([(400, 400, 500, 500), (0, 0, 10, 14.5)])  # a large false alarm, then IoU 0.725
+    detections = found([(400, 400, 500, 500), (0, 0, 10, 14.5)])  # a large false positive, then IoU 0.725
     scores = scores_of([record([small_tall, large_wide])], [detections], CLASSES)
     own = scores["per_class"]["a"]
     assert own["precision_by_recall"] == [50] * 51 + [0] * 50

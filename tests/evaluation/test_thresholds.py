@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -52,7 +54,7 @@ def test_too_little_to_go_on_gives_no_thresholds():
 def test_counts_are_at_each_classs_own_threshold():
     boxes = [(x, 0, x + 9, 9) for x in range(0, 120, 20)]
     truth = record(boxes[:4], [0, 0, 0, 1])
-    detections = found(boxes, np.array([0, 0, 0, 1, 1, 2]))._replace(scores=np.array([0.9, 0.5, 0.4, 0.3, 0.25, 0.9]))
+    detections = replace(found(boxes, np.array([0, 0, 0, 1, 1, 2])), scores=np.array([0.9, 0.5, 0.4, 0.3, 0.25, 0.9]))
     scores = scores_of([truth], [detections], CLASSES, [0.5, 0.2, 0.5])
     keys = "objects", "detections", "precision", "recall", "F1", "count_error"
     rows = [[counts[key] for key in keys] for counts in (*scores["per_class"].values(), scores)]

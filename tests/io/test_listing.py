@@ -7,6 +7,7 @@ from rasterio import Affine
 from rasterio.control import GroundControlPoint
 
 import rsd2
+from rsd2.data.dataset import read_dataset
 from rsd2.io.folder import ImageIndex
 from rsd2.io.listing import list_folder
 from rsd2.io.rasters.band_files import stack_as_vrt
@@ -141,5 +142,5 @@ def test_what_rsd2_wrote_is_neither_imagery_nor_labels(with_results, blobs, monk
 def test_detections_are_labels_only_when_named(with_results, suffix):
     (with_results / "a.txt").unlink()
     with pytest.raises(rsd2.Rsd2Error, match="labels"):
-        rsd2.inspect(with_results)
+        read_dataset(with_results)
     assert rsd2.inspect(with_results / f"found.{suffix}")["objects"] == 1

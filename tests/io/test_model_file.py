@@ -57,9 +57,11 @@ def keys_of(node, prefix=""):
 
 def test_every_key_that_looks_like_a_path_is_known_as_one():
     texts = [key for key, value in keys_of(config.default_config()) if isinstance(value, str) or value in ([], ())]
-    assert {key for key in texts if re.search(r"(WEIGHTS|PATHS?|FOLDER|AREA|DIR|URL|FILES?(_\w+)?)$", key)} == {
-        *config.PATH_KEYS
-    }
+    assert {
+        key
+        for key in texts
+        if "IOU_" not in key and re.search(r"(WEIGHTS|LABELS|PATHS?|FOLDER|AREA|DIR|URL|FILES?(_\w+)?)$", key)
+    } == {*config.PATH_KEYS}
 
 
 @pytest.mark.parametrize("path", ["named.pkl", "'named.pkl'", "detectron2://named.pkl"])

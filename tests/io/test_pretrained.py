@@ -41,7 +41,6 @@ def no_packages(monkeypatch):
         (RESNET, RESNET),
         (f"hf-hub:{RESNET}", RESNET),
         ("timm/resnet18", RESNET),
-        ("efficientnet-lite0", LITE0),
         ("timm/resnet18.pth", None),
         ("timm/../secret", None),
         ("stranger/resnet18", None),
@@ -52,10 +51,10 @@ def test_what_is_a_name(source, name):
 
 
 def test_the_hub_comes_before_a_package_and_a_warning_tells_of_the_package(hub, caplog):
-    assert len(read_pretrained("efficientnet-lite0")) > 200
+    assert len(read_pretrained("timm/tf_efficientnet_lite0.in1k")) > 200
     assert "a third party's copy is used" in caplog.text
     hub[LITE0] = ONE
-    assert read_pretrained("efficientnet-lite0").keys() == {"weight"}
+    assert read_pretrained("timm/tf_efficientnet_lite0.in1k").keys() == {"weight"}
 
 
 def test_offline_the_error_says_where_the_file_goes(hub):

@@ -65,7 +65,7 @@ def test_a_pickled_file_that_lacks_a_tensor_is_refused(resnet):
 def test_lite0_gives_unchanged_features_at_first_and_its_offsets_learn():
     plain, ours = (backbone("cpu", "MODEL.DEFORMABLE.STAGES", stages).bottom_up.eval() for stages in (0, 3))
     for network in (plain, ours):
-        load_backbone(network, "efficientnet-lite0")
+        load_backbone(network, "timm/tf_efficientnet_lite0.in1k")
     x = torch.randn(1, 3, 96, 75)
     assert_close(ours(x), plain(x), atol=1e-3, rtol=1e-3)
     ours(x)["s32"].square().sum().backward()
@@ -79,7 +79,7 @@ def test_adam_keeps_the_first_offsets_within_a_cell():
     network = model.backbone.bottom_up
     (optimizer,) = build_optimizers(cfg, model)
     largest = []
-    load_backbone(network, "efficientnet-lite0")
+    load_backbone(network, "timm/tf_efficientnet_lite0.in1k")
     for group in optimizer.param_groups:
         group["lr"] *= group["lr_factor"]
     layer = network.get_submodule(deformable_names(network)[0])

@@ -127,7 +127,8 @@ def test_the_detector_gets_each_crop_and_its_labels_at_its_own_size(geometry):
         item = sample(box.tolist(), size=(side, side)) | {"level": level, "detector_side": 96}
         if geometry == "oriented":
             item["instances"].gt_boxes = RotatedBoxes(F.pad(box, (0, 1), value=30))
-        item["ignore_boxes"] = item["closer_boxes"] = Boxes(box)
+        item["ignore_boxes"] = item["visible_boxes"] = Boxes(box)
+        item["visible_sides"] = torch.ones(1)
         batch.append(item | ({"hr_image": torch.rand(3, 4 * side, 4 * side)} if level < 2 else {}))
     given = []
     model.detector.register_forward_pre_hook(lambda _, arguments: given.extend(arguments[0]))
@@ -137,7 +138,7 @@ def test_the_detector_gets_each_crop_and_its_labels_at_its_own_size(geometry):
         assert item["instances"].gt_boxes.tensor[0].tolist() == pytest.approx(
             [24, 24, 72, 48, 30][: 4 + (geometry == "oriented")]
         )
-        assert item["closer_boxes"].tensor.tolist() == item["ignore_boxes"].tensor.tolist() == [[24, 24, 72, 48]]
+        assert item["visible_boxes"].tensor.tolist() == item["ignore_boxes"].tensor.tolist() == [[24, 24, 72, 48]]
     assert_close(given[2]["image"], batch[2]["image"])
     # An untrained map of where to look raises an alarm at level 1, which the sampler needs in the crop's own pixels.
     (inner,), (outer,) = (

@@ -28,7 +28,11 @@ def sure_of_class_1(name, *opts):
 
 def crop(boxes=(), **keys):
     nothing = Boxes(torch.zeros(0, 4))
-    return sample(boxes) | {"level": 1, "ignore_boxes": nothing, "closer_boxes": nothing} | keys
+    return (
+        sample(boxes)
+        | {"level": 1, "ignore_boxes": nothing, "visible_boxes": nothing, "visible_sides": torch.zeros(0)}
+        | keys
+    )
 
 
 def at_any_size(*classes):
@@ -50,14 +54,14 @@ def test_a_class_counts_as_labelled_from_its_side_up():
 
 
 @pytest.mark.parametrize("name", RECIPES)
-def test_a_false_alarm_is_excused_only_if_its_box_is_too_small_to_have_a_label(name):
+def test_a_false_positive_is_excused_only_if_its_box_is_too_small_to_have_a_label(name):
     model = sure_of_class_1(name)
     fully, large, small = (model([crop(unlabelled_classes={1: side})] * 2)["loss_conf"] for side in (0, 2, 2000))
     assert large == fully > 1 and small < 1e-4
 
 
 @pytest.mark.parametrize("name", RECIPES)
-def test_only_an_object_of_a_labelled_class_is_a_false_alarm(name):
+def test_only_an_object_of_a_labelled_class_is_a_false_positive(name):
     model = sure_of_class_1(name)
     fully_labelled = model([crop()] * 2)
     assert fully_labelled["loss_conf"] > 1
@@ -68,7 +72,7 @@ def test_only_an_object_of_a_labelled_class_is_a_false_alarm(name):
 
 
 @pytest.mark.parametrize("name", RECIPES)
-def test_an_unlabelled_class_may_count_as_a_part_of_a_false_alarm(name):
+def test_an_unlabelled_class_may_count_as_a_part_of_a_false_positive(name):
     model = sure_of_class_1(name, "MODEL.FUSION.UNLABELLED_WEIGHT", 0.1)
     partly, fully = (model([crop(unlabelled_classes=at_any_size(number))] * 2)["loss_conf"] for number in (1, 2))
     assert_close(partly, 0.1 * fully)
@@ -76,7 +80,7 @@ def test_an_unlabelled_class_may_count_as_a_part_of_a_false_alarm(name):
 
 def test_labelled_objects_count_in_full_whatever_the_model_takes_them_for():
     model = sure_of_class_1("default")
-    small = {"closer_boxes": Boxes(torch.tensor([[0.0, 0, 64, 64]]))}
+    small = {"visible_boxes": Boxes(torch.tensor([[0.0, 0, 64, 64]])), "visible_sides": torch.zeros(1)}
     crops = (crop([[10.0, 10, 40, 40]], **small, unlabelled_classes=ids) for ids in (at_any_size(1), {}))
     partly, fully = (model([item] * 2) for item in crops)
     for name in ("loss_cls", "loss_loc", "loss_closer"):

@@ -3,9 +3,15 @@ from pathlib import Path
 import pytest
 
 import rsd2
+from rsd2.config.overrides import Draft
 from rsd2.data.dataset import Dataset
 from rsd2.recipe.fitting import fit_to_data
 from rsd2.structures.labels import Label, LabelledImage
+
+
+@pytest.fixture(autouse=True)
+def three_bands(monkeypatch):
+    monkeypatch.setattr("rsd2.recipe.fitting._channels", lambda images: 3)  # these images have no files
 
 
 def fitted(sides, *opts, config="Fusion/tuned.yaml", image_side=1000):
@@ -13,7 +19,7 @@ def fitted(sides, *opts, config="Fusion/tuned.yaml", image_side=1000):
     labels = [Label(str(side), (0, 0, side, side)) for side in [sides[0]] * 8 + sides]
     image = LabelledImage(Path("a.png"), image_side, image_side, labels, {"train"})
     cfg = rsd2.load_config(config, opts)
-    fit_to_data(cfg, Dataset(Path(), "coco", [*map(str, sides)], [image], []), ["MODEL.PIXEL_MEAN", *opts[::2]])
+    fit_to_data(Draft(cfg, opts[::2]), Dataset(Path(), "coco", [*map(str, sides)], [image], []))
     return cfg.INPUT.SCALE, cfg.INPUT.SAMPLER.SIZE, cfg.SOLVER.IMS_PER_BATCH
 
 
@@ -51,7 +57,7 @@ def pyramid(labels, *opts):
     image = LabelledImage(Path("a.png"), 5000, 5000, labels, {"train"})
     cfg = rsd2.load_config("CoarseToFine/cpu.yaml", opts)
     classes = sorted({label.name for label in labels})
-    fit_to_data(cfg, Dataset(Path(), "coco", classes, [image], []), ["MODEL.PIXEL_MEAN", *opts[::2]])
+    fit_to_data(Draft(cfg, opts[::2]), Dataset(Path(), "coco", classes, [image], []))
     return cfg
 
 

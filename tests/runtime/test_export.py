@@ -120,7 +120,7 @@ def test_predict_exports_once_and_agrees_with_pytorch(trained, synthetic, tmp_pa
     assert not list(tmp_path.iterdir()) and len(plain.found.scores)
     rsd2.predict(image, model=trained)
     monkeypatch.setattr(runtime, "trace_graph", None)
-    monkeypatch.setattr(type(ModelFile(trained).build().module), "predict", None)
+    monkeypatch.setattr(type(ModelFile(trained).build().module.network), "forward", None)
     (quick,) = rsd2.predict(image, model=trained)
     assert_close(quick.found, plain.found, atol=1e-2, rtol=0)
 

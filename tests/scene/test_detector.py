@@ -1,4 +1,5 @@
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from rsd2.scene.tiles import reading
 from rsd2.scene.tiles.merging import merge_tiles
 from rsd2.scene.tiles.tiling import Tiling
 from rsd2.structures.detections import Detections
+from rsd2.structures.upright import UprightBoxes
 from tests.helpers import write_raster
 from tests.scene.stand_in import paint, stand_in
 
@@ -60,14 +62,16 @@ def test_an_object_on_a_seam_or_wider_than_the_overlap(tmp_path, box):
 
 def test_overlapping_neighbours_are_not_chained_and_keep_their_classes():
     row = np.array([[82, y, 98, y + 20] for y in range(10, 60, 4)], float)  # each overlaps the next by an IoU of 2/3
-    left = Detections(row, np.linspace(0.9, 0.8, len(row)), np.arange(len(row)) % 3)
-    merged = merge_tiles(Tiling(180, 100, 100, 20), [left, left._replace(boxes=row + 0.3, scores=left.scores - 0.01)])
+    left = Detections(UprightBoxes(row), np.linspace(0.9, 0.8, len(row)), np.arange(len(row)) % 3)
+    merged = merge_tiles(
+        Tiling(180, 100, 100, 20), [left, replace(left, shapes=UprightBoxes(row + 0.3), scores=left.scores - 0.01)]
+    )
     assert (merged.boxes == row).all() and (merged.classes == left.classes).all()
 
 
 def test_a_fragment_of_another_shape_gives_way_to_the_whole():
-    fragment = Detections(np.array([[92.0, 40, 99.5, 44]]), np.array([0.9]), np.array([1]))
-    whole = Detections(np.array([[90.0, 30, 120, 60]]), np.array([0.6]), np.array([0]))
+    fragment = Detections(UprightBoxes(np.array([[92.0, 40, 99.5, 44]])), np.array([0.9]), np.array([1]))
+    whole = Detections(UprightBoxes(np.array([[90.0, 30, 120, 60]])), np.array([0.6]), np.array([0]))
     assert merge_tiles(Tiling(180, 100, 100, 20), [fragment, whole]).boxes.tolist() == whole.boxes.tolist()
 
 

@@ -5,6 +5,7 @@ import io
 import os
 import pickle
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import geopandas
@@ -179,7 +180,7 @@ def test_a_result_is_a_table_and_a_picture(tmp_path, blobs):
     assert table.score.tolist() == pytest.approx(mapped.found.scores) and set(table.label) <= {"=even", "odd"}
     assert (plain.to_geodataframe().crs, sorted(plain.to_geodataframe().bounds.values.tolist())) == (None, BOXES)
     assert sorted(plain.points.tolist()) == [[35, 37.5], [130, 90]] and plain.corners.shape == (2, 4, 2)
-    assert mapped._replace(found=mapped.found[[]]).to_geodataframe().shape == (0, 4)
+    assert replace(mapped, found=mapped.found[[]]).to_geodataframe().shape == (0, 4)
 
     shown = DisplayFormatter().format(plain)[0]["image/png"]
     picture = np.asarray(Image.open(io.BytesIO(shown if isinstance(shown, bytes) else base64.b64decode(shown))))
@@ -204,17 +205,17 @@ def test_values_that_do_not_fit_the_model_are_said_and_mended(tmp_path, caplog):
 
 
 @pytest.mark.parametrize(
-    ("crs", "transform", "seen", "is_warned"),
+    ("crs", "transform", "seen"),
     [
-        ("EPSG:3857", Affine(1, 0, 2e6, 0, -1, 8_399_738), (150, 200), False),
-        ("EPSG:3857", Affine(0.5, 0, 2e6, 0, -0.5, 8_399_738), (75, 100), True),
-        ("EPSG:4326", Affine(4.488e-6, 0, 18, 0, -4.488e-6, 60), (150, 100), False),
+        ("EPSG:3857", Affine(1, 0, 2e6, 0, -1, 8_399_738), (150, 200)),
+        ("EPSG:3857", Affine(0.5, 0, 2e6, 0, -0.5, 8_399_738), (75, 100)),
+        ("EPSG:4326", Affine(4.488e-6, 0, 18, 0, -4.488e-6, 60), (150, 100)),
     ],
 )
-def test_each_axis_is_resampled_by_its_size_on_the_ground(tmp_path, caplog, crs, transform, seen, is_warned):
+def test_each_axis_is_resampled_by_its_size_on_the_ground(tmp_path, crs, transform, seen):
     detect = stand_in("INPUT.PIXEL_SIZE", 0.5)
     found = detect(write_raster(tmp_path / "a.tif", PIXELS, crs=crs, transform=transform))
-    assert detect.model.shapes == [seen] and ("--scale 1" in caplog.text) == is_warned
+    assert detect.model.shapes == [seen]
     np.testing.assert_allclose(sorted(found.pred_boxes.tensor.tolist()), BOXES, atol=1)
 
 

@@ -10,6 +10,7 @@ from rsd2.io.rasters.georeference import Georeference
 from rsd2.scene.sheets.margins import find_surroundings
 from rsd2.scene.sheets.merging import Sheet, merge_sheets
 from rsd2.structures.detections import Detections
+from rsd2.structures.upright import UprightBoxes
 from tests.helpers import UTM, rows_of, write_raster
 from tests.scene.stand_in import paint
 from tests.scene.test_detector import packed_boxes
@@ -105,7 +106,9 @@ def test_parked_cars_stay_apart_though_two_flights_disagree_by_some_pixels():
     place = Georeference(200, 200, rasterio.CRS.from_string(UTM["crs"]), UTM["transform"])
     row = np.array([[20.0 + 11 * number, 50, 30 + 11 * number, 70] for number in range(12)])
     surroundings = find_surroundings(["a", "b"], [place, place], [40, 40])
-    flights = [Detections(boxes, np.linspace(0.9, 0.5, 12), np.zeros(12, int)) for boxes in (row, row + 3)]
+    flights = [
+        Detections(UprightBoxes(boxes), np.linspace(0.9, 0.5, 12), np.zeros(12, int)) for boxes in (row, row + 3)
+    ]
     first, second = merge_sheets([Sheet(place, *sheet) for sheet in zip(surroundings, flights, strict=True)])
     assert surroundings[0].margins == (0, 0, 0, 0) and (first.boxes == row).all() and not len(second.boxes)
 

@@ -1,6 +1,7 @@
 """What every geometry must do, with shapely as the reference."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -105,9 +106,9 @@ def test_a_turned_upright_box_follows_its_ellipse():
 
 def test_detections_keep_their_shapes_and_check_their_lengths(shapes):
     detections = Detections(shapes, np.arange(60) / 60, np.arange(60))
-    for copy in (pickle.loads(pickle.dumps(detections)), detections._replace(classes=np.arange(60))):
+    for copy in (pickle.loads(pickle.dumps(detections)), replace(detections, classes=np.arange(60))):
         np.testing.assert_array_equal(copy.best_first().shapes.values, shapes.values[::-1])
     with pytest.raises(ValueError, match="60 shapes, 2 scores"):
         Detections(shapes, np.zeros(2), np.arange(60))
     with pytest.raises(ValueError, match="4 columns"):
-        Detections(np.zeros((1, 5)), np.zeros(1), np.zeros(1))
+        Detections(UprightBoxes(np.zeros((1, 5))), np.zeros(1), np.zeros(1))

@@ -16,7 +16,7 @@ from rsd2.errors import Rsd2Error
 from rsd2.io.cache import cached_path
 from rsd2.io.files import atomic_path
 from rsd2.io.rasters.raster import Raster, Window
-from rsd2.messages import progress_bar
+from rsd2.progress_bar import progress_bar
 from rsd2.structures.labels import Label, LabelledImage
 
 SIDE = 96

@@ -8,7 +8,7 @@ from rsd2.data.dataset import Dataset
 from rsd2.io.cache import cached_path
 from rsd2.io.files import atomic_path
 from rsd2.io.rasters.raster import Raster
-from rsd2.messages import progress_bar
+from rsd2.progress_bar import progress_bar
 from rsd2.structures.labels import LabelledImage
 
 _MULTIPLE = 4  # of the halved sides, so that a quarter of them is whole

@@ -1,4 +1,4 @@
-"""Where each training crop lies: near an object, at a recent false alarm, or anywhere."""
+"""Where each training crop lies: near an object, at a recent false positive, or anywhere."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -169,7 +169,7 @@ class Places:
         return int(np.random.choice(self.pyramid.levels_for(np.sqrt(sides.prod()))))
 
     def _level_of_background(self) -> int:
-        """A coarse crop covers more ground, and its false alarms then show the finest level what is worth seeing."""
+        """A coarse crop covers more ground, and its false positives then show the finest level what is worth seeing."""
         if self.pyramid.levels == 1:
             return 0
         if self.is_scouting:

@@ -8,7 +8,7 @@ import numpy as np
 
 from rsd2.errors import naming_errors
 from rsd2.io.rasters.raster import PixelSettings, Raster, Window
-from rsd2.messages import progress_bar
+from rsd2.progress_bar import progress_bar
 
 _STRIP_VALUES = 2**24
 _SMALL_VALUES = 2**24

@@ -16,7 +16,7 @@ from rsd2.io.cache import cached_path
 from rsd2.io.files import atomic_path
 from rsd2.io.folder import find_partner
 from rsd2.io.rasters.raster import PixelSettings, Raster
-from rsd2.messages import progress_bar
+from rsd2.progress_bar import progress_bar
 from rsd2.structures.upright import UprightBoxes
 
 _MOST_KEPT = 1024

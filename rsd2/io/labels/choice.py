@@ -28,20 +28,18 @@ class Choice(NamedTuple):
 
 
 def read_labels(folder: DataFolder, only: Path | None = None) -> Choice:
-    """Read the folder, or its one file or archive `only`, in the first format of `PRIORITY` that has any objects."""
+    """Read the folder, or its file or archive `only`, in the first format of `PRIORITY` with boxes, or else points."""
     listed = Reading(folder)
     found = _find(listed, only)
     listed.folder.problems = listed.problems
-    empty = None
+    choices = []
     for name in sorted(found, key=PRIORITY.index):
-        choice = _read(listed.folder, name, found)
-        if any(image.objects for image in choice.reading.images.values()):
+        choices.append(choice := _read(listed.folder, name, found))
+        if any(image.labels for image in choice.reading.images.values()):
             return choice
-        if not empty and (choice.reading.images or choice.files):
-            empty = choice
-    if empty is None:
+    if not (choices := [choice for choice in choices if choice.files]):
         raise NoLabelsError(next(iter(found.values()))[0], "is a study area, but no labels were found beside it")
-    return empty
+    return max(choices, key=lambda choice: any(image.points for image in choice.reading.images.values()))
 
 
 def _read(folder: DataFolder, name: str, found: dict[str, list[Path]]) -> Choice:
@@ -57,7 +55,7 @@ def _read(folder: DataFolder, name: str, found: dict[str, list[Path]]) -> Choice
     for other, files in labels.items():
         if other != name and files:
             message = f"its {other} labels are passed over for the {name} labels; --format {other} reads them instead"
-            reading.report(SEVERAL_FORMATS, message, files[0])
+            reading.report("ignored file" if other == "points" else SEVERAL_FORMATS, message, files[0])
     return Choice(name, labels[name], reading)
 
 

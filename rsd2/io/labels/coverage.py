@@ -12,7 +12,7 @@ from rsd2.io.area import read_area
 from rsd2.io.labels.previews import is_named_as_preview
 from rsd2.io.labels.reading import Reading
 from rsd2.io.rasters.raster import Raster
-from rsd2.messages import progress_bar
+from rsd2.progress_bar import progress_bar
 from rsd2.structures.labels import Label, LabelledImage
 
 PARTLY_LABELLED = "partly labelled"  # the kind of problem

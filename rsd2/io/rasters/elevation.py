@@ -7,7 +7,7 @@ from pathlib import Path
 from rsd2.errors import FileError
 from rsd2.io.rasters.footprints import Footprints, read_place
 from rsd2.io.rasters.raster import Raster
-from rsd2.messages import progress_bar
+from rsd2.progress_bar import progress_bar
 
 _NAME = re.compile(r"(?<![a-z])(n?d[est]m|dgm|chm|elevation|heights?|hillshade)(?![a-z])", re.IGNORECASE)
 _RADAR = re.compile(r"(?<![a-z])([hv]{2}|sar|sigma0|gamma0)(?![a-z])", re.IGNORECASE)

@@ -25,7 +25,7 @@ from rsd2.io.rasters.georeference import Georeference
 from rsd2.io.rasters.header import header_of
 from rsd2.io.rasters.sources import Image, LocalImage, Source, as_source
 from rsd2.io.rasters.stretch import Ground, Stretch, Survey, shared_limits
-from rsd2.messages import progress_bar
+from rsd2.progress_bar import progress_bar
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)

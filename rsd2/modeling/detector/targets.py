@@ -70,7 +70,7 @@ def labelled_share(
     """Return the probability (B, ...) that an object there would have a label, from the classes' logits (B, ..., K).
 
     A place with no label is background only so far. It has no gradient, or the model could escape the blame for
-    a false alarm by calling it one of the sample's "unlabelled_classes". Those may have labels from some size
+    a false positive by calling it one of the sample's "unlabelled_classes". Those may have labels from some size
     up, which the objects' `sides` (B, ...) are held against. Without these, all count as small.
     """
     shares = logits.new_ones(logits.shape[:-1], dtype=torch.float32)

@@ -13,7 +13,7 @@ from rsd2.io.rasters.footprints import Footprints
 from rsd2.io.rasters.georeference import Georeference
 from rsd2.io.rasters.raster import PixelSettings, Raster, Window
 from rsd2.io.rasters.sources import Image
-from rsd2.messages import progress_bar
+from rsd2.progress_bar import progress_bar
 
 _MOSTLY = 0.51  # chips at a stride of half their side are sheets
 _ALL = 0.99

@@ -37,14 +37,13 @@ def test_each_level_learns_its_own_objects_and_level_1_where_the_small_ones_are(
     assert len(fine) > 15 and len(coarse) > 15
     for crop in fine:  # the large object is background
         assert crop["instances"].gt_classes.tolist() == [0] and not len(crop["ignore_boxes"])
-        assert "closer_boxes" not in crop
     for crop in coarse:
         assert 0 not in crop["instances"].gt_classes
-        assert crop["closer_boxes"].area().max() <= 16 * 12 * (2 / 3) ** 2 + 0.01
-        assert len(crop["ignore_boxes"]) >= len(crop["closer_boxes"])
+        assert len(crop["visible_boxes"]) == len(crop["ignore_boxes"]) + len(crop["instances"])
+        assert crop["visible_sides"].min() == pytest.approx((16 * 12) ** 0.5 * 2 / 3)
 
 
-def test_a_false_alarm_brings_crops_of_its_place_ever_more_often(records):
+def test_a_false_positive_brings_crops_of_its_place_ever_more_often(records):
     crops = sampler(records, hard=0.8, background=1)
     seen = next(crop for crop in map(crops.__getitem__, range(999)) if (crop["image"][0] > 200).sum() > 8)
     y, x = np.argwhere(seen["image"][0].numpy() > 200).mean(axis=0) + 0.5

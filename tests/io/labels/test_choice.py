@@ -7,6 +7,7 @@ import pytest
 
 from rsd2 import Rsd2Error
 from rsd2.data.dataset import read_dataset
+from rsd2.io.labels.formats import FORMATS, PRIORITY
 from tests.helpers import contents, problem_kinds, write_files
 from tests.io.labels.test_formats import coco, read, voc
 from tests.io.labels.test_tools import CORNERS, IMAGE, ROTATED
@@ -133,11 +134,13 @@ def test_dialects_of_voc_in_different_splits_are_one_data_set(tmp_path):
     assert read(tmp_path, files).classes == ["bus", "car"]
 
 
-def test_the_format_that_is_passed_over_still_gives_splits_and_empty_images(tmp_path):
-    files = {"b.png": (9, 9), "b.xml": voc(size=(9, 9)), "a.json": coco([{"bbox": [10, 20, 40, 30]}])}
-    dataset = read(tmp_path, IMAGE | files | {"val.csv": "image,x1,y1,x2,y2\nb,,,,"})
-    assert contents(dataset) == CAR | {"b.png": []}
-    assert [image.splits for image in dataset.images] == [set(), {"val"}]
+def test_an_image_whose_labels_were_passed_over_is_no_background(tmp_path):
+    files = {"a.xml": voc(("car", 10, 20, 50, 50)), "b.png": (200, 100), "b.txt": "0 .5 .5 .1 .1"}
+    assert contents(read(tmp_path, IMAGE | files)) == CAR
+
+
+def test_every_format_has_a_priority():
+    assert sorted(PRIORITY) == sorted(FORMATS)
 
 
 def test_a_problem_in_xml_has_its_line(tmp_path):

@@ -85,17 +85,10 @@ def test_the_same_labels_in_two_formats_are_read_once(tmp_path, other):
     assert [problem.kind for problem in dataset.problems] == ["several formats"]
 
 
-@pytest.mark.parametrize(
-    "changed",
-    [
-        [Box(0, 10, 20, 40, 24)],
-        [Box(1, 10, 20, 40, 24), Box(1, 300, 160, 81, 40)],
-        [Box(0, 15, 20, 40, 24), Box(1, 300, 160, 81, 40)],
-    ],
-    ids=["one fewer", "another class", "moved"],
-)
-def test_labels_that_differ_between_formats_are_refused(tmp_path, changed):
-    files = WRITERS["yolo"](IMAGES) | WRITERS["voc"](IMAGES | {"scène 1": changed})
-    with pytest.raises(Rsd2Error, match=r"several formats: voc .* yolo .* differ. Choose one with --format"):
-        read(tmp_path, "yolo", IMAGES, files)
-    assert contents(read_dataset(tmp_path, ReadOptions("yolo"))) == expected("yolo", IMAGES)
+def test_of_two_formats_the_first_in_priority_is_read_and_the_other_named(tmp_path, caplog):
+    files = WRITERS["voc"](IMAGES) | WRITERS["yolo"](IMAGES | {"scène 1": [Box(0, 10, 20, 40, 24)]})
+    read(tmp_path, "voc", IMAGES, files)
+    dataset = read_dataset(tmp_path)
+    dataset.log_problems()
+    assert contents(dataset) == expected("voc", IMAGES) != contents(read_dataset(tmp_path, ReadOptions("yolo")))
+    assert "its yolo labels are passed over for the voc labels; --format yolo reads them" in caplog.text

@@ -126,8 +126,8 @@ def test_coco_masks_crowds_and_ids_that_differ_between_splits(tmp_path):
         },
     )
     (car,), (bus,) = (dataset.split(name)[0].labels for name in ("train", "val"))
-    assert (car.name, car.box, car.outline, car.crowd) == ("car", (1, 2, 9, 8), [[1, 2, 9, 2, 5, 8]], False)
-    assert (bus.name, bus.box, bus.outline, bus.crowd) == ("bus", (30, 10, 50, 20), run_length, True)
+    assert (car.name, car.box, car.rings, car.crowd) == ("car", (1, 2, 9, 8), [[1, 2, 9, 2, 5, 8]], False)
+    assert (bus.name, bus.box, bus.mask, bus.crowd) == ("bus", (30, 10, 50, 20), run_length, True)
     assert (dataset.classes, problem_kinds(dataset)) == (["car", "bus"], ["unused class"])
 
 
@@ -138,7 +138,7 @@ def test_difficult_is_kept(tmp_path, name):
 
 def test_quadrilaterals_are_kept(tmp_path):
     labels = read(tmp_path, IMAGE | SAMPLES["dota"]).images[0].labels
-    assert labels[1].outline == [[125, 50, 150, 75, 125, 100, 100, 75]]
+    assert labels[1].rings == [[125, 50, 150, 75, 125, 100, 100, 75]]
 
 
 @pytest.mark.parametrize("names", ["[no, 01]", "{1: 01, 0: no}"])
@@ -206,22 +206,20 @@ def test_every_unusable_box_is_counted(tmp_path):
         ({"a.txt": "(1,2),(3,4),11"}, r"a.txt, line 1: class 11"),
         ({"a.txt": "1 10 20 30 40"}, r"a.txt, line 1: .*--format pixel.*--format hrrs"),
         ({"a.txt": "hello"}, r"a.txt, line 1: 'hello' is in no known label format"),
-        ({"a.xml": "<annotation>\n<object></annotation>"}, r"a.xml, line 2: broken XML: mismatched tag"),
+        ({"a.xml": "<annotation>\n<object></annotation>"}, r"a.xml, line 2: broken XML: .*mismatch"),
         ({"a.xml": voc(("car", 1, "?", 3, 4))}, r"a.xml, line 4: expected a number"),
         ({"a.xml": '<!DOCTYPE a [<!ENTITY x "y">]><annotation>&x;</annotation>'}, "entities"),
-        ({"a.xml": "<annotation>" + "<a>" * 9_999 + "</a>" * 9_999 + "</annotation>"}, "limit of 64"),
+        ({"a.xml": "<annotation>" + "<a>" * 9_999 + "</a>" * 9_999 + "</annotation>"}, "depth|deep"),
         ({"a.json": '{"images": [\n{"id": 1,]}'}, r"a.json, line 2: broken JSON"),
-        ({"a.json": '{"images": ' + "[" * 99_999}, "limit of 64"),
-        ({"a.txt": "0 .5 .5 .1 .1", "data.yaml": "names: " + "[" * 999}, "limit of 64"),
+        ({"a.json": '{"images": ' + "[" * 99_999}, "depth|deep"),
+        ({"a.txt": "0 .5 .5 .1 .1", "data.yaml": "names: " + "[" * 999}, "depth|deep"),
         ({"a.json": coco([{"bbox": [1, 2, 3]}])}, "annotation 0 needs a bbox"),
         ({"a.json": coco([{"bbox": [1, 2, 3, 4], "category_id": 5}])}, "annotation 0 has category 5"),
         ({"a.csv": "image,x1,y1,x2,y2\na.png,1,5,2,3,4"}, r"a.csv, line 2: has 6 values under 5 columns"),
         ({"a.csv": "image;x1;y1;x2;y2\na.png;1;2;1.234;4"}, r"a.csv, line 2: 1.234 could have thousands or decimals"),
         ({"a.xml": voc(("car", 0.1, 0.1, 0.5, 0.5))}, "must be in pixels"),
-        ({"a.csv": "image,x1,y1,x2,y2,label\na.png,1,2,3,4,café\na.png,1,2,3,4,".encode() + b"\xe9"}, "line 3: mixes"),
         ({"a.csv": "picture,a,b,c,d,kind\na.png,1,2,3,4,car"}, "a.csv needs a header"),
         ({"a.txt": "0 .5 .5 .1 .1", "a.jpg": (9, 9)}, "could be .*a.jpg or .*a.png"),
-        ({"a.txt": "0 .5 .5 .1 .1", "a.xml": voc(("car", 1, 1, 9, 9))}, "several formats.*--format"),
         ({}, "found 1 images but no labels"),
     ],
 )

@@ -155,7 +155,7 @@ def test_images_that_are_labelled_as_empty_count_false_positives(tmp_path, files
     write_files(tmp_path / "data", files | {"../found.csv": "image,x1,y1,x2,y2,label,score\na.tif,5,5,25,25,car,0.9"})
     scores = rsd2.evaluate("data", detections="found.csv", report="report.html")
     assert [scores[key] for key in ("images", "objects", "detections", "voc_mAP")] == [1, 0, 1, None]
-    assert "every detection is a false alarm" in Path("report.html").read_text(encoding="utf-8")
+    assert "every detection is a false positive" in Path("report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(

@@ -62,7 +62,7 @@ def only_image(folder, files, **options):
 
 
 def painted(label):
-    return np.argwhere(mask.decode(label.outline)).tolist()
+    return np.argwhere(mask.decode(label.mask)).tolist()
 
 
 TURNED = {"x": 21.5, "y": 21, "width": 25, "height": 10, "rotation": DEGREES, "rectanglelabels": ["car"]}
@@ -223,7 +223,7 @@ def test_masks(tmp_path, files):
 )
 def test_grouped_polygons_are_one_object(tmp_path, files):
     (label,) = only_image(tmp_path, files).labels
-    assert (label.box, len(label.outline)) == ((1, 1, 30, 9), 2)
+    assert (label.box, len(label.rings)) == ((1, 1, 30, 9), 2)
 
 
 @pytest.mark.parametrize(

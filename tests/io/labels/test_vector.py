@@ -22,6 +22,7 @@ from rsd2.io.rasters.georeference import Georeference
 from rsd2.io.writers.output import Output
 from rsd2.io.writers.record import ImageDetections
 from rsd2.structures.detections import Detections
+from rsd2.structures.upright import UprightBoxes
 from tests.helpers import contents, problem_kinds, write_files, write_raster
 
 UTM = "EPSG:32633"
@@ -158,7 +159,7 @@ def test_each_kind_of_shape_in_each_format_at_any_path(tmp_path, name, suffix, s
     (image,) = dataset.images
     assert (dataset.format, dataset.classes) == (name, ["roof"])
     assert boxes(dataset)["scene.tif"][:3] == [(10, 20, 30, 50), (38.84, 35.67, 61.16, 54.33), (70, 70, 90, 90)]
-    assert [(label.is_rotated, len(label.outline)) for label in image.labels] == [(False, 1), (True, 1), (False, 2)]
+    assert [(label.is_rotated, len(label.rings)) for label in image.labels] == [(False, 1), (True, 1), (False, 2)]
     assert boxes(dataset)["scene.tif"][3:] == ([] if suffix == ".shp" else [(5, 6, 5, 6), (7, 8, 7, 8)])
 
 
@@ -239,7 +240,7 @@ def test_invalid_polygons_keep_their_bounds_and_broken_ones_are_reported(tmp_pat
 def test_detections_are_labels_only_when_named(tmp_path, name):
     raster(tmp_path / "scene.tif")
     save(tmp_path / "l.gpkg", [polygon((1, 1, 9, 9))])
-    detections = Detections(np.array([[20.0, 20, 40, 40]]), np.array([0.9]), np.array([0]))
+    detections = Detections(UprightBoxes(np.array([[20.0, 20, 40, 40]])), np.array([0.9]), np.array([0]))
     place = Georeference(100, 100, CRS.from_string(UTM), NORTH_UP)
     Output(tmp_path / name).write([ImageDetections("scene.tif", place, ["car"], detections)])
     assert read_dataset(tmp_path).classes == ["roof"]

@@ -22,13 +22,14 @@ from rsd2.io.writers import geopackage
 from rsd2.io.writers.output import Output
 from rsd2.io.writers.record import ImageDetections
 from rsd2.structures.detections import Detections
+from rsd2.structures.upright import UprightBoxes
 from tests.helpers import UTM, names_in, write_raster
 from tests.scene.stand_in import paint
 
 
 def write(path, count, layer="detections", systems=(UTM["crs"],), overwrite=False):
     boxes = np.arange(count)[:, None] * 20 + np.array([0.0, 0, 10, 10])
-    detections = Detections(boxes, np.full(count, 0.5), np.zeros(count, int))
+    detections = Detections(UprightBoxes(boxes), np.full(count, 0.5), np.zeros(count, int))
     places = [Georeference(99, 99, rasterio.CRS.from_user_input(crs), UTM["transform"]) for crs in systems]
     with (output := Output(path, layer, overwrite)).claimed():
         output.write([ImageDetections("a.tif", place, ["car"], detections) for place in places])

@@ -83,7 +83,9 @@ def test_objects_of_every_size_are_found_by_one_level_or_another():
 
 
 def test_the_closer_loss_is_cross_entropy_on_the_cells_that_small_objects_touch():
-    coarse = sample() | {"closer_boxes": sample([[4, 4, 17, 16], [10, 10, 12, 12]])["instances"].gt_boxes}
+    boxes = sample([[4, 4, 17, 16], [10, 10, 12, 12], [20, 20, 64, 64]])["instances"].gt_boxes  # the last is large
+    coarse = sample() | {"level": 1, "ignore_boxes": boxes[:0], "visible_boxes": boxes}
+    coarse["visible_sides"] = boxes.area().sqrt()
     losses = model().train()([coarse, sample([[4, 4, 40, 40]])])
     chance = 1 / (1 + math.exp(1.5))  # of an untrained model. Three columns of two rows are positive, of 8 by 8
     entropy = -6 * math.log(chance) - 58 * math.log(1 - chance)
@@ -98,7 +100,9 @@ def test_false_positives_are_the_likeliest_cells_away_from_labels():
     maps[0][0, 4, 7, 7] = 0
     closer = torch.full((3, 1, 8, 8), -9.0)
     closer[:, 0, 3, 5] = 0
-    detector._maps = lambda images: (maps, [], closer)
-    extras = {"ignore_boxes": sample()["instances"].gt_boxes}
+    detector.network.head.predict = lambda hidden: maps
+    detector.network.closer_predictor.forward = lambda hidden: closer
+    nothing = sample()["instances"].gt_boxes
+    extras = {"ignore_boxes": nothing, "visible_boxes": nothing, "visible_sides": torch.zeros(0)}
     detector([sample([[4, 4, 20, 20]]) | extras | {"level": level} for level in (0, 0, 1)])
     assert false_positives(detector) == [(0, 0, 20, 52), (2, 0, 44, 28)]

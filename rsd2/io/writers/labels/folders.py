@@ -19,7 +19,7 @@ from rsd2.io.rasters.sidecars import find_sidecar, world_file
 from rsd2.io.writers.dota import class_words, unique_names
 from rsd2.io.writers.geotiff import create_geotiff
 from rsd2.io.writers.labels.record import Labels, corners_of
-from rsd2.messages import progress_bar
+from rsd2.progress_bar import progress_bar
 from rsd2.structures.labels import Label, LabelledImage
 from rsd2.structures.oriented import OrientedBoxes
 

@@ -13,7 +13,7 @@ from rsd2.io.writers.geopackage import OutputLayers
 from rsd2.io.writers.labels.record import IGNORED, Labels
 from rsd2.io.writers.output import Output
 from rsd2.io.writers.record import placed
-from rsd2.messages import progress_bar
+from rsd2.progress_bar import progress_bar
 from rsd2.structures.labels import Label, LabelledImage
 
 FIELDS = ("label", "image_path", "difficult", "iscrowd")
