@@ -1,7 +1,7 @@
 """`--start-from shipped` beside ImageNet's weights, on two sets of the suite that the shipped model never saw.
 
 Each model is trained by `rsd2 train --minutes M` on a folder of so many labelled objects, and run over the whole test
-split. What is finished in the output folder is kept, so the same command carries on. docs/training-reference.md has the table.
+split. What is finished in the output folder is kept, so the same command carries on. docs/training.md has the table.
 """
 
 import argparse

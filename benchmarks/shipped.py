@@ -2,7 +2,7 @@
 
 scores    AP50 and the count on each set, from `predict` with no option but a low threshold where AP is scored
 imagery   AP50 on copies of the sets that are grey, JPEG-damaged or of another resolution
-speed     a scene's time, beside the model that rsd2 0.1 shipped
+speed     a scene's time
 """
 
 import argparse
@@ -24,7 +24,6 @@ import rsd2
 from rsd2.data.dataset import read_dataset
 
 DATA = Path(os.environ.get("DETECTRON2_DATASETS", "datasets"))
-FIRST_MODEL = Path(__file__).parents[1] / "projects/Fusion/nwpu.pth"
 LOW_THRESHOLD = 0.01
 SCENE_SIDE = 5000
 
@@ -151,14 +150,13 @@ def mosaic(paths: list[Path]) -> np.ndarray:
 
 
 def speed(sets: dict[str, Set], model: Path, split: str) -> Iterator[list[Any]]:
-    yield ["a scene of", "megapixels a second", "with nwpu.pth", "ratio"]
+    yield ["a scene of", "megapixels a second"]
     for name, data in sets.items():
         with tempfile.TemporaryDirectory() as folder:
             scene = write_scene(Path(folder, "scene.tif"), mosaic(images_of(data, split)), data.metres or 0.5)
             jobs = {"ours": partial(rsd2.predict, scene, model=model)}
-            jobs["first"] = partial(rsd2.predict, scene, model=FIRST_MODEL)
-            ours, first = (SCENE_SIDE**2 / 1e6 / seconds for seconds in median_seconds(jobs, rounds=1).values())
-        yield [name, ours, first, ours / first]
+            (seconds,) = median_seconds(jobs, rounds=1).values()
+        yield [name, SCENE_SIDE**2 / 1e6 / seconds]
 
 
 def main() -> None:

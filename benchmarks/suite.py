@@ -1,4 +1,4 @@
-"""The default detector beside release 0.1, on the small-object suite under $DETECTRON2_DATASETS.
+"""Score the default detector beside the release, on the small-object suite under $DETECTRON2_DATASETS.
 
 Each is trained by `rsd2 train --minutes 10` with no other option, and run over the test split by `rsd2 predict`.
 What is finished in the output folder is kept, so the same command carries on. With SAHI installed (pip install sahi),
@@ -25,7 +25,7 @@ from rsd2.data.dataset import read_dataset
 from rsd2.io.files import write_text
 
 ROOT = Path(__file__).resolve().parent.parent
-RELEASE = "2d07dcf67bc06e9f4f3de463963743159a7f753c"
+RELEASE = "a6192ce5acd16e7cecda3e3ea265f6392c0c473c"  # it needs `pip install hotcoco`
 SUITE = ("cars", "tanks", "mixed", "ships", "vehicles")
 COUNTED = ("cars", "tanks", "ships", "vehicles")
 TIMED = ("cars", "tanks")

@@ -124,7 +124,7 @@ def train(
     """Train a detector on a folder of images and labels, as `rsd2 train` does. It prints its progress.
 
     Args:
-        data: the folder, or one label file; or a list of them, each of which answers only for its own classes.
+        data: the folder, or one label file; or a list of them, each labelled only for its own classes.
             `format`, `encoding`, `label_field`, `area` and `labels` are as in `inspect`.
         output: a folder for the model, the report and the logs.
         minutes: fit the number of steps to about this time. By default the config sets them.

@@ -23,7 +23,7 @@ _VERSION = "0.6+a59f0563"  # upstream's version at that commit
 
 
 def has_detectron2() -> bool:
-    """Whether Detectron2 can be imported."""
+    """Tell whether Detectron2 can be imported."""
     spec = importlib.util.find_spec("detectron2")
     # A clone of Detectron2 in the working folder looks like an empty namespace package.
     return spec is not None and spec.origin is not None

@@ -1,12 +1,13 @@
 """How every command starts and ends: warnings as plain lines, and no traceback for bad input."""
 
+import errno
 import io
 import logging
 import os
 import sys
 from collections.abc import Callable
 
-from rsd2.errors import Rsd2Error, naming_errors, printable
+from rsd2.errors import Rsd2Error, printable
 from rsd2.isolation import without_library_noise
 
 
@@ -18,12 +19,15 @@ def guarded(command: Callable[[], int | None]) -> int:
     try:
         with without_library_noise():
             status = command()
-        with naming_errors("standard output"):
-            sys.stdout.flush()
+        sys.stdout.flush()
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    except (Rsd2Error, OSError) as error:
+    except Rsd2Error as error:
+        print_error(error)
+        return 1
+    except OSError as error:  # the functions raise only Rsd2Error, so a full disk with no name is the command's print
+        error.filename = error.filename or ("standard output" if error.errno == errno.ENOSPC else None)
         print_error(error)
         return 1
     except KeyboardInterrupt:

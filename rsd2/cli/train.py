@@ -34,7 +34,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     again.add_argument(
         "--overwrite", action="store_true", help="replace the run in DIR, even if it is another, or changed"
     )
-    help_text = "more folders, each of which answers only for its own classes; then overrides of the config"
+    help_text = "more folders, each labelled only for its own classes; then overrides of the config"
     parser.add_argument("opts", nargs="*", default=[], metavar="DATA | KEY VALUE", help=help_text)
 
 

@@ -1,4 +1,4 @@
-"""Which config keys each Detectron2 has, so that a stored config passes between them."""
+"""List which config keys each Detectron2 has, so that a stored config passes between them."""
 
 from collections.abc import Iterator
 

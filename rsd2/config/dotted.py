@@ -6,7 +6,7 @@ from typing import Any
 
 
 def flatten(node: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """A config's values by dotted key."""
+    """Return a config's values by dotted key."""
     values: dict[str, Any] = {}
     for name, value in node.items():
         values |= flatten(value, f"{prefix}{name}.") if isinstance(value, Mapping) else {f"{prefix}{name}": value}
@@ -14,7 +14,7 @@ def flatten(node: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def locate(cfg: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
-    """The node that would hold a dotted key, and the key's last part."""
+    """Return the node that would hold a dotted key, and the key's last part."""
     *parents, name = key.split(".")
     node = cfg
     for parent in parents:

@@ -23,7 +23,7 @@ def add_keys(cfg: CfgNode) -> None:
     # Whether labels are read literally: `Car` and `car` are then two classes, and a study area beside them is not used.
     cfg.DATASETS.FOLDER.LITERAL = False
     cfg.DATASETS.FOLDER.LABELS = ""  # a label file that lies apart from the folder's images
-    # Further folders, which join it. Each answers only for its own classes (docs/data.md).
+    # Further folders, which join it. Each is labelled only for its own classes (docs/data.md).
     cfg.DATASETS.FOLDER.MORE_PATHS = ()
     # Pairs of [class, new name]. A class is given as NAME, or for one folder alone as FOLDER:NAME.
     cfg.DATASETS.FOLDER.RENAME = []
@@ -53,7 +53,7 @@ def add_keys(cfg: CfgNode) -> None:
     cfg.INPUT.POINT_SIDE = 0.0
 
     # CoarseToFineDetector sees an image at INPUT.SCALE, and at LEVELS - 1 coarser scales, each STEP times the last.
-    # A level answers for the objects whose side is within SIDES, in network pixels.
+    # A level detects the objects whose side is within SIDES, in network pixels.
     cfg.INPUT.PYRAMID = CfgNode({"LEVELS": 1, "STEP": 3, "SIDES": [28.0, 100.0]})
 
     # For super-resolution, labelled images are the high-resolution truth, and the model sees them reduced.
@@ -217,7 +217,7 @@ def add_keys(cfg: CfgNode) -> None:
     # With LR_SCHEDULER_NAME "WarmupPlateauLR", the rate falls by SOLVER.GAMMA when the mean training loss
     # of PATIENCE epochs in a row has set no record.
     cfg.SOLVER.PLATEAU = CfgNode({"EPOCH_STEPS": 100, "PATIENCE": 5})
-    # Stages, each a mapping with NAME, SHARE, FREEZE, LOSSES, LR_FACTOR, CROP_SIZE and LEVELS (docs/training-reference.md).
+    # Stages, each a mapping with NAME, SHARE, FREEZE, LOSSES, LR_FACTOR, CROP_SIZE and LEVELS.
     cfg.SOLVER.STAGES = []
 
     cfg.TEST.OVERLAP = 160  # between a scene's tiles, in network pixels

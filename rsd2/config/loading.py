@@ -61,7 +61,7 @@ def _add_keys_and_models(cfg: CfgNode) -> None:
 
 
 def default_config() -> CfgNode:
-    """The keys of every Detectron2 and of rsd2, each with its default."""
+    """Return the keys of every Detectron2 and of rsd2, each with its default."""
     cfg = get_cfg()
     add_lacking_keys(cfg)
     _add_keys_and_models(cfg)
@@ -102,7 +102,7 @@ def register_config_folder(cfg: CfgNode) -> None:
 
 
 def is_yaml(path: Path) -> bool:
-    """Whether a config is in a YAML file, and not in a model file."""
+    """Tell whether a config is in a YAML file, and not in a model file."""
     return path.suffix.lower() in (".yaml", ".yml")
 
 
@@ -115,7 +115,7 @@ class ConfigFile(NamedTuple):
 
     @classmethod
     def read(cls, path: Path) -> "ConfigFile":
-        """From a path, or the name of a packaged config."""
+        """Read a path, or the name of a packaged config."""
         if not is_yaml(path):
             raise FileError(path, "a config must be a YAML file; Detectron2's LazyConfigs, in Python, are not read")
         with config_errors(path):
@@ -129,7 +129,9 @@ class ConfigFile(NamedTuple):
         return self.get("RSD2_VERSION") is None
 
     def for_prediction(self) -> "ConfigFile":
-        """Less any unknown keys in the sections that only training reads, where users' scripts often add their own."""
+        """Leave out any unknown keys in the sections that only training reads, where users' scripts often add their
+        own.
+        """
         stored = CfgNode(parse_config(self.text))
         for key in flatten(stored).keys() - flatten(default_config()).keys():
             if key.startswith(("SOLVER.", "DATALOADER.", "DATASETS.")):
@@ -137,11 +139,11 @@ class ConfigFile(NamedTuple):
         return self._replace(text=stored.dump())
 
     def get(self, key: str) -> Any:
-        """The value that it or a _BASE_ file gives a dotted key, or None."""
+        """Return the value that it or a _BASE_ file gives a dotted key, or None."""
         return flatten(parse_config(self.text)).get(key)
 
     def config(self, opts: Sequence[Any] = ()) -> CfgNode:
-        """The whole config, with overrides as KEY, value, KEY, value..."""
+        """Return the whole config, with overrides as KEY, value, KEY, value..."""
         cfg = _merged(CfgNode(parse_config(self.text)), self.path)
         match_backbone_to_weights(Draft(cfg, self.own_keys))
         cfg = _finished(cfg, self.path, opts)
@@ -150,12 +152,12 @@ class ConfigFile(NamedTuple):
 
 
 def yaml_config(path: Path, opts: Sequence[Any] = ()) -> CfgNode:
-    """The config in a YAML file, which is trusted as a program would be. Registers no data set."""
+    """Return the config in a YAML file, which is trusted as a program would be. Registers no data set."""
     return ConfigFile.read(path).config(opts)
 
 
 def model_config(content: dict[str, Any], path: Path, opts: Sequence[Any] = (), *, labelled: bool = False) -> CfgNode:
-    """The config in `content`, which was read from the model file `path`, less its paths. Registers no data set.
+    """Return the config in `content`, which was read from the model file `path`, less its paths. Registers no data set.
 
     With `labelled`, the model is to be trained or scored, so a warning names each folder that this may need.
     """
@@ -180,7 +182,7 @@ def model_config(content: dict[str, Any], path: Path, opts: Sequence[Any] = (), 
 
 
 def open_config(path: Path, opts: Sequence[Any] = ()) -> tuple[CfgNode, dict[str, Any] | None]:
-    """A config to train or score with, from YAML or a model file; and MODEL.WEIGHTS' content, if that was read."""
+    """Return a config to train or score with, and the content of MODEL.WEIGHTS if that was read too."""
     if is_yaml(path):
         return yaml_config(path, opts), None
     content = read_model_file(path)
@@ -189,14 +191,14 @@ def open_config(path: Path, opts: Sequence[Any] = ()) -> tuple[CfgNode, dict[str
 
 
 def trained_config(content: dict[str, Any], path: Path) -> CfgNode:
-    """The config that the model in `content`, read from `path`, was trained with. Follow none of its paths."""
+    """Return the config that the model in `content`, read from `path`, was trained with. Follow none of its paths."""
     with config_errors(path):
         stored = parse_config(migrated(content, path)["rsd2"]["config"])
         return _merged(CfgNode(migrate_config(stored, path)), path)
 
 
 def find_config(path: Path) -> Path:
-    """The file itself, or else the packaged config of that name."""
+    """Return the file itself, or else the packaged config of that name."""
     package = Path(__file__).parents[1]
     name = Path(*path.parts[1:]) if path.parts[0] == "configs" else path
     for candidate in (path, package / "configs" / name, package.parent / "configs" / name):  # wheel, then checkout
@@ -206,7 +208,7 @@ def find_config(path: Path) -> Path:
 
 
 def _merged(stored: CfgNode, source: Path) -> CfgNode:
-    """The defaults, with a file's values over them."""
+    """Return the defaults, with a file's values over them."""
     cfg = default_config()
     with config_errors(source):
         # yacs reads text as a Python literal where it can, and would refuse a folder or a column called 2024.

@@ -1,4 +1,4 @@
-"""Keys that a config may have from a later Detectron2 than the installed one."""
+"""Handle the keys that a config may have from a later Detectron2 than the installed one."""
 
 from detectron2.config import CfgNode, get_cfg
 
@@ -19,7 +19,7 @@ def add_lacking_keys(cfg: CfgNode) -> None:
 
 
 def lacking_keys(cfg: CfgNode) -> list[str]:
-    """Those that `cfg` has."""
+    """Return those that `cfg` has."""
     installed = get_cfg()
     return [key for key in LATER_KEYS if _has(cfg, key) and not _has(installed, key)]
 

@@ -23,7 +23,7 @@ _ARITHMETIC = (
 
 
 def dump_config(cfg: CfgNode) -> str:
-    """The config, less those keys that an older Detectron2 lacks and that have their defaults."""
+    """Return the config, less those keys that an older Detectron2 lacks and that have their defaults."""
     cfg = cfg.clone()
     values = flatten(cfg)
     for key, default in flatten(get_cfg()).items():
@@ -33,7 +33,7 @@ def dump_config(cfg: CfgNode) -> str:
 
 
 def parse_config(text: str) -> dict[str, Any]:
-    """The values in plain YAML, which may come from a stranger."""
+    """Return the values in plain YAML, which may come from a stranger."""
     values = yaml.safe_load(text)
     pending = [values]
     for _ in range(_MOST_VALUES):
@@ -48,7 +48,7 @@ def parse_config(text: str) -> dict[str, Any]:
 
 
 def read_config_file(path: Path, *, with_bases: bool = True) -> CfgNode:
-    """The values in a YAML file, over those of its _BASE_ files."""
+    """Return the values in a YAML file, over those of its _BASE_ files."""
     if not with_bases:
         return CfgNode(yaml.safe_load(_PlainConfig._open_cfg(str(path))))
     return CfgNode(_PlainConfig.load_yaml_with_base(str(path), allow_unsafe=False))

@@ -1,4 +1,4 @@
-"""One or more folders as one data set, in which each folder answers only for its own classes."""
+"""One or more folders as one data set, in which each folder is labelled only for its own classes."""
 
 import functools
 import logging
@@ -188,7 +188,7 @@ def _as_part(dataset: Dataset, number: int, unlabelled: Mapping[str, float], spa
 
 
 def _is_called(folder: Path, text: str) -> bool:
-    """Whether `text` is the folder's path, or the end of it."""
+    """Tell whether `text` is the folder's path, or the end of it."""
     whole = Path(os.path.abspath(folder))
     given = Path(text).expanduser()
     return bool(text) and (Path(os.path.abspath(given)) == whole or whole.parts[-len(given.parts) :] == given.parts)

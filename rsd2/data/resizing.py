@@ -26,7 +26,7 @@ class Resizing(NamedTuple):
         return min(self.shortest, self.longest)
 
     def suits(self, width: float, height: float) -> bool:
-        """Whether an image of this size should go to the model whole."""
+        """Tell whether an image of this size should go to the model whole."""
         short, long = sorted((width, height))
         return short <= _MOST_SHRINKING * self.shortest and long <= _MOST_SHRINKING * self.longest
 

@@ -28,7 +28,7 @@ def objects_of(record: dict[str, Any], geometry: type[Geometry]) -> tuple[Geomet
 
 
 def has_outlines(records: Sequence[dict[str, Any]]) -> bool:
-    """Whether any object has more to it than an upright box."""
+    """Tell whether any object has more to it than an upright box."""
     annotations = (item for record in records for item in record.get("annotations", []) if not item.get("iscrowd"))
     return any(
         item.get("segmentation") or item.get("corners") or item["bbox_mode"] == XYWHA_ABS for item in annotations

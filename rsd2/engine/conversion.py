@@ -1,4 +1,4 @@
-"""From a user's labels, or rsd2's detections, to a file in another format. It needs no torch."""
+"""Convert a user's labels, or rsd2's detections, to a file in another format. It needs no torch."""
 
 import logging
 import os

@@ -46,7 +46,10 @@ class LabelledSplit(NamedTuple):
     def read(
         cls, path: Path, options: ReadOptions, name: str | None, rename: Mapping[str, str], radius: Radius | None = None
     ) -> "LabelledSplit":
-        """With no `name`, the folder's own test split, or else its val split, or else all of it."""
+        """Read the split.
+
+        With no `name`, it is the folder's own test split, or else its val split, or else all of it.
+        """
         dataset = read_dataset(path, options).renamed(rename)
         dataset.log_problems()
         default = next((given for given in ("test", "val") if given in dataset.given_splits), "all")
@@ -82,7 +85,7 @@ class LabelledSplit(NamedTuple):
 def score_file(
     split: LabelledSplit, path: Path, encoding: str | None, report_file: OutputFile | None
 ) -> dict[str, Any]:
-    """The scores of the detections in a file. Writes a report if it has a file."""
+    """Return the scores of the detections in a file. Writes a report if it has a file."""
     _protect_inputs(report_file, split, path)
     detections, names = read_detections(path, split.dataset, split.images, TextReader(encoding))
     _compare_classes(names, split.dataset.classes)
@@ -99,7 +102,7 @@ def score_model(
     config_file: Path | None = None,
     tile: int | None = None,
 ) -> dict[str, Any]:
-    """The scores of the model in a file. Writes a report if it has a file."""
+    """Return the scores of the model in a file. Writes a report if it has a file."""
     from rsd2.modeling.contract import thresholds_of
     from rsd2.runtime.model import ModelFile
     from rsd2.scene.detector import Detector, TileOptions

@@ -62,7 +62,7 @@ def _check_fit(loaded: dict[str, torch.Tensor], own: dict[str, torch.Tensor], so
 
 
 def _translate(name: str) -> str:
-    """Our name for a foreign tensor. One that has no place here keeps its own."""
+    """Return our name for a foreign tensor. One that has no place here keeps its own."""
     if match := re.fullmatch(r"netE\.(beginEdgeConv|maskConv)\.conv_layer(\d)\.(\w+)", name):
         return f"edges.{'stem' if match[1] == 'beginEdgeConv' else 'mask'}.{int(match[2]) - 1}.{match[3]}"
     if match := re.fullmatch(r"netE\.denseNet\.(HRconv|conv_last)\.(\w+)", name):

@@ -96,7 +96,7 @@ class Checkpoints(HookBase):
             logger.warning("%s. The model so far is %s; --resume carries on", done, trainer.folder / FINAL_MODEL)
 
     def state_dict(self) -> dict[str, Any]:
-        """The names of the checkpoints that are kept."""
+        """Return the names of the checkpoints that are kept."""
         return {"written": self._written}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -133,7 +133,7 @@ class Validation(HookBase):
         comm.synchronize()
 
     def state_dict(self) -> dict[str, Any]:
-        """The best score so far."""
+        """Return the best score so far."""
         return {"best": self.best}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -163,7 +163,7 @@ class WeightAveraging(HookBase):
                 now.copy_(mean)
 
     def state_dict(self) -> dict[str, Any]:
-        """The mean so far, and its number of steps."""
+        """Return the mean so far, and its number of steps."""
         return {"count": self._count, "mean": self._mean}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""What a model remembers of the imagery that it was trained on: its stretch, and the size of its pixels."""
+"""Measure what a model remembers of the imagery that it was trained on: its stretch, and the size of its pixels."""
 
 import logging
 import math
@@ -47,7 +47,7 @@ def describe_imagery(cfg: CfgNode, records: list[dict[str, Any]]) -> None:
 
 
 def _coarsest_pixel_sizes(records: list[dict[str, Any]], zooms: list[Zoom], class_count: int) -> list[float]:
-    """For each class, the pixel size at which its median box is `_FEWEST_PIXELS` across, in the model's pixels."""
+    """Return the pixel size at which each class's median box is `_FEWEST_PIXELS` across, in the model's pixels."""
     sides: list[list[float]] = [[] for _ in range(class_count)]
     for record, zoom in zip(records, zooms, strict=True):
         annotations = [item for item in record.get("annotations", []) if not item.get("iscrowd")]
@@ -57,14 +57,14 @@ def _coarsest_pixel_sizes(records: list[dict[str, Any]], zooms: list[Zoom], clas
 
 
 def typical_pixel_size(paths: Sequence[str | Path]) -> float:
-    """The median side of a pixel in metres, as one of the images has it. 0 if most of them do not tell."""
+    """Return the median side of a pixel in metres, as one of the images has it. 0 if most of them do not tell."""
     sizes = [read_pixel_size(path) for path in spread_sample(paths)]
     sides = [math.sqrt(math.prod(size)) for size in sizes if size]
     return statistics.median_low(sides) if 2 * len(sides) > len(sizes) else 0.0
 
 
 def as_resampled(images: Sequence[LabelledImage], pixel_size: float) -> list[LabelledImage]:
-    """The images' sizes and boxes as they are with pixels of `pixel_size` metres. With 0, as they are."""
+    """Return the images' sizes and boxes as they are with pixels of `pixel_size` metres. With 0, as they are."""
 
     def resample(image: LabelledImage) -> LabelledImage:
         x, y = training_zoom(image.path, pixel_size)
@@ -82,5 +82,5 @@ def as_resampled(images: Sequence[LabelledImage], pixel_size: float) -> list[Lab
 
 
 def spread_sample(items: Sequence[Item]) -> Sequence[Item]:
-    """Up to 64 of the items, evenly spread."""
+    """Return up to 64 of the items, evenly spread."""
     return items[:: len(items) // _MOST_SAMPLED + 1]

@@ -9,12 +9,12 @@ _STEP_RMS = 0.2  # about that of Adam's steps, so that the two can share a rate
 
 
 def suits_muon(name: str, parameter: torch.Tensor) -> bool:
-    """Whether it mixes hidden channels. Depthwise filters, first layers and outputs are better left to Adam."""
+    """Tell whether it mixes hidden channels. Depthwise filters, first layers and outputs are better left to Adam."""
     return parameter.ndim > 1 and min(parameter.shape[:2]) >= 16 and not any(p in name for p in ("pred", ".offset."))
 
 
 def orthogonalized(matrix: torch.Tensor) -> torch.Tensor:
-    """U @ V.T of the singular value decomposition, roughly, by Newton-Schulz iteration."""
+    """Return U @ V.T of the singular value decomposition, roughly, by Newton-Schulz iteration."""
     if matrix.shape[0] > matrix.shape[1]:
         return orthogonalized(matrix.T).T
     linear, cubic, quintic = _QUINTIC

@@ -1,4 +1,4 @@
-"""One run, from a config to a model and its scores."""
+"""Make one run, from a config to a model and its scores."""
 
 import logging
 import os
@@ -133,7 +133,7 @@ def evaluate(
 
 
 def weight_files(cfg: CfgNode) -> list[Path]:
-    """The files that a run starts from."""
+    """Return the files that a run starts from."""
     return [Path(source) for key in WEIGHT_KEYS if (source := value_of(cfg, key))]
 
 
@@ -218,7 +218,10 @@ def _check_classes(cfg: CfgNode, datasets: list[str]) -> None:
 
 
 def _take_objects(records: list[dict[str, Any]], most: int) -> list[dict[str, Any]]:
-    """Whole images until they hold `most` objects. The order is fixed, so a smaller set lies within a larger one."""
+    """Take whole images until they hold `most` objects.
+
+    The order is fixed, so a smaller set lies within a larger one.
+    """
     if not most:
         return records
     order = np.random.RandomState(0).permutation(len(records))

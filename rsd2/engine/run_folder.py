@@ -37,18 +37,18 @@ class RunFolder:
     _written: set[Path] = field(default_factory=set)
 
     def file(self, name: str | Path) -> OutputFile:
-        """One of its files."""
+        """Return one of its files."""
         return OutputFile(self.path / name, LOG if name in _LOGS else MARK, self.overwrite)
 
     def models(self) -> list[Path]:
-        """The files in it that have the name of a run's model or checkpoint."""
+        """Return the files in it that have the name of a run's model or checkpoint."""
         paths = sorted(self.path.glob("model_*.pth"))
         return [
             path for path in paths if path.name in (FINAL_MODEL, BEST_MODEL) or CHECKPOINT_NAME.fullmatch(path.name)
         ]
 
     def outputs(self, cfg: CfgNode | None = None, *, training: bool = True) -> list[Path]:
-        """The files that a run, or only its scoring, may replace or add to."""
+        """Return the files that a run, or only its scoring, may replace or add to."""
         datasets = (*cfg.DATASETS.VAL, *cfg.DATASETS.TEST) if cfg else ()
         names = [REPORT, "log.txt", *(f"inference/{name}/scores.json" for name in datasets)]
         names += [CONFIG, POINTER, "metrics.json", *(path.name for path in self.models())] if training else []
@@ -61,7 +61,7 @@ class RunFolder:
 
     @contextmanager
     def claimed(self, cfg: CfgNode, *, training: bool = True, resuming: bool = False) -> Iterator[None]:
-        """Around a run: check its files, and keep other runs out."""
+        """Wrap a run: check its files, and keep other runs out."""
         if not comm.is_main_process():
             yield
             return
@@ -108,12 +108,12 @@ class RunFolder:
             file.remove()
 
     def finished_by(self) -> str:
-        """The digest of the `rsd2 train` command that finished the run here, or ""."""
+        """Return the digest of the `rsd2 train` command that finished the run here, or ""."""
         record = read_record(self.path / FINAL_MODEL)
         return record.command if record else ""
 
     def last_checkpoint(self) -> Path | None:
-        """The newest checkpoint, if there is one. The pointer may not lead out of the folder."""
+        """Return the newest checkpoint, if there is one. The pointer may not lead out of the folder."""
         pointer = self.path / POINTER
         if not pointer.is_file():
             return None

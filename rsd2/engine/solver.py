@@ -19,7 +19,10 @@ _ADAM_OFFSET_FACTOR = 0.01
 
 
 def build_optimizers(cfg: CfgNode, model: torch.nn.Module) -> list[torch.optim.Optimizer]:
-    """The optimizers of the trainable parameters. A discriminator has its own, and so has what does not suit Muon."""
+    """Return the optimizers of the trainable parameters.
+
+    A discriminator has its own, and so has what does not suit Muon.
+    """
     kind = cfg.SOLVER.OPTIMIZER
     require_choice("SOLVER.OPTIMIZER", kind, ("SGD", "Adam", "AdamW", "Muon"))
     group_of = parameter_groups(model)
@@ -73,7 +76,7 @@ class LearningRate:
         self._restart()
 
     def at(self, step: int, stage: Stage) -> float:
-        """The rate of a step, counted from the start of the run, before each group's own factor."""
+        """Return the rate of a step, counted from the start of the run, before each group's own factor."""
         solver = self.solver
         done = step - stage.steps.start
         if solver.LR_SCHEDULER_NAME == "WarmupCosineLR":
@@ -102,7 +105,7 @@ class LearningRate:
                 state["stale"] = 0
 
     def state_dict(self) -> dict[str, Any]:
-        """What a resumed run needs for decay on plateau."""
+        """Return what a resumed run needs for decay on plateau."""
         return dict(self._plateau)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:

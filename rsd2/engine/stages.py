@@ -34,7 +34,7 @@ class Stage:
     levels: int = 0  # crops are of so many of the pyramid's finest levels. 0: of all
 
     def frozen_modules(self, model: torch.nn.Module) -> list[torch.nn.Module]:
-        """The modules that `freeze` names. A wrong name raises Rsd2Error."""
+        """Return the modules that `freeze` names. A wrong name raises Rsd2Error."""
         try:
             # A part that a setting has left out is None.
             return [model.get_submodule(name) for name in self.freeze if getattr(model, name, True) is not None]
@@ -52,7 +52,7 @@ class Stage:
             hold_norms(module)
 
     def select(self, losses: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
-        """Those of a model's `losses` that count in this stage."""
+        """Return those of a model's `losses` that count in this stage."""
         for name in self.losses:
             require_choice(f"a loss of stage {self.name}", name, losses)
         if not any(losses[name].requires_grad for name in self.losses or losses):

@@ -25,7 +25,7 @@ _FEWEST_IMAGES = 10
 
 
 def scores_folder(cfg: CfgNode, dataset: str) -> Path:
-    """Where a run keeps its scores.json for a data set."""
+    """Return where a run keeps its scores.json for a data set."""
     return Path(cfg.OUTPUT_DIR) / "inference" / dataset
 
 
@@ -37,7 +37,7 @@ def evaluate_model(
     share: float = 1.0,
     calibrate: bool = False,
 ) -> dict[str, float]:
-    """The scalar scores, on the main rank, for an evenly spread `share` of the images. The ranks divide them.
+    """Return the scalar scores, on the main rank, for an evenly spread `share` of the images. The ranks divide them.
 
     With `calibrate`, MODEL.THRESHOLDS are first chosen on these images.
     """
@@ -73,7 +73,7 @@ def evaluate_model(
 
 
 def evaluate_occlusion(cfg: CfgNode, model: torch.nn.Module, dataset: str) -> dict[str, float]:
-    """The occlusion benchmark's scores, as "haze-20/voc_mAP" and so on."""
+    """Return the occlusion benchmark's scores, as "haze-20/voc_mAP" and so on."""
     records, classes = load_registered(dataset)
     with inference_context(model):
         scores = score_occlusion(Detector(cfg, model, labelled=True), records, len(classes), cfg.TEST.OCCLUSION_LEVELS)

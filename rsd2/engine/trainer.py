@@ -129,7 +129,7 @@ class Trainer(TrainerBase):
         stage = self.stage
         if self._entered != stage.steps.start:
             self._enter(stage)
-        # A few crops have statistics of their own, which a model learns to lean on, and then lacks in prediction.
+        # A few crops have statistics of their own, which a model learns to rely on, and then lacks in prediction.
         if self.iter >= (1 - self.cfg.SOLVER.FIXED_NORM_SHARE) * self.max_iter:
             hold_norms(self.model)
         # Shadows, lean and a labeller's habits have a direction, which turned crops hide from the model.
@@ -166,7 +166,7 @@ class Trainer(TrainerBase):
         self.storage.put_scalars(lr=rate, stage=self.stages.index(stage), smoothing_hint=False)
 
     def state_dict(self) -> dict[str, Any]:
-        """All that a resumed run needs beside the weights. Every rank must call it."""
+        """Return all that a resumed run needs beside the weights. Every rank must call it."""
         on_gpu = self.device.type == "cuda"
         return {
             **super().state_dict(),

@@ -52,7 +52,10 @@ def load_initial_weights(model: torch.nn.Module, cfg: CfgNode, content: dict[str
 
 
 def read_weights(source: str) -> dict[str, Any] | None:
-    """The content of a file of weights. None for those of Detectron2's model zoo, which its own loader must read."""
+    """Return the content of a file of weights.
+
+    None for those of Detectron2's model zoo, which its own loader must read.
+    """
     if source.endswith(".pkl") or ("://" in source and not os.path.isfile(source)):
         return None
     return read_tensors(Path(source))
@@ -171,12 +174,12 @@ def _first_layer(tensors: Tensors) -> str:
 
 
 def _plain(name: str) -> str:
-    """A name without the wrappers of timm and torchvision. timm's also turns some dots into underscores."""
+    """Return a name without the wrappers of timm and torchvision. timm's also turns some dots into underscores."""
     return name.replace(".", "_").removeprefix("body_").removeprefix("features_")
 
 
 def _detectron2_resnet_name(name: str) -> str:
-    """From torchvision's name. Its weights need MODEL.RESNETS.STRIDE_IN_1X1 False."""
+    """Translate torchvision's name. Its weights need MODEL.RESNETS.STRIDE_IN_1X1 False."""
     name = re.sub(r"^layer(\d)", lambda match: f"res{int(match[1]) + 1}", re.sub(r"^(conv1|bn1)", r"stem.\1", name))
     return (
         re.sub(r"bn(\d)", r"conv\1.norm", name)

@@ -17,7 +17,7 @@ _SMOOTHING = 1  # choices either way. More would lean to high thresholds, since 
 def choose_thresholds(curves: Sequence[Curve]) -> list[float]:
     """For each class, the threshold with the least sum of misses, false positives, and objects too many or too few.
 
-    A class leans on what suits all classes together as if that were `FEWEST_OBJECTS` more objects of its own, so a
+    A class relies on what suits all classes together as if that were `FEWEST_OBJECTS` more objects of its own, so a
     rare class gets a sound threshold too. The list is empty if too few objects were found to tell.
     """
     counts = np.array([_hits_and_detections(curve, _CHOICES) for curve in curves])

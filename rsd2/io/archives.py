@@ -35,7 +35,7 @@ class Member(NamedTuple):
 
 
 def is_archive(path: Path) -> bool:
-    """Whether this is a file that rsd2 reads as a folder."""
+    """Tell whether this is a file that rsd2 reads as a folder."""
     return path.name.lower().endswith(_SUFFIXES) and path.is_file()
 
 

@@ -143,9 +143,9 @@ def _read_layers(file: Path, wanted: str) -> list[Layer]:
 
 def _study_areas_among(layer: Layer) -> np.ndarray:
     """The features of a class such as `study area`, where they share a layer with the labels, or else all."""
-    is_outline = np.array([names_a_study_area(str(name)) for name in layer.field(*CLASS_FIELDS) or ()], bool)
+    is_study_area = np.array([names_a_study_area(str(name)) for name in layer.field(*CLASS_FIELDS) or ()], bool)
     is_class = layer.field(*CLASS_FIELDS[: CLASS_FIELDS.index("name")]) is not None
-    return layer.shapes[is_outline] if is_class and is_outline.any() else layer.shapes
+    return layer.shapes[is_study_area] if is_class and is_study_area.any() else layer.shapes
 
 
 def _windows(place: Georeference, crs: CRS | None) -> list[np.ndarray]:

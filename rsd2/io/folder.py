@@ -45,7 +45,7 @@ def _raise(error: OSError) -> None:
 
 
 def is_image(path: Path) -> bool:
-    """Whether it is an image with pixels of its own. A VRT counts only once `list_folder` checks it."""
+    """Tell whether it is an image with pixels of its own. A VRT counts only once `list_folder` checks it."""
     return is_raster(path) and path.suffix.lower() != ".vrt"
 
 

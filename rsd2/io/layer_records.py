@@ -35,7 +35,7 @@ def read_layer_records(path: Path) -> dict[str, Record | None]:
 
 
 def has_tiles(path: Path) -> bool:
-    """Whether a GeoPackage holds a raster."""
+    """Tell whether a GeoPackage holds a raster."""
     with suppress(sqlite3.Error), closing(open_to_read(path)) as database:
         statement = "SELECT 1 FROM gpkg_contents WHERE data_type IN ('tiles', '2d-gridded-coverage')"
         return database.execute(statement).fetchone() is not None

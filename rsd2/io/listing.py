@@ -19,7 +19,7 @@ class Listing(NamedTuple):
 
 
 def is_folder(path: Path) -> bool:
-    """Whether `path` is a folder, an archive, or a folder within one."""
+    """Tell whether `path` is a folder, an archive, or a folder within one."""
     return is_archive(path) or local_file(path).is_dir()
 
 

@@ -58,7 +58,7 @@ class Record(NamedTuple):
         return json.dumps({"version": RECORD_VERSION, **self._asdict()})
 
     def matches(self, digest: str, part: str = "") -> bool:
-        """Whether rsd2 wrote this content."""
+        """Tell whether rsd2 wrote this content."""
         return digest in self.digests.get(part, ())
 
     @property

@@ -73,30 +73,30 @@ class Model(nn.Module):
 
     @classmethod
     def contract(cls, cfg: CfgNode) -> Contract:
-        """What the model that `cfg` describes gives and takes."""
+        """Return what the model that `cfg` describes gives and takes."""
         return Contract()
 
     def start_training(self) -> None:
         """Build the parts that only training needs."""
 
     def parameter_group(self, name: str) -> str:
-        """The group of the parameter of this name."""
+        """Return the group of the parameter of this name."""
         return _group_by_name(name)
 
     def pretrained_parts(self) -> PretrainedParts:
-        """The parts that can start from files of their own."""
+        """Return the parts that can start from files of their own."""
         return PretrainedParts(backbone=_backbone(self))
 
     def adapt_to_classes(self, stored: Tensors, stored_classes: Sequence[str], classes: Sequence[str]) -> Tensors:
-        """Replacements for those of the `stored` tensors that depend on the classes."""
+        """Return replacements for those of the `stored` tensors that depend on the classes."""
         return {}
 
     def onnx_metadata(self) -> dict[str, Any] | None:
-        """What a program needs to know beside the graph. None if the model cannot be exported."""
+        """Return what a program needs to know beside the graph. None if the model cannot be exported."""
         return None
 
     def onnx_outputs(self, images: torch.Tensor) -> Tensors:
-        """The graph's named outputs, for a batch (B, C, H, W) in [0, 255]."""
+        """Return the graph's named outputs, for a batch (B, C, H, W) in [0, 255]."""
         raise NotImplementedError
 
 
@@ -109,7 +109,10 @@ _DETECTRON2 = {
 
 
 def contract_of(cfg: CfgNode) -> Contract:
-    """The contract of the model that `cfg` describes. Nothing is built, and the model need not be registered yet."""
+    """Return the contract of the model that `cfg` describes.
+
+    Nothing is built, and the model need not be registered yet.
+    """
     name = cfg.MODEL.META_ARCHITECTURE
     architecture = META_ARCH_REGISTRY.get(name) if name in META_ARCH_REGISTRY else None
     if isinstance(architecture, type) and issubclass(architecture, Model):
@@ -121,12 +124,12 @@ def contract_of(cfg: CfgNode) -> Contract:
 
 
 def head_of(cfg: CfgNode) -> CfgNode:
-    """The section of `cfg` from which its model reads NUM_CLASSES and SCORE_THRESH_TEST."""
+    """Return the section of `cfg` from which its model reads NUM_CLASSES and SCORE_THRESH_TEST."""
     return cfg.MODEL[contract_of(cfg).head]
 
 
 def thresholds_of(cfg: CfgNode) -> list[float]:
-    """For each class, the score from which a detection counts."""
+    """Return, for each class, the score from which a detection counts."""
     count = len(cfg.MODEL.CLASS_NAMES) or cfg.MODEL.ROI_HEADS.NUM_CLASSES
     thresholds = list(cfg.MODEL.THRESHOLDS) or [contract_of(cfg).usual_threshold] * count
     if len(thresholds) != count or not all(isinstance(value, int | float) and 0 <= value <= 1 for value in thresholds):
@@ -163,12 +166,12 @@ def want_losses(model: nn.Module, names: tuple[str, ...]) -> None:
 
 
 def false_positives(model: nn.Module) -> Sequence[FalsePositive]:
-    """The worst of the last training step, for INPUT.SAMPLER.HARD. By default a model tells of none."""
+    """Return the worst of the last training step, for INPUT.SAMPLER.HARD. By default a model tells of none."""
     return model.false_positives if isinstance(model, Model) else ()
 
 
 def parameter_groups(model: nn.Module) -> Mapping[str, str]:
-    """The group of each parameter, by name: "backbone", "generator", "discriminator" or "head".
+    """Return the group of each parameter, by name: "backbone", "generator", "discriminator" or "head".
 
     A group has its own factor on the learning rate, and a discriminator has its own optimizer. By default a parameter
     belongs to the outermost module around it that has a group's name, and otherwise to "head".
@@ -178,14 +181,14 @@ def parameter_groups(model: nn.Module) -> Mapping[str, str]:
 
 
 def pretrained_parts(model: nn.Module) -> PretrainedParts:
-    """The parts of `model` that can start from files of their own. By default its `backbone`, less any neck."""
+    """Return the parts of `model` that can start from files of their own. By default its `backbone`, less any neck."""
     return model.pretrained_parts() if isinstance(model, Model) else PretrainedParts(backbone=_backbone(model))
 
 
 def adapt_to_classes(
     model: nn.Module, stored: Tensors, stored_classes: Sequence[str], classes: Sequence[str]
 ) -> Tensors:
-    """Replacements for tensors of a `stored` model of other classes, which fit `model` and keep what both share.
+    """Return replacements for tensors of a `stored` model of other classes, which fit `model` and keep what both share.
 
     By default there are none, so a predictor of another shape starts afresh.
     """
@@ -193,7 +196,7 @@ def adapt_to_classes(
 
 
 def onnx_metadata(model: nn.Module) -> dict[str, Any]:
-    """What goes beside the graph of `model.onnx_outputs`: "size_multiple", and a detector's settings.
+    """Return what goes beside the graph of `model.onnx_outputs`: "size_multiple", and a detector's settings.
 
     Raises:
         Rsd2Error: if the model cannot be exported.

@@ -62,7 +62,7 @@ class DenseDetector(Model):
         }
 
     def preprocess(self, inputs: list[dict[str, Any]], zoom: float = 1.0) -> ImageList:
-        """The images normalised and padded into one batch. Eval mode resizes them by `scale` times `zoom`."""
+        """Return the images normalised and padded into one batch. Eval mode resizes them by `scale` times `zoom`."""
         images = ImageList.from_tensors([self._prepare(item["image"], zoom) for item in inputs], self.size_divisibility)
         layout = torch.contiguous_format if self.runtime else torch.channels_last
         return ImageList(images.tensor.contiguous(memory_format=layout), images.image_sizes)
@@ -77,7 +77,7 @@ class DenseDetector(Model):
 
 
 def output_size(item: dict[str, Any]) -> tuple[int, int]:
-    """The height and width of the frame that a sample wants its results in: by default, its image's."""
+    """Return the height and width of the frame that a sample wants its results in: by default, its image's."""
     height, width = item["image"].shape[1:]
     return item.get("height", height), item.get("width", width)
 

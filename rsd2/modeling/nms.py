@@ -36,7 +36,7 @@ class Suppression:
 
     @classmethod
     def from_config(cls, cfg: CfgNode) -> "Suppression":
-        """From MODEL.NMS, the test thresholds of MODEL.ROI_HEADS, and the geometry that the model declares."""
+        """Build it from MODEL.NMS, the test thresholds of MODEL.ROI_HEADS, and the geometry that the model declares."""
         return cls(
             method=cfg.MODEL.NMS.METHOD,
             iou_threshold=cfg.MODEL.ROI_HEADS.NMS_THRESH_TEST,
@@ -90,7 +90,7 @@ class Suppression:
     def _support(
         self, shapes: torch.Tensor, scores: torch.Tensor, classes: torch.Tensor, kept: torch.Tensor, views: torch.Tensor
     ) -> torch.Tensor:
-        """For each kept candidate, the best score that another view gives its object, as a share of its own."""
+        """Return, for each kept candidate, the best score that another view gives its object, as a share of its own."""
         best = scores.new_zeros(len(kept))
         for places, voters, ious in _overlapping_voters(self.head, shapes, scores, classes, kept):
             confirms = (ious >= _SAME_OBJECT_IOU) & (views[voters] != views[kept[places], None])
@@ -100,7 +100,9 @@ class Suppression:
     def _vote(
         self, shapes: torch.Tensor, scores: torch.Tensor, classes: torch.Tensor, kept: torch.Tensor
     ) -> torch.Tensor:
-        """Each kept shape as the mean of its class's candidates that overlap it well (Gidaris and Komodakis 2015)."""
+        """Return each kept shape as the mean of its class's candidates that overlap it well (Gidaris and Komodakis
+        2015).
+        """
         result = shapes[kept]
         for places, voters, ious in _overlapping_voters(self.head, shapes, scores, classes, kept):
             votes = (ious >= self.vote_iou) * scores[voters].square()

@@ -12,7 +12,7 @@ _VECTOR_WIDTH = 16  # the kernel takes so many channels at a time
 
 
 def can_fuse(conv: nn.Conv2d) -> bool:
-    """Whether the kernel can run `conv`: depthwise, 3x3 or 5x5, with no bias or dilation."""
+    """Tell whether the kernel can run `conv`: depthwise, 3x3 or 5x5, with no bias or dilation."""
     depthwise = conv.groups == conv.in_channels == conv.out_channels and conv.groups % _VECTOR_WIDTH == 0
     plain = conv.bias is None and conv.dilation == (1, 1) and conv.padding_mode == "zeros"
     return depthwise and plain and conv.kernel_size in ((3, 3), (5, 5)) and conv.stride in ((1, 1), (2, 2))

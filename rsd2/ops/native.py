@@ -68,7 +68,7 @@ def describe(device_type: str) -> str:
 
 
 def is_loaded(device_type: str) -> bool:
-    """Whether a type of device has kernels."""
+    """Tell whether a type of device has kernels."""
     return not isinstance(_library(device_type), str)
 
 
@@ -79,7 +79,7 @@ def beside_kernels(*tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
 
 @torch.compiler.assume_constant_result
 def use_kernels(device_type: str) -> bool:
-    """Whether the device has kernels. If not, says so once."""
+    """Tell whether the device has kernels. If not, says so once."""
     if not is_loaded(device_type):
         _warn_once(device_type)
     return is_loaded(device_type)
@@ -92,7 +92,7 @@ def _warn_once(device_type: str) -> None:
 
 
 def runs_eagerly(x: torch.Tensor) -> bool:
-    """Whether the CPU-only kernels may take x. Tracers cannot see into them, so they get PyTorch's own layers."""
+    """Tell whether the CPU-only kernels may take x. Tracers cannot see into them, so they get PyTorch's own layers."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
     has_type = x.dtype in (torch.float32, torch.bfloat16)

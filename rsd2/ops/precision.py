@@ -4,7 +4,7 @@ import torch
 
 
 def has_bfloat16(device: torch.device) -> bool:
-    """Whether it is such a CPU. Any other would emulate bfloat16, which is slower than float32."""
+    """Tell whether it is such a CPU. Any other would emulate bfloat16, which is slower than float32."""
     return device.type == "cpu" and bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
 
 

@@ -1,4 +1,4 @@
-"""Anchors for a user's folder."""
+"""Fit anchors to a user's folder."""
 
 from pathlib import Path
 

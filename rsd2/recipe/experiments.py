@@ -58,7 +58,10 @@ def _expand(name: str, entry: dict[str, Any]) -> Iterator[tuple[str, Experiment]
 
 
 def _with_seeds(listed: dict[str, Experiment]) -> dict[str, dict[str, Experiment]]:
-    """Each experiment's runs, by name. A run starts from the models of its own seed, where a source has seeds."""
+    """Return each experiment's runs, by name.
+
+    A run starts from the models of its own seed, where a source has seeds.
+    """
 
     def run_of(name: str, seed: int) -> str:
         return f"{name}-seed{seed}" if name in listed and listed[name].seeds else name
@@ -78,7 +81,7 @@ def _with_seeds(listed: dict[str, Experiment]) -> dict[str, dict[str, Experiment
 
 
 def _cell(runs: Sequence[Mapping[str, Any]], key: str) -> str:
-    """One run's score, or the mean of several and their standard deviation."""
+    """Return one run's score, or the mean of several and their standard deviation."""
     values = [scores[key] for scores in runs if scores.get(key) is not None]
     form = _FORMATS.get(key.split("-")[0], ".1f")
     if len(values) < 2:
@@ -87,7 +90,7 @@ def _cell(runs: Sequence[Mapping[str, Any]], key: str) -> str:
 
 
 def _agree(stored: Any, current: Any, default: Any) -> bool:
-    """Whether two configs mean the same. A key that is newer than the stored one counts there as its default."""
+    """Tell whether two configs mean the same. A key that is newer than the stored one counts there as its default."""
     if not (isinstance(stored, dict) and isinstance(current, dict) and isinstance(default, dict)):
         return stored == current
     return all(_agree(stored.get(key, default[key]), value, default[key]) for key, value in current.items())
@@ -164,7 +167,7 @@ class Project:
         return {key: value for key, value in train_on_folder(job).items() if isinstance(value, int | float)}
 
     def result(self, name: str) -> dict[str, float] | None:
-        """The scores, if the experiment has finished with its present settings."""
+        """Return the scores, if the experiment has finished with its present settings."""
         return self._record(name).get("scores") if self._is_current(name) else None
 
     def table(self) -> str:
@@ -181,7 +184,9 @@ class Project:
         return tabulate(rows, ["", *results], "github", disable_numparse=True)
 
     def _results(self) -> dict[str, list[dict[str, float]]]:
-        """The scores of each experiment whose runs have all finished, its gains over its control, and the paper's."""
+        """Return the scores of each experiment whose runs have all finished, its gains over its control, and the
+        paper's.
+        """
         results = {}
         for name, runs in self.runs.items():
             if len(finished := [scores for run_name in runs if (scores := self.result(run_name))]) == len(runs):
@@ -211,13 +216,13 @@ class Project:
         return {key: self.output / source / "model_final.pth" for key, source in sources.items()}
 
     def _settings(self, name: str) -> list[dict[str, Any]]:
-        """Its config and its sources'. Parsed, since equal configs may be dumped with other YAML aliases."""
+        """Return its config and its sources'. Parsed, since equal configs may be dumped with other YAML aliases."""
         own = yaml.safe_load(self._config(name).dump())
         sources = self.experiments[name].sources.values()
         return [own, *(settings for source in sources for settings in self._settings(source))]
 
     def _is_current(self, name: str) -> bool:
-        """Whether what the experiment has stored was made with its present settings."""
+        """Tell whether what the experiment has stored was made with its present settings."""
         stored = [migrate_config(values, self.output / name) for values in self._record(name).get("settings", [])]
         current = self._settings(name)
         default = yaml.safe_load(default_config().dump())

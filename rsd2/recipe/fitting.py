@@ -39,7 +39,7 @@ _CLOSING_SECONDS = 10  # for the exports, the report and the trial of speed
 
 
 def anchors_for(images: Sequence[LabelledImage], scale: float, count: int) -> tuple[list[list[int]], float]:
-    """Anchors in network pixels, and their mean IoU, for the images as training would resample them."""
+    """Return anchors in network pixels, and their mean IoU, for the images as training would resample them."""
     return _anchors(as_resampled(images, typical_pixel_size([image.path for image in images])), scale, count)
 
 
@@ -140,14 +140,14 @@ def _median_side(sizes: np.ndarray) -> float:
 
 
 def _sizes(images: Sequence[LabelledImage], name: str | None = None) -> np.ndarray:
-    """Widths and heights (N, 2), of every class or of one."""
+    """Return widths and heights (N, 2), of every class or of one."""
     labels = (label for image in images for label in image.labels if not label.crowd and name in (None, label.name))
     boxes = np.array([label.box for label in labels]).reshape(-1, 4)
     return boxes[:, 2:] - boxes[:, :2]
 
 
 def _channels(images: Sequence[LabelledImage]) -> int:
-    """All the bands where a sample of the images agree, and otherwise three, which every image can give."""
+    """Return all the bands where a sample of the images agree, and otherwise three, which every image can give."""
     counts = set()
     for image in spread_sample(images):
         with Raster(image.path) as raster:

@@ -67,7 +67,7 @@ class Job:
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
-        """Around the command's work. An earlier run gives way only to the command that made it, once it is finished."""
+        """Wrap the command's work. An earlier run gives way only to the command that made it, once it is finished."""
         arguments = self.data.settings(), os.path.abspath(self.config), list(map(str, self.opts)), self.tuning
         command = digest(arguments, self.minutes, self.super_resolve)
         files = RunFolder(self.output)
@@ -167,7 +167,7 @@ def _note_data(draft: Draft, dataset: Dataset) -> None:
 
 
 def _inputs(cfg: CfgNode, config: Path, dataset: Dataset) -> Iterator[Path]:
-    """The recipe, the weights and the label files: a YOLO folder, for one, may have a config.yaml of its own."""
+    """Return the recipe, the weights and the label files: a YOLO folder, for one, may have a config.yaml of its own."""
     yield find_config(config) if is_yaml(config) else config
     yield from run.weight_files(cfg)
     yield from (file for part in dataset.parts for file in part.label_files)
@@ -182,7 +182,7 @@ def _log_choices(cfg: CfgNode, dataset: Dataset) -> None:
     for problem in {problem.kind: problem for part in dataset.parts for problem in part.split_problems()}.values():
         logger.warning("%s", problem)
     for part in dataset.parts if len(dataset.parts) > 1 else ():
-        logger.info("%s answers for %s", part.root, ", ".join(part.classes or dataset.classes))
+        logger.info("%s is labelled for %s", part.root, ", ".join(part.classes or dataset.classes))
     if len(dataset.images) == 1 and dataset.splits["val"]:
         counts = [len(dataset.splits[name][0].objects) for name in ("train", "val")]
         logger.info("The scene is split by blocks of ground: %d objects to train on, %d to validate on", *counts)
@@ -198,7 +198,7 @@ def _log_choices(cfg: CfgNode, dataset: Dataset) -> None:
 
 
 def _validation_scores(cfg: CfgNode, results: dict[str, dict[str, float]]) -> dict[str, Any]:
-    """The scalars of the first set that was scored, with its curves and tables."""
+    """Return the scalars of the first set that was scored, with its curves and tables."""
     if not results:
         return {}
     name, scalars = next(iter(results.items()))

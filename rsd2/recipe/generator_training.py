@@ -13,7 +13,7 @@ _PARTS = "detector", "generator"  # the folders of the runs that come before the
 
 
 def train_with_generator(job: Job) -> dict[str, Any]:
-    """As `train_on_folder`, after the runs that give what the user has not. They share the time evenly."""
+    """Do as `train_on_folder`, after the runs that give what the user has not. They share the time evenly."""
     given = job.given
     detector, generator, _ = folders = [*(job.output / part for part in _PARTS), job.output]
     has_generator = given.get("MODEL.SR.WEIGHTS") or given.get("MODEL.SR.NETWORK") in ("bicubic", "none")

@@ -87,11 +87,11 @@ def resize_crops(draft: Draft, size: int) -> None:
 
 
 def _scale_for(sides: np.ndarray) -> float:
-    """The scale at which one class's typical object is of a good size, and its small ones are not too small."""
+    """Return the scale at which one class's typical object is of a good size, and its small ones are not too small."""
     quartile, median = np.percentile(sides, (25, 50))
     return float(max(np.clip(median, *_MEDIAN_SIDES) / median, _LEAST_QUARTILE / quartile))
 
 
 def _shows_shape(label: Label) -> bool:
-    """Whether its outline is more than a copy of its box."""
+    """Tell whether its outline is more than a copy of its box."""
     return label.is_rotated or any(len(ring) > 10 for ring in label.rings)

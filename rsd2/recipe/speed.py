@@ -1,4 +1,4 @@
-"""How fast a model that has just been trained will map ground."""
+"""Measure how fast a model that has just been trained will map ground."""
 
 import time
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ _TILE = 1536  # pixels, so that one tile is soon done
 
 
 def expected_speed(model: Path, images: Sequence[LabelledImage]) -> str:
-    """A sentence on the speed of `predict`, timed on some of the images. It leaves the model's export cached."""
+    """Return a sentence on the speed of `predict`, timed on some of the images. It leaves the model's export cached."""
     detector = Setup(ModelFile(model), options=TileOptions(_TILE)).load()
     pixels = square_metres = 0.0
     started = time.perf_counter()

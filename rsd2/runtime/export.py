@@ -36,7 +36,7 @@ class _Graph(nn.Module):
 
 
 def trace_graph(model: nn.Module, outputs: Outputs, channels: int, metadata: dict[str, Any]) -> bytes:
-    """The graph of `outputs(model, images)`, for any batch and size."""
+    """Return the graph of `outputs(model, images)`, for any batch and size."""
     import onnx
 
     graph = _Graph(model, outputs).eval()

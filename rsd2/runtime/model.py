@@ -54,14 +54,17 @@ class ModelFile:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_last": {}}  # another process builds its own
 
-    def key(self, opts: Sequence[Any] = ()) -> str:
+    def __repr__(self) -> str:
+        return f"ModelFile({self._key()})"
+
+    def _key(self, opts: Sequence[Any] = ()) -> str:
         """Return a digest of all that makes the model."""
         return digest(self.digest, self.opts, tuple(opts), self.config and self.config.text)
 
     def for_prediction(self, score_threshold: float | None, opts: Sequence[Any], onnx: bool) -> LoadedModel:
         """Return a model that keeps what reaches `score_threshold`, or else its own thresholds."""
         opts = opts if score_threshold is None else (_SCORE_KEY, score_threshold, *opts)
-        key = digest(self.key(opts), onnx)
+        key = digest(self._key(opts), onnx)
         if (model := self._last.get(key)) is None:
             is_given = any(name.endswith(".SCORE_THRESH_TEST") for name in overrides_of((*self.opts, *opts)))
             model = self.build(opts, counting=not is_given)
@@ -103,7 +106,7 @@ class ModelFile:
 
     def _graph_key(self, opts: Sequence[Any]) -> str:
         """The score threshold acts outside the graph, so one export serves all."""
-        return self.key(to_opts({key: value for key, value in overrides_of(opts).items() if key != _SCORE_KEY}))
+        return self._key(to_opts({key: value for key, value in overrides_of(opts).items() if key != _SCORE_KEY}))
 
 
 def _build_own_model(cfg: CfgNode, content: dict[str, Any], path: Path) -> Any:

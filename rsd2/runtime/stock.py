@@ -30,7 +30,7 @@ _TRIAL_SIDE = 64
 
 
 def weights_for(config: ConfigFile, model: Path, opts: Sequence[Any]) -> Path:
-    """The `model` that the user named, or else the config's MODEL.WEIGHTS, which may have to be downloaded."""
+    """Return the `model` that the user named, or else the config's MODEL.WEIGHTS, which may have to be downloaded."""
     if model != SHIPPED_MODEL:
         return model
     if not (source := config.config(opts).MODEL.WEIGHTS):
@@ -45,7 +45,7 @@ def weights_for(config: ConfigFile, model: Path, opts: Sequence[Any]) -> Path:
 def separate_config(
     config: ConfigFile, content: dict[str, Any], path: Path, opts: Sequence[Any], labels: Sequence[str] = ()
 ) -> CfgNode:
-    """The config for the weights in `content`, which was read from `path`, with its classes named.
+    """Return the config for the weights in `content`, which was read from `path`, with its classes named.
 
     `labels` are the classes of the data that it is to be scored on, if any.
     """
@@ -83,7 +83,7 @@ def _class_names(cfg: CfgNode, labels: Sequence[str]) -> list[str]:
 
 
 def build_separate_model(cfg: CfgNode, config: ConfigFile, content: dict[str, Any], path: Path) -> Any:
-    """The model in eval mode. It is tried once, so that one that cannot run fails before any work."""
+    """Return the model in eval mode. It is tried once, so that one that cannot run fails before any work."""
     with building_from_config():
         model = build_model(cfg).eval()
     _load_exactly(model, state_dict_in(content), path, config.path)

@@ -12,7 +12,7 @@ from rsd2.scene.detector import Detector
 
 
 def score_chips(detector: Detector, records: Sequence[dict[str, Any]], classes: Sequence[str]) -> dict[str, float]:
-    """PSNR, SSIM and IoU, overall and as "PSNR-ship" and so on. A chip's class is that of its first object."""
+    """Return PSNR, SSIM and IoU, overall and as "PSNR-ship" and so on. A chip's class is that of its first object."""
     masks = Masks("labels")
     step = detector.low_res.factor
     for record in progress_bar(records, unit="chip"):

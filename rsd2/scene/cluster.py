@@ -9,6 +9,7 @@ from pathlib import Path
 import torch
 
 from rsd2.errors import Rsd2Error
+from rsd2.io.files import digest
 from rsd2.io.rasters.sources import Image, Url
 from rsd2.memory import keep_freed_memory
 from rsd2.scene.detector import Detector
@@ -19,7 +20,10 @@ _loaded: dict[str, Detector] = {}  # a worker's detector, kept between its tasks
 
 
 def run_on_ray(address: str, setup: Setup, jobs: Sequence[Job]) -> Iterator[Outcome]:
-    """The outcomes in any order. Ray runs a task again if its worker dies. An `address` of "local" starts Ray here."""
+    """Return the outcomes in any order.
+
+    Ray runs a task again if its worker dies. An `address` of "local" starts Ray here.
+    """
     jobs = [_for_any_node(job) for job in jobs]
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     try:
@@ -35,7 +39,7 @@ def run_on_ray(address: str, setup: Setup, jobs: Sequence[Job]) -> Iterator[Outc
         on_gpus = bool(jobs) and "GPU" in resources and ray.get(ray.remote(num_gpus=1)(_has_gpu).remote())
         # By default Ray ends a worker after each task on a GPU, and the detector with it.
         task = ray.remote(num_gpus=int(on_gpus), max_calls=0, max_retries=5)(_run_task)
-        shared = setup.key, ray.put(setup)
+        shared = digest(setup), ray.put(setup)
         waiting = (
             job._replace(tiles=job.tiles[start : start + _TILES_PER_TASK])
             for job in jobs
@@ -54,7 +58,7 @@ def run_on_ray(address: str, setup: Setup, jobs: Sequence[Job]) -> Iterator[Outc
 
 
 def _for_any_node(job: Job) -> Job:
-    """With paths that do not depend on the working folder."""
+    """Give the job paths that do not depend on the working folder."""
 
     def portable(image: Image) -> Image:
         if not isinstance(image, Path | Url):

@@ -1,4 +1,4 @@
-"""The counts that a prediction ends with."""
+"""Format the counts that a prediction ends with."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ _MOST_LINES = 50
 
 
 def format_counts(results: Sequence[Result]) -> str:
-    """The count of each class. Images that were mapped apart get a line for each survey, and no total."""
+    """Return the count of each class. Images that were mapped apart get a line for each survey, and no total."""
     surveys = defaultdict(list)
     for result in results:
         surveys[result.survey].append(result)

@@ -104,12 +104,12 @@ class Detector:
         self.model_seconds = 0.0
 
     def __call__(self, path: str | Image, alter: Alter | None = None, area: Any = None) -> Instances:
-        """What `detect` gives, as Detectron2's `Instances`."""
+        """Return what `detect` gives, as Detectron2's `Instances`."""
         with Raster(path, self.pixels) as raster:
             return self._detect_image(raster, alter, area).to_instances((raster.height, raster.width))
 
     def detect(self, path: str | Image, alter: Alter | None = None, area: Any = None) -> Detections:
-        """The detections in a whole image.
+        """Return the detections in a whole image.
 
         Args:
             alter: may change each tile's pixels before the model sees them.
@@ -128,7 +128,7 @@ class Detector:
         return detections[raster.shows(detections.shapes.centers)]
 
     def merge(self, tiling: Tiling, parts: Mapping[int, Detections]) -> Detections:
-        """A scene's detections, from those of the tiles that were run, by their numbers."""
+        """Return a scene's detections, from those of the tiles that were run, by their numbers."""
         nothing = Detections.empty(self.contract.geometry)
         detections = merge_tiles(tiling, [parts.get(number, nothing) for number in range(len(tiling))])
         # With no thresholds of its own, the model has applied the one that all classes share.
@@ -146,7 +146,7 @@ class Detector:
             self.notices.on_tiles_unresized(raster, self.resizing.tile)
 
     def not_counted(self, place: Georeference) -> dict[str, str]:
-        """The classes that the model misses too many of at a scene's pixel size, each with the reason."""
+        """Return the classes that the model misses too many of at a scene's pixel size, each with the reason."""
         if not place.pixel_size or self.options.scale:
             return {}
         side = math.sqrt(math.prod(place.pixel_size))
@@ -157,7 +157,7 @@ class Detector:
         }
 
     def zoom(self, image: Image, place: Georeference) -> Zoom:
-        """The factors that bring the scene to the pixels that the model was trained on."""
+        """Return the factors that bring the scene to the pixels that the model was trained on."""
         if self.options.scale:
             return self.options.scale, self.options.scale
         if not self.pixel_size and place.pixel_size and math.prod(place.pixel_size) < self.finest_pixel_size**2:
@@ -166,7 +166,7 @@ class Detector:
         return ground_zoom(image, place.pixel_size, self.pixel_size, remedy)
 
     def tiling(self, image: Image, place: Georeference, surroundings: Surroundings = _ALONE) -> Tiling:
-        """The tiles of a scene, with any margins that it has as a sheet."""
+        """Return the tiles of a scene, with any margins that it has as a sheet."""
         left, top, right, bottom = surroundings.margins
         size = place.width + left + right, place.height + top + bottom
         step = self.low_res.factor
@@ -185,14 +185,14 @@ class Detector:
         return Tiling(*(length // step * step for length in (*size, side, overlap)))
 
     def sheet_margin(self, image: Image, place: Georeference) -> int:
-        """How far to read beyond a sheet's edge, so that two sheets share as much ground as two tiles do."""
+        """Return how far to read beyond a sheet's edge, so that two sheets share as much ground as two tiles do."""
         usual = min(round(self.cfg.TEST.OVERLAP / self._network_scale(image, place)), _LARGEST_TILE // 4)
         return math.ceil(max(usual, self.options.overlap or 0) / 2)
 
     def detect_tiles(
         self, raster: Raster, numbers: Sequence[int], alter: Alter | None = None, surroundings: Surroundings = _ALONE
     ) -> Generator[Detections, None, None]:
-        """The detections of each of the tiles, whose `numbers` rise, in the frame of the tiling."""
+        """Return the detections of each of the tiles, whose `numbers` rise, in the frame of the tiling."""
         tiling = self.tiling(raster.path, raster.georeference, surroundings)
         zoom = self.zoom(raster.path, raster.georeference)
         resize = self._resize_factors(raster.path, raster.georeference)
@@ -224,7 +224,10 @@ class Detector:
     def sample(
         self, raster: Raster, window: Window, pixels: np.ndarray, zoom: Zoom = (1.0, 1.0), resize: Zoom | None = None
     ) -> dict[str, Any]:
-        """The model's input for the pixels (H, W, C) of a window. With no `resize`, its own shape decides that."""
+        """Return the model's input for the pixels (H, W, C) of a window.
+
+        With no `resize`, its own shape decides that.
+        """
         item: dict[str, Any] = {"height": window.height, "width": window.width}
         if self.low_res.factor > 1:
             pixels, small = self._both_resolutions(raster, window, pixels, zoom)
@@ -237,7 +240,7 @@ class Detector:
 
     @torch.no_grad()
     def run(self, inputs: list[dict[str, Any]]) -> list[dict[str, Any]]:
-        """The model's outputs, timed, and scored for image quality where the inputs have a truth."""
+        """Return the model's outputs, timed, and scored for image quality where the inputs have a truth."""
         started = time.perf_counter()
         outputs = self.model(inputs) if inputs else []
         if torch.cuda.is_initialized():
@@ -293,7 +296,7 @@ class Detector:
     def _both_resolutions(
         self, raster: Raster, window: Window, pixels: np.ndarray, zoom: Zoom
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A labelled tile at the model's pixel size, and its low-resolution partner."""
+        """Return a labelled tile at the model's pixel size, and its low-resolution partner."""
         factor = self.low_res.factor
         small_size = _zoomed((window.height // factor, window.width // factor), zoom)
         pixels = _resampled_pixels(pixels, (small_size[0] * factor, small_size[1] * factor))
@@ -304,12 +307,12 @@ class Detector:
 
 
 def _zoomed(size: Sequence[int], zoom: Zoom) -> tuple[int, int]:
-    """A height and a width."""
+    """Return a height and a width."""
     return max(1, round(size[0] * zoom[1])), max(1, round(size[1] * zoom[0]))
 
 
 def _resampled(image: torch.Tensor, size: tuple[int, int]) -> torch.Tensor:
-    """An image (C, H, W) at another height and width."""
+    """Return an image (C, H, W) at another height and width."""
     return image if image.shape[1:] == size else F.interpolate(image[None], size, mode="bilinear", antialias=True)[0]
 
 

@@ -38,7 +38,7 @@ def check_enlarging(detector: Detector, output: Path) -> None:
 
 
 def enlarged_files(detector: Detector, output: Path, overwrite: bool) -> dict[str, OutputFile]:
-    """The file for each of the model's results: `output`, and beside it <name>_mask.tif if the model segments."""
+    """Return a file for each result: `output`, and beside it <name>_mask.tif if the model segments."""
     paths = {"sr_image": output}
     if "sem_seg" in detector.contract.gives and not detector.finds_objects:
         paths["sem_seg"] = output.with_stem(f"{output.stem}_mask")
@@ -83,7 +83,7 @@ def _enlarge_blocks(detector: Detector, scene: Scene, blocks: Tiling, progress: 
 
 @torch.no_grad()
 def _enlarge(detector: Detector, pixels: np.ndarray) -> dict[str, np.ndarray]:
-    """Each result as uint8 (bands, height, width)."""
+    """Return each result as uint8 (bands, height, width)."""
     outputs = detector.model.enlarge(to_model_input(pixels, detector.image_format))
     image = outputs["sr_image"].clamp(0, 255).round().byte().cpu().numpy()
     results = {"sr_image": image[::-1] if detector.image_format == "BGR" and len(image) == 3 else image}

@@ -1,4 +1,4 @@
-"""How large each class's objects can be on the ground, which rules out a vehicle of 60 m or a tank of 1 m."""
+"""Limit how large each class's objects can be on the ground, which rules out a vehicle of 60 m or a tank of 1 m."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ class GroundSides:
 
     @classmethod
     def from_config(cls, cfg: Any) -> "GroundSides | None":
-        """From MODEL.GROUND_SIDES, unless that is empty."""
+        """Build it from MODEL.GROUND_SIDES, unless that is empty."""
         pairs = cfg.MODEL.GROUND_SIDES
         if not pairs:
             return None
@@ -34,14 +34,17 @@ class GroundSides:
         return cls(np.array(pairs, float))
 
     def allow(self, detections: Detections, pixel_size: tuple[float, float]) -> np.ndarray:
-        """(N,) bool, for detections in pixels of this width and height in metres."""
+        """Tell (N,) which sizes are possible, for detections in pixels of this width and height in metres."""
         sides = np.sqrt(UprightBoxes(detections.boxes).areas * np.prod(pixel_size))
         least, largest = self.limits[detections.classes].T
         return (sides >= least) & (sides <= largest)
 
 
 def coarsest_pixel_sizes(cfg: Any) -> list[float]:
-    """For each class, the largest pixels in metres in which the model can count it. Empty if that is not known."""
+    """Return, for each class, the largest pixels in metres in which the model can count it.
+
+    Empty if that is not known.
+    """
     if sizes := cfg.MODEL.COARSEST_PIXEL_SIZES:
         if not all(isinstance(size, int | float) for size in sizes):
             raise Rsd2Error(f"MODEL.COARSEST_PIXEL_SIZES needs a number for each class, but is {sizes}")

@@ -68,7 +68,7 @@ def _as_image(item: Any, array_name: str, transform: Any, crs: Any) -> Image:
 
 
 def _is_plain_file(dataset: Any) -> bool:
-    """Whether its file gives the same pixels. A file can be resumed, and drawn after the caller has closed it."""
+    """Tell whether its file gives the same pixels. A file can be resumed, and drawn after the caller has closed it."""
     is_as_stored = type(dataset) is rasterio.DatasetReader and not dataset.closed and not dataset.options
     return is_as_stored and Path(dataset.name).suffix.lower() in IMAGE_SUFFIXES and os.path.isfile(dataset.name)
 

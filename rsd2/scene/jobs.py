@@ -4,9 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import rsd2
 from rsd2.errors import FileError
-from rsd2.io.files import digest
 from rsd2.io.rasters.raster import Raster
 from rsd2.io.rasters.sources import Image
 from rsd2.io.rasters.stretch import Stretch
@@ -18,18 +16,13 @@ from rsd2.structures.detections import Detections
 
 @dataclass(frozen=True)
 class Setup:
-    """All that makes a detector."""
+    """All that makes a detector. Its repr changes whenever a tile's detections could."""
 
     model: ModelFile
     score_threshold: float | None = None  # None: the model's own thresholds
     opts: tuple[Any, ...] = ()
     options: TileOptions = field(default_factory=TileOptions)
     onnx: bool = True
-
-    @property
-    def key(self) -> str:
-        """A digest that changes whenever a tile's detections could."""
-        return digest(rsd2.__version__, self.model.key(self.opts), self.score_threshold, self.options, self.onnx)
 
     def load(self) -> Detector:
         """Build the model, unless it has been, and export it for ONNX Runtime if that is wanted and can be done."""
@@ -56,7 +49,7 @@ class Outcome(NamedTuple):
 
 
 def run_job(detector: Detector, job: Job) -> Iterator[Outcome]:
-    """An outcome for each tile, in order."""
+    """Return an outcome for each tile, in order."""
     try:
         with Raster(job.image, detector.pixels) as raster:
             raster.stretch = job.stretch

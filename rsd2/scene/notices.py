@@ -1,4 +1,4 @@
-"""What the user must be told about a scene, so that no result is silently wrong."""
+"""Tell the user what is wrong with a scene, so that no result is silently wrong."""
 
 import logging
 from collections import Counter
@@ -18,7 +18,7 @@ _OWN_STRETCH = "--set INPUT.STRETCH.LIMITS chooses the values that become black 
 
 
 class Notices:
-    """Logs the first few remarks of each kind, since a survey may have thousands of sheets."""
+    """Logs the first few notices of each kind, since a survey may have thousands of sheets."""
 
     def __init__(self) -> None:
         self._counts: Counter[str] = Counter()
@@ -86,4 +86,4 @@ class Notices:
         if self._counts[kind] <= _MOST_OF_A_KIND:
             logger.log(level, "%s: %s", raster.path, message)
         elif self._counts[kind] == _MOST_OF_A_KIND + 1:
-            logger.log(level, "The like holds for %s, and any further images are not listed", raster.path)
+            logger.log(level, "%s has the same problem. Further images with it are not listed", raster.path)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+import rsd2
 from rsd2.errors import FileError, Rsd2Error, require_choice
 from rsd2.io.archives import archive_around
 from rsd2.io.area import Area, read_area
@@ -75,7 +76,7 @@ def predict_images(images: list[Image], setup: Setup, request: Request, report: 
     with target.claimed() if target else nullcontext(), locked(enlarged) if enlarged else nullcontext():
         for file in others:
             file.check()
-        scenes = open_scenes(detector, images, (PROGRESS_VERSION, setup.key), target, report)
+        scenes = open_scenes(detector, images, (PROGRESS_VERSION, rsd2.__version__, setup), target, report)
         refuse_overwriting(outputs, (file for scene in scenes for file in scene.files))
         if scenes:
             group_scenes(scenes, detector, as_sheets=bool(target and target.is_map and not request.keep_apart))
@@ -175,7 +176,7 @@ def _enlarged_names(enlarged: Path, stems: dict[Image, str]) -> dict[Image, Path
 
 
 def _distinct_stems(images: list[Image]) -> dict[Image, str]:
-    """A name for each image's outputs: its stem, with a number where that is taken."""
+    """Return a name for each image's outputs: its stem, with a number where that is taken."""
     stems: dict[Image, str] = {}
     taken: set[str] = set()
     numbers: dict[str, count[int]] = {}

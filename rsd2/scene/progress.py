@@ -1,4 +1,4 @@
-"""The finished work of a run, kept on disk so that the same command can carry on after a kill."""
+"""Keep the finished work of a run on disk, so that the same command can carry on after a kill."""
 
 import os
 import sqlite3
@@ -38,7 +38,7 @@ class Progress:
         )
 
     def finished(self, key: str) -> set[int]:
-        """The numbers that have a result."""
+        """Return the numbers that have a result."""
         with self._errors():
             return {number for (number,) in self._database.execute("SELECT number FROM tiles WHERE key = ?", [key])}
 
@@ -48,7 +48,7 @@ class Progress:
             self._database.execute("INSERT OR REPLACE INTO tiles VALUES (?, ?, ?)", [key, number, result])
 
     def read(self, key: str) -> Iterator[tuple[int, bytes]]:
-        """Each number and its result, in order."""
+        """Return each number and its result, in order."""
         with self._errors():
             yield from self._database.execute("SELECT number, boxes FROM tiles WHERE key = ? ORDER BY number", [key])
 

@@ -77,7 +77,8 @@ class Result:
         return self.found.shapes.centers
 
     def to_geodataframe(self) -> Any:
-        """A row for each detection, with `label`, `score`, `image_path` and a polygon or a point in the image's CRS.
+        """Return a row for each detection, with `label`, `score`, `image_path` and a polygon or a point in the image's
+        CRS.
 
         Oriented boxes also have `length`, `width` and `bearing`. With no georeference, all is in pixels.
 

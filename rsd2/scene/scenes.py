@@ -54,7 +54,10 @@ class Scene:
 def open_scenes(
     detector: Detector, images: Sequence[Image], settings: object, output: Output | None, on_error: OnError
 ) -> list[Scene]:
-    """The images that can be read, and placed in `output`. `settings` are those of the run that change a result."""
+    """Return the images that can be read, and placed in `output`.
+
+    `settings` are those of the run that change a result.
+    """
     scenes = []
     for image in progress_bar(images, "opening", unit="image"):
         try:
@@ -84,7 +87,10 @@ def group_scenes(scenes: Sequence[Scene], detector: Detector, *, as_sheets: bool
 
 
 def searched_whole(scenes: Sequence[Scene]) -> list[list[str]]:
-    """The names of the scenes that no area limits, for the output's record. Sheets that were joined are one group."""
+    """Return the names of the scenes that no area limits, for the output's record.
+
+    Sheets that were joined are one group.
+    """
     groups = defaultdict(list)
     for number, scene in enumerate(scenes):
         if scene.area is None:

@@ -55,25 +55,28 @@ class Detections:
 
     @classmethod
     def empty(cls, geometry: type[Geometry] = UprightBoxes) -> "Detections":
-        """No detections."""
+        """Return no detections."""
         return cls(geometry.empty(), np.zeros(0), np.zeros(0, np.int64))
 
     @classmethod
     def concatenate(cls, parts: Sequence["Detections"]) -> "Detections":
-        """The detections of one or more parts, in order."""
+        """Return the detections of one or more parts, in order."""
         shapes = Geometry.concatenate([part.shapes for part in parts])
         scores = np.concatenate([part.scores for part in parts])
         return cls(shapes, scores, np.concatenate([part.classes for part in parts]))
 
     @classmethod
     def from_instances(cls, instances: Any, geometry: type[Geometry] | None = None) -> "Detections":
-        """From Detectron2's `Instances`, on any device. Masks are passed over, unless that is the `geometry`."""
+        """Build it from Detectron2's `Instances`, on any device.
+
+        Masks are passed over, unless that is the `geometry`.
+        """
         instances = instances.to("cpu")
         shapes = (geometry or geometry_of(instances)).from_instances(instances)
         return cls(shapes, instances.scores.double().numpy(), instances.pred_classes.numpy())
 
     def to_instances(self, image_size: tuple[int, int]) -> Any:
-        """As Detectron2's `Instances`, in an image of this height and width."""
+        """Convert to Detectron2's `Instances`, in an image of this height and width."""
         import torch
         from detectron2.structures import Instances
 
@@ -81,17 +84,17 @@ class Detections:
         return Instances(image_size, **self.shapes.to_predictions(), **columns)
 
     def at_least(self, thresholds: Sequence[float]) -> "Detections":
-        """Those that reach their class's threshold."""
+        """Return those that reach their class's threshold."""
         return self[self.scores >= np.array(thresholds)[self.classes]]
 
     def centred_in(self, area: shapely.Geometry | None) -> "Detections":
-        """Those whose centre lies in `area` or on its edge; with None, all."""
+        """Return those whose centre lies in `area` or on its edge; with None, all."""
         return self if area is None else self[shapely.intersects_xy(area, self.shapes.centers)]
 
     def best_first(self) -> "Detections":
-        """In order of falling score. Equal scores keep their order."""
+        """Sort by falling score. Equal scores keep their order."""
         return self[np.argsort(-self.scores, kind="stable")]
 
     def with_shapes(self, shapes: Geometry) -> "Detections":
-        """The same scores and classes, for shapes that have moved."""
+        """Return the same scores and classes, for shapes that have moved."""
         return Detections(shapes, self.scores, self.classes)

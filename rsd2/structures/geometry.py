@@ -44,22 +44,22 @@ class Geometry(ABC):
 
     @classmethod
     def empty(cls: type[Shapes]) -> Shapes:
-        """No shapes."""
+        """Return no shapes."""
         return cls(np.zeros((0, cls.columns)))
 
     @classmethod
     @abstractmethod
     def from_labels(cls: type[Shapes], boxes: np.ndarray, outlines: Sequence[np.ndarray | None]) -> Shapes:
-        """From upright boxes (N, 4), and for each object that has an outline, its points (M, 2)."""
+        """Build it from upright boxes (N, 4), and for each object that has an outline, its points (M, 2)."""
 
     @classmethod
     @abstractmethod
     def from_instances(cls: type[Shapes], instances: Any) -> Shapes:
-        """From a model's `Instances`, on the CPU."""
+        """Build it from a model's `Instances`, on the CPU."""
 
     @staticmethod
     def concatenate(parts: Sequence[Shapes]) -> Shapes:
-        """The shapes of one or more arrays of one kind, in order."""
+        """Return the shapes of one or more arrays of one kind, in order."""
         return type(parts[0])(np.concatenate([part.values for part in parts]))
 
     @property
@@ -129,7 +129,7 @@ class Geometry(ABC):
 
     @abstractmethod
     def overlap(self: Shapes, other: Shapes) -> np.ndarray:
-        """The area that each shape shares with its partner in `other`."""
+        """Return the area that each shape shares with its partner in `other`."""
 
     def iou(self: Shapes, other: Shapes) -> np.ndarray:
         """Intersection over union, from 0 to 1. Shapes with no area score 0."""
@@ -138,24 +138,27 @@ class Geometry(ABC):
 
     @abstractmethod
     def transform(self: Shapes, matrix: np.ndarray) -> Shapes:
-        """The shapes after the affine `matrix` (2, 3), or after one matrix each (..., 2, 3)."""
+        """Return the shapes after the affine `matrix` (2, 3), or after one matrix each (..., 2, 3)."""
 
     def shift(self: Shapes, x: float, y: float) -> Shapes:
-        """The shapes moved right by `x` and down by `y`."""
+        """Return the shapes moved right by `x` and down by `y`."""
         return self.transform(np.array([[1, 0, x], [0, 1, y]]))
 
     @abstractmethod
     def clip(self: Shapes, bounds: Sequence[float] | np.ndarray) -> Shapes:
-        """The parts within the box x1, y1, x2, y2, or within one box each (..., 4). A shape outside has no area."""
+        """Return the parts within the box x1, y1, x2, y2, or within one box each (..., 4).
+
+        A shape outside has no area.
+        """
 
     @abstractmethod
     def enclose(self: Shapes, starts: np.ndarray) -> Shapes:
-        """One shape around each run of rows. The runs begin at `starts`, which rise from 0."""
+        """Return one shape around each run of rows. The runs begin at `starts`, which rise from 0."""
 
     @abstractmethod
     def to_detectron2(self) -> Any:
-        """The N bodies as Detectron2's `Boxes` or `RotatedBoxes`."""
+        """Return the N bodies as Detectron2's `Boxes` or `RotatedBoxes`."""
 
     def to_predictions(self) -> dict[str, Any]:
-        """The fields of `Instances` that `from_instances` reads."""
+        """Return the fields of `Instances` that `from_instances` reads."""
         return {"pred_boxes": self.to_detectron2()}

@@ -67,7 +67,7 @@ class Label(NamedTuple):
         return [corners] if (corners := self.corners) else list(map(_one_ring, shapely.get_parts(self.outline)))
 
     def as_ignored(self) -> "Label":
-        """The same place as an ignored region."""
+        """Return the same place as an ignored region."""
         return Label("", self.box, self.outline, where=self.where, kind="ignored", mask=self.mask)
 
 
@@ -118,7 +118,8 @@ class Problem(NamedTuple):
 
 
 def spelled_as(known: Iterable[str], names: Iterable[str], *, exact: bool = True) -> dict[str, str]:
-    """For each of the class `names`, the first `known` one that differs only in case and spaces, or else itself.
+    """Return, for each of the class `names`, the first `known` one that differs only in case and spaces, or else
+    itself.
 
     With `exact`, one that is known as it is stays so.
     """
@@ -132,7 +133,7 @@ def spelled_as(known: Iterable[str], names: Iterable[str], *, exact: bool = True
 
 
 def bounds(points: Sequence[float]) -> Box:
-    """The box around x1, y1, x2, y2, ..., or NaN if any of them is not finite."""
+    """Return the box around x1, y1, x2, y2, ..., or NaN if any of them is not finite."""
     poison = sum(points) * 0  # a NaN may be sorted to anywhere
     xs = sorted(points[::2])  # for a few corners, quicker than min and max
     ys = sorted(points[1::2])
@@ -162,12 +163,12 @@ def _one_ring(polygon: shapely.Polygon) -> list[float]:
 
 
 def point_label(name: str, x: float, y: float, where: Where = None) -> Label:
-    """An object that is marked by one point."""
+    """Return an object that is marked by one point."""
     return Label(name, (x, y, x, y), where=where, kind="point")
 
 
 def polygon_label(name: str, points: list[float], where: Where = None) -> Label:
-    """The object within x1, y1, x2, y2, ..., whose last point may repeat the first."""
+    """Return the object within x1, y1, x2, y2, ..., whose last point may repeat the first."""
     if len(points) > 6 and points[:2] == points[-2:]:
         points = points[:-2]
     return Label(name, bounds(points), polygon_of([points]), False, False, where)
@@ -183,7 +184,7 @@ def box_label(name: str, box: Box, degrees: float = 0.0, where: Where = None) ->
 
 
 def ellipse_label(name: str, box: Box, degrees: float = 0.0, where: Where = None) -> Label:
-    """The ellipse within `box`, turned as in `box_label`. Its box is exact, and its outline has 16 corners."""
+    """Return the ellipse within `box`, turned as in `box_label`. Its box is exact, and its outline has 16 corners."""
     x1, y1, x2, y2 = box
     if not (x1 < x2 and y1 < y2):
         return Label(name, box, where=where)
@@ -202,7 +203,7 @@ _CIRCLE = [(math.cos(step * math.pi / 8), math.sin(step * math.pi / 8)) for step
 
 
 def centered(x: float, y: float, width: float, height: float) -> Box:
-    """The box of a size around a centre."""
+    """Return the box of a size around a centre."""
     return x - width / 2, y - height / 2, x + width / 2, y + height / 2
 
 

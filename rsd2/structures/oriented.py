@@ -28,7 +28,9 @@ class OrientedBoxes(Geometry):
 
     @classmethod
     def from_rectangles(cls, rectangles: np.ndarray) -> "OrientedBoxes":
-        """From Detectron2's (..., 5): the centre's x and y, the width, the height, and degrees counter-clockwise."""
+        """Build it from Detectron2's (..., 5): the centre's x and y, the width, the height, and degrees counter-
+        clockwise.
+        """
         radians = np.radians(rectangles[..., 4])
         directions = np.stack([np.cos(radians), -np.sin(radians), np.sin(radians), np.cos(radians)], axis=-1)
         axes = directions.reshape(*radians.shape, 2, 2) * rectangles[..., 2:4, None]
@@ -55,7 +57,7 @@ class OrientedBoxes(Geometry):
 
     @classmethod
     def _of(cls, corners: np.ndarray) -> "OrientedBoxes":
-        """From corners (..., 4, 2) that run either way round."""
+        """Build it from corners (..., 4, 2) that run either way round."""
         is_mirrored = _signed_areas(corners)[..., None, None] < 0
         return cls(np.where(is_mirrored, corners[..., [0, 3, 2, 1], :], corners).reshape(*corners.shape[:-2], 8))
 
@@ -157,7 +159,7 @@ class OrientedBoxes(Geometry):
 
 
 def is_convex(corners: np.ndarray) -> np.ndarray:
-    """(...,): whether the outline through `corners` (..., 4, 2) turns the same way at each, and so has an area."""
+    """Tell (...,) whether the outline through `corners` (..., 4, 2) turns the same way at each, and so has an area."""
     sides = corners - np.roll(corners, 1, axis=-2)
     turns = _cross(sides, np.roll(sides, 1, axis=-2))
     return np.asarray((turns > 1e-9).all(axis=-1) | (turns < -1e-9).all(axis=-1))
@@ -172,13 +174,16 @@ def _signed_areas(corners: np.ndarray) -> np.ndarray:
 
 
 def _mended(points: np.ndarray) -> np.ndarray:
-    """Corners (4, 2) for any outline (M, 2)."""
+    """Return corners (4, 2) for any outline (M, 2)."""
     hull = shapely.get_coordinates(shapely.multipoints(points).convex_hull)[:-1]
     return hull if len(points) == len(hull) == 4 and is_convex(hull) else _rectangle_around(points)
 
 
 def _rectangle_around(points: np.ndarray) -> np.ndarray:
-    """The corners (4, 2) of the least rectangle around the points (M, 2). One of its sides runs along their hull."""
+    """Return the corners (4, 2) of the least rectangle around the points (M, 2).
+
+    One of its sides runs along their hull.
+    """
     hull = shapely.get_coordinates(shapely.multipoints(points).convex_hull) @ (1, 1j)
     directions = np.exp(1j * np.angle(np.diff(hull, append=hull[0])))
     turned = (hull - hull[0]) / directions[:, None]

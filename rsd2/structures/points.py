@@ -29,7 +29,7 @@ class Points(Geometry):
 
     @classmethod
     def from_labels(cls, boxes: np.ndarray, outlines: Sequence[np.ndarray | None] = ()) -> "Points":
-        """The boxes' centres."""
+        """Return the boxes' centres."""
         return cls(np.concatenate([UprightBoxes(boxes).centers, boxes[..., 2:] - boxes[..., :2]], axis=-1))
 
     @classmethod
@@ -91,7 +91,7 @@ class Points(Geometry):
 
 
 def typical_side(images: Iterable[Points]) -> float:
-    """The likely side in pixels of the objects under each image's points.
+    """Return the likely side in pixels of the objects under each image's points.
 
     That of their boxes, if they have some. Otherwise the distance to the nearest neighbour tells, since objects do not
     overlap. But it is only a bound, unless they stand as regularly as a plantation's trees.

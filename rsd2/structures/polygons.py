@@ -24,7 +24,7 @@ class Polygons(Geometry):
 
     @classmethod
     def of(cls, boxes: np.ndarray, polygons: np.ndarray) -> "Polygons":
-        """From boxes (..., 4) and shapely's shapes (...,)."""
+        """Build it from boxes (..., 4) and shapely's shapes (...,)."""
         values = np.empty((*boxes.shape[:-1], cls.columns), object)
         values[..., :4] = boxes
         values[..., 4] = polygons
@@ -126,7 +126,7 @@ class Polygons(Geometry):
 
 
 def _outline(mask: np.ndarray, box: np.ndarray) -> shapely.Geometry | None:
-    """Along the edges of the pixels of a `mask` (H, W), which reaches at most a pixel or two beyond its `box`."""
+    """Trace the edges of the pixels of a `mask` (H, W), which reaches at most a pixel or two beyond its `box`."""
     from rasterio import Affine, features
 
     left, top, right, bottom = (box + np.array([-2, -2, 3, 3])).clip(min=0).astype(int).tolist()

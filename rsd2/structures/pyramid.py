@@ -10,8 +10,8 @@ from rsd2.errors import Rsd2Error
 class Pyramid:
     """Level 0 is the finest, and each further one is `step` times as coarse.
 
-    A level answers for the objects whose side, the root of their area, is within `sides` in its own pixels. The
-    finest also answers for all that is smaller, and the coarsest for all that is larger.
+    A level detects the objects whose side, the root of their area, is within `sides` in its own pixels. The
+    finest also detects all that is smaller, and the coarsest for all that is larger.
     """
 
     levels: int = 1
@@ -27,21 +27,21 @@ class Pyramid:
 
     @classmethod
     def from_config(cls, cfg: Any) -> "Pyramid":
-        """From INPUT.PYRAMID."""
+        """Build it from INPUT.PYRAMID."""
         settings = cfg.INPUT.PYRAMID
         return cls(settings.LEVELS, settings.STEP, tuple(settings.SIDES))
 
     def zoom(self, level: int) -> float:
-        """A level's pixels to one of the finest level's."""
+        """Return a level's pixels to one of the finest level's."""
         return 1 / self.step**level
 
     def limits(self, level: int) -> tuple[float, float]:
-        """The least and the largest side that a level answers for, in its own pixels."""
+        """Return the least and the largest side that a level detects, in its own pixels."""
         least = self.sides[0] if level > 0 else 0.0
         largest = self.sides[1] if level < self.levels - 1 else float("inf")
         return least, largest
 
     def levels_for(self, side: float) -> list[int]:
-        """The levels that answer for an object with this side at the finest. There is at least one."""
+        """Return the levels that detect an object with this side at the finest. There is at least one."""
         limits = map(self.limits, range(self.levels))
         return [level for level, (least, most) in enumerate(limits) if least <= side * self.zoom(level) <= most]

@@ -19,7 +19,7 @@ class Radius(NamedTuple):
 
     @classmethod
     def parse(cls, value: Any) -> "Radius | None":
-        """From a number of pixels, or text such as "10", "10px", "6m" or "20 ft". None for None and for ""."""
+        """Build it from a number of pixels, or text such as "10", "10px", "6m" or "20 ft". None for None and for ""."""
         if value is None or value == "":
             return None
         match = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*([a-z]*)", str(value).strip().lower())

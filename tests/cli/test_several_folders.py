@@ -42,7 +42,7 @@ def test_unlabelled_objects_are_not_learnt_as_background(synthetic, tmp_path):
 
 def test_the_command_takes_folders_then_overrides_and_resumes(command, folders, tmp_path):
     status, output, said = command("train", *folders, "-o", "run", *ONE_STEP)
-    assert status == 0 and "DOTA answers for plane, tank" in output + said
+    assert status == 0 and "DOTA is labelled for plane, tank" in output + said
     cfg = rsd2.load_config(tmp_path / "run/model_final.pth")
     assert cfg.MODEL.CLASS_NAMES == ["car", "plane", "tank"] and cfg.SOLVER.MAX_ITER == 1
     assert "DOTA" not in cfg.dump()  # a model file's paths are never followed

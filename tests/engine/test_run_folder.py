@@ -71,6 +71,7 @@ def test_a_folder_that_another_run_holds_is_refused():
 
 
 @pytest.mark.parametrize("name", ["model_final", "log.txt", "metrics.json"])
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a device that is always full")
 def test_a_full_disk_names_the_file(command, monkeypatch, name):
     write = Path.write_bytes
     if name == "model_final":

@@ -15,6 +15,7 @@ import shapely
 
 import rsd2
 from rsd2 import Rsd2Error
+from rsd2.data.dataset import read_dataset
 from rsd2.io.outputs import OutputFile
 from rsd2.io.provenance import DETECTIONS, record_path
 from tests.helpers import ROOT, UTM, names_in, write_files, write_raster
@@ -141,7 +142,7 @@ def test_the_record_and_not_the_header_tells_detections_from_labels(tmp_path):
     Path("data/labels.csv").unlink()
     OutputFile(Path("data/found.csv"), DETECTIONS).write_text(scored)
     with pytest.raises(Rsd2Error, match=r"found\.csv was written by rsd2"):
-        rsd2.inspect("data")
+        read_dataset("data")
     write_files(tmp_path, {"data/theirs.csv": scored + "a.tif,30,30,50,50,car,0.8"})
     assert rsd2.inspect("data")["objects"] == 2
 

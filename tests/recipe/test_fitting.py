@@ -6,7 +6,7 @@ import rsd2
 from rsd2.config.overrides import Draft
 from rsd2.data.dataset import Dataset
 from rsd2.recipe.fitting import fit_to_data
-from rsd2.structures.labels import Label, LabelledImage
+from rsd2.structures.labels import Label, LabelledImage, polygon_of
 
 
 @pytest.fixture(autouse=True)
@@ -87,7 +87,8 @@ def test_a_pyramid_follows_the_objects(objects, scale, levels, crop, overlap):
     [(None, 90), ([[0, 0, 20, 0, 20, 20, 0, 20]], 90), ([[10, 0, 20, 10, 10, 20, 0, 10]], 0), ({"counts": []}, 90)],
 )
 def test_crops_turn_by_any_angle_only_where_outlines_tell_the_boxes(outline, step):
-    assert step == pyramid([Label("a", (0, 0, 20, 20), outline)] * 5).INPUT.SAMPLER.ROTATION_STEP
+    shape = {"outline": polygon_of(outline)} if isinstance(outline, list) else {"mask": outline}
+    assert step == pyramid([Label("a", (0, 0, 20, 20), **shape)] * 5).INPUT.SAMPLER.ROTATION_STEP
 
 
 def test_two_views_are_for_images_that_are_hardly_enlarged_and_an_override_wins():

@@ -25,7 +25,7 @@ class HardPlaces:
         self._share.fill_(self.final_share * progress)
 
     def is_due(self) -> bool:
-        """Whether the next crop should be of one, by NumPy's global generator."""
+        """Tell whether the next crop should be of one, by NumPy's global generator."""
         return bool(self.final_share and self._count) and np.random.rand() < float(self._share)
 
     def add(self, batch: Sequence[dict[str, Any]], alarms: Sequence[tuple[int, int, float, float]]) -> None:

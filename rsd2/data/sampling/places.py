@@ -178,8 +178,8 @@ class Places:
 
 
 def _shared_by_folder(folders: Sequence[int], weights: np.ndarray) -> np.ndarray | None:
-    """The chances (N,) of N things, which share their folder's weight. None, for even chances, if all are of one."""
+    """Return the probabilities (N,) of N things that share their folder's weight, or None if all are of one folder."""
     if len(set(folders)) < 2:
         return None
-    chances = weights[folders] / np.bincount(folders)[folders]
-    return chances / chances.sum()
+    probabilities = weights[folders] / np.bincount(folders)[folders]
+    return probabilities / probabilities.sum()

@@ -68,7 +68,7 @@ def listed_names(reading: Reading, used: Callable[[], Collection[int]]) -> Calla
 
 
 def is_data_yaml(reading: Reading, path: Path) -> bool:
-    """Whether it could be Ultralytics' description of a data set."""
+    """Tell whether it could be Ultralytics' description of a data set."""
     return path.suffix.lower() in (".yaml", ".yml") and "names" in reading.text.head(path)
 
 

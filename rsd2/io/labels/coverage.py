@@ -113,5 +113,5 @@ def report_partly_labelled(reading: Reading) -> None:
         share = len(np.unique(cells @ (1, _CELLS))) / _CELLS**2
         if_scattered = 1 - (1 - _CELLS**-2) ** len(cells)
         if share <= _SMALL_PART and share < 0.6 * if_scattered:
-            fate = "and all the rest counts as background. If it was not labelled, outline what was and give --area"
+            fate = "and all the rest counts as background. If it was not labelled, give --area a polygon of what was"
             reading.report(PARTLY_LABELLED, f"its labels lie in {share:.0%} of it or less, {fate}", image.path)

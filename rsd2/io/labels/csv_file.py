@@ -139,7 +139,7 @@ class Table:
 
 
 def could_be_box(cells: Sequence[str]) -> bool:
-    """Whether four cells are numbers in some locale. One may be damaged, and is then reported with its line."""
+    """Tell whether four cells are numbers in some locale. One may be damaged, and is then reported with its line."""
     return sum(to_number(cell) is not None or _GROUPED.fullmatch(cell) is not None for cell in cells) >= 3
 
 

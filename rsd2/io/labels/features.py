@@ -47,7 +47,7 @@ def read(reading: Reading, files: list[Path], read_layers: ReadLayers) -> None:
             drawing = Drawing(path, layer.name, namesake, {namesake: []} if namesake else {})
             try:
                 _draw(drawing, layer if len(layers) > 1 else layer._replace(name=""), images)
-            except FileError as error:  # which is no fault in an outline
+            except FileError as error:  # which is no fault in a study area
                 drawing.error = error
             reading.drawings.append(drawing)
 

@@ -64,7 +64,7 @@ class Layer(NamedTuple):
 
 @dataclass(eq=False)
 class Drawing:
-    """A layer as it lies on the images, before it is known whether it holds objects or outlines the labelled area."""
+    """A layer as it lies on the images, before it is known whether it holds objects or a study area."""
 
     path: Path
     layer: str
@@ -85,7 +85,7 @@ ReadLayers = Callable[[Path, TextReader], list[Layer]]
 
 
 def names_a_study_area(name: str) -> bool:
-    """Whether a file, a layer or a class is called what people call the area that they have labelled."""
+    """Tell whether a file, a layer or a class is called what people call the area that they have labelled."""
     return _STUDY_AREA_NAME.search(name) is not None
 
 

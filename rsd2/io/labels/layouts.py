@@ -52,12 +52,12 @@ def explain(chosen: Layout, usual: Layout) -> str:
 
 
 def are_shares(rows: Sequence[Sequence[float]]) -> bool:
-    """Whether coordinates are shares of the image. In pixels, not every object lies in the first one."""
+    """Tell whether coordinates are shares of the image. In pixels, not every object lies in the first one."""
     return fit_shares(rows, most=1.05) and any(0 < value < 1 for row in rows for value in row)
 
 
 def fit_shares(rows: Sequence[Sequence[float]], most: float) -> bool:
-    """Whether no finite coordinate is above `most`."""
+    """Tell whether no finite coordinate is above `most`."""
     return not any(most < value < math.inf for row in rows for value in row)
 
 

@@ -100,7 +100,7 @@ def rows_downwards(shapes: np.ndarray) -> np.ndarray:
 
 
 def are_below_the_axis(shapes: np.ndarray) -> bool:
-    """Whether most have a positive x and a negative y, and they are not just a place south of the equator."""
+    """Tell whether most have a positive x and a negative y, and they are not just a place south of the equator."""
     boxes = shapely.bounds(shapes).reshape(-1, 4)
     x, y = boxes[np.isfinite(boxes).all(axis=1)].reshape(-1, 2).T
     return bool(len(x) and np.median(x) > 0 > np.median(y) and (max(np.ptp(x), np.ptp(y)) >= 1 or y.min() < -90))

@@ -29,6 +29,6 @@ def previews_among(images: Sequence[Path], root: Path) -> list[Path]:
 
 
 def is_named_as_preview(path: Path, index: ImageIndex) -> bool:
-    """Whether it is called like `a_mask.png`, and there is an image `a`."""
+    """Tell whether it is called like `a_mask.png`, and there is an image `a`."""
     match = _SUFFIX.fullmatch(fold(path.stem))
     return bool(match and index.named(match[1]))

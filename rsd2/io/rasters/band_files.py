@@ -135,13 +135,13 @@ def _show_one_place(files: Sequence[Path], is_sure: bool) -> bool:
 
 
 def _is_packaging(path: Path) -> bool:
-    """Whether it is one of the masks, logos and previews that are known by their names alone."""
+    """Tell whether it is one of the masks, logos and previews that are known by their names alone."""
     in_safe = any(part.endswith(".SAFE") for part in path.parts[:-1])
     return (in_safe and not {"IMG_DATA", "measurement"} & set(path.parts)) or bool(_PLANET_MASK.fullmatch(path.stem))
 
 
 def _is_by_product(path: Path, starts: dict[tuple[Path, str], Path]) -> bool:
-    """Whether it has a scene's name, and is a preview of it or one more band of its ground."""
+    """Tell whether it has a scene's name, and is a preview of it or one more band of its ground."""
     for end in [0, *(match.end() for match in re.finditer(r"[_.-]", path.stem))]:
         if first := starts.get((_delivery(path.parent), path.name[:end])):
             if _PREVIEW.fullmatch(path.stem):

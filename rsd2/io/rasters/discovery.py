@@ -54,7 +54,7 @@ def find_images(files: Sequence[Path], own_folders: Sequence[Path]) -> Images:
 
 
 def is_raster(path: Path) -> bool:
-    """Whether a file in a folder counts as an image: by its suffix, by its header, or as a GeoPackage of tiles."""
+    """Tell whether a file in a folder counts as an image: by its suffix, by its header, or as a GeoPackage of tiles."""
     suffix = path.suffix.lower()
     return suffix in IMAGE_SUFFIXES or (has_tiles(local_file(path)) if suffix == ".gpkg" else is_raw(local_file(path)))
 
@@ -97,7 +97,7 @@ def _choose_between_vrts_and_sources(
 
 
 def _adds_to(vrt: Path, sources: list[Path]) -> bool:
-    """Whether a VRT stacks its sources' bands, gives them a place, or corrects its one source."""
+    """Tell whether a VRT stacks its sources' bands, gives them a place, or corrects its one source."""
     with Raster(vrt) as ours, Raster(sources[0]) as theirs:
         places = [(raster.georeference.crs, raster.georeference.transform) for raster in (ours, theirs)]
         has_place = [bool(crs) and not transform.is_identity for crs, transform in places]

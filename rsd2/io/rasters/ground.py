@@ -38,7 +38,7 @@ def ground_zoom(name: object, pixel_size: tuple[float, float] | None, wanted: fl
 
 
 def is_same_size(first: float, second: float) -> bool:
-    """Whether two sizes are too alike to resample for."""
+    """Tell whether two sizes are too alike to resample for."""
     return abs(first / second - 1) < _SAME_SIZE
 
 

@@ -160,7 +160,7 @@ class Raster:
         return np.stack(list(self._header.turn_upright(pixels).transpose(2, 0, 1)), 2, np.empty(shape, np.uint8))
 
     def is_empty(self, window: Window, pixels: np.ndarray) -> bool:
-        """Whether `pixels`, read from `window`, are all nodata or black."""
+        """Tell whether `pixels`, read from `window`, are all nodata or black."""
         first = pixels[0, 0]
         if not all((part == first).all() for part in (pixels[::64, ::64], pixels)):
             return False

@@ -208,12 +208,12 @@ class OpenDataset(Source):
 
 
 def is_url(name: object) -> bool:
-    """Whether a user's input is a URL. A `Path` never is."""
+    """Tell whether a user's input is a URL. A `Path` never is."""
     return isinstance(name, str) and _URL.match(name) is not None
 
 
 def is_raw(file: Path) -> bool:
-    """Whether an ENVI or ESRI header describes this file, which has a name such as `scene.dat` or `scene`."""
+    """Tell whether an ENVI or ESRI header describes this file, which has a name such as `scene.dat` or `scene`."""
     return file.suffix.lower() in ("", ".dat", ".raw", ".bin", ".flt", ".img", ".bsq", ".bil", ".bip") and bool(
         find_sidecar(file, ".hdr")
     )

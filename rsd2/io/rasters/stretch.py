@@ -246,7 +246,7 @@ def _cloud_ceiling(cells: np.ndarray, limits: np.ndarray) -> float | None:
 
 
 def _is_featureless(cells: np.ndarray, limits: np.ndarray) -> bool:
-    """Whether the limits span mere noise or a gentle slope, and not things on the ground."""
+    """Tell whether the limits span mere noise or a gentle slope, and not things on the ground."""
     if cells.shape[1] < 16:  # too few to tell
         return False
     low, high = limits.mean(axis=0)
@@ -257,7 +257,7 @@ def _is_featureless(cells: np.ndarray, limits: np.ndarray) -> bool:
 
 
 def _is_faint(limits: np.ndarray) -> bool:
-    """Whether the limits lie close together for their level, as on calm water or snow."""
+    """Tell whether the limits lie close together for their level, as on calm water or snow."""
     low, high = limits.mean(axis=0)
     return bool(high - low < _PLAIN_SPREAD * high)
 

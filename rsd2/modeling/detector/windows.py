@@ -13,14 +13,14 @@ _SLACK = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) / 4
 
 
 class Windows(NamedTuple):
-    """Windows overlap, so each marked cell has one that answers for the objects that are centred in it."""
+    """Windows overlap, so each marked cell has one that reports the objects that are centred in it."""
 
     bounds: np.ndarray  # (N, 4) x1, y1, x2, y2 in whole pixels, within the image
     owners: np.ndarray  # (rows, columns) the number of each cell's window, or -1
     cell: float
 
     def owns(self, number: int, points: np.ndarray) -> np.ndarray:
-        """Which of the x, y (M, 2) lie in this window's cells, or very near to them."""
+        """Tell which of the x, y (M, 2) lie in this window's cells, or very near to them."""
         return (self.owners[_cells_at(points[:, None] / self.cell + _SLACK, self.owners)] == number).any(axis=1)
 
 
@@ -66,7 +66,7 @@ class CellMask:
         return Windows(np.hstack([low, low + sides]).astype(int), owners, self.cell)
 
     def _goes_on(self, boxes: np.ndarray) -> np.ndarray:
-        """(N, 4): whether a marked cell lies just beyond each side of the boxes (N, 4), which are in cells."""
+        """Tell (N, 4) whether a marked cell lies just beyond each side of the boxes (N, 4), which are in cells."""
         padded = np.pad(self.marked, 1)
         frames = (padded[y1 : y2 + 2, x1 : x2 + 2] for x1, y1, x2, y2 in boxes)
         sides = [[frame[:, 0].any(), frame[0].any(), frame[:, -1].any(), frame[-1].any()] for frame in frames]
@@ -74,7 +74,7 @@ class CellMask:
 
 
 def _cells_at(points: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and columns of `grid` that hold the x, y (..., 2), which are in cells, or lie nearest to them."""
+    """Return the rows and columns of `grid` that hold the x, y (..., 2), which are in cells, or lie nearest to them."""
     cells = points.clip(0, np.array(grid.shape[::-1]) - 1).astype(int)
     return cells[..., 1], cells[..., 0]
 

@@ -1,4 +1,4 @@
-"""Which of a run's images are sheets of one survey, and which show the same ground at another time."""
+"""Tell which of a run's images are sheets of one survey, and which show the same ground at another time."""
 
 import functools
 import re
@@ -23,7 +23,9 @@ _SAME_PICTURE = 2.0  # the mean difference, in levels of 255, that compression a
 
 
 def survey_numbers(images: Sequence[Image], places: Sequence[Georeference], settings: PixelSettings) -> list[int]:
-    """A number for each image, from 0. Two that cover mostly the same ground differ, and a drone photo has its own.
+    """Return a number for each image, from 0.
+
+    Two that cover mostly the same ground differ, and a drone photo has its own.
 
     An image joins the survey, of those that it can, whose last image has the most similar name.
     """
@@ -66,7 +68,7 @@ def survey_numbers(images: Sequence[Image], places: Sequence[Georeference], sett
 
 
 def _are_two_pictures(image: Image, other: Image, settings: PixelSettings) -> bool:
-    """Whether `other` shows most of what `image` shows, in pixels of its own.
+    """Tell whether `other` shows most of what `image` shows, in pixels of its own.
 
     Tiles that were cut from one picture may overlap by any share, and so may sheets with collars of nodata.
     """
@@ -86,7 +88,7 @@ def _are_two_pictures(image: Image, other: Image, settings: PixelSettings) -> bo
 
 
 def _grid(raster: Raster) -> np.ndarray:
-    """(N, 2): whole pixels from all over it, from the top."""
+    """Return whole pixels (N, 2) from all over it, from the top."""
     steps = (np.arange(_ACROSS) + 0.5) / _ACROSS
     return (np.array([(x, y) for y in steps for x in steps]) * (raster.width, raster.height)).round()
 
@@ -96,7 +98,7 @@ def _pixel_side(raster: Raster) -> float:
 
 
 def _colours_at(raster: Raster, points: np.ndarray, side: int) -> np.ndarray:
-    """(N, channels): the mean of a square around each of the points (N, 2), or NaN where the image shows nothing."""
+    """Return the mean colour (N, channels) around each of the points (N, 2), or NaN where the image shows nothing."""
     colours = np.full((len(points), raster.settings.channels), np.nan)
     corners = (points - side / 2).round()
     for row in np.flatnonzero(((corners >= 0) & (corners + side <= (raster.width, raster.height))).all(axis=1)):

@@ -1,4 +1,4 @@
-"""The sheets of a survey. Each is read with a margin of its neighbours' pixels, so that its edge cuts no object."""
+"""Read each sheet of a survey with a margin of its neighbours' pixels, so that its edge cuts no object."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
@@ -15,7 +15,7 @@ from rsd2.io.rasters.raster import Raster, Window
 from rsd2.io.rasters.sources import Image
 
 _MOST_OPEN = 4  # neighbours. An open JPEG holds all of its pixels
-_MOST_FINER = 8  # a neighbour whose pixels are smaller by more is too costly to borrow from
+_MOST_FINER = 8  # a neighbour whose pixels are smaller by more is too costly to read
 _SLIVER = 0.5  # pixels. Sheets that line up differ by less, from rounding
 
 # How far a pixel is trusted. A patch of white or near black may be a collar that the file does not declare, or a roof.
@@ -40,14 +40,17 @@ class Surroundings(NamedTuple):
     neighbours: tuple[Neighbour, ...] = ()
 
     def view(self, place: Georeference) -> np.ndarray:
-        """The sheet with its margins, as x1, y1, x2, y2 in its own pixels."""
+        """Return the sheet with its margins, as x1, y1, x2, y2 in its own pixels."""
         return np.array([0, 0, place.width, place.height]) + np.array(self.margins) * (-1, -1, 1, 1)
 
 
 def find_surroundings(
     images: Sequence[Image], places: Sequence[Georeference], margins: Sequence[int], surveys: Sequence[int] = ()
 ) -> list[Surroundings]:
-    """Each sheet's neighbours in its survey, in any CRS. It gets its margin, in pixels, on the sides with one."""
+    """Return each sheet's neighbours in its survey, in any CRS.
+
+    It gets its margin, in pixels, on the sides with one.
+    """
     spheres = Spheres.of_images(places)
     growth = np.array([1 + 3 * margin / np.hypot(p.width, p.height) for p, margin in zip(places, margins, strict=True)])
     spheres = spheres._replace(radii=spheres.radii * growth)
@@ -79,12 +82,14 @@ def find_surroundings(
 def with_margins(
     raster: Raster, read: Callable[[Window], np.ndarray], surroundings: Surroundings
 ) -> Iterator[Callable[[Window], np.ndarray | None]]:
-    """A reader for windows of the sheet's view, whose origin is that of the margins. It gives None for an empty one.
+    """Return a reader for windows of the sheet's view, whose origin is that of the margins.
+
+    It gives None for an empty one.
 
     Args:
         read: for windows of the sheet itself.
     """
-    with closing(_Lenders(raster, surroundings.neighbours)) as lenders:
+    with closing(_Neighbours(raster, surroundings.neighbours)) as neighbours:
 
         def read_view(window: Window) -> np.ndarray | None:
             window = window._replace(x=window.x - surroundings.margins[0], y=window.y - surroundings.margins[1])
@@ -96,13 +101,13 @@ def with_margins(
                     return None if raster.is_empty(own, own_pixels) else own_pixels
                 pixels[_slices(own, window)] = own_pixels
                 trust[_slices(own, window)] = _trust(raster, own, own_pixels)
-            lenders.fill(pixels, trust, window)
+            neighbours.fill(pixels, trust, window)
             return None if (trust == _MISSING).all() else pixels
 
         yield read_view
 
 
-class _Lenders:
+class _Neighbours:
     """The neighbours, from which a sheet takes the pixels that it lacks: beyond its edges, and in its collar."""
 
     def __init__(self, sheet: Raster, neighbours: Sequence[Neighbour]) -> None:
@@ -118,13 +123,13 @@ class _Lenders:
             part = Window(*low.tolist(), *(high - low).tolist())
             if (high > low).all() and (trust[region := _slices(part, window)] < _SOUND).any():
                 with suppress(FileError):  # a damaged neighbour is reported in its own turn
-                    self._borrow(neighbour, part, pixels[region], trust[region])
+                    self._copy_from(neighbour, part, pixels[region], trust[region])
 
     def close(self) -> None:
         for raster in self._open.values():
             raster.close()
 
-    def _borrow(self, neighbour: Neighbour, window: Window, pixels: np.ndarray, trust: np.ndarray) -> None:
+    def _copy_from(self, neighbour: Neighbour, window: Window, pixels: np.ndarray, trust: np.ndarray) -> None:
         corners = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) * window[2:]
         theirs = self._sheet.georeference.to_other(corners + window[:2], neighbour.place)
         if not np.isfinite(theirs).all() or np.ptp(theirs, axis=0).max() > _MOST_FINER * max(window[2:]):
@@ -158,7 +163,7 @@ class _Lenders:
 
 
 def _trust(raster: Raster, window: Window, pixels: np.ndarray) -> np.ndarray:
-    """(height, width) of _MISSING, _DOUBTFUL and _SOUND, for the `pixels` of a window."""
+    """Return (height, width) of _MISSING, _DOUBTFUL and _SOUND, for the `pixels` of a window."""
     trust = np.full(pixels.shape[:2], _SOUND, np.uint8)
     for is_blank in (pixels.min(axis=2) >= 255 - _JPEG_NOISE, pixels.max(axis=2) <= _JPEG_NOISE):
         if np.count_nonzero(is_blank) >= _LEAST_COLLAR:  # most ground has none

@@ -41,7 +41,7 @@ class _Seen(NamedTuple):
 
 
 def merge_sheets(sheets: Sequence[Sheet]) -> list[Detections]:
-    """Each sheet's share of the objects, best first. One that lies across an edge reaches beyond its sheet."""
+    """Return each sheet's share of the objects, best first. One that lies across an edge reaches beyond its sheet."""
     sheets = [sheet._replace(detections=_on_own_ground(sheet)) for sheet in sheets]
     detections = Detections.concatenate([sheet.detections for sheet in sheets])
     counts = [len(sheet.detections) for sheet in sheets]
@@ -93,7 +93,9 @@ def _is_centred_outside(sheet: Sheet) -> np.ndarray:
 
 
 def _matches(first: Sheet, second: Sheet) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The pairs of rows (N, 2) that may be one object; their IoU; and which of each pair is a piece of the other."""
+    """Return the pairs of rows (N, 2) that may be one object; their IoU; and which of each pair is a piece of the
+    other.
+    """
     ours = _seen_from(first, second)
     theirs = _seen_from(second, first)
     own, other = shapely.STRtree(theirs.there.polygons).query(ours.here.polygons)
@@ -126,7 +128,7 @@ def _seen_from(sheet: Sheet, other: Sheet) -> _Seen:
 
 
 def _carry(shapes: Geometry, source: Georeference, target: Georeference) -> Geometry:
-    """Shapes in another sheet's pixels. Across one shape, the map between two sheets is as good as affine."""
+    """Return shapes in another sheet's pixels. Across one shape, the map between two sheets is as good as affine."""
     step = 16
     centers = shapes.centers
     points = centers[:, None] + np.array([[0, 0], [step, 0], [0, step]])

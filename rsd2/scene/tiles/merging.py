@@ -20,7 +20,7 @@ _EDGE_SHARE = 1 / 16  # of the overlap: a shape this near to the edge of its til
 _TOUCHING = 2.0  # pixels. With no overlap, shapes that end this near to a seam meet across it
 
 
-class _Pieces(NamedTuple):
+class _Parts(NamedTuple):
     """The parts of shapes that lie within the strips along seams."""
 
     rows: np.ndarray  # of the detections
@@ -63,14 +63,16 @@ def merge_tiles(tiling: Tiling, parts: Sequence[Detections]) -> Detections:
 
 
 def _clearance(tiling: Tiling, boxes: np.ndarray, tiles: np.ndarray) -> np.ndarray:
-    """(4, N) from each side of a box to that of its tile; infinite at the scene's own border, which cuts nothing."""
+    """Return the distance (4, N) from each side of a box to that of its tile; infinite at the scene's own border, which
+    cuts nothing.
+    """
     border = tiling.bounds == (0, 0, tiling.width, tiling.height)
     edges = np.where(border, (-np.inf, -np.inf, np.inf, np.inf), tiling.bounds)
     return np.array([(boxes[:, side] - edges[tiles, side]) * sign for side, sign in enumerate((1, 1, -1, -1))])
 
 
 def _matches(tiling: Tiling, detections: Detections, tiles: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The pairs (N, 2) among `rows` that may be one object, likeliest first."""
+    """Return the pairs (N, 2) among `rows` that may be one object, likeliest first."""
     numbers = np.arange(len(tiling))
     pairs = []
     overlaps = []
@@ -95,7 +97,7 @@ def _matches(tiling: Tiling, detections: Detections, tiles: np.ndarray, rows: np
                 shapes = UprightBoxes(shapes.clip(limits).bounds)  # all that counts is their span along the seam
             shapes = shapes.clip(limits)
             is_inside = shapes.areas > 0
-            pieces.append(_Pieces(own[is_inside], seams[is_inside], shapes[is_inside]))
+            pieces.append(_Parts(own[is_inside], seams[is_inside], shapes[is_inside]))
         first, second = pieces
         ours, theirs = _near(first, second, axis=0 if down else 1)
         iou = first.shapes[ours].iou(second.shapes[theirs])
@@ -105,8 +107,10 @@ def _matches(tiling: Tiling, detections: Detections, tiles: np.ndarray, rows: np
     return likeliest_first(detections, np.concatenate(pairs), np.concatenate(overlaps))
 
 
-def _near(first: _Pieces, second: _Pieces, axis: int) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs on one seam where the first's span along it holds the second's centre, as it must at an IoU of 1/2."""
+def _near(first: _Parts, second: _Parts, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pairs on one seam where the first's span along it holds the second's centre, as it must at an IoU of
+    1/2.
+    """
     spans = first.shapes.bounds[:, [axis, axis + 2]]
     pitch = 2 * max(abs(spans).max(initial=0), abs(second.shapes.bounds).max(initial=0)) + 1  # lays the seams apart
     centers = second.seams * pitch + second.shapes.centers[:, axis]

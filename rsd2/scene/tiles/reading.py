@@ -16,7 +16,7 @@ _SMALL_PIXELS = 2**23
 
 @contextmanager
 def row_by_row(raster: Raster, height: int) -> Iterator[Callable[[Window], np.ndarray]]:
-    """A reader for windows of up to `height` rows that come from top to bottom."""
+    """Return a reader for windows of up to `height` rows that come from top to bottom."""
     if raster.is_tiled or raster.width * raster.height <= _SMALL_PIXELS:
         yield raster.read
     else:

@@ -40,12 +40,12 @@ class Tiling:
         return np.hstack([corners, np.minimum(corners + self.side, (self.width, self.height))])
 
     def window(self, number: int) -> Window:
-        """The pixels of one tile."""
+        """Return the pixels of one tile."""
         x1, y1, x2, y2 = self.bounds[number].tolist()
         return Window(x1, y1, x2 - x1, y2 - y1)
 
     def covering(self, area: shapely.Geometry | None) -> list[int]:
-        """The numbers of the tiles that share ground with `area`, which is in pixels; with None, of all."""
+        """Return the numbers of the tiles that share ground with `area`, which is in pixels; with None, of all."""
         if area is None:
             return list(range(len(self)))
         shapely.prepare(area)

@@ -148,6 +148,7 @@ def test_while_a_gis_is_writing_the_work_is_kept(project, tmp_path, blobs, monke
     assert counts(project) == {"parcels": 1, "detections": 1} and len(seen) == 2
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_a_kill_in_the_middle_leaves_the_old_state(project, tmp_path):
     write(draft := tmp_path / "draft.gpkg", 20_000)  # more than SQLite keeps in memory by itself
     script = (

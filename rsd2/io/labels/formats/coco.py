@@ -70,7 +70,7 @@ def _fits(head: str) -> bool:
 
 
 def is_scored(reading: Reading, path: Path) -> bool:
-    """Whether the file holds detections."""
+    """Tell whether the file holds detections."""
     return _SCORED.search(reading.text.head(path, _HEAD)) is not None
 
 
@@ -251,7 +251,7 @@ def _lone_keypoint(item: dict[str, Any]) -> tuple[float, float] | None:
 
 
 def _is_turned(outline: Any) -> bool:
-    """Whether an outline says more than the unrotated box does."""
+    """Tell whether an outline says more than the unrotated box does."""
     if not isinstance(outline, list):
         return outline is not None
     return len(outline) > 1 or len(outline[0]) > 8 or (len(outline[0]) == 8 and leans(outline[0]))

@@ -14,7 +14,7 @@ from rsd2.structures.labels import Label, LabelledImage, polygon_label
 
 
 def fits(fields: list[str]) -> bool:
-    """Whether a line could be in this format, and fits it better than DOTA's."""
+    """Tell whether a line could be in this format, and fits it better than DOTA's."""
     corners = lines.numbers_in(fields[-8:])
     if len(fields) < 9 or not corners or max(corners) <= 2 or not lines.is_name(fields[:-8]):
         return False

@@ -12,7 +12,7 @@ from rsd2.structures.labels import Label, LabelledImage, bounds, polygon_of
 
 
 def fits(fields: list[str]) -> bool:
-    """Whether a line could be in this format."""
+    """Tell whether a line could be in this format."""
     if len(fields) < 9 or not (corners := lines.numbers_in(fields[:8])):
         return False
     return to_number(fields[8]) is None or (len(fields) <= 10 and max(corners[1:]) > 2)

@@ -30,7 +30,10 @@ def find(reading: Reading) -> list[Path]:
 
 
 def is_scored(reading: Reading, path: Path) -> bool:
-    """Whether the file holds detections. A score alone may be a tree's health, so they must name their image too."""
+    """Tell whether the file holds detections.
+
+    A score alone may be a tree's health, so they must name their image too.
+    """
     head = reading.text.head(path)
     return '"score"' in head and '"image_path"' in head
 

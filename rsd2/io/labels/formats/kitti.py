@@ -14,7 +14,7 @@ from rsd2.structures.labels import Label, LabelledImage
 
 
 def fits(fields: list[str]) -> bool:
-    """Whether a line could be in this format."""
+    """Tell whether a line could be in this format."""
     start = _first_value(fields)
     values = lines.numbers_in(fields[start:])
     if len(values) not in (14, 15):

@@ -16,7 +16,7 @@ _ROTATION = re.compile(r"\brotation\s*=\s*([^\s,]+)")
 
 
 def is_deleted(element: Element) -> bool:
-    """Whether an <object> was removed in the tool."""
+    """Tell whether an <object> was removed in the tool."""
     return is_true(element.findtext("deleted"))
 
 

@@ -28,12 +28,12 @@ _LINE = re.compile(rf"{_POINT}{_POINT}([^\s;()]+)")
 
 
 def fits(fields: list[str]) -> bool:
-    """Whether a line could be in this format."""
+    """Tell whether a line could be in this format."""
     return _match(fields) is not None
 
 
 def is_negative(path: Path) -> bool:
-    """Whether it is one of the images with no objects."""
+    """Tell whether it is one of the images with no objects."""
     return fold(path.parent.name).startswith("negative")
 
 

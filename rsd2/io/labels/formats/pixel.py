@@ -20,7 +20,7 @@ _FORMAT_OF = {CORNERS: "pixel", SIZED: "pixel-xywh", CENTERED: "pixel-center"}
 
 
 def fits(fields: list[str]) -> bool:
-    """Whether a line could be in one of these formats."""
+    """Tell whether a line could be in one of these formats."""
     return max(_after_class(fields) + _before_class(fields), default=0) >= 2
 
 

@@ -42,7 +42,7 @@ def find(reading: Reading) -> list[Path]:
 
 
 def is_scored(reading: Reading, path: Path) -> bool:
-    """Whether the file holds detections."""
+    """Tell whether the file holds detections."""
     return is_scored_header(_find_header(reading.text.head(path)))
 
 
@@ -80,7 +80,7 @@ def _find_header(text: str) -> Header | None:
 
 
 def _is_plain_csv(reading: Reading, path: Path) -> bool:
-    """Whether its first rows have an image, and an x and a y that look like pixels or shares of that."""
+    """Tell whether its first rows have an image, and an x and a y that look like pixels or shares of that."""
     text = reading.text.head(path)
     header = _find_header(text)
     assert header is not None

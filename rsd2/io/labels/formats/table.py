@@ -118,18 +118,18 @@ def find(reading: Reading) -> list[Path]:
 
 
 def has_boxes(reading: Reading, path: Path) -> bool:
-    """Whether the table has columns for a box or for corners."""
+    """Tell whether the table has columns for a box or for corners."""
     header = _find_header(reading.text.head(path))
     return header is not None and set(_shapes(_columns(header)).values()) != {"point"}
 
 
 def is_scored(reading: Reading, path: Path) -> bool:
-    """Whether the file holds detections."""
+    """Tell whether the file holds detections."""
     return has_scores(reading.text, path)
 
 
 def has_scores(reader: TextReader, path: Path) -> bool:
-    """Whether a table has a column of scores."""
+    """Tell whether a table has a column of scores."""
     header = _find_header(reader.head(path))
     return header is not None and "score" in _columns(header)
 

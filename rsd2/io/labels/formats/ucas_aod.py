@@ -14,7 +14,7 @@ _NO_CLASS = ("annotations", "labels", "label", "labeltxt", "images", "train", "v
 
 
 def fits(fields: list[str]) -> bool:
-    """Whether a line could be in this format: its upright box must lie over its corners."""
+    """Tell whether a line could be in this format: its upright box must lie over its corners."""
     values = lines.numbers_in(fields[-13:])
     if len(fields) not in (13, 14) or not values or max(values[:8]) <= 2:
         return False

@@ -17,7 +17,7 @@ from rsd2.structures.labels import Label, LabelledImage, polygon_label
 
 
 def fits(fields: list[str]) -> bool:
-    """Whether a line could be in this format: its centre must lie among its corners."""
+    """Tell whether a line could be in this format: its centre must lie among its corners."""
     values = lines.numbers_in(fields)
     if len(values) != 14 or abs(values[2]) > 2 * math.pi or not {0, 1} >= set(values[4:6]):
         return False

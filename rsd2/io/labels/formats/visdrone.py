@@ -17,7 +17,7 @@ _IGNORED = (0, 11)
 
 
 def fits(fields: list[str]) -> bool:
-    """Whether a line could be in this format. Detections have -1 for their truncation."""
+    """Tell whether a line could be in this format. Detections have -1 for their truncation."""
     values = lines.numbers_in(fields)
     if len(values) != 8 or max(values[:4]) <= 2:
         return False

@@ -47,12 +47,12 @@ def find(reading: Reading) -> list[Path]:
 
 
 def is_scored(reading: Reading, path: Path) -> bool:
-    """Whether the file holds detections."""
+    """Tell whether the file holds detections."""
     return is_scored_header(_find_header(reading.text.head(path)))
 
 
 def is_scored_header(header: Header | None) -> bool:
-    """Whether a table has a column of scores."""
+    """Tell whether a table has a column of scores."""
     return header is not None and header.column("score", "confidence") is not None
 
 

@@ -22,7 +22,7 @@ from rsd2.structures.labels import Label, LabelledImage, centered, polygon_label
 
 
 def fits(fields: list[str]) -> bool:
-    """Whether a line could be a box, an outline or a pose."""
+    """Tell whether a line could be a box, an outline or a pose."""
     values = lines.numbers_in(fields[1:])
     return len(values) >= 4 and len(values) != 5 and max(map(abs, values[:4])) < 2 and max(map(abs, values)) <= 2
 
@@ -36,7 +36,7 @@ def explain(fields: list[str]) -> str:
 
 
 def choose(reading: Reading, files: list[Path]) -> str:
-    """Whether the files hold poses. Raises if they could as well be outlines."""
+    """Tell whether the files hold poses. Raises if they could as well be outlines."""
     if _declares_poses(reading):
         return "yolo-pose"
     sample = lines.sample(reading, files)

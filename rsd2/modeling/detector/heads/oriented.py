@@ -49,7 +49,7 @@ class OrientedHead(UprightHead):
     def compare(
         self, boxes: torch.Tensor, extras: torch.Tensor, objects: torch.Tensor
     ) -> tuple[torch.Tensor, torch.Tensor]:
-        """The Hellinger distance of the two ellipses as Gaussians (ProbIoU, Murrugarra-Llerena et al. 2024)."""
+        """Return the Hellinger distance of the two ellipses as Gaussians (ProbIoU, Murrugarra-Llerena et al. 2024)."""
         ours = _predicted_ellipse(boxes.double(), extras.double())
         theirs = _ellipse(objects.double())
         right, down = (ours[part] - theirs[part] for part in (0, 1))
@@ -105,19 +105,19 @@ class OrientedHead(UprightHead):
 
 
 def _turn(shapes: torch.Tensor, quarters: torch.Tensor) -> torch.Tensor:
-    """The same boxes (N, 5), described with angles that are less by so many quarter turns (N,)."""
+    """Return the same boxes (N, 5), described with angles that are less by so many quarter turns (N,)."""
     sides = shapes[:, 2:4].where(quarters[:, None] % 2 == 0, shapes[:, [3, 2]])
     return torch.cat([shapes[:, :2], sides, shapes[:, 4:] - 90 * quarters[:, None]], dim=1)
 
 
 def _longways(shapes: torch.Tensor) -> torch.Tensor:
-    """The same boxes (N, 5), with the long side as the width, and angles from -90 up to 90."""
+    """Return the same boxes (N, 5), with the long side as the width, and angles from -90 up to 90."""
     shapes = _turn(shapes, (shapes[:, 3] > shapes[:, 2]).to(shapes.dtype))
     return _turn(shapes, 2 * ((shapes[:, 4] + 90) / 180).floor())
 
 
 def _predicted_ellipse(boxes: torch.Tensor, extras: torch.Tensor) -> tuple[torch.Tensor, ...]:
-    """The centre's x and y, and the moments xx, yy and xy. An upright box has its squared sides as xx and yy."""
+    """Return the centre's x and y, and the moments xx, yy and xy. An upright box has its squared sides as xx and yy."""
     x1, y1, x2, y2 = boxes.unbind(dim=-1)
     width = (x2 - x1).clamp(min=_LEAST_SIDE)
     height = (y2 - y1).clamp(min=_LEAST_SIDE)
@@ -125,7 +125,7 @@ def _predicted_ellipse(boxes: torch.Tensor, extras: torch.Tensor) -> tuple[torch
 
 
 def _ellipse(shapes: torch.Tensor) -> tuple[torch.Tensor, ...]:
-    """As `_predicted_ellipse`, for shapes (M, 5)."""
+    """Do as `_predicted_ellipse`, for shapes (M, 5)."""
     along, across = shapes[:, 2:4].clamp(min=_LEAST_SIDE).square().unbind(dim=1)
     cos = shapes[:, 4].deg2rad().cos()
     sin = shapes[:, 4].deg2rad().sin()
