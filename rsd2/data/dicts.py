@@ -15,7 +15,9 @@ XYWH_ABS = 1
 XYWHA_ABS = 4
 
 
-def to_dicts(images: Sequence[LabelledImage], classes: Sequence[str], box_mode: int = XYXY_ABS) -> list[dict[str, Any]]:
+def to_dicts(
+    images: Sequence[LabelledImage], classes: Sequence[str], box_mode: int = XYXY_ABS, *, outlines: bool = True
+) -> list[dict[str, Any]]:
     """One dict for each image, which Detectron2's own mappers take as it is.
 
     An annotation's `bbox` is always upright. One with four corners also has `corners`, as x1, y1, ... x4, y4.
@@ -24,13 +26,14 @@ def to_dicts(images: Sequence[LabelledImage], classes: Sequence[str], box_mode: 
     An image that is labelled only in part has `labelled_area`, as shapely's polygons in pixels.
     Where several folders are one data set, it has its `folder`'s number, and any `folder_weight`. Its
     `unlabelled_classes` map a class's id to the side in pixels, often infinite, below which it may lack labels.
+    Without `outlines`, annotations have only their boxes, which takes half the memory.
     """
     index = {name: number for number, name in enumerate(classes)}
     records = []
     for number, image in enumerate(images, 1):
-        annotations = [_annotation(label, index[label.name], box_mode) for label in image.labels]
+        annotations = [_annotation(label, index[label.name], box_mode, outlines) for label in image.labels]
         annotations += [
-            _annotation(region, category, box_mode) | {"iscrowd": 1, "ignored": True}
+            _annotation(region, category, box_mode, outlines) | {"iscrowd": 1, "ignored": True}
             for region in image.ignored
             for category in index.values()
         ]
@@ -51,7 +54,7 @@ def to_dicts(images: Sequence[LabelledImage], classes: Sequence[str], box_mode: 
     return records
 
 
-def _annotation(label: Label, category: int, box_mode: int) -> dict[str, Any]:
+def _annotation(label: Label, category: int, box_mode: int, outlines: bool) -> dict[str, Any]:
     annotation = {
         "bbox": list(label.box),
         "bbox_mode": box_mode,
@@ -59,10 +62,10 @@ def _annotation(label: Label, category: int, box_mode: int) -> dict[str, Any]:
         "iscrowd": int(label.crowd),
         "difficult": label.difficult,
     }
-    if label.has_outline:
+    if outlines and (corners := label.corners):
+        annotation |= {"segmentation": [corners], "corners": corners}  # one list for both, since there may be millions
+    elif outlines and label.has_outline:
         annotation["segmentation"] = label.mask or label.rings
-    if corners := label.corners:
-        annotation["corners"] = corners
     if label.keypoint:
         annotation["point"] = list(label.keypoint)
     return annotation

@@ -6,6 +6,7 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
+import shapely
 from tabulate import tabulate
 
 from rsd2.data.dataset import Dataset
@@ -40,7 +41,7 @@ def summarize(dataset: Dataset) -> dict[str, Any]:
         "objects": counts.total(),
         "classes": {name: counts[name] for name in dataset.classes},
         "rotated": rotated,
-        "outlines": sum(not label.corners for label in outlined),
+        "outlines": int((shapely.get_num_coordinates([label.outline for label in outlined]) != 5).sum()),
         "points": len(points),
         "crowds": sum(label.crowd for label in boxes),
         "difficult": sum(label.difficult for label in boxes),

@@ -124,7 +124,7 @@ def score_model(
 
     _compare_classes(detector.classes, split.dataset.classes)
     thresholds = dict(zip(detector.classes, thresholds_of(detector.cfg), strict=True))
-    pixels = sum(map(labelled_pixels, to_dicts(split.images, split.dataset.classes)))
+    pixels = sum(map(labelled_pixels, to_dicts(split.images, split.dataset.classes, outlines=False)))
     with detector.quickest_runtime(pixels):
         images = progress_bar(split.images, unit="image")
         detections = [detector.detect(image.path, area=image.area) for image in images]
@@ -170,7 +170,8 @@ def _score(
     classes = list(dict.fromkeys([*split.dataset.classes, *names]))
     renumber = np.array([classes.index(name) for name in names], np.int64)
     detections = [replace(in_image, classes=renumber[in_image.classes]) for in_image in detections]
-    comparison = Comparison.of(to_dicts(split.images, classes), detections, split.radius)
+    records = to_dicts(split.images, classes, outlines=any(in_image.shapes.needs_outlines for in_image in detections))
+    comparison = Comparison.of(records, detections, split.radius)
     scores = score_detections(comparison, classes, [thresholds.get(name, 0.0) for name in classes])
     scores = {"split": split.name, **scores, **extras}
     if report_file:

@@ -1,6 +1,7 @@
 """The one record into which every label format is read."""
 
 import math
+import struct
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -51,8 +52,8 @@ class Label(NamedTuple):
     @property
     def corners(self) -> list[float] | None:
         """x1, y1, ... x4, y4 in the file's order, if the outline is one quadrilateral."""
-        points = () if self.outline is None else shapely.get_coordinates(self.outline)
-        return np.ravel(points[:4]).tolist() if len(points) == 5 else None
+        values = [] if self.outline is None else shapely.get_coordinates(self.outline).ravel().tolist()
+        return values[:8] if len(values) == 10 else None
 
     @property
     def is_rotated(self) -> bool:
@@ -62,9 +63,7 @@ class Label(NamedTuple):
     @property
     def rings(self) -> list[list[float]]:
         """The outline as COCO's polygons. Those cannot have holes, so a cut of no width joins each to its exterior."""
-        if self.outline is None:
-            return []
-        return [corners] if (corners := self.corners) else list(map(_one_ring, shapely.get_parts(self.outline)))
+        return list(map(_one_ring, shapely.get_parts(self.outline)))
 
     def as_ignored(self) -> "Label":
         """Return the same place as an ignored region."""
@@ -151,7 +150,8 @@ def leans(corners: Sequence[float]) -> bool:
 def polygon_of(rings: Iterable[Sequence[float]]) -> shapely.Polygon | shapely.MultiPolygon | None:
     """Make a part of each ring x1, y1, x2, y2, ... that has three or more finite points."""
     closed = ([*ring, *ring[:2]] for ring in rings if len(ring) >= 6 and math.isfinite(sum(ring)))
-    parts = [shapely.polygons(np.array(ring, float).reshape(-1, 2)) for ring in closed]
+    # Through WKB, since shapely's constructors take three times as long on one small polygon.
+    parts = [shapely.from_wkb(struct.pack(f"<BIII{len(ring)}d", 1, 3, 1, len(ring) // 2, *ring)) for ring in closed]
     return shapely.MultiPolygon(parts) if len(parts) > 1 else next(iter(parts), None)
 
 

@@ -1,5 +1,6 @@
 """Which images are counted together, what is not counted, and scoring the map."""
 
+import os
 import sqlite3
 from contextlib import closing
 from pathlib import Path
@@ -30,7 +31,7 @@ def test_two_dates_keep_their_objects_and_get_a_count_each(blobs, command, pixel
     cut(Path("in/2020"), pixels, [window])
     *_, errors = command("predict", "in", "-o", "a.gpkg", "--model", blobs[0]["model"])
     assert mapped("a.gpkg") == sorted(BOXES * 2)
-    assert "no joint total" in errors and all(f"{year}/0.tif: " in errors for year in (2018, 2020))
+    assert "no joint total" in errors and all(f"{year}{os.sep}0.tif: " in errors for year in (2018, 2020))
 
 
 def test_the_sheets_of_each_date_are_joined_among_themselves(blobs):

@@ -14,6 +14,7 @@ from rsd2.io.labels.values import to_number, to_numbers
 Element: TypeAlias = etree._Element
 
 _DECLARED = re.compile(r"""\s*<\?xml[^>]*encoding=["'](?!(?i:utf))([\w.-]+)""")
+_NOT_PLAIN = re.compile(r"<[a-z_\d.-]*[A-Z:]|xmlns")  # tags with capitals or a namespace
 _ROOT = re.compile(r"<(?:[\w.-]+:)?(\w[\w.-]*)")
 _NO_MARKUP = re.compile(r"<!--.*?(?:-->|\Z)|<!\[CDATA\[.*?(?:\]\]>|\Z)", re.DOTALL)
 
@@ -45,7 +46,7 @@ class XmlFile:
             self.root = etree.fromstring(content, parser)
         except etree.XMLSyntaxError as error:
             raise FileError(path, f"broken XML: {error.msg.partition(', line')[0]}", error.lineno) from error
-        for element in self.root.iter(etree.Element):
+        for element in self.root.iter(etree.Element) if _NOT_PLAIN.search(text) else ():
             if (tag := element.tag.rpartition("}")[2].lower()) != element.tag:
                 element.tag = tag
 
@@ -55,9 +56,10 @@ class XmlFile:
 
     def numbers(self, element: Element, tags: Sequence[str]) -> list[float]:
         """The numbers in some children, all of which must be there."""
+        texts = {child.tag: child.text for child in reversed(element)}  # far quicker than lxml's `findtext`
         try:
-            return list(map(float, map(element.findtext, tags)))
-        except (TypeError, ValueError):  # a child is missing, or needs a closer look
+            return [float(texts[tag]) for tag in tags]
+        except (KeyError, TypeError, ValueError):  # a child is missing, or needs a closer look
             return [self._number(element, tag) for tag in tags]
 
     def attributes(self, element: Element, names: Sequence[str]) -> list[float]:
