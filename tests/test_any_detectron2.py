@@ -62,7 +62,7 @@ def test_a_run_resumes_and_predicts_under_another(switch_to, first, second, synt
     assert "Resuming from" in (tmp_path / "log.txt").read_text()
 
 
-@pytest.mark.parametrize("path", [*sorted(ROOT.glob("rsd2/models/*.pth")), ROOT / "tests/stored/version_1/config.yaml"])
+@pytest.mark.parametrize("path", [*sorted(ROOT.glob("[pr]*/*/*.pth")), ROOT / "tests/stored/version_1/config.yaml"])
 def test_the_releases_files_open_under_0_6_with_no_key_that_it_lacks(switch_to, path):
     switch_to("0.6")
     assert flatten(rsd2.load_config(path)).keys().isdisjoint(LATER_KEYS)
