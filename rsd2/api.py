@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from geopandas import GeoDataFrame
 
     from rsd2.io.labels.options import ReadOptions
+    from rsd2.runtime.model import ModelFile
     from rsd2.scene.result import Results
 
 Shapes: TypeAlias = "str | Path | GeoDataFrame"
@@ -196,7 +197,7 @@ def train(
 @library_call()
 def evaluate(
     data: str | Path,
-    model: str | Path | None = None,
+    model: "str | Path | Model | None" = None,
     *,
     detections: "Shapes | None" = None,
     split: str | None = None,
@@ -220,7 +221,7 @@ def evaluate(
     Args:
         data: the folder, or one label file.
             `format`, `encoding`, `label_field`, `area` and `labels` are as in `inspect`.
-        model: a model file. By default, and for "shipped", rsd2's own.
+        model: a model file, or a `Model`. By default, and for "shipped", rsd2's own.
         detections: a file as `predict` writes, or a GeoDataFrame, to score in place of a model. This needs no torch.
         split: "train", "val", "trainval", "test" or "all". By default the folder's test, or else val, or else all,
             but never an image that the model trained on.
@@ -272,10 +273,9 @@ def evaluate(
         scored = LabelledSplit.read(as_path("data", data), options, split, as_names("rename", rename), within)
         if detections is not None:
             return score_file(scored, detections, encoding, file)
-        model = as_model("model", "shipped" if model is None else model)
         with _using_torch():
-            config = as_optional_path("config_file", config_file)
-            return score_model(scored, model, opts, file, occlusion=occlusion, config_file=config, tile=tile)
+            weights, opts = _model_file("shipped" if model is None else model, config_file, opts)
+            return score_model(scored, weights, opts, file, occlusion=occlusion, tile=tile)
 
 
 @library_call()
@@ -342,7 +342,6 @@ def predict(
     require_share("score_threshold", score_threshold or 0)
     require_choice("the runtime", runtime, ("auto", "torch"))
     with _using_torch():
-        from rsd2.runtime.model import ModelFile
         from rsd2.scene.detector import TileOptions
         from rsd2.scene.inputs import find_inputs
         from rsd2.scene.jobs import Setup
@@ -363,12 +362,7 @@ def predict(
         images, errors = find_inputs(inputs, transform, crs)
         if not images:
             raise errors[0] if errors else Rsd2Error("there are no inputs")
-        opts = (*naming(classes), *as_opts(opts))
-        if isinstance(model, Model):
-            require_at_most_one(model=model, config_file=config_file)
-            file = model.file
-        else:
-            file, opts = ModelFile(as_model("model", model), as_optional_path("config_file", config_file), opts), ()
+        file, opts = _model_file(model, config_file, (*naming(classes), *as_opts(opts)))
         for error in errors if on_error else ():
             on_error(error)  # type: ignore[misc]
         setup = Setup(file, score_threshold, opts, tiles, onnx=runtime == "auto")
@@ -402,10 +396,7 @@ class Model:
         opts: Sequence[Any] = (),
     ) -> None:
         with _using_torch():
-            from rsd2.runtime.model import ModelFile
-
-            config = as_optional_path("config_file", config_file)
-            self.file = ModelFile(as_model("path", path), config, (*naming(classes), *as_opts(opts)))
+            self.file: ModelFile = _model_file(path, config_file, (*naming(classes), *as_opts(opts)))[0]
             self.classes: list[str] = list(self.file.for_prediction(None, (), onnx=True).cfg.MODEL.CLASS_NAMES)
 
     def __repr__(self) -> str:
@@ -417,11 +408,11 @@ class Model:
 
 
 @library_call()
-def export(model: str | Path, output: str | Path, *, overwrite: bool = False) -> Path:
+def export(model: "str | Path | Model", output: str | Path, *, overwrite: bool = False) -> Path:
     """Write a single-stage detector or a super-resolution network as ONNX, as `rsd2 export` does.
 
     Args:
-        model: a model file, or "shipped".
+        model: a model file, "shipped", or a `Model`.
         output: an .onnx file. docs/prediction.md describes its graph.
         overwrite: replace it even if rsd2 did not write it, or if it has been changed since.
 
@@ -432,7 +423,6 @@ def export(model: str | Path, output: str | Path, *, overwrite: bool = False) ->
         >>> rsd2.export("output/mine/model_final.pth", "mine.onnx").name
         'mine.onnx'
     """
-    model = as_model("model", model)
     output = as_path("output", output)
     if output.suffix.lower() != ".onnx":
         raise FileError(output, "the output's name must end in .onnx")
@@ -440,12 +430,12 @@ def export(model: str | Path, output: str | Path, *, overwrite: bool = False) ->
         from rsd2.io.files import refuse_overwriting
         from rsd2.io.outputs import OutputFile
         from rsd2.runtime.export import export_model
-        from rsd2.runtime.model import ModelFile
 
-        refuse_overwriting([output], [model])
+        weights, _ = _model_file(model)
+        refuse_overwriting([output], [weights.path])
         file = OutputFile(output, overwrite=overwrite)
         with file.claimed():
-            loaded = ModelFile(model).build(["MODEL.DEVICE", "cpu"])
+            loaded = weights.build(["MODEL.DEVICE", "cpu"])
             export_model(loaded.cfg, loaded.module, file)
     return output
 
@@ -505,6 +495,16 @@ def _using_torch() -> Iterator[None]:
     require_detectron2()
     with keeping_torch_state(), explaining_gpu_errors():
         yield
+
+
+def _model_file(model: Any, config_file: Any = None, opts: Sequence[Any] = ()) -> "tuple[ModelFile, tuple[Any, ...]]":
+    """Return the model's file, and those of the overrides that it does not hold already."""
+    from rsd2.runtime.model import ModelFile
+
+    if isinstance(model, Model):
+        require_at_most_one(model=model, config_file=config_file)
+        return model.file, tuple(opts)
+    return ModelFile(as_model("model", model), as_optional_path("config_file", config_file), opts), ()
 
 
 def _read_options(

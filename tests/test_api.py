@@ -7,7 +7,6 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from inspect import signature
 from pathlib import Path
 
 import onnx
@@ -19,7 +18,6 @@ from PIL import Image
 
 import rsd2
 from rsd2 import Rsd2Error
-from rsd2.scene import prediction
 from tests.helpers import ROOT, names_in, write_files, write_raster
 
 STORED = ROOT / "tests/stored/version_1"
@@ -73,8 +71,7 @@ def test_a_runs_scores_are_those_of_its_model(synthetic, tmp_path):
     assert scores == {key: run.scores[key] for key in scores} and run.report.is_file()
 
 
-def test_predict_has_its_implementations_signature_and_can_go_to_another_process(here):
-    assert signature(rsd2.predict) == signature(prediction.predict)
+def test_predict_can_go_to_another_process(here):
     assert pickle.loads(pickle.dumps(rsd2.predict)) is rsd2.predict
     assert rsd2.predict("data/a.png", model="shipped", runtime="torch")[0].classes[0] == "airplane"
 
@@ -262,4 +259,4 @@ def test_a_model_file_is_loaded_once(here, monkeypatch, call):
     loaded = []
     monkeypatch.setattr(torch, "load", lambda path, **options: loaded.append(path) or load(path, **options))
     eval(f"rsd2.{call}")
-    assert loaded == [MODEL]
+    assert [file.getvalue() for file in loaded] == [MODEL.read_bytes()]

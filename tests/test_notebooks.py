@@ -58,6 +58,7 @@ def test_a_model_is_built_once_and_outlives_its_file(pixels, monkeypatch):
         patch.setattr("rsd2.runtime.model.build_model", None)
         assert shapes_of(model.predict("images")) == shapes_of(model.predict("images", "a.gpkg")) == expected
     assert len(model.predict("images", **LOW)[0].found) > len(expected[1]) > 0
+    assert rsd2.evaluate("images", model, labels="a.gpkg")["F1"] == 100
 
 
 def test_every_kind_of_array_lands_where_its_file_does(model, pixels):

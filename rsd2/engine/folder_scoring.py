@@ -27,6 +27,7 @@ from rsd2.structures.labels import LabelledImage, spelled_as
 from rsd2.structures.radius import Radius
 
 if TYPE_CHECKING:
+    from rsd2.runtime.model import ModelFile
     from rsd2.scene.detector import Detector
 
 logger = logging.getLogger(__name__)
@@ -94,23 +95,20 @@ def score_file(
 
 def score_model(
     split: LabelledSplit,
-    path: Path,
+    file: "ModelFile",
     opts: Sequence[Any],
     report_file: OutputFile | None,
     *,
     occlusion: bool,
-    config_file: Path | None = None,
     tile: int | None = None,
 ) -> dict[str, Any]:
     """Return the scores of the model in a file. Writes a report if it has a file."""
     from rsd2.modeling.contract import thresholds_of
-    from rsd2.runtime.model import ModelFile
     from rsd2.scene.detector import Detector, TileOptions
 
-    file = ModelFile(path, config_file, opts)
     path = file.path
     _protect_inputs(report_file, split, path)
-    model = file.build(labels=split.dataset.classes)
+    model = file.build(opts, labels=split.dataset.classes)
     detector = Detector(model.cfg, model.module, labelled=True, options=TileOptions(tile))
     split = split.unseen_by(_trained_on(model.header, path, split))
     report = Report(str(path), detector.pixels)

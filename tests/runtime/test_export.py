@@ -122,7 +122,7 @@ def test_predict_exports_once_and_agrees_with_pytorch(trained, synthetic, tmp_pa
     monkeypatch.setattr(runtime, "trace_graph", None)
     monkeypatch.setattr(type(ModelFile(trained).build().module.network), "forward", None)
     (quick,) = rsd2.predict(image, model=trained)
-    assert_close(quick.found, plain.found, atol=1e-2, rtol=0)
+    assert_close(tuple(quick.found), tuple(plain.found), atol=1e-2, rtol=0)
 
 
 @pytest.mark.parametrize("config", ["S2Net/cpu.yaml", "EESRGAN/cpu_fusion.yaml"])

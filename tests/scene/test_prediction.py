@@ -128,7 +128,7 @@ def test_tiles_side_by_side_give_what_one_thread_does(mosaic):
     finally:
         torch.set_num_threads(threads)
     assert len(results[0].scores) > 50
-    np.testing.assert_equal(results[1:], [results[0]] * 2)
+    np.testing.assert_equal([tuple(found) for found in results[1:]], [tuple(results[0])] * 2)
 
 
 def finished_tiles(path):
