@@ -110,7 +110,7 @@ def score_model(
     _protect_inputs(report_file, split, path)
     model = file.build(opts, labels=split.dataset.classes)
     detector = Detector(model.cfg, model.module, labelled=True, options=TileOptions(tile))
-    split = split.unseen_by(_trained_on(model.header, path, split))
+    split = _unseen(split, model.header, path)
     report = Report(str(path), detector.pixels)
     if report_file:
         report.add_losses(path.with_name("metrics.json"))
@@ -137,19 +137,25 @@ def score_model(
     return _score(split, detections, thresholds, extras, report, report_file)
 
 
-def _trained_on(content: dict[str, Any], path: Path, split: LabelledSplit) -> Mapping[str, str]:
-    """Describe the model's training images. If it lists none, split the folder that it names as its config says."""
+def _unseen(split: LabelledSplit, content: dict[str, Any], path: Path) -> LabelledSplit:
+    """Leave out what the model trained on. If its file lists no images, split its folder as its config says."""
     from rsd2.config.loading import trained_config
     from rsd2.config.model_files import trained_on
 
-    if (listed := trained_on(content)) is not None or not (content and split.pool):
-        return listed or {}
+    if not (content and split.pool):
+        return split
     folder = trained_config(content, path).DATASETS.FOLDER
     names = {PureWindowsPath(name).name for name in (folder.PATH, *folder.MORE_PATHS) if name}
-    if names.isdisjoint({split.path.resolve().name, split.dataset.root.name}):
-        return {}
-    dataset = replace(split.dataset, options=replace(split.dataset.options, split=folder.SPLIT))
-    return describe_training(to_dicts(dataset.splits["train"], dataset.classes), {})
+    listed = trained_on(content)
+    if listed is None and not names.isdisjoint({split.path.resolve().name, split.dataset.root.name}):
+        dataset = replace(split.dataset, options=replace(split.dataset.options, split=folder.SPLIT))
+        listed = describe_training(to_dicts(dataset.splits["train"], dataset.classes), {})
+    unseen = split.unseen_by(listed or {})
+    if unseen is not split and folder.AREA and not split.dataset.options.area:  # the rest of its ground has no labels
+        raise FileError(
+            split.path, f"the model trained on it within {folder.AREA}. Give that as --area, or --split all"
+        )
+    return unseen
 
 
 def _score(

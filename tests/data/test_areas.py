@@ -23,7 +23,7 @@ from rsd2.io.labels.coverage import within
 from rsd2.io.labels.options import ReadOptions
 from rsd2.scene.detector import Detector
 from rsd2.structures.labels import Label, LabelledImage
-from tests.helpers import TINY, problem_kinds, write_files, write_raster
+from tests.helpers import ROOT, TINY, problem_kinds, write_files, write_raster
 
 UTM = "EPSG:32633"
 NORTH_UP = Affine(0.5, 0, 500_000, 0, -0.5, 5_000_000)
@@ -153,3 +153,12 @@ def test_a_run_keeps_its_area_and_its_model_never_follows_it(survey, tmp_path, m
     load_config(tmp_path / "config.yaml")
     assert PATCH.buffer(0.1).contains(load_registered("folder_train")[0][0]["labelled_area"])
     assert load_config(run.model).DATASETS.FOLDER.AREA == ""
+
+
+def test_a_model_that_trained_within_an_area_is_not_scored_on_the_unlabelled_rest(survey, tmp_path):
+    data, area = survey[:2]
+    start = ROOT / "tests/stored/version_1/model_final.pth"
+    run = rsd2.train(data, tmp_path / "run", area=area, start_from=start, opts=[*TINY, "SOLVER.MAX_ITER", 1])
+    with pytest.raises(rsd2.Rsd2Error, match="Give that as --area"):
+        rsd2.evaluate(data, run.model)
+    assert rsd2.evaluate(data, run.model, area=area)["objects"] == run.scores["objects"] > 0
