@@ -4,7 +4,6 @@ Each image is listed under a digest of its bytes and one of its path, so that it
 overviews. The value is "" or, if only a part of it was trained on, that part in pixels as hexadecimal WKB.
 """
 
-import hashlib
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -14,6 +13,7 @@ import shapely
 
 from rsd2.data.copies import fingerprint
 from rsd2.data.shared_ground import SharedGround
+from rsd2.io.files import bytes_digest
 from rsd2.io.labels.coverage import less
 from rsd2.progress_bar import progress_bar
 from rsd2.structures.labels import LabelledImage
@@ -53,7 +53,7 @@ def never_trained_on(
 
 
 def _keys(path: Path) -> tuple[str, str]:
-    return fingerprint(path), hashlib.sha256(os.fsencode(os.path.realpath(path))).hexdigest()[:16]
+    return fingerprint(path), bytes_digest(os.fsencode(os.path.realpath(path)))
 
 
 def _area(text: object) -> shapely.Geometry | None:

@@ -6,7 +6,7 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from detectron2.config import CfgNode
@@ -15,15 +15,13 @@ from rsd2.data.dicts import annotation_boxes
 from rsd2.data.sampling.ground import read_pixel_size, training_zoom
 from rsd2.data.settings import pixel_settings
 from rsd2.io.rasters.ground import Zoom
-from rsd2.io.rasters.raster import fit_limits
+from rsd2.io.rasters.raster import fit_limits, spread_sample
 from rsd2.progress_bar import progress_bar
 from rsd2.structures.labels import LabelledImage
 from rsd2.structures.upright import UprightBoxes
 
 logger = logging.getLogger(__name__)
 
-Item = TypeVar("Item")
-_MOST_SAMPLED = 64
 # A class is counted down to this many pixels across, as the shipped model's cars are, and in any case in pixels that
 # are this many times the model's own.
 _FEWEST_PIXELS = 10
@@ -79,8 +77,3 @@ def as_resampled(images: Sequence[LabelledImage], pixel_size: float) -> list[Lab
         )
 
     return [resample(image) for image in images] if pixel_size else list(images)
-
-
-def spread_sample(items: Sequence[Item]) -> Sequence[Item]:
-    """Return up to 64 of the items, evenly spread."""
-    return items[:: len(items) // _MOST_SAMPLED + 1]

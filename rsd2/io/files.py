@@ -46,7 +46,7 @@ def write_text(path: Path, text: str) -> None:
 def short_name(name: str) -> str:
     """`name`, or a digest of it if there would be no room to add to it."""
     encoded = os.fsencode(name)
-    return name if len(encoded) <= _LONGEST_NAME else hashlib.sha256(encoded).hexdigest()[:16]
+    return name if len(encoded) <= _LONGEST_NAME else bytes_digest(encoded)
 
 
 def refuse_overwriting(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
@@ -94,4 +94,9 @@ def _identity(path: Path) -> tuple[int, ...] | None:
 
 def digest(*values: object) -> str:
     """Return sixteen hexadecimal digits that stand for the values, by their `repr`."""
-    return hashlib.sha256(repr(values).encode(errors="backslashreplace")).hexdigest()[:16]
+    return bytes_digest(repr(values).encode(errors="backslashreplace"))
+
+
+def bytes_digest(data: bytes) -> str:
+    """Return sixteen hexadecimal digits that stand for the bytes."""
+    return hashlib.sha256(data).hexdigest()[:16]

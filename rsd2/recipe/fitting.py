@@ -15,10 +15,10 @@ from rsd2.data.dataset import Dataset
 from rsd2.data.dicts import labelled_pixels, require_usable_labels, to_dicts
 from rsd2.data.sampling.ground import training_zoom
 from rsd2.data.shapes import point_side
-from rsd2.engine.imagery import as_resampled, spread_sample, typical_pixel_size
+from rsd2.engine.imagery import as_resampled, typical_pixel_size
 from rsd2.engine.trainer import Trainer
 from rsd2.errors import Rsd2Error
-from rsd2.io.rasters.raster import Raster
+from rsd2.io.rasters.raster import Raster, spread_sample
 from rsd2.memory import keep_freed_memory
 from rsd2.modeling.anchors import fit_anchors, mean_iou
 from rsd2.modeling.contract import contract_of, pretrained_parts

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
-from rsd2.engine.imagery import spread_sample
-from rsd2.io.rasters.raster import Raster
+from rsd2.io.rasters.raster import Raster, spread_sample
 from rsd2.runtime.model import ModelFile
 from rsd2.scene.detector import TileOptions
 from rsd2.scene.jobs import Setup

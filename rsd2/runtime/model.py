@@ -1,6 +1,5 @@
 """Load a model from a file of weights, once."""
 
-import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +13,7 @@ from rsd2.config.loading import ConfigFile, model_config
 from rsd2.config.model_files import as_model_file
 from rsd2.config.overrides import Draft, overrides_of, to_opts
 from rsd2.errors import FileError, Rsd2Error
-from rsd2.io.files import digest
+from rsd2.io.files import bytes_digest, digest
 from rsd2.io.model_file import read_tensors, read_weights_file
 from rsd2.modeling.contract import head_of, thresholds_of
 from rsd2.runtime.onnx import use_onnx_runtime
@@ -48,7 +47,7 @@ class ModelFile:
         self.path = weights_for(self.config, path, opts) if self.config else path
         self.opts = tuple(opts)
         self._data = read_weights_file(self.path)
-        self.digest = hashlib.sha256(self._data).hexdigest()[:16]
+        self.digest = bytes_digest(self._data)
         self._last: dict[str, LoadedModel] = {}
 
     def __getstate__(self) -> dict[str, Any]:

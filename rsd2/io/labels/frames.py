@@ -1,6 +1,5 @@
 """Take a GeoDataFrame wherever a GIS file is taken, by writing it as one."""
 
-import hashlib
 import io
 import os
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Any
 
 from rsd2.errors import Rsd2Error
 from rsd2.io.cache import cache_folder
-from rsd2.io.files import atomic_path
+from rsd2.io.files import atomic_path, bytes_digest
 from rsd2.io.scratch import new_scratch_folder
 
 
@@ -23,7 +22,7 @@ def frame_file(frame: Any, name: str, *, lasting: bool = False) -> Path:
     # Arrow refuses a column of paths, or of mixed types.
     texts = {column: frame[column].map(str, na_action="ignore") for column in frame.columns[frame.dtypes == "O"]}
     frame.assign(**texts).to_parquet(packed := io.BytesIO(), index=False)
-    key = hashlib.sha256(packed.getbuffer()).hexdigest()[:16]
+    key = bytes_digest(packed.getvalue())
     path = (cache_folder() / "frames-1" / key if lasting else new_scratch_folder()) / f"{name}.parquet"
     with atomic_path(path) as scratch:
         scratch.write_bytes(packed.getbuffer())

@@ -1,7 +1,7 @@
 """The one path from an image file to pixels, for training and prediction alike."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -33,6 +33,7 @@ _ORDINARY_JPEG_PIXELS = 2**26
 _PIECE_SIDE = 2048  # of the pieces in which a whole scene is surveyed
 _CELL = 512  # pixels, of the pieces in which a mask is looked up
 _RETRY_SECONDS = 0.5
+_MOST_SAMPLED = 64  # images
 
 Value = TypeVar("Value")
 _stretches: dict[str, Stretch] = {}  # finding one may take a pass over the scene, which is opened many times
@@ -386,3 +387,8 @@ def fit_limits(paths: Iterable[str | Path], settings: PixelSettings) -> PixelSet
         return settings
     (of_one_type,) = grounds.values()
     return replace(settings, limits=shared_limits(of_one_type, settings.percentiles))
+
+
+def spread_sample(items: Sequence[Value]) -> Sequence[Value]:
+    """Return up to 64 of the items, evenly spread."""
+    return items[:: len(items) // _MOST_SAMPLED + 1]

@@ -35,9 +35,11 @@ class Loss:
     unlabelled_weight: float = 0.0  # MODEL.FUSION.UNLABELLED_WEIGHT
 
     def __call__(self, outputs: Outputs, inputs: list[dict[str, Any]]) -> Tensors:
-        targets = assign_targets(outputs.predictions, inputs, self.head, _CELL_COUNT_POWER)
-        targets = discount_unlabelled(targets, outputs.predictions, inputs, self.unlabelled_weight)
-        losses = quality_losses(outputs.predictions, targets, self.head)
+        predictions = outputs.predictions
+        boxes = predictions.boxes
+        targets = assign_targets(predictions.grid, boxes, inputs, self.head, _CELL_COUNT_POWER)
+        targets = discount_unlabelled(targets, boxes, predictions.classes, inputs, self.unlabelled_weight)
+        losses = quality_losses(predictions, boxes, targets, self.head)
         losses["loss_conf"] = _OBJECTNESS_WEIGHT * losses["loss_conf"]
         return losses | {"loss_closer": self._closer_loss(outputs, inputs)}
 
@@ -53,9 +55,8 @@ class Loss:
         return _CLOSER_WEIGHT * entropy / targets.sum().clamp(min=_FEWEST_CLOSER_CELLS)
 
 
-def quality_losses(predictions: Predictions, targets: Targets, head: UprightHead) -> Tensors:
+def quality_losses(predictions: Predictions, boxes: torch.Tensor, targets: Targets, head: UprightHead) -> Tensors:
     """Return means over the positives. Objectness learns its box's IoU (quality focal loss, Li et al. 2020)."""
-    boxes = predictions.boxes
     classification = class_loss(predictions, targets)
     errors, ious = head.compare(boxes[targets.positive], predictions.extras[targets.positive], targets.boxes)
     location = (targets.weights * errors).sum()

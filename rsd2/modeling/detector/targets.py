@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import torch
 
+from rsd2.modeling.anchors import AnchorGrid
 from rsd2.modeling.dense import in_ignored_regions
 from rsd2.modeling.detector.heads.upright import UprightHead
-from rsd2.modeling.fusion_head import Predictions
 from rsd2.structures.pyramid import Pyramid
 
 
@@ -21,9 +21,13 @@ class Targets(NamedTuple):
 
 
 def assign_targets(
-    predictions: Predictions, inputs: list[dict[str, Any]], head: UprightHead, cell_count_power: float
+    grid: AnchorGrid,
+    predicted_boxes: torch.Tensor,
+    inputs: list[dict[str, Any]],
+    head: UprightHead,
+    cell_count_power: float,
 ) -> Targets:
-    """Match the anchors to the samples' "instances".
+    """Match the anchors, whose `predicted_boxes` are (B, N, 4), to the samples' "instances".
 
     Args:
         cell_count_power: an object's cells are weighted by their number to this power. At -1, objects weigh the same.
@@ -33,9 +37,9 @@ def assign_targets(
     boxes = []
     classes = []
     anchor_counts = []  # for each positive, how many its object has
-    for item, predicted in zip(inputs, predictions.boxes.detach(), strict=True):
+    for item, predicted in zip(inputs, predicted_boxes.detach(), strict=True):
         objects = item["instances"].to(predicted.device)
-        owner = head.assign(predictions.grid, objects.gt_boxes.tensor)
+        owner = head.assign(grid, objects.gt_boxes.tensor)
         positive = owner >= 0
         positives.append(positive)
         negatives.append(~positive & ~in_ignored_regions(item, predicted))
@@ -53,14 +57,16 @@ def assign_targets(
 
 
 def discount_unlabelled(
-    targets: Targets, predictions: Predictions, inputs: list[dict[str, Any]], least_weight: float
+    targets: Targets, boxes: torch.Tensor, logits: torch.Tensor, inputs: list[dict[str, Any]], least_weight: float
 ) -> Targets:
-    """Count a negative less where it looks like a class that its sample has no labels for."""
+    """Count a negative less where it looks like a class that its sample has no labels for.
+
+    `boxes` (B, N, 4) and the classes' `logits` (B, N, K) are the anchors' predictions.
+    """
     if not any("unlabelled_classes" in item for item in inputs):
         return targets
-    boxes = predictions.boxes.detach()
-    sides = (boxes[..., 2:] - boxes[..., :2]).prod(dim=-1).sqrt()
-    shares = labelled_share(predictions.classes, inputs, sides).clamp(min=least_weight)
+    sides = (boxes[..., 2:] - boxes[..., :2]).detach().prod(dim=-1).sqrt()
+    shares = labelled_share(logits, inputs, sides).clamp(min=least_weight)
     return targets._replace(negative=targets.negative * shares)
 
 

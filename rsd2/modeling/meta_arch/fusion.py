@@ -97,13 +97,14 @@ class FusionDetector(SingleStageDetector):
 
     def losses(self, predictions: Predictions, inputs: list[dict[str, Any]]) -> dict[str, torch.Tensor]:
         """Return equations 6 to 9 as means over the images, or the "quality" losses."""
-        targets = assign_targets(predictions, inputs, self.suppression.head, _CELL_COUNT_POWER)
-        targets = discount_unlabelled(targets, predictions, inputs, self.unlabelled_weight)
+        boxes = predictions.boxes
+        targets = assign_targets(predictions.grid, boxes, inputs, self.suppression.head, _CELL_COUNT_POWER)
+        targets = discount_unlabelled(targets, boxes, predictions.classes, inputs, self.unlabelled_weight)
         if self.loss == "quality":
-            return quality_losses(predictions, targets, self.suppression.head)
+            return quality_losses(predictions, boxes, targets, self.suppression.head)
         is_near = [
-            (box_iou(boxes, item["instances"].gt_boxes.tensor.to(self.device)) >= _IGNORE_IOU).any(dim=1)
-            for boxes, item in zip(predictions.boxes.detach(), inputs, strict=True)
+            (box_iou(in_image, item["instances"].gt_boxes.tensor.to(self.device)) >= _IGNORE_IOU).any(dim=1)
+            for in_image, item in zip(boxes.detach(), inputs, strict=True)
         ]
         targets = targets._replace(negative=targets.negative * ~torch.stack(is_near))
         loss_loc, loss_conf = _squared_errors(predictions, targets)

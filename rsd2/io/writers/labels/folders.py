@@ -14,7 +14,7 @@ from rsd2.io.labels.data_yaml import SPLITS
 from rsd2.io.labels.layouts import to_shares
 from rsd2.io.rasters.band_files import band_files
 from rsd2.io.rasters.drivers import PICTURE_SUFFIXES
-from rsd2.io.rasters.raster import PixelSettings, Raster, Window, fit_limits
+from rsd2.io.rasters.raster import PixelSettings, Raster, Window, fit_limits, spread_sample
 from rsd2.io.rasters.sidecars import find_sidecar, world_file
 from rsd2.io.writers.dota import class_words, unique_names
 from rsd2.io.writers.geotiff import create_geotiff
@@ -24,7 +24,6 @@ from rsd2.structures.labels import Label, LabelledImage
 from rsd2.structures.oriented import OrientedBoxes
 
 _ONE_FILE_SUFFIXES = PICTURE_SUFFIXES - {".vrt"}
-_MOST_SAMPLED = 64  # images, for the stretch that all share
 _STRIP_PIXELS = 2**24
 
 Line = Callable[[Label, LabelledImage], str]
@@ -42,7 +41,7 @@ def write_yolo(folder: Path, labels: Labels) -> list[str]:
 
     stems = _write_texts(folder, labels, "labels/{split}", line)
     unfit = dict.fromkeys(image.path for image in labels.images if not _suits_ultralytics(image.path))
-    pixels = fit_limits(list(unfit)[:: len(unfit) // _MOST_SAMPLED + 1], PixelSettings())
+    pixels = fit_limits(spread_sample(list(unfit)), PixelSettings())
     copies = {}
     for image in progress_bar(labels.images, "copying", unit="image"):
         stem = _made(folder / "images" / _split_of(image)) / stems[image.path]
