@@ -29,7 +29,7 @@ def run(args: Namespace) -> int:
 
     show("rsd2", rsd2.__version__)
     show("python", f"{platform.python_version()} on {platform.system()} {platform.machine()}")
-    for package in ("torch", "torchvision", "timm", "numpy", "rasterio"):
+    for package in ("torch", "torchvision", "timm", "numpy"):
         show(package, metadata.version(package))
     show("rasterio", f"{rasterio.__version__} (GDAL {rasterio.__gdal_version__})")
     try:

@@ -202,6 +202,8 @@ def test_anchors_reports_the_mean_iou(command, tmp_path):
 def test_doctor(command):
     status, output, _ = command("doctor")
     assert (status, torch.__version__.split("+")[0] in output, "agree with the reference" in output) == (0, True, True)
+    names = [line.split()[0] for line in output.splitlines()]
+    assert names.count("rasterio") == 1
 
 
 def test_without_detectron2_commands_name_the_fix(command, synthetic, tmp_path, monkeypatch):
