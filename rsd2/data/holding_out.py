@@ -16,6 +16,7 @@ from rsd2.data.shared_ground import SharedGround
 from rsd2.io.folder import fold
 from rsd2.io.labels.coverage import ground_of, less
 from rsd2.io.labels.given_splits import EXPORT_TAG
+from rsd2.structures.groups import connected
 from rsd2.structures.labels import LabelledImage
 
 VAL_SHARE = 0.2
@@ -60,15 +61,15 @@ def _groups_and_lots(ground: SharedGround, names: list[str]) -> tuple[np.ndarray
         return np.bincount(groups)[groups] > max(1, _LARGEST_GROUP * count)
 
     tiles = np.array([(scene[0], tile) for scene in ground.scenes for tile in scene], int).reshape(-1, 2)
-    by_scene = _connected(count, tiles, ground.overlaps, ground.copies)
-    by_ground = _connected(count, ground.overlaps, ground.copies)
+    by_scene = connected(count, tiles, ground.overlaps, ground.copies)
+    by_ground = connected(count, ground.overlaps, ground.copies)
     groups = np.where(is_too_large(by_scene), count + by_ground, by_scene)
     firsts: dict[int, int] = {}  # the shortest name stays first when a copy or a later number is added
     for number in sorted(range(count), key=lambda number: (len(names[number]), names[number])):
         firsts.setdefault(groups[number], number)
     lots = np.array([_lot(names[firsts[group]]) for group in groups]) + is_too_large(groups)
 
-    by_copy = _connected(count, ground.copies)
+    by_copy = connected(count, ground.copies)
     neighbours = np.bincount(np.unique(ground.overlaps, axis=0)[:, 0], minlength=count)
     for group in np.unique(groups[is_too_large(groups)]):
         members = np.flatnonzero(groups == group)
@@ -76,15 +77,6 @@ def _groups_and_lots(ground: SharedGround, names: list[str]) -> tuple[np.ndarray
             groups[members] = 2 * count + by_copy[members]
             lots[members] = _strip_lots(ground, members, firsts[group])
     return groups, lots
-
-
-def _connected(count: int, *links: np.ndarray) -> np.ndarray:
-    """For each of `count` images, the number of the set that the `links` (M, 2) join it to."""
-    from scipy.sparse import coo_array, csgraph  # slow to import
-
-    pairs = np.vstack(links)
-    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), (count, count))
-    return np.asarray(csgraph.connected_components(graph, directed=False)[1])
 
 
 def _lot(name: str) -> float:

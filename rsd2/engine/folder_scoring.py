@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from rsd2.data.dataset import Dataset, read_dataset
-from rsd2.data.dicts import labelled_pixels, to_dicts
+from rsd2.data.dicts import to_dicts
 from rsd2.data.trained_on import describe_training, never_trained_on
 from rsd2.errors import FileError, ReportError, Rsd2Error
 from rsd2.evaluation.comparison import Comparison
@@ -18,6 +18,7 @@ from rsd2.evaluation.report import Report
 from rsd2.evaluation.saved import read_detections
 from rsd2.evaluation.scores import score_detections
 from rsd2.io.files import refuse_overwriting
+from rsd2.io.labels.coverage import ground_of
 from rsd2.io.labels.options import ReadOptions
 from rsd2.io.labels.text import TextReader
 from rsd2.io.outputs import OutputFile
@@ -122,7 +123,7 @@ def score_model(
 
     _compare_classes(detector.classes, split.dataset.classes)
     thresholds = dict(zip(detector.classes, thresholds_of(detector.cfg), strict=True))
-    pixels = sum(map(labelled_pixels, to_dicts(split.images, split.dataset.classes, outlines=False)))
+    pixels = sum(ground_of(image).area for image in split.images)
     with detector.quickest_runtime(pixels):
         images = progress_bar(split.images, unit="image")
         detections = [detector.detect(image.path, area=image.area) for image in images]

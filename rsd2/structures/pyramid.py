@@ -11,7 +11,7 @@ class Pyramid:
     """Level 0 is the finest, and each further one is `step` times as coarse.
 
     A level detects the objects whose side, the root of their area, is within `sides` in its own pixels. The
-    finest also detects all that is smaller, and the coarsest for all that is larger.
+    finest also detects all that is smaller, and the coarsest all that is larger.
     """
 
     levels: int = 1

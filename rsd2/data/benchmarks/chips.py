@@ -1,6 +1,5 @@
 """A data set of small squares, one around each object that has a mask."""
 
-import hashlib
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,7 +13,7 @@ from pycocotools import mask as coco_mask
 from rsd2.data.dataset import Dataset
 from rsd2.errors import Rsd2Error
 from rsd2.io.cache import cached_path
-from rsd2.io.files import atomic_path
+from rsd2.io.files import atomic_path, bytes_digest
 from rsd2.io.rasters.raster import Raster, Window
 from rsd2.progress_bar import progress_bar
 from rsd2.structures.labels import Label, LabelledImage
@@ -49,9 +48,7 @@ def _cut(image: LabelledImage, classes: list[str]) -> list[LabelledImage]:
     labels = [label for label in image.labels if label.name in classes and label.has_outline]
     if not labels or min(image.width, image.height) < SIDE:
         return []
-    digest = hashlib.sha256(repr([(*label[:2], label.mask or label.rings) for label in labels]).encode()).hexdigest()[
-        :8
-    ]
+    digest = bytes_digest(repr([(*label[:2], label.mask or label.rings) for label in labels]).encode())[:8]
     folder = cached_path("chips-1", image.path, digest)
     chips = []
     with Raster(image.path) as raster:
