@@ -120,7 +120,10 @@ if FORCE_CUDA == "1" or (FORCE_CUDA != "0" and find_nvcc()):
 setup(
     packages=[*find_packages(include=["rsd2", "rsd2.*"]), "rsd2.configs"],
     package_dir={"rsd2.configs": "configs"},
-    package_data={"rsd2": ["py.typed", "evaluation/*.html", "models/*"], "rsd2.configs": ["*.yaml", "*/*.yaml"]},
+    package_data={
+        "rsd2": ["py.typed", "evaluation/*.html", "models/*", "review/page/*"],
+        "rsd2.configs": ["*.yaml", "*/*.yaml"],
+    },
     include_package_data=False,
     ext_modules=libraries,
     cmdclass={"build_ext": BuildKernels},

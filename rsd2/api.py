@@ -6,9 +6,8 @@ called, so that `import rsd2` is quick and needs neither torch nor Detectron2.
 
 import numbers
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -28,9 +27,10 @@ from rsd2.arguments import (
     require_positive,
     require_type,
 )
-from rsd2.errors import FileError, Rsd2Error, explaining_gpu_errors, require_choice, require_share
-from rsd2.install import require_detectron2
-from rsd2.isolation import keeping_torch_state, library_call
+from rsd2.errors import FileError, Rsd2Error, require_choice, require_share
+from rsd2.install import using_torch
+from rsd2.isolation import library_call
+from rsd2.results import Run
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -40,15 +40,6 @@ if TYPE_CHECKING:
     from rsd2.scene.result import Results
 
 Shapes: TypeAlias = "str | Path | GeoDataFrame"
-
-
-@dataclass(frozen=True)
-class Run:
-    """What `train` made."""
-
-    model: Path  # model_final.pth
-    scores: dict[str, Any] = field(repr=False)  # on the validation split, as `evaluate` gives them. Empty with none
-    report: Path  # report.html
 
 
 @library_call()
@@ -126,6 +117,7 @@ def train(
 
     Args:
         data: the folder, or one label file; or a list of them, each labelled only for its own classes.
+            Or a survey, which trains as in `Survey.train`.
             `format`, `encoding`, `label_field`, `area` and `labels` are as in `inspect`.
         output: a folder for the model, the report and the logs.
         minutes: fit the number of steps to about this time. By default the config sets them.
@@ -169,11 +161,14 @@ def train(
     require_at_most_one(config_file=config_file, start_from=start_from)
     require_at_most_one(resume=resume, overwrite=overwrite)
     recipe = as_model("start_from", start_from) if start_from else as_path("config_file", config_file or DEFAULT_RECIPE)
-    with _using_torch():
+    with using_torch():
         from rsd2.config.overrides import overrides_of
         from rsd2.data.folders import Folders
+        from rsd2.io.survey.file import SurveyFile
+        from rsd2.io.survey.notes import is_survey
         from rsd2.recipe.folder_training import Job, train_on_folder
         from rsd2.recipe.generator_training import train_with_generator
+        from rsd2.survey.rounds import train_round
 
         output = as_path("OUTPUT_DIR", overrides_of(opts).get("OUTPUT_DIR", output))  # an override wins here too
         options = _read_options(format, encoding, label_field, area, labels, lasting=True)
@@ -189,9 +184,10 @@ def train(
             overwrite=overwrite,
             super_resolve=super_resolve,
         )
+        if len(paths) == 1 and is_survey(paths[0]):
+            return train_round(SurveyFile(paths[0]), job)
         with job.claimed():
-            scores = train_with_generator(job) if super_resolve else train_on_folder(job)
-    return Run(output / "model_final.pth", scores, output / "report.html")
+            return Run.of(output, train_with_generator(job) if super_resolve else train_on_folder(job))
 
 
 @library_call()
@@ -273,7 +269,7 @@ def evaluate(
         scored = LabelledSplit.read(as_path("data", data), options, split, as_names("rename", rename), within)
         if detections is not None:
             return score_file(scored, detections, encoding, file)
-        with _using_torch():
+        with using_torch():
             weights, opts = _model_file("shipped" if model is None else model, config_file, opts)
             return score_model(scored, weights, opts, file, occlusion=occlusion, tile=tile)
 
@@ -341,7 +337,7 @@ def predict(
     require_type(Callable, "a function", on_error=on_error)
     require_share("score_threshold", score_threshold or 0)
     require_choice("the runtime", runtime, ("auto", "torch"))
-    with _using_torch():
+    with using_torch():
         from rsd2.scene.detector import TileOptions
         from rsd2.scene.inputs import find_inputs
         from rsd2.scene.jobs import Setup
@@ -395,7 +391,7 @@ class Model:
         classes: Sequence[str] | None = None,
         opts: Sequence[Any] = (),
     ) -> None:
-        with _using_torch():
+        with using_torch():
             self.file: ModelFile = _model_file(path, config_file, (*naming(classes), *as_opts(opts)))[0]
             self.classes: list[str] = list(self.file.for_prediction(None, (), onnx=True).cfg.MODEL.CLASS_NAMES)
 
@@ -426,7 +422,7 @@ def export(model: "str | Path | Model", output: str | Path, *, overwrite: bool =
     output = as_path("output", output)
     if output.suffix.lower() != ".onnx":
         raise FileError(output, "the output's name must end in .onnx")
-    with _using_torch():
+    with using_torch():
         from rsd2.io.files import refuse_overwriting
         from rsd2.io.outputs import OutputFile
         from rsd2.runtime.export import export_model
@@ -488,13 +484,6 @@ def convert(
     file = frame_file(data, "labels") if is_frame(data) else as_path("data", data)
     convert_labels(file, options, as_optional_path("images", images), target)
     return target.path
-
-
-@contextmanager
-def _using_torch() -> Iterator[None]:
-    require_detectron2()
-    with keeping_torch_state(), explaining_gpu_errors():
-        yield
 
 
 def _model_file(model: Any, config_file: Any = None, opts: Sequence[Any] = ()) -> "tuple[ModelFile, tuple[Any, ...]]":

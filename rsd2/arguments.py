@@ -93,6 +93,12 @@ def require_positive(name: str, value: Any) -> None:
         raise Rsd2Error(f"{name} must be above 0, but is {value}")
 
 
+def require_count(name: str, value: Any) -> None:
+    """Raise unless the argument is a whole number from 0."""
+    if not isinstance(value, numbers.Integral) or int(value) < 0:
+        raise Rsd2Error(f"{name} must be a whole number from 0, but is {value!r}")
+
+
 def require_at_most_one(**arguments: Any) -> None:
     """Raise if more than one of the `arguments` was given."""
     if sum(map(bool, arguments.values())) > 1:

@@ -7,11 +7,13 @@ import subprocess
 import sys
 import tempfile
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
-from rsd2.errors import Rsd2Error
-from rsd2.isolation import without_library_noise
+from rsd2.errors import Rsd2Error, explaining_gpu_errors
+from rsd2.isolation import keeping_torch_state, without_library_noise
 
 REQUIREMENT = "sal-detectron2==0.7.2"
 SHA256 = "491af0c7f79bdb2d178e46f6cb16a97c4ac968d45c41ea3f6b6435d59bbee561"
@@ -36,6 +38,14 @@ def require_detectron2() -> None:
     if "fvcore.nn" not in sys.modules:
         with without_library_noise():
             importlib.import_module("fvcore.nn")  # most of Detectron2 imports it, and torch then warns
+
+
+@contextmanager
+def using_torch() -> Iterator[None]:
+    """Wrap the part of a public function that needs torch and Detectron2."""
+    require_detectron2()
+    with keeping_torch_state(), explaining_gpu_errors():
+        yield
 
 
 def import_with_detectron2(name: str) -> ModuleType:

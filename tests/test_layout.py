@@ -9,9 +9,9 @@ from tests.helpers import ROOT
 
 PACKAGE = ROOT / "rsd2"
 # From the top down. The last are helpers that every part may use.
-LAYERS = ["__main__", "cli", "api", "recipe", "engine", "scene", "runtime", "evaluation", "visualization", "config"]
-LAYERS += ["modeling", "data", "io", "structures", "ops"]
-HELPERS = ["install", "isolation", "arguments", "progress_bar", "memory", "errors"]
+LAYERS = ["__main__", "cli", "review", "api", "survey", "recipe", "engine", "scene", "runtime", "evaluation"]
+LAYERS += ["visualization", "config", "modeling", "data", "io", "structures", "ops"]
+HELPERS = ["results", "install", "isolation", "arguments", "progress_bar", "memory", "errors"]
 APART = {("modeling", "data"), ("modeling", "io")}  # a model does no I/O
 CONSTANTS = {"__version__", "__doc__", "SHIPPED_MODEL"}  # all that the inner parts may take from rsd2 itself
 

@@ -7,10 +7,24 @@ import argparse
 from collections.abc import Sequence
 
 import rsd2
-from rsd2.cli import anchors, convert, doctor, evaluate, export, inspect, install_detectron2, predict, train
+from rsd2.cli import (
+    anchors,
+    convert,
+    doctor,
+    evaluate,
+    export,
+    inspect,
+    install_detectron2,
+    plots,
+    predict,
+    review,
+    train,
+)
 from rsd2.cli.guard import guarded
 
 _COMMANDS = {
+    "review": review,
+    "plots": plots,
     "inspect": inspect,
     "train": train,
     "evaluate": evaluate,

@@ -15,7 +15,7 @@ from rsd2.data.blocks import choose_blocks, split_by_blocks
 from rsd2.data.holding_out import VAL_SHARE, hold_out
 from rsd2.data.shared_ground import SharedGround
 from rsd2.data.splits import seeded_split
-from rsd2.errors import Rsd2Error, require_choice
+from rsd2.errors import FileError, Rsd2Error, require_choice
 from rsd2.io.labels.choice import SEVERAL_FORMATS
 from rsd2.io.labels.coverage import PARTLY_LABELLED
 from rsd2.io.labels.data_yaml import SPLITS
@@ -24,6 +24,9 @@ from rsd2.io.labels.given_splits import splits_in_name
 from rsd2.io.labels.options import ReadOptions
 from rsd2.io.labels.study_areas import STUDY_AREA
 from rsd2.io.labels.values import simplify
+from rsd2.io.survey.file import SurveyFile
+from rsd2.io.survey.labelled import labelled_ground
+from rsd2.io.survey.notes import is_survey
 from rsd2.structures.labels import LabelledImage, Problem, spelled_as
 
 logger = logging.getLogger(__name__)
@@ -174,6 +177,8 @@ class Dataset:
 def read_dataset(path: str | Path, options: ReadOptions | None = None, root: Path | None = None) -> Dataset:
     """Read a folder, or one label file with the images around it, or a COCO file with those under `root`."""
     options = options or ReadOptions()
+    if is_survey(path := Path(path).expanduser()):
+        return _of_survey(path.absolute(), options)
     if options.labels:
         path, root = options.labels, Path(path).expanduser().absolute()
     name, reading = read_folder(path, options, root)
@@ -197,6 +202,38 @@ def read_dataset(path: str | Path, options: ReadOptions | None = None, root: Pat
     for first, second in similar_names(dataset.classes):
         reading.report("similar classes", f"`{first}` and `{second}` are read as two classes", reading.folder.root)
     return replace(dataset, problems=list(dict.fromkeys(reading.problems)))
+
+
+def _of_survey(path: Path, options: ReadOptions) -> Dataset:
+    """Read a survey's done plots. Their purposes are the splits, even where no plot is for validation yet."""
+    if options.area or options.labels:
+        raise FileError(path, "is a survey, which has its own labels, and whose done plots are the area")
+    with SurveyFile(path).reading() as layers:
+        images, splits = labelled_ground(layers)
+        present = {label.name for image in images for label in image.objects}
+        classes = [name for name in layers.classes if name in present] or sorted(present)
+    return _Plots(path.parent, "survey", classes, images, [], options=options, label_files={path}, by_purpose=splits)
+
+
+@dataclass
+class _Plots(Dataset):
+    by_purpose: Mapping[str, list[LabelledImage]] = field(default_factory=dict)
+
+    @functools.cached_property
+    def given_splits(self) -> dict[str, list[LabelledImage]]:
+        return {name: images for name, images in self.splits.items() if images}
+
+    @functools.cached_property
+    def splits(self) -> dict[str, list[LabelledImage]]:
+        return dict(self.by_purpose)
+
+    def split_problems(self) -> list[Problem]:
+        return []
+
+    def renamed(self, names: Mapping[str, str]) -> Dataset:
+        if names:
+            raise Rsd2Error("a survey's classes cannot be renamed as it is read; change them in its layer `labels`")
+        return self
 
 
 def similar_names(classes: Sequence[str]) -> Iterator[tuple[str, str]]:

@@ -34,6 +34,10 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 
+class UnrelatedClassesError(Rsd2Error):
+    """The detections and the labels have no class in common."""
+
+
 class LabelledSplit(NamedTuple):
     """The part of a data set that is scored."""
 
@@ -214,6 +218,7 @@ def _compare_classes(detected: list[str], labelled: list[str]) -> None:
     if not labelled:  # every detection is a false positive
         return
     if others and others == detected:
-        raise Rsd2Error(f"the detected classes, {detected}, share no name with the labels' {labelled}; see --rename")
+        cause = f"the detected classes, {detected}, share no name with the labels' {labelled}; see --rename"
+        raise UnrelatedClassesError(cause)
     if others:
         logger.warning("These classes have no labels, and are not scored: %s", ", ".join(others))

@@ -23,6 +23,7 @@ LOG = f"Log {MARK}"
 DETECTIONS = f"Detections {MARK}"
 CONVERTED_LABELS = f"Labels {MARK} convert"
 CONVERTED_DETECTIONS = f"{DETECTIONS} convert"
+SURVEY_LAYER = f"Part of a survey {MARK}"
 CONVERTED = (CONVERTED_LABELS, CONVERTED_DETECTIONS)
 
 _HEAD_BYTES = 2048
@@ -87,7 +88,7 @@ def write_record(path: Path, record: Record, *, is_folder: bool = False) -> None
 
 def kind_in(text: str) -> str:
     """The kind of output that a header or a layer's description states, or ""."""
-    return next((kind for kind in (*CONVERTED, DETECTIONS, MARK) if kind in text), "")
+    return next((kind for kind in (*CONVERTED, DETECTIONS, SURVEY_LAYER, MARK) if kind in text), "")
 
 
 def kind_of(path: Path) -> str:

@@ -10,6 +10,7 @@ from itertools import chain, islice
 from typing import Any
 
 import numpy as np
+import shapely
 import torch
 from detectron2.config import CfgNode
 from detectron2.structures import Instances
@@ -122,15 +123,41 @@ class Detector:
         self.warn_about(raster)
         tiling = self.tiling(raster.path, raster.georeference)
         numbers = tiling.covering(area)
+        if not alter and self._are_small_patches(raster, tiling, numbers, area):
+            patches = [self.detect_patch(raster, patch) for patch in shapely.get_parts(area)]
+            return Detections.concatenate(patches).best_first()
         tiles = self.detect_tiles(raster, numbers, alter)
         parts = list(progress_bar(tiles, raster.path.name, len(numbers), unit="tile", leave=False))
         detections = self.merge(tiling, dict(zip(numbers, parts, strict=True))).centred_in(area)
         return detections[raster.shows(detections.shapes.centers)]
 
+    def detect_patch(self, raster: Raster, patch: shapely.Geometry) -> Detections:
+        """Return what is centred in a polygon that is smaller than a tile. Only it and a margin are searched."""
+        window = self._around(raster, patch)
+        zoom = self.zoom(raster.path, raster.georeference)
+        resize = self._resize_factors(raster.path, raster.georeference)
+        (found,) = self._detect([self._tile(raster, window, raster.read(window), zoom, resize)])
+        found = self._thresholded(self._of_possible_size(found.centred_in(patch), raster))
+        return found[raster.shows(found.shapes.centers)]
+
+    def _around(self, raster: Raster, patch: shapely.Geometry) -> Window:
+        margin = self.sheet_margin(raster.path, raster.georeference)
+        return Window.around(patch.bounds, margin, raster.width, raster.height)
+
+    def _are_small_patches(self, raster: Raster, tiling: Tiling, numbers: Sequence[int], area: Any) -> bool:
+        """Tell whether the area's polygons, each by itself, take under half the pixels that its tiles would."""
+        if area is None or not numbers or self.low_res.factor > 1:
+            return False
+        windows = [self._around(raster, patch) for patch in shapely.get_parts(area)]
+        own, tiled = ([w.width * w.height for w in some] for some in (windows, map(tiling.window, numbers)))
+        return max(own) <= tiling.side**2 and 2 * sum(own) < sum(tiled)
+
     def merge(self, tiling: Tiling, parts: Mapping[int, Detections]) -> Detections:
         """Return a scene's detections, from those of the tiles that were run, by their numbers."""
         nothing = Detections.empty(self.contract.geometry)
-        detections = merge_tiles(tiling, [parts.get(number, nothing) for number in range(len(tiling))])
+        return self._thresholded(merge_tiles(tiling, [parts.get(number, nothing) for number in range(len(tiling))]))
+
+    def _thresholded(self, detections: Detections) -> Detections:
         # With no thresholds of its own, the model has applied the one that all classes share.
         return detections.at_least(self.thresholds) if self.thresholds and self.cfg.MODEL.THRESHOLDS else detections
 
@@ -204,10 +231,7 @@ class Detector:
                 pixels = read_own(window) if is_whole else read(window)
                 if pixels is None:
                     return window, None
-                item = self.sample(raster, window, alter(pixels, window) if alter else pixels, zoom, resize)
-                if zoom[0] != zoom[1]:  # the model answers in square pixels, where its rotated boxes are rectangles
-                    item["height"], item["width"] = _zoomed((window.height, window.width), zoom)
-                return window, item
+                return self._tile(raster, window, alter(pixels, window) if alter else pixels, zoom, resize)
 
             with closing(work_ahead(load, numbers, self.batch_size)) as tiles:
                 batches = iter(lambda: list(islice(tiles, self.batch_size)), [])
@@ -220,6 +244,12 @@ class Detector:
                         if len(detections) == self.cfg.TEST.DETECTIONS_PER_IMAGE and not self.labelled:
                             self.notices.on_full_tile(raster, len(detections))
                         yield self._of_possible_size(detections, raster)
+
+    def _tile(self, raster: Raster, window: Window, pixels: np.ndarray, zoom: Zoom, resize: Zoom | None) -> Tile:
+        item = self.sample(raster, window, pixels, zoom, resize)
+        if zoom[0] != zoom[1]:  # the model answers in square pixels, where its rotated boxes are rectangles
+            item["height"], item["width"] = _zoomed((window.height, window.width), zoom)
+        return window, item
 
     def sample(
         self, raster: Raster, window: Window, pixels: np.ndarray, zoom: Zoom = (1.0, 1.0), resize: Zoom | None = None

@@ -79,12 +79,12 @@ def predict_images(images: list[Image], setup: Setup, request: Request, report: 
         scenes = open_scenes(detector, images, (PROGRESS_VERSION, rsd2.__version__, setup), target, report)
         refuse_overwriting(outputs, (file for scene in scenes for file in scene.files))
         if scenes:
-            group_scenes(scenes, detector, as_sheets=bool(target and target.is_map and not request.keep_apart))
+            is_map = bool(target and target.is_map) and all(scene.place.is_placed for scene in scenes)
+            group_scenes(scenes, detector, as_sheets=is_map and not request.keep_apart)
             if limit:
                 limit_to_area(scenes, limit)
             with closing(Progress(_progress_file(target, enlarged))) as progress:
-                ray = (request.ray, setup) if request.ray else None
-                results = _run(detector, scenes, target, enlargements, progress, report, ray)
+                results = _run(detector, scenes, target, enlargements, progress, report, setup, request.ray)
         for result in progress_bar(results if draw else [], "drawing", unit="image"):
             with pictures[result.path].writing() as scratch:
                 save_picture(draw_scene(result.path, detector.pixels, result.found, result.classes), scratch)
@@ -100,13 +100,14 @@ def _run(
     enlargements: dict[Image, dict[str, OutputFile]],
     progress: Progress,
     report: OnError,
-    ray: tuple[str, Setup] | None,
+    setup: Setup,
+    ray: str | None,
 ) -> list[Result]:
     """Detect, write and enlarge. `progress` is discarded only once none of it can serve again."""
     results = []
     is_unfinished = False
     if detector.finds_objects:
-        detect(detector, scenes, progress, report, ray)
+        detect(detector, scenes, progress, report, (ray, setup) if ray else None)
         is_unfinished = any(scene.detections is None and progress.finished(scene.key) for scene in scenes)
         scenes = [scene for scene in scenes if scene.detections is not None]
         for scene in scenes:
@@ -115,7 +116,11 @@ def _run(
             results.append(Result.of(scene, detector))
         try:
             if target and results:
-                target.write([result.record for result in results], searched_whole(scenes))
+                target.write(
+                    [result.record for result in results],
+                    searched_whole(scenes),
+                    None if setup.model.config else setup.model.path,
+                )
         except FileError as error:
             raise FileError(error.args[0], f"{error.args[1]}. The work is kept for the same command") from error
     for scene in scenes if enlargements else ():

@@ -62,10 +62,21 @@ def open_scenes(
     for image in progress_bar(images, "opening", unit="image"):
         try:
             with Raster(image, detector.pixels) as raster:
-                scenes.append(_open(detector, raster, settings, output))
+                scenes.append(_open(detector, raster, settings))
         except FileError as error:
             on_error(error)
-    return scenes
+    are_all_photos = not any(scene.place.is_placed for scene in scenes)
+    placed = []
+    for scene in scenes:
+        try:
+            if output:
+                output.check_image(scene.image, scene.place, are_all_photos=are_all_photos)
+            placed.append(scene)
+        except FileError as error:
+            on_error(error)
+    if placed and are_all_photos and output and output.is_map:
+        logger.warning("The images have no georeference, so %s is in each one's pixels", output.path)
+    return placed
 
 
 def group_scenes(scenes: Sequence[Scene], detector: Detector, *, as_sheets: bool) -> None:
@@ -146,10 +157,8 @@ def detect(
         scene.detections = None if number in failed else share.centred_in(area)
 
 
-def _open(detector: Detector, raster: Raster, settings: object, output: Output | None) -> Scene:
+def _open(detector: Detector, raster: Raster, settings: object) -> Scene:
     place = raster.georeference
-    if output:
-        output.check_image(raster.path, place)
     zoom = detector.zoom(raster.path, place)
     detector.warn_about(raster)
     key = digest(settings, raster.path, raster.fingerprint, zoom, raster.stretch, detector.resizing)

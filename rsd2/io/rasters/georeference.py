@@ -98,6 +98,11 @@ class Georeference:
         """Whether pixels have map coordinates at all, with or without a CRS."""
         return not self.transform.is_identity
 
+    @property
+    def as_drawn(self) -> "Georeference":
+        """Itself or, for an image with no place, where a GIS draws that: x is the column, and -y the row."""
+        return self if self.is_placed else Georeference(self.width, self.height, transform=Affine.scale(1, -1))
+
     @cached_property
     def is_on_earth(self) -> bool:
         """Whether pixels have a longitude and a latitude. In a site's local grid they have not."""

@@ -47,6 +47,18 @@ class Window(NamedTuple):
     width: int
     height: int
 
+    @classmethod
+    def around(cls, bounds: Sequence[float], margin: float, width: int, height: int) -> "Window":
+        """Return the pixels within `margin` of x1, y1, x2, y2, as far as an image of this size has them."""
+        x1, y1 = np.floor(np.subtract(bounds[:2], margin)).clip(0, (width - 1, height - 1)).astype(int).tolist()
+        x2, y2 = np.ceil(np.add(bounds[2:], margin)).clip((x1 + 1, y1 + 1), (width, height)).astype(int).tolist()
+        return cls(x1, y1, x2 - x1, y2 - y1)
+
+    @property
+    def bounds(self) -> tuple[int, int, int, int]:
+        """x1, y1, x2, y2."""
+        return self.x, self.y, self.x + self.width, self.y + self.height
+
 
 @dataclass(frozen=True)
 class PixelSettings:
@@ -145,18 +157,23 @@ class Raster:
         is_rgb = self._file.count == 3 and self.data_bands == [1, 2, 3]
         return not self.is_deep and not self.has_mask and (is_rgb or self._header.driver in ("JPEG", "PNG"))
 
-    def read(self, window: Window | None = None) -> np.ndarray:
-        """Pixels as uint8 (height, width, channels). The window lies within the image."""
+    @cached_property
+    def has_overviews(self) -> bool:
+        """Whether it is quick to `read` with a step."""
+        return self.is_tiled and bool(self._with_gdal(lambda: self._file.overviews(1)))
+
+    def read(self, window: Window | None = None, step: int = 1) -> np.ndarray:
+        """Pixels as uint8 (height, width, channels): of a window within the image, or one in each `step` of it."""
         window = window or Window(0, 0, self.width, self.height)
-        if window.width * window.height * len(self._bands) > limits.DECODED_VALUES:
+        if window.width * window.height * len(self._bands) > limits.DECODED_VALUES * step**2:
             cause = f"{window.width} x {window.height} px is over the limit of {limits.DECODED_VALUES:,} values a read"
             raise FileError(str(self.path), cause)
         stored = self._header.stored_window(*window)
-        values = self._values(self._bands, RasterioWindow(*stored))
+        values = self._values(self._bands, RasterioWindow(*stored), step)
         pixels = (self.stretch.apply(values) if self.stretch else values).transpose(1, 2, 0)
         if len(self._bands) > self.settings.channels:
             pixels = np.rint(pixels @ _LUMA).astype(np.uint8)[..., None]
-        shape = window.height, window.width, pixels.shape[2]
+        shape = *_size(window, step), pixels.shape[2]
         # Band by band, which is several times as quick as NumPy's own transposed copy.
         return np.stack(list(self._header.turn_upright(pixels).transpose(2, 0, 1)), 2, np.empty(shape, np.uint8))
 
@@ -274,13 +291,14 @@ class Raster:
     def _has_mask_band(self) -> bool:
         return self._with_gdal(lambda: self._file.mask_flag_enums[0]) == [MaskFlags.per_dataset]
 
-    def _hidden(self, window: RasterioWindow) -> np.ndarray:
+    def _hidden(self, window: RasterioWindow, step: int = 1) -> np.ndarray:
         """(height, width) bool, of a stored window."""
+        part = {"window": window, "out_shape": _size(window, step)}
 
         def read() -> np.ndarray:
-            layers = [self._file.read(band, window=window) for band in set(self._alpha_bands) - set(self._bands)]
-            layers += [self._file.read_masks(1, window=window)] if self._has_mask_band else []
-            layers += [self._palette[3][self._file.read(1, window=window)]] if self._has_palette else []
+            layers = [self._file.read(band, **part) for band in set(self._alpha_bands) - set(self._bands)]
+            layers += [self._file.read_masks(1, **part)] if self._has_mask_band else []
+            layers += [self._palette[3][self._file.read(1, **part)]] if self._has_palette else []
             return np.asarray(np.any([layer == 0 for layer in layers], axis=0))
 
         return self._with_gdal(read)
@@ -302,25 +320,26 @@ class Raster:
     def _stored_windows(self, side: int) -> list[RasterioWindow]:
         return [RasterioWindow(*window) for window in _spread_windows(self._header.width, self._header.height, side)]
 
-    def _values(self, bands: list[int], window: RasterioWindow) -> np.ndarray:
+    def _values(self, bands: list[int], window: RasterioWindow, step: int = 1) -> np.ndarray:
         """(bands, height, width): uint8 that is black under a mask, or for deeper data float with NaN for nodata."""
         if self._jpeg is not None:
             rows, columns = window.toslices()
-            values = self._jpeg[rows, columns].transpose(2, 0, 1)[np.array(bands) - 1]
+            values = self._jpeg[rows, columns][::step, ::step].transpose(2, 0, 1)[np.array(bands) - 1]
         else:
-            values = self._with_gdal(lambda: self._read_values(bands, window))
+            values = self._with_gdal(lambda: self._read_values(bands, window, step))
         if self.has_mask:
-            values[:, self._hidden(window)] = np.nan if self.is_deep else 0
+            values[:, self._hidden(window, step)] = np.nan if self.is_deep else 0
         return values
 
-    def _read_values(self, bands: list[int], window: RasterioWindow) -> np.ndarray:
+    def _read_values(self, bands: list[int], window: RasterioWindow, step: int) -> np.ndarray:
+        part = {"window": window, "out_shape": _size(window, step)}
         if self._has_palette:
-            return self._palette[np.array(bands) - 1][:, self._file.read(1, window=window)]
-        values = self._file.read(bands, window=window)
+            return self._palette[np.array(bands) - 1][:, self._file.read(1, **part)]
+        values = self._file.read(bands, **part)
         if not self.is_deep:
             bits = int(self._file.tags(1, "IMAGE_STRUCTURE").get("NBITS", 8))
             return values if bits == 8 else values * np.uint8(255 // (2**bits - 1))
-        valid = self._file.read_masks(bands, window=window) > 0
+        valid = self._file.read_masks(bands, **part) > 0
         values = values.astype(np.result_type(values.dtype, np.float32))
         return np.where(valid & np.isfinite(values), values, np.nan)
 
@@ -360,6 +379,10 @@ class Raster:
             self.close()
             time.sleep(_RETRY_SECONDS * attempt)
             attempt += 1
+
+
+def _size(window: Window | RasterioWindow, step: int) -> tuple[int, int]:
+    return -(-window.height // step), -(-window.width // step)
 
 
 def _spread_windows(width: int, height: int, side: int) -> list[Window]:

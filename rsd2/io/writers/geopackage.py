@@ -4,7 +4,6 @@ The file is changed in place, in one SQLite transaction. Replacing it would part
 whoever has it open.
 """
 
-import os
 import re
 import shutil
 import sqlite3
@@ -14,15 +13,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rsd2.errors import FileError, Rsd2Error
+from rsd2.io.database import connect, transaction
 from rsd2.io.files import atomic_path
 from rsd2.io.layer_records import columns, delete_layer_record, layer_digest, layer_records, quoted, store_layer_record
 from rsd2.io.outputs import NOT_OWN, locked
-from rsd2.io.provenance import Groups, Record
+from rsd2.io.provenance import SURVEY_LAYER, Groups, Record
 
 DEFAULT_LAYER = "detections"
 
 _TURN_SECONDS = 600  # how long to wait for an rsd2 that is writing other layers
-_LOCK_SECONDS = 10  # how long to wait for a GIS that is writing
 _FIRST_CUSTOM_CRS = 100_000  # GDAL's own habit
 # The tables with a row for each layer: those that a new layer needs, in order, and then those that tools may add.
 _REGISTERS = ("gpkg_contents", "gpkg_geometry_columns", "gpkg_extensions", "gpkg_ogr_contents")
@@ -48,13 +47,13 @@ class OutputLayers:
         """The version of GeoPackage for their draft, since each has its own triggers. GDAL 3.6 warns of 1.4."""
         if _is_new(self.path):
             return "1.3"
-        with _connect(self.path) as database:
-            return "1.4" if database.execute("PRAGMA user_version").fetchone()[0] >= 10400 else "1.3"
+        with connect(self.path) as database:
+            return version_of(database)
 
     def check(self) -> None:
         """Raise if writing them would lose something of the user's."""
         if not _is_new(self.path):
-            with _connect(self.path) as database:
+            with connect(self.path) as database:
                 self._replaced(database, [self.name])
 
     @contextmanager
@@ -74,14 +73,14 @@ class OutputLayers:
                     Path(f"{self.path.resolve()}{suffix}").unlink(missing_ok=True)
                 with atomic_path(self.path) as scratch:
                     shutil.copyfile(draft, scratch)
-                    with _transaction(self.path, scratch) as target:
+                    with transaction(self.path, scratch) as target:
                         self._record(target, names, images)
                 return
-            with _transaction(self.path) as target:
+            with transaction(self.path) as target:
                 for name in self._replaced(target, names):
-                    _drop_layer(target, name, is_for_good=name not in names)
+                    drop_layer(target, name, is_for_good=name not in names)
                 for name in names:
-                    _copy_layer(source, target, name)
+                    copy_layer(source, target, name)
                 self._record(target, names, images)
 
     def _record(self, database: sqlite3.Connection, names: list[str], images: Groups) -> None:
@@ -104,12 +103,21 @@ class OutputLayers:
                 raise FileError(
                     self.path, f"its table {name} is no layer of features; choose another name with --layer"
                 )
-        for name in () if self.overwrite else replaced:
+        for name in replaced:
             record = records.get(name)
+            if record and record.kind == SURVEY_LAYER:
+                raise FileError(self.path, f"its layer {name} is a survey's, which no command replaces")
+            if self.overwrite:
+                continue
             if not (record and record.kind == self.kind and record.matches(layer_digest(database, name))):
                 remedy = "Rename it, choose another name with --layer, or add --overwrite"
                 raise FileError(self.path, f"its layer {name} {NOT_OWN}. {remedy}")
         return replaced
+
+
+def version_of(database: sqlite3.Connection) -> str:
+    """Return the version of GeoPackage in which to draft a layer for this file."""
+    return "1.4" if database.execute("PRAGMA user_version").fetchone()[0] >= 10400 else "1.3"
 
 
 def check_layer_name(layer: str) -> None:
@@ -124,39 +132,8 @@ def _is_new(path: Path) -> bool:
     return not path.exists() or not path.stat().st_size
 
 
-@contextmanager
-def _transaction(path: Path, scratch: Path | None = None) -> Iterator[sqlite3.Connection]:
-    with _connect(path, scratch) as database:
-        database.execute("PRAGMA cache_spill = OFF")  # the file itself is then untouched until the commit
-        database.execute("BEGIN IMMEDIATE")
-        yield database
-        database.execute("COMMIT")
-
-
-@contextmanager
-def _connect(path: Path, scratch: Path | None = None) -> Iterator[sqlite3.Connection]:
-    """To `path`, or to the `scratch` file that will become it. Closing rolls back what was not committed."""
-    try:
-        with closing(
-            sqlite3.connect(os.fsencode((scratch or path).absolute()), _LOCK_SECONDS, isolation_level=None)
-        ) as database:
-            database.row_factory = sqlite3.Row
-            if not columns(database, "gpkg_contents"):
-                raise FileError(path, "is not a GeoPackage, so it is left as it is; choose another name")
-            yield database
-    except sqlite3.OperationalError as error:
-        advice = (
-            "; save or stop any edits in the program that has it open, or close it there"
-            if "locked" in str(error)
-            else ""
-        )
-        raise FileError(path, f"cannot be written: {error}{advice}") from error
-    except sqlite3.Error as error:
-        raise FileError(path, f"is not a sound GeoPackage ({error}), so it is left as it is") from error
-
-
-def _drop_layer(database: sqlite3.Connection, name: str, *, is_for_good: bool) -> None:
-    """What the user has noted about a layer stays, if it comes back under its name."""
+def drop_layer(database: sqlite3.Connection, name: str, *, is_for_good: bool) -> None:
+    """Delete a layer. What the user has noted about it stays, if it comes back under its name."""
     statement = "SELECT column_name FROM gpkg_geometry_columns WHERE table_name = ? COLLATE NOCASE"
     (geometry_column,) = database.execute(statement, [name]).fetchone()
     delete_layer_record(database, name)
@@ -167,7 +144,8 @@ def _drop_layer(database: sqlite3.Connection, name: str, *, is_for_good: bool) -
             database.execute(f"DELETE FROM {register} WHERE table_name = ? COLLATE NOCASE", [name])
 
 
-def _copy_layer(source: sqlite3.Connection, target: sqlite3.Connection, name: str) -> None:
+def copy_layer(source: sqlite3.Connection, target: sqlite3.Connection, name: str) -> None:
+    """Copy a layer that GDAL wrote, with its CRS and its index, within the target's transaction."""
     (old_id,) = source.execute("SELECT srs_id FROM gpkg_contents WHERE table_name = ?", [name]).fetchone()
     crs_id = _copy_crs(source, target, old_id)
     for register in _REGISTERS:
@@ -185,7 +163,7 @@ def _copy_layer(source: sqlite3.Connection, target: sqlite3.Connection, name: st
         rows = source.execute(f"SELECT * FROM {quoted(table)}")
         values = ((row[0], with_crs_id(row[1]), *row[2:]) for row in rows) if table == name else map(tuple, rows)
         target.executemany(f"INSERT INTO {quoted(table)} VALUES ({','.join('?' * len(rows.description))})", values)
-    # Last, since they call functions that only a GIS has.
+    # Last, or they would index each feature again.
     for (trigger,) in source.execute("SELECT sql FROM sqlite_master WHERE type = 'trigger' AND tbl_name = ?", [name]):
         target.execute(trigger)
 

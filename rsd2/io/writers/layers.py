@@ -1,6 +1,7 @@
 """Write detections or labels on the map: as GeoPackage, GeoJSON or GeoParquet."""
 
 import shutil
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -40,6 +41,7 @@ def write_map(
     *,
     geometry_type: str = "Polygon",
     decimals: int = 8,
+    crs: CRS | None = None,
 ) -> None:
     """Write layers of a GeoPackage, or a file of GeoJSON or GeoParquet.
 
@@ -47,16 +49,17 @@ def write_map(
         names: of the images, for the record.
         geometry_type: that of an empty layer.
         decimals: of a degree, in GeoJSON. As RFC 7946 has it, that is in degrees and cut at the date line.
+        crs: for all of a GeoPackage's shapes, in place of each image's own.
     """
     if isinstance(output, OutputLayers):
-        _write_geopackage(output, images, names, geometry_type)
+        _write_geopackage(output, images, names, geometry_type, crs)
         return
     if output.path.suffix.lower() == ".parquet":
         with output.writing(names) as scratch, scratch.open("wb") as file:  # pyarrow would take a name for a URL
             to_geodataframe(images).to_parquet(file)
         return
     options = {"RFC7946": "YES", "COORDINATE_PRECISION": decimals, "DESCRIPTION": output.kind}
-    with _draft(".geojson") as draft:
+    with draft_file(".geojson") as draft:
         _write_layer(draft, images, LONGITUDE_LATITUDE, driver="GeoJSON", layer=layer, layer_options=options)
         with output.writing(names) as scratch:
             shutil.copyfile(draft, scratch)
@@ -81,12 +84,14 @@ def _columns(images: Sequence[ImageShapes]) -> dict[str, np.ndarray]:
     return {name: np.concatenate([part[name] for part in fields]) for name in fields[0]}
 
 
-def _write_geopackage(output: OutputLayers, images: Sequence[ImageShapes], names: Groups, geometry_type: str) -> None:
-    """In each image's own CRS, with a layer for each CRS. All else in the file stays."""
+def _write_geopackage(
+    output: OutputLayers, images: Sequence[ImageShapes], names: Groups, geometry_type: str, one_crs: CRS | None
+) -> None:
+    """In `one_crs`, or else with a layer for each of the images' own. All else in the file stays."""
     layer = output.name
     by_crs: list[tuple[Any, list[ImageShapes]]] = []
     for image in images:  # by equality, since one CRS has many spellings
-        crs = image.georeference.crs
+        crs = one_crs or image.georeference.crs
         group = next((group for other, group in by_crs if other == crs), None)
         if group is None:
             by_crs.append((crs, [image]))
@@ -98,17 +103,17 @@ def _write_geopackage(output: OutputLayers, images: Sequence[ImageShapes], names
         "dataset_options": {"VERSION": output.version},
         "layer_options": {"DESCRIPTION": output.description},
     }
-    with _draft(".gpkg") as draft:
+    with draft_file(".gpkg") as draft:
         for number, (crs, group) in enumerate(by_crs, 1):
-            code = crs.to_epsg(confidence_threshold=100)
+            code = crs and crs.to_epsg(confidence_threshold=100)
             name = layer if len(by_crs) == 1 else f"{layer}_epsg_{code}" if code else f"{layer}_{number}"
             _write_layer(draft, group, crs, layer=name, **options)
         output.replace_with(draft, names)
 
 
 @contextmanager
-def _draft(suffix: str) -> Iterator[Path]:
-    """GDAL writes to a plain name of ours, and so never sees the user's path or file."""
+def draft_file(suffix: str) -> Iterator[Path]:
+    """Yield a plain name of ours for GDAL to write to, so that it never sees the user's path or file."""
     folder = new_scratch_folder()
     try:
         yield folder / f"draft{suffix}"
@@ -116,22 +121,29 @@ def _draft(suffix: str) -> Iterator[Path]:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def _write_layer(path: Path, images: Sequence[ImageShapes], crs: CRS, **options: Any) -> None:
-    import pyogrio  # slow to import
-
-    columns = _columns(images)
-    is_reprojected = options["driver"] == "GeoJSON"
+def _write_layer(path: Path, images: Sequence[ImageShapes], crs: CRS | None, **options: Any) -> None:
     encoded = []
     kinds: set[str] = set()
     for image in images:  # shapely's shapes take several times the memory, so they do not pile up
-        polygons = image.polygons(crs if is_reprojected else None)
+        polygons = image.polygons(crs)
         encoded.append(shapely.to_wkb(polygons))
         kinds |= {shapely.GeometryType(kind).name for kind in np.unique(shapely.get_type_id(polygons))}
-    shapes = np.concatenate(encoded)
     if kinds or "geometry_type" not in options:
         options |= _geometry_type(kinds)
+    write_features(path, np.concatenate(encoded), _columns(images), crs, **options)
+
+
+def write_features(
+    path: Path, shapes: np.ndarray, columns: dict[str, np.ndarray], crs: CRS | None, **options: Any
+) -> None:
+    """Write a layer of `shapes` (N,), as WKB, into a draft. The `options` are pyogrio's."""
+    import pyogrio  # slow to import
+
     try:
-        pyogrio.raw.write(path, shapes, list(columns.values()), list(columns), crs=crs.to_wkt(), **options)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "'crs' was not provided")
+            wkt = crs.to_wkt() if crs else None
+            pyogrio.raw.write(path, shapes, list(columns.values()), list(columns), crs=wkt, **options)
         written = pyogrio.read_info(path, options["layer"], force_feature_count=True)["features"]
     except RuntimeError as error:
         raise OSError(f"its draft in {path.parent} failed, as on a full disk: {error}") from error

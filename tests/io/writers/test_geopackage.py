@@ -18,7 +18,6 @@ import rsd2
 from rsd2 import Rsd2Error
 from rsd2.io.layer_records import sqlite_uri
 from rsd2.io.rasters.georeference import Georeference
-from rsd2.io.writers import geopackage
 from rsd2.io.writers.output import Output
 from rsd2.io.writers.record import ImageDetections
 from rsd2.structures.detections import Detections
@@ -137,7 +136,7 @@ def test_a_gis_has_left_edits_in_a_wal_file(project, tmp_path, state):
 
 
 def test_while_a_gis_is_writing_the_work_is_kept(project, tmp_path, blobs, monkeypatch):
-    monkeypatch.setattr(geopackage, "_LOCK_SECONDS", 0.01)
+    monkeypatch.setattr("rsd2.io.database._LOCK_SECONDS", 0.01)
     (settings, seen), scene = blobs, write_raster(tmp_path / "a.tif", paint([(5, 5, 20, 20)], 150, 90), **UTM)
     with closing(sqlite3.connect(project, isolation_level=None)) as gis:
         gis.execute("BEGIN IMMEDIATE")

@@ -1,0 +1,130 @@
+// The map: imagery in tiles, and one canvas above it for plots and objects. Leaflet's lng is x, and its lat is y.
+"use strict";
+
+const TILE = 256;
+
+const view = {
+  objects: [],
+  dots: [],
+  isBare: false, // while the person looks at the imagery alone
+  requests: 0,
+
+  start([width, height], [x, y]) {
+    const crs = L.extend({}, L.CRS.Simple, { transformation: new L.Transformation(1, 0, 1, 0) });
+    const minZoom = Math.min(0, -Math.ceil(Math.log2(Math.max(width, height) / 512)));
+    const zooms = { minZoom, maxZoom: 4 };
+    const still = { zoomAnimation: false, fadeAnimation: false, doubleClickZoom: false, boxZoom: false };
+    this.map = L.map("map", { crs, zoomSnap: 0.25, attributionControl: false, ...zooms, ...still });
+    this.map.setView([y, x], 0);
+    const bounds = [[0, 0], [height, width]];
+    const Tiles = L.GridLayer.extend({ createTile: this.tile });
+    new Tiles({ bounds, maxNativeZoom: 0, ...zooms }).addTo(this.map);
+    this.map.on("move zoom resize", () => this.draw());
+    this.map.on("moveend", () => this.load());
+    this.showAll = () => this.map.fitBounds(bounds, { animate: false });
+  },
+
+  tile({ x, y, z }, done) {
+    const canvas = element("canvas", { width: TILE, height: TILE });
+    const draw = (picture) => {
+      canvas.getContext("2d").drawImage(picture, 0, 0);
+      done(null, canvas);
+    };
+    const side = TILE * 2 ** -z;
+    // By then Leaflet has dropped the tiles of a view that was only passed through.
+    setTimeout(() => canvas.isConnected && server.picture(x * side, y * side, TILE, -z, draw, () => canvas.isConnected));
+    return canvas;
+  },
+
+  show(points) {
+    const [x1, y1, x2, y2] = boundsOf(points);
+    this.map.fitBounds([[y1, x1], [y2, x2]], { animate: false, padding: [48, 48], maxZoom: 3.25 });
+  },
+
+  async load() {
+    const request = ++this.requests;
+    const answer = await server.get("view", { bounds: this.map.getBounds().toBBoxString() });
+    if (request !== this.requests) return;
+    Object.assign(this, answer);
+    this.draw();
+  },
+
+  get scale() {
+    return 2 ** this.map.getZoom();
+  },
+
+  place(event) {
+    const { lng, lat } = this.map.mouseEventToLatLng(event);
+    return [lng, lat];
+  },
+
+  draw() {
+    const canvas = $("overlay");
+    const { x: width, y: height } = this.map.getSize();
+    Object.assign(canvas, { width: width * devicePixelRatio, height: height * devicePixelRatio });
+    const context = canvas.getContext("2d");
+    context.scale(devicePixelRatio, devicePixelRatio);
+    const { lng, lat } = this.map.containerPointToLatLng([0, 0]);
+    const pen = new Pen(context, [lng, lat], this.scale);
+    const plot = editor.plot;
+    if (!this.isBare) {
+      context.fillStyle = panel.state.colours[0];
+      for (const dot of this.dots) context.fillRect(...pen.onScreen(dot), 1.5, 1.5);
+      const outside = this.objects.filter(({ points }) => !plot || !holds(plot.points, centreOf(points)));
+      for (const { points, label } of outside) pen.shape(points, panel.colourOf(label), 1.25);
+    }
+    for (const { points, done } of panel.state.plots) {
+      context.setLineDash(done ? [] : [5, 4]);
+      pen.shape(this.scale * distance(points[0], points[2]) < 8 ? [centreOf(points)] : points, done ? "#2ecc71" : "#fff", 1.5);
+    }
+    context.setLineDash([]);
+    if (plot && this.scale > 0.5) pen.dimAround(plot.points, width, height);
+    editor.draw(pen);
+  },
+};
+
+// Draws shapes of the board on a canvas whose top left is `origin`.
+class Pen {
+  constructor(context, origin, scale) {
+    Object.assign(this, { context, origin, scale });
+  }
+
+  onScreen([x, y]) {
+    return [(x - this.origin[0]) * this.scale, (y - this.origin[1]) * this.scale];
+  }
+
+  trace(points) {
+    const [first, ...others] = points.map((point) => this.onScreen(point));
+    if (!others.length) return this.context.arc(...first, Math.min(7, 2.5 * this.scale + 0.5), 0, 2 * Math.PI);
+    this.context.moveTo(...first);
+    for (const point of others) this.context.lineTo(...point);
+    this.context.closePath();
+  }
+
+  // A dark edge keeps it visible on bright ground.
+  shape(points, colour, width, fill = null) {
+    const context = this.context;
+    context.beginPath();
+    this.trace(points);
+    context.fillStyle = fill ?? "transparent";
+    if (fill) context.fill();
+    for (const [strokeStyle, lineWidth] of [["#0008", width + 2], [colour, width]].slice(this.scale < 0.6)) {
+      Object.assign(context, { strokeStyle, lineWidth }).stroke();
+    }
+  }
+
+  handle(at) {
+    const [x, y] = this.onScreen(at);
+    Object.assign(this.context, { fillStyle: "#fff", strokeStyle: "#000", lineWidth: 1 });
+    this.context.fillRect(x - 4, y - 4, 8, 8);
+    this.context.strokeRect(x - 4, y - 4, 8, 8);
+  }
+
+  dimAround(points, width, height) {
+    this.context.beginPath();
+    this.context.rect(0, 0, width, height);
+    this.trace(points);
+    this.context.fillStyle = "#0006";
+    this.context.fill("evenodd");
+  }
+}

@@ -1,0 +1,162 @@
+// The panel beside the map. It follows the survey's state, which it asks the server for again and again.
+"use strict";
+
+const ENOUGH_PLOTS = 10; // for a round of training
+const FEW_OBJECTS = 20; // to score on
+const DOING = { suggest: "Finding plots", train: "Training", map: "Mapping", export: "Exporting" };
+const plural = (count, word) => `${count.toLocaleString("en")} ${word}${count === 1 ? "" : "s"}`;
+
+const panel = {
+  state: null,
+  counts: [],
+  askedAt: null, // how many plots the survey had when more were last asked for
+
+  colourOf(label) {
+    const { classes, colours } = this.state;
+    return colours[Math.max(0, classes.indexOf(label)) % colours.length];
+  },
+
+  isRunning(job) {
+    return Boolean(this.state.jobs[job]?.running);
+  },
+
+  async poll() {
+    const [changes, visits] = [server.changes, editor.visits];
+    const state = await server.get("state");
+    if (server.queue.length || changes !== server.changes) return void (this.state.jobs = state.jobs);
+    const isNew = state.revision !== this.state.revision;
+    this.state = state;
+    if (isNew) {
+      view.load();
+      if (visits === editor.visits) editor.refresh();
+      if (state.isMapped) this.count();
+    }
+    if (editor.isWaiting && editor.waiting.length) editor.next();
+    // Plots are found ahead of need. If none came of the last try, the ground is used up.
+    const isShort = editor.waiting.length < 3 && (editor.isWaiting || editor.plot) && !this.isRunning("suggest");
+    const isLearning = !editor.waiting.length || state.plots.some(({ done }) => done);
+    if (isShort && isLearning && this.askedAt !== state.plots.length) {
+      this.askedAt = state.plots.length;
+      await this.run("suggest");
+    }
+    this.show();
+  },
+
+  async count() {
+    this.counts = (await server.get("counts")).counts;
+    this.show();
+  },
+
+  async run(job) {
+    await server.saving;
+    const skipped = this.state.plots.filter(({ id, done }) => !done && editor.passed.has(id)).length;
+    await server.send(`jobs/${job}`, { skipped });
+    this.state.jobs[job] = { running: true, text: "Starting", share: null };
+    this.show();
+  },
+
+  show() {
+    const isBusy = ["train", "map", "export"].some((job) => this.isRunning(job));
+    $("name").textContent = this.state.name;
+    document.title = `${this.state.name} · rsd2`;
+    this.showPlot();
+    this.showClasses();
+    this.showTraining(isBusy);
+    this.showMap(isBusy);
+    Object.keys(DOING).forEach((job) => this.showJob(job));
+  },
+
+  showPlot() {
+    const { plots, labels, classes, copying } = this.state;
+    const plot = editor.plot;
+    $("tally").textContent = `${plural(plots.filter(({ done }) => done).length, "plot")} done, ${plural(labels, "label")}`;
+    const idle = !editor.isWaiting ? "Click a plot to open it" : this.isRunning("suggest") ? "" : "No plot is waiting";
+    const title = plot && `Plot ${plot.id}${plot.done ? " (done)" : ""}: ${plural(plot.objects.length, "object")}`;
+    $("plot-title").replaceChildren(element("b", { title: plot?.image ?? "" }, title || idle));
+    const target = classes.length === 1 ? classes[0] : "object";
+    const task = plot?.proposed && plot.objects.length ? "These are the model's. Correct them, so that they mark" : "Mark";
+    $("advice").textContent = plot ? `${task} every ${target} whose centre is inside the frame.` : "";
+    $("done").firstChild.textContent = plot ? "Done, next " : "Next plot ";
+    $("done").disabled = !plot && !editor.waiting.length;
+    $("skip").disabled = !plot;
+    $("undo").disabled = !editor.history.length;
+    $("new-plot").setAttribute("aria-pressed", editor.isPlacing);
+    let hints = [editor.geometry.hint, "click an object to remove it", "drag it to move it", "hold H to hide"];
+    if (classes.length > 1) hints.push("a number sets the class");
+    if (!plot) hints = ["Drag to pan", "scroll to zoom", "A shows everything"];
+    if (editor.isPlacing) hints = ["Click or drag where the new plot should be"];
+    if (copying !== null && view.scale < 0.5) hints = [`Preparing the far view, once: ${Math.round(100 * copying)}%`];
+    $("hints").textContent = hints.join("  ·  ");
+  },
+
+  showClasses() {
+    const classes = this.state.classes;
+    if (!classes.includes(editor.label)) editor.label = classes[0];
+    this.fill("classes", [classes, editor.label], () => [
+      ...classes.map((label, index) => {
+        const key = index < 9 && classes.length > 1 ? [element("kbd", {}, `${index + 1}`)] : [];
+        const button = element("button", { onclick: () => editor.choose(label) }, ...this.named(label), ...key);
+        button.setAttribute("aria-pressed", label === editor.label);
+        return button;
+      }),
+      element("button", { onclick: askForTask, title: "Add a class", ariaLabel: "Add a class" }, "+"),
+    ]);
+  },
+
+  showTraining(isBusy) {
+    const { plots, labels, rounds } = this.state;
+    const done = plots.filter((plot) => plot.done).length;
+    const last = rounds.at(-1);
+    const fresh = done - (last?.plots ?? 0);
+    $("train").disabled = isBusy || !done || !labels;
+    $("train").className = fresh >= ENOUGH_PLOTS ? "main" : "";
+    const advice = last ? `${plural(fresh, "new plot")} since the last round.` : `Label about ${ENOUGH_PLOTS} plots first.`;
+    $("train-advice").textContent = this.isRunning("train") ? "You can go on labelling meanwhile." : advice;
+    $("rounds").hidden = !last;
+    const rows = rounds.map((round, index) => {
+      const scores = [round.old, round.new].map((score) => score?.toFixed(1) ?? "–");
+      const cells = [index + 1, round.trained_on, ...scores].map((text) => element("td", {}, `${text}`));
+      const outcome = element("td", { className: round.adopted ? "adopted" : "" }, round.adopted ? "kept" : "dropped");
+      return element("tr", {}, ...cells, outcome);
+    });
+    $("rounds").tBodies[0].replaceChildren(...rows.slice(-4));
+    const few = last?.scored_on < FEW_OBJECTS ? " So few say little." : "";
+    $("score-advice").textContent = last ? `AP out of 100, on ${plural(last.scored_on, "label")} kept from training.${few}` : "";
+  },
+
+  showMap(isBusy) {
+    const { hasModel, isMapped, isMapOld } = this.state;
+    $("map-all").disabled = isBusy || !hasModel;
+    $("export").disabled = isBusy || !isMapped;
+    $("doubtful").disabled = !isMapped && !hasModel;
+    const mapped = isMapOld ? "This map is an earlier model's." : "Your labels in done plots, and detections elsewhere.";
+    $("map-advice").textContent = isMapped ? mapped : hasModel ? "Only a sample has been searched so far." : "Train a model first.";
+    const row = ([label, count]) => element("div", {}, ...this.named(label), element("b", {}, count.toLocaleString("en")));
+    $("counts").replaceChildren(...this.counts.map(row));
+  },
+
+  showJob(job) {
+    const state = this.state.jobs[job];
+    this.fill(`job-${job}`, state, () => {
+      if (state?.error) return [element("p", { className: "error" }, `${DOING[job]} failed: ${state.error}`)];
+      if (job === "export" && state?.finished) return [`Saved as ${this.state.exported}`];
+      if (!state?.running) return [];
+      const stop = element("button", { onclick: () => server.send(`jobs/${job}`, {}, "DELETE") }, "Stop");
+      const text = job === "suggest" || state.text === "Starting" ? `${DOING[job]}…` : state.text;
+      return [element("span", {}, text), stop, element("progress", state.share === null ? {} : { value: state.share })];
+    });
+  },
+
+  named(label) {
+    const swatch = element("span", { className: "swatch" });
+    swatch.style.background = this.colourOf(label);
+    return [swatch, element("bdi", {}, label)];
+  },
+
+  // Builds a part anew only if what it shows has changed, or a click on one of its buttons could be lost.
+  fill(id, content, build) {
+    const key = JSON.stringify(content ?? null);
+    if ($(id).dataset.key !== key) $(id).replaceChildren(...build());
+    $(id).dataset.key = key;
+  },
+};
