@@ -43,7 +43,7 @@ def random_plot(
     """Add a plot anywhere but on another."""
     plots = survey.plots
     while True:
-        image = images[rng.integers(len(images))]
+        image = images[int(rng.integers(len(images)))]
         corner = rng.integers(np.subtract((image.width, image.height), size) + 1)
         box = shapely.box(*corner, *(corner + size))
         if not any(plot.image_path == image.path and (plot.shape & box).area for plot in plots):

@@ -8,7 +8,7 @@ from pathlib import Path
 import rsd2
 from rsd2.cli import options
 from rsd2.cli.guard import print_error
-from rsd2.errors import FileError
+from rsd2.errors import FileError, Rsd2Error
 from rsd2.memory import keep_freed_memory
 
 _KEYWORDS = (
@@ -33,10 +33,11 @@ _KEYWORDS = (
 def add_arguments(parser: ArgumentParser) -> None:
     """Declare the command's options."""
     add = parser.add_argument
-    add("inputs", nargs="+", metavar="INPUT", help="images, folders or archives of them, or URLs of GeoTIFFs")
+    add("inputs", nargs="+", metavar="INPUT", help="images, folders, archives or URLs of GeoTIFFs; or one survey")
     formats = ".gpkg, .geojson, .parquet, .csv or .json; .zip for DOTA's server; .tif for S2Net"
-    add("-o", "--output", type=Path, required=True, metavar="OUT", help=formats)
+    add("-o", "--output", type=Path, required=True, metavar="OUT", help=f"{formats}. Of a survey, its finished map")
     options.add_model(parser)
+    parser.set_defaults(model=None)  # a survey has its own
     options.add_stock_model(parser)
     add("--only", type=options.class_names, metavar="CLASS,...", help="keep only these classes")
     add("--score-threshold", type=options.fraction, metavar="T", help="default: the model's own, for each class")
@@ -56,6 +57,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> int:
     """Predict, and print the count of each class. The status is 1 if any input failed."""
+    from rsd2.io.survey.notes import is_survey
+
     errors = []
 
     def report(error: FileError) -> None:
@@ -65,6 +68,9 @@ def run(args: Namespace) -> int:
     keep_freed_memory()
     logging.getLogger("rsd2.scene").setLevel(logging.INFO)
     settings = {name: getattr(args, name) for name in _KEYWORDS}
+    if len(args.inputs) == 1 and is_survey(Path(args.inputs[0])):
+        return _map_survey(args)
+    settings["model"] = args.model or rsd2.SHIPPED_MODEL
     settings["draw"] = args.output.with_name(f"{args.output.stem}_drawn") if args.draw is True else args.draw
     if results := rsd2.predict(args.inputs, args.output, opts=args.set, on_error=report, **settings):
         from rsd2.scene.counts import format_counts
@@ -72,3 +78,19 @@ def run(args: Namespace) -> int:
         done = f"{len(results)} of {len(results) + len(errors)} images"
         print(f"Wrote {args.output}, for {done}: {format_counts(results)}", file=sys.stderr)
     return int(bool(errors))
+
+
+def _map_survey(args: Namespace) -> int:
+    """Replace a survey's detections and, unless the output is the survey itself, write its finished map there."""
+    from rsd2.scene.counts import format_counts
+
+    add_arguments(parser := ArgumentParser())
+    for name in {*_KEYWORDS, "draw", "set"} - {"model", "only", "overwrite"}:
+        if getattr(args, name) != parser.get_default(name):
+            remedy = "name the imagery as the input, and the survey as the output"
+            raise Rsd2Error(f"to give --{name.replace('_', '-')}, {remedy}")
+    survey = rsd2.Survey(args.inputs[0])
+    output = None if args.output.resolve() == survey.path.resolve() else args.output
+    results = survey.predict(args.model, args.only, output=output, overwrite=args.overwrite)
+    print(f"Wrote {args.output}. The detections are: {format_counts(results)}", file=sys.stderr)
+    return 0

@@ -1,4 +1,4 @@
-"""Train a detector on one or more folders of images and labels."""
+"""Train a detector on one or more folders of images and labels, or on a survey's done plots."""
 
 import os
 import re

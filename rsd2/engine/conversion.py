@@ -31,7 +31,8 @@ def convert_labels(data: Path, options: ReadOptions, images: Path | None, target
         dataset.log_problems()
         refuse_overwriting([target.path], [dataset.root, *dataset.label_files])
         splits = dataset.splits if target.format == "yolo" else {}
-        losses = target.write(Labels(dataset.root, dataset.images, dataset.classes, kind, splits))
+        labels = Labels(dataset.root, dataset.images, dataset.classes, kind, splits)
+        losses = target.write(labels) + labels.losses("labelled areas")
     if holds_detections:
         logger.warning("The scores are left out, since labels have none")
     for loss in losses:

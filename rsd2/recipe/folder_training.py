@@ -53,6 +53,7 @@ class Job:
     overwrite: bool = False
     super_resolve: str | None = None  # a key of `generator.SETTINGS`, to put a generator before the detector
     minutes: float | None = None  # that `deadline` came from
+    rate_factor: float = 1.0  # multiplies the learning rate of `config`
     supersedes: Sequence[Path] = ()  # the folders of runs that cannot be resumed once this one starts
 
     @property
@@ -114,6 +115,7 @@ def train_on_folder(job: Job) -> dict[str, Any]:
         else:
             if job.tuning:  # its own schedule may have taken hours
                 draft.choose("SOLVER.MAX_ITER", min(cfg.SOLVER.MAX_ITER, _MOST_TUNING_STEPS))
+            draft.choose("SOLVER.BASE_LR", cfg.SOLVER.BASE_LR * job.rate_factor)
             choose_geometry(draft, dataset)
             fitting.fit_to_data(draft, dataset)
         limits = fitting.fit_to_time(cfg, dataset, job.deadline) if job.deadline else {}

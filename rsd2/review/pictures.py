@@ -5,6 +5,7 @@ import threading
 import time
 from pathlib import Path
 
+import numpy as np
 from cachetools import LRUCache
 from PIL import Image
 
@@ -43,7 +44,8 @@ class Pictures:
                 is_late = time.monotonic() > deadline and (sheet.name, step) not in self._reduced
                 if not is_late and (piece := self._piece(sheet, window, step)):
                     left, top = ((self.board.corners[sheet.name] + window[:2] - (x, y)) // step).tolist()
-                    picture.paste(piece, (left, top))
+                    # A sheet's black collar must not hide its neighbour.
+                    picture.paste(piece, (left, top), Image.fromarray(np.asarray(piece).any(axis=2)))
                 else:
                     is_whole = False
         picture.save(content := io.BytesIO(), "JPEG", quality=92, subsampling=0)

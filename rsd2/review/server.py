@@ -7,8 +7,8 @@ import secrets
 import socket
 import threading
 import webbrowser
-from collections.abc import Awaitable, Callable, Sequence
-from contextlib import suppress
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -57,12 +57,9 @@ def serve(survey: Survey, port: int, *, browser: bool, minutes: float | None, op
     print(f"Open {link}\nEvery edit is saved in {survey.path}. Ctrl-C ends this.", flush=True)
     if browser:
         threading.Thread(target=webbrowser.open, args=[link], daemon=True).start()
-    config = uvicorn.Config(app, log_config=None, access_log=False, lifespan="off", ws="none", proxy_headers=False)
-    try:
-        with suppress(KeyboardInterrupt):
-            uvicorn.Server(config).run([listener])
-    finally:
-        jobs.stop(*JOBS)
+    config = uvicorn.Config(app, log_config=None, access_log=False, ws="none", proxy_headers=False)
+    with suppress(KeyboardInterrupt):
+        uvicorn.Server(config).run([listener])
 
 
 class Guard:
@@ -79,6 +76,8 @@ class Guard:
                 MutableHeaders(scope=message).update(_HEADERS)
             await send(message)
 
+        if scope["type"] == "lifespan":
+            return await self.app(scope, receive, send)
         request = Request(scope)
         host = request.headers.get("host", "")
         app = self.app
@@ -119,7 +118,13 @@ def build_app(survey: Survey, jobs: Jobs, token: str) -> Starlette:
         ("DELETE", "jobs/{name}", lambda asked: jobs.stop(asked["name"])),
     ]
     routes = [Route(f"/api/{path}", _endpoint(answer), methods=[method]) for method, path, answer in answers]
-    return Starlette(routes=[*routes, *_page_routes(token)])
+
+    @asynccontextmanager
+    async def lifespan(_: Starlette) -> AsyncIterator[None]:
+        yield
+        jobs.stop(*JOBS)
+
+    return Starlette(routes=[*routes, *_page_routes(token)], lifespan=lifespan)
 
 
 def _endpoint(answer: Callable[[dict[str, Any]], Any]) -> Endpoint:

@@ -59,5 +59,5 @@ def _blobs(smooth: np.ndarray, sigma: float) -> np.ndarray:
 
 def _pooled(values: np.ndarray, side: int) -> np.ndarray:
     """Average (H, W, C) over squares."""
-    rows = sum(values[start::side] for start in range(side))
-    return np.asarray(sum(rows[:, start::side] for start in range(side)) / side**2)
+    rows = np.sum([values[start::side] for start in range(side)], axis=0)
+    return np.mean([rows[:, start::side] for start in range(side)], axis=0) / side

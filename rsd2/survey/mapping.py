@@ -4,6 +4,7 @@ import logging
 import shutil
 from collections.abc import Sequence
 from itertools import count
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -73,12 +74,19 @@ def finished_map(layers: Layers) -> Any:
     return pandas.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
 
 
+def map_file(path: Path, overwrite: bool) -> OutputFile:
+    """Return the file for a finished map, or refuse it."""
+    if path.suffix.lower() != ".gpkg":
+        raise FileError(path, "the name of a survey's finished map must end in .gpkg")
+    if is_survey(path):
+        raise FileError(path, "is a survey, which no command replaces; choose another name")
+    output = OutputFile(path, MARK, overwrite)
+    output.check()
+    return output
+
+
 def write_finished_map(file: SurveyFile, output: OutputFile) -> None:
     """Write the finished map as a GeoPackage of one layer, `map`."""
-    if output.path.suffix.lower() != ".gpkg":
-        raise FileError(output.path, "the map's name must end in .gpkg")
-    if is_survey(output.path):
-        raise FileError(output.path, "is a survey, which no command replaces; choose another name")
     with output.claimed(), draft_file(".gpkg") as draft:
         with file.reading() as layers:
             frame = finished_map(layers)

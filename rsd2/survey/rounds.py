@@ -23,6 +23,9 @@ from rsd2.survey.models import model_of, store_model
 logger = logging.getLogger(__name__)
 
 _USUAL_MINUTES = 2.0
+# At the full rate a short round forgets about as much as it learns, so the first rounds each lower the last one's.
+_CALMING = 0.7
+_CALMED_MODELS = 3
 _SCORE = "voc_mAP"
 
 
@@ -35,6 +38,7 @@ def train_round(file: SurveyFile, job: Job) -> Run:
         with file.writing() as layers:
             settle(layers)
             geometry = layers.note("geometry")
+            models = sum(summary["adopted"] for summary in layers.note("rounds", []))
             done = sum(plot.done for plot in layers.plots())
         held_out = LabelledSplit.read(file.path, ReadOptions(), "all", {})
         splits = held_out.dataset.splits
@@ -48,7 +52,7 @@ def train_round(file: SurveyFile, job: Job) -> Run:
         if geometry:
             job = replace(job, opts=["MODEL.GEOMETRY", geometry, *job.opts])
         if (old := model_of(file)) and job.config == DEFAULT_RECIPE:
-            job = replace(job, config=old, tuning=True)
+            job = replace(job, config=old, tuning=True, rate_factor=_CALMING if 0 < models <= _CALMED_MODELS else 1)
         if not (job.deadline or "SOLVER.MAX_ITER" in job.given):
             job = replace(job, deadline=started + 60 * _USUAL_MINUTES)
         old_scores = _scores(held_out, old) if old else {}

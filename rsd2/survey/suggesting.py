@@ -28,8 +28,9 @@ logger = logging.getLogger(__name__)
 # A plot's side, in pixels.
 _FIRST_SIDE = 192
 _SIDES = 48, 1024
-_OBJECTS_ACROSS = 8
+_OBJECTS_ACROSS = 7.5
 _MOST_OBJECTS = 20  # at three seconds each, that is a minute
+_MOST_SHRINKS = 8  # each by a fifth
 _GLANCE = 6  # what opening a plot and looking it over costs, in objects
 _MOST_MISSING = 0.02  # of a plot. Dark pixels here and there pass for nodata
 # The sample.
@@ -118,7 +119,7 @@ def suggest(file: SurveyFile, count: int, model: Path | None, seed: int | None) 
 
     with file.writing() as layers:  # another process may have added plots meanwhile
         plots = layers.plots()
-        added = []
+        added: list[int] = []
         is_free = np.ones(len(bounds), bool)
         while len(added) < count and is_free.any():
             is_exploring = len(added) % _EXPLORING == _EXPLORING - 1 or not worth[is_free].any()
@@ -180,7 +181,7 @@ def _standardised(measures: np.ndarray, others: np.ndarray) -> tuple[np.ndarray,
 
 
 def _promise(measures: np.ndarray, standardised: np.ndarray, with_objects: np.ndarray) -> np.ndarray:
-    """Guess (N,) from looks alone where objects are, from 0 to 1: among blobs, and on ground like that of known ones."""
+    """Guess (N,) from looks alone where objects are, from 0 to 1: among blobs, and on ground like known ones'."""
     ranks = rankdata(blobbiness(measures))
     if len(with_objects):
         ranks = (ranks + rankdata(-cdist(standardised, with_objects).min(axis=1))) / 2
@@ -223,7 +224,7 @@ def _worth(candidates: Candidates, seen: Mapping[int, Seen], known: Known) -> tu
         rarity = np.sqrt([(commonest + 10) / (labelled[name] + 10) for name in objects.names])
         lessons = rarity * (2 * chances * (1 - chances) + chances / 2)
         points = centres(objects.shapes)
-        for _ in range(4):
+        for _ in range(_MOST_SHRINKS):
             is_crowded = _holds(bounds[rows], points) @ chances > _MOST_OBJECTS
             sizes = bounds[rows, 2:] - bounds[rows, :2]
             steps = np.where(is_crowded[:, None] & (sizes > _SIDES[0]), sizes // 10, 0)
@@ -235,7 +236,7 @@ def _worth(candidates: Candidates, seen: Mapping[int, Seen], known: Known) -> tu
 
 def _holds(bounds: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Tell (N, M) which boxes (N, 4) hold which points (M, 2)."""
-    return ((points >= bounds[:, None, :2]) & (points < bounds[:, None, 2:])).all(axis=2)
+    return np.all((points >= bounds[:, None, :2]) & (points < bounds[:, None, 2:]), axis=2)
 
 
 def _store_preview(

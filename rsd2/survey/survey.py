@@ -20,15 +20,13 @@ from rsd2.arguments import (
 from rsd2.errors import require_choice
 from rsd2.install import using_torch
 from rsd2.io.files import file_digest
-from rsd2.io.outputs import OutputFile
-from rsd2.io.provenance import MARK
 from rsd2.io.survey.file import Plot, SurveyFile
 from rsd2.io.survey.notes import write_notes
 from rsd2.isolation import library_call
 from rsd2.results import Run
 from rsd2.survey import labelling
 from rsd2.survey.making import complete_survey, create_survey
-from rsd2.survey.mapping import finished_map, map_survey, write_finished_map
+from rsd2.survey.mapping import finished_map, map_file, map_survey, write_finished_map
 from rsd2.survey.models import model_of, store_model
 
 if TYPE_CHECKING:
@@ -161,18 +159,29 @@ class Survey:
             return train_round(self.file, job)
 
     @library_call()
-    def predict(self, model: Any = None, only: Sequence[str] | str | None = None) -> "Results":
+    def predict(
+        self,
+        model: Any = None,
+        only: Sequence[str] | str | None = None,
+        *,
+        output: str | Path | None = None,
+        overwrite: bool = False,
+    ) -> "Results":
         """Replace `detections` with those of all the imagery, and return them as `rsd2.predict` does.
 
         Args:
             model: a model file, "shipped" or a `Model`. By default the survey's, or else the shipped one.
             only: the classes to keep.
+            output: where to `export` the finished map afterwards, with `overwrite` as there.
         """
         names = _as_classes("only", only)
+        target = None if output is None else map_file(as_path("output", output), overwrite)
         with using_torch():
             weights = _model_file((self.model or SHIPPED_MODEL) if model is None else model)
             results = map_survey(self.file, weights, names)
         complete_survey(self.path)
+        if target:
+            write_finished_map(self.file, target)
         return results
 
     @library_call()
@@ -188,7 +197,7 @@ class Survey:
     def export(self, output: str | Path, *, overwrite: bool = False) -> Path:
         """Write the finished map as a GeoPackage of its own, and return its path."""
         path = as_path("output", output)
-        write_finished_map(self.file, OutputFile(path, MARK, overwrite))
+        write_finished_map(self.file, map_file(path, overwrite))
         return path
 
 

@@ -11,6 +11,7 @@ from rsd2.io.labels.data_folder import DataFolder
 from rsd2.io.labels.formats import FORMATS, PRIORITY, table, text_layouts, voc
 from rsd2.io.labels.reading import Reading
 from rsd2.io.labels.study_areas import add_drawings
+from rsd2.io.survey.notes import is_survey
 
 SEVERAL_FORMATS = "several formats"  # the kind of problem
 
@@ -79,6 +80,7 @@ def _find(reading: Reading, only: Path | None) -> dict[str, list[Path]]:
     if not found:
         wanted = f"{named} labels" if named else "labels in a known format (docs/formats.md lists them)"
         cause = f"found {len(reading.folder.index.paths)} images but no {wanted}{_hint(reading)}"
+        cause += "" if named else ". To label the imagery in your browser, run: rsd2 review IMAGERY -o survey.gpkg"
         raise NoLabelsError(only or reading.folder.root, cause)
     return found
 
@@ -88,6 +90,8 @@ def _hint(reading: Reading) -> str:
     named = reading.folder.options.format
     if named in (None, "csv") and (tables := reading.folder.with_suffix(*csv_file.SUFFIXES)):
         return f". {tables[0].name} needs {table.EXAMPLE}"
+    if surveys := list(filter(is_survey, reading.folder.files)):
+        return f". {surveys[0].name} is a survey; name it to use its done plots"
     if outputs := [path for path in reading.folder.passed_over if not is_image(path)]:
         return f". {outputs[0].name} was written by rsd2; name it to read it as labels"
     others = [] if named else reading.folder.with_suffix(".json", ".jsonl", ".xml", ".tfrecord")

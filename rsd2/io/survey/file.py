@@ -34,7 +34,7 @@ class Plot:
 
     id: int
     image_path: Path
-    bounds: tuple[float, float, float, float]  # x1, y1, x2, y2 in that image's pixels
+    bounds: tuple[float, ...]  # x1, y1, x2, y2 in that image's pixels
     done: bool
     purpose: str  # "training", "validation" or "count". A plot that teaches gets its purpose when it is done
     begun: bool = field(repr=False)  # whether the person has changed anything in it
@@ -202,7 +202,7 @@ class Layers:
 
     def within(self, plots: Sequence[Plot], table: FeatureTable | None = None) -> dict[int, tuple[str, str]]:
         """Return the class and the sheet's name, by id, of each label in the plots, or of each of another layer's."""
-        inside = {}
+        inside: dict[int, tuple[str, str]] = {}
         for plot in plots:
             found = self.objects(table, plot.sheet, plot.shape) if table else self.labels(plot.sheet, plot.shape)
             inside |= {id_: (name, plot.sheet.name) for id_, name in zip(found.ids.tolist(), found.names, strict=True)}

@@ -117,8 +117,8 @@ class Imagery:
         """Move shapes (N,) from a sheet's pixels to a layer's CRS."""
         return shapely.orient_polygons(placed(np.array(shapes, object), self.place(sheet), crs))
 
-    def to_pixels(self, sheet: Sheet, shapes: np.ndarray, crs: CRS | None) -> np.ndarray:
-        """Move shapes (N,) from a layer's CRS to a sheet's pixels."""
+    def to_pixels(self, sheet: Sheet, shapes: Any, crs: CRS | None) -> Any:
+        """Move a shape, or shapes (N,), from a layer's CRS to a sheet's pixels."""
         return shapely.transform(shapes, lambda points: self.place(sheet).to_pixels(points, crs).round(_DECIMALS))
 
     def near(self, shape: shapely.Geometry) -> list[Sheet]:

@@ -23,7 +23,7 @@ def labelled_ground(layers: Layers) -> tuple[list[LabelledImage], dict[str, list
         is_within = plot.shape.within(shapely.box(0, 0, plot.sheet.width, plot.sheet.height))
         for sheet in [plot.sheet] if is_within else layers.imagery.near(plot.on_map):
             plots_on[sheet.name].append(plot)
-    images = []
+    images: list[LabelledImage] = []
     splits: dict[str, list[LabelledImage]] = {"train": [], "val": []}
     held_out = [plot for plot in done if plot.purpose == VALIDATION]
     for sheet in (sheet for sheet in layers.imagery.sheets if sheet.name in plots_on):
@@ -49,7 +49,7 @@ def _labelled(layers: Layers, sheet: Sheet, ground: shapely.Geometry) -> Sequenc
 def _label(sheet: Sheet, number: int, name: str, shape: shapely.Geometry) -> Label:
     where = f"label {number}"
     if not shape.area:
-        return point_label(name, *shape.centroid.coords[0], where)
+        return point_label(name, shape.centroid.x, shape.centroid.y, where)
     box = np.clip(shape.bounds, 0, (sheet.width, sheet.height) * 2).tolist()
     is_box = shape.equals(shape.envelope)
     return Label(name, tuple(box), None if is_box else shape, where=where)

@@ -13,7 +13,7 @@ from rsd2.io.provenance import DETECTIONS, SURVEY_LAYER, Record
 from rsd2.io.writers.geopackage import OutputLayers, copy_layer, drop_layer, version_of
 from rsd2.io.writers.layers import draft_file, write_features
 
-_FOUND = {"label": object, "score": float, "image_path": object}
+_FOUND: dict[str, type] = {"label": object, "score": float, "image_path": object}
 _FIELDS: dict[str, dict[str, type]] = {
     "detections": _FOUND,
     "labels": {"label": object, "image_path": object},

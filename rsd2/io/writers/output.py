@@ -53,7 +53,7 @@ class Output:
         if self._suffix == ".zip":
             dota.check_submission(self.path, images, geometry)
 
-    def check_image(self, name: object, place: Georeference, *, are_all_photos: bool) -> None:
+    def check_image(self, name: object, place: Georeference, *, are_all_photos: bool = False) -> None:
         """Refuse an image that this format cannot place. A GeoPackage of photos alone is in their pixels."""
         if (survey := self._survey) and survey.crs is None:
             if place.is_placed and place.crs:

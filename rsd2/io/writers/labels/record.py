@@ -56,6 +56,7 @@ _LOSSES: dict[str, tuple[Callable[[LabelledImage], int], str]] = {
     "difficult objects": (_labels_that(lambda label: label.difficult), "are written as ordinary ones"),
     "points": (lambda image: len(image.points), "are left out"),
     "ignored regions": (lambda image: len(image.ignored), "are left out"),
+    "labelled areas": (lambda image: image.area is not None, "images will seem to be labelled all over"),
     "splits": (lambda image: bool(image.splits), "images lose theirs"),
     "images in two splits": (lambda image: len(image.splits) > 1, "are in just one"),
 }
