@@ -73,6 +73,9 @@ def add_keys(cfg: CfgNode) -> None:
     cfg.INPUT.SAMPLER.HARD = 0.0
     # Likewise, at the worst false positives that a search of all the ground finds. For long runs: it slows each step.
     cfg.INPUT.SAMPLER.SCOUTED = 0.0
+    cfg.INPUT.SAMPLER.CONTEXT = (
+        False  # show the ground beyond a labelled area, and learn nothing there. Else it is blanked
+    )
     cfg.INPUT.SAMPLER.SCALE_JITTER = 1.3  # the scale varies by up to this factor, either way
     cfg.INPUT.SAMPLER.ASPECT_JITTER = 1.0  # and so does the ratio of the scale along x to that along y
     cfg.INPUT.SAMPLER.DISTANT = 0.0  # share of crops cut at up to a third of the scale, as if the pixels were larger

@@ -57,6 +57,8 @@ class Trainer(TrainerBase):
             raise Rsd2Error(
                 "INPUT.SAMPLER.SCOUTED needs the default detector, since no other reports its false positives"
             )
+        if cfg.INPUT.SAMPLER.CONTEXT and not contract_of(cfg).handles_unlabelled_pixels:
+            raise Rsd2Error("INPUT.SAMPLER.CONTEXT needs the default detector, or that ground would be background")
         self.cfg = cfg
         self.folder = Path(cfg.OUTPUT_DIR)
         self.files = files or RunFolder(self.folder)

@@ -40,6 +40,7 @@ class Contract:
     pyramid: Pyramid | None = None  # the levels that it runs on, which `rsd2 train` fits. None: it sees one scale
     reports_false_positives: bool = False  # whether it does so in training, for hard negative mining
     handles_unlabelled_classes: bool = False  # whether its losses pass over a sample's "unlabelled_classes"
+    handles_unlabelled_pixels: bool = False  # whether it learns no background on a crop's "unlabelled_pixels"
     test_passes: float = 1.0  # how many times its network covers an image's pixels in eval mode
     usual_threshold: float = 0.3  # for a model that holds no MODEL.THRESHOLDS
     tile: int = 1024  # the side of a scene's tiles, in network pixels

@@ -95,7 +95,7 @@ def train_on_folder(job: Job) -> dict[str, Any]:
         settings = job.data.settings() | {"OUTPUT_DIR": output, "DATASETS.TRAIN": ("folder_train",)}
         config = job.config
         if job.tuning:  # whatever the model that it starts from did
-            settings["INPUT.BANDS_BY_NAME"] = True
+            settings |= {"INPUT.BANDS_BY_NAME": True, "INPUT.SAMPLER.CONTEXT": False}
         if job.tuning and config == SHIPPED_MODEL and not job.super_resolve:
             config = _HEAD_START_RECIPE
             settings["MODEL.WEIGHTS"] = SHIPPED_MODEL

@@ -12,15 +12,16 @@ from rsd2.io.survey.notes import write_notes
 _SHIPPED = "shipped"
 
 
-def store_model(database: sqlite3.Connection, model: Path) -> None:
+def store_model(database: sqlite3.Connection, model: Path, *, only_for_training: bool = False) -> None:
     """Make a model file the survey's, within the caller's transaction."""
-    write_notes(database, model=_SHIPPED if model == SHIPPED_MODEL else model.read_bytes())
+    content = _SHIPPED if model == SHIPPED_MODEL else model.read_bytes()
+    write_notes(database, **{"contender": content} if only_for_training else {"model": content, "contender": None})
 
 
-def model_of(file: SurveyFile) -> Path | None:
-    """Return a copy of the survey's model in the cache, or None if it has no model."""
+def model_of(file: SurveyFile, *, for_training: bool = False) -> Path | None:
+    """Return a copy in the cache of the survey's model, or of a later one that is only to train on. None with none."""
     with file.reading() as layers:
-        content = layers.note("model")
+        content = (for_training and layers.note("contender")) or layers.note("model")
     if not isinstance(content, bytes):
         return SHIPPED_MODEL if content == _SHIPPED else None
     path = cache_folder() / "survey-models-1" / f"{bytes_digest(content)}.pth"

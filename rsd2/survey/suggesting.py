@@ -29,9 +29,10 @@ logger = logging.getLogger(__name__)
 _FIRST_SIDE = 192
 _SIDES = 48, 1024
 _OBJECTS_ACROSS = 7.5
+_CROWNS = 1.25  # the larger objects under points, against the spacing of the closer ones
 _MOST_OBJECTS = 20  # at three seconds each, that is a minute
 _MOST_SHRINKS = 8  # each by a fifth
-_GLANCE = 6  # what opening a plot and looking it over costs, in objects
+_GLANCE = 7  # what opening a plot and looking it over costs, in objects
 _MOST_MISSING = 0.02  # of a plot. Dark pixels here and there pass for nodata
 # The sample.
 _PATCH_SIDE = 512
@@ -78,7 +79,9 @@ class Known:
         boxes = [shapely.bounds(self.labels[plot.id].shapes) * plot.sheet.pixel for plot in plots]
         sizes = np.sqrt(np.concatenate([(box[:, 2:] - box[:, :2]).prod(axis=1) for box in boxes]))
         pixel = plots[0].sheet.pixel
-        size = np.percentile(sizes, 75) or pixel * typical_side(Points.from_labels(box / pixel) for box in boxes)
+        size = np.percentile(sizes, 75) or _CROWNS * pixel * typical_side(
+            Points.from_labels(box / pixel) for box in boxes
+        )
         side = _OBJECTS_ACROSS * size
         if by_density:
             room = [plot.shape.area * plot.sheet.pixel**2 / len(self.labels[plot.id].ids) for plot in plots]

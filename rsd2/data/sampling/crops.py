@@ -66,6 +66,7 @@ class CropSampler(Dataset[dict[str, Any]]):
         background: float = 0.0,
         hard: float = 0.0,
         scouted: float = 0.0,
+        context: bool = False,
         flip: bool = False,
         rotation_step: float = 360.0,
         free_turns: float = 0.0,
@@ -93,6 +94,7 @@ class CropSampler(Dataset[dict[str, Any]]):
         self.scale_jitter = scale_jitter
         self.aspect_jitter = aspect_jitter
         self.distant = distant
+        self.context = context
         self.flip = flip
         self.rotation_step = rotation_step
         self.free_turns = free_turns
@@ -176,7 +178,8 @@ class CropSampler(Dataset[dict[str, Any]]):
         )
         kept &= ((shapes.centers >= 0) & (shapes.centers <= self.size)).all(axis=1)
         to_truth = AffineTransform(transform.matrix * (side / self.size), side)
-        sample = T.AugInput(self._cut(image.record, to_truth, image.area), boxes=boxes[kept] * (side / self.size))
+        blanked = None if self.context else image.area
+        sample = T.AugInput(self._cut(image.record, to_truth, blanked), boxes=boxes[kept] * (side / self.size))
         factor = reduction * self.size / side  # network pixels to one of the sample's "image"
         changes = self.augmentations(sample)
         targets = shapes[kept].transform(np.eye(2, 3) / factor).to_detectron2()
@@ -195,6 +198,8 @@ class CropSampler(Dataset[dict[str, Any]]):
         if unlabelled := image.record.get("unlabelled_classes"):
             zoom = math.sqrt(scales.prod())
             item["unlabelled_classes"] = {category: below * zoom for category, below in unlabelled.items()}
+        if self.context and image.area:
+            item["unlabelled_pixels"] = torch.from_numpy(image.area.outside_crop(transform))
         if self._is_zoomed_later:
             item["detector_side"] = self.size
         if self.masks.source != "none":

@@ -7,7 +7,7 @@ import torch
 from rsd2.modeling.contract import FalsePositive
 from rsd2.modeling.detector.heads.upright import UprightHead
 from rsd2.modeling.detector.network import Outputs
-from rsd2.modeling.detector.targets import labelled_share, touched_cells
+from rsd2.modeling.detector.targets import labelled_cells, labelled_share, touched_cells
 
 # A cell with no object is a false positive from these probabilities.
 _LEAST_OBJECTNESS = 0.3
@@ -20,6 +20,7 @@ def worst_false_positives(outputs: Outputs, inputs: list[dict[str, Any]], head: 
     objectness = outputs.in_cells(outputs.predictions.objectness).amax(dim=3)
     shares = labelled_share(outputs.in_cells(outputs.predictions.classes), inputs).mean(dim=3)
     stride = outputs.stride
+    shares *= labelled_cells(shares, inputs, stride)
     worst = []
     for crop, item in enumerate(inputs):
         if "level" not in item:

@@ -13,6 +13,7 @@ from rsd2.modeling.detector.targets import (
     Targets,
     assign_targets,
     discount_unlabelled,
+    labelled_cells,
     labelled_share,
     small_object_cells,
 )
@@ -51,6 +52,7 @@ class Loss:
         for target, crop in zip(targets, crops, strict=True):
             target.copy_(small_object_cells(target, inputs[crop], self.pyramid, outputs.stride))
         shares = labelled_share(outputs.in_cells(outputs.predictions.classes), inputs).mean(dim=3)
+        shares *= labelled_cells(shares, inputs, outputs.stride)
         entropy = F.binary_cross_entropy_with_logits(logits, targets, shares[crops].maximum(targets), reduction="sum")
         return _CLOSER_WEIGHT * entropy / targets.sum().clamp(min=_FEWEST_CLOSER_CELLS)
 

@@ -81,6 +81,7 @@ class CoarseToFineDetector(DenseDetector):
             pyramid=Pyramid.from_config(cfg),
             reports_false_positives=True,
             handles_unlabelled_classes=True,
+            handles_unlabelled_pixels=True,
             test_passes=0.5 * sum(zoom**2 for zoom in zooms),  # it skips half of a scene that is rich in objects
             usual_threshold=0.45,
             tile=_TILE,

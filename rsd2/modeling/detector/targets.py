@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import torch
+from torch.nn import functional as F
 
 from rsd2.modeling.anchors import AnchorGrid
 from rsd2.modeling.dense import in_ignored_regions
@@ -42,7 +43,7 @@ def assign_targets(
         owner = head.assign(grid, objects.gt_boxes.tensor)
         positive = owner >= 0
         positives.append(positive)
-        negatives.append(~positive & ~in_ignored_regions(item, predicted))
+        negatives.append(~positive & ~in_ignored_regions(item, predicted) & ~_centred_on_unlabelled(item, predicted))
         boxes.append(objects.gt_boxes.tensor[owner[positive]])
         classes.append(objects.gt_classes[owner[positive]])
         anchor_counts.append(owner[positive].bincount()[owner[positive]])
@@ -54,6 +55,24 @@ def assign_targets(
         classes=torch.cat(classes),
         weights=weights / weights.mean(),
     )
+
+
+def _centred_on_unlabelled(item: dict[str, Any], boxes: torch.Tensor) -> torch.Tensor:
+    """Tell which of the boxes (N, 4) have their centre on one of the sample's "unlabelled_pixels"."""
+    if (pixels := item.get("unlabelled_pixels")) is None:
+        return boxes.new_zeros(len(boxes), dtype=torch.bool)
+    x, y = ((boxes[:, :2] + boxes[:, 2:]) / 2).nan_to_num().clamp(0, len(pixels) - 1).long().T
+    return pixels.to(boxes.device)[y, x]
+
+
+def labelled_cells(like: torch.Tensor, inputs: list[dict[str, Any]], stride: int) -> torch.Tensor:
+    """Return 1 for the cells (B, rows, columns) that touch none of their sample's "unlabelled_pixels", and else 0."""
+    cells = torch.ones_like(like)
+    for own, item in zip(cells, inputs, strict=True):
+        if (pixels := item.get("unlabelled_pixels")) is not None:
+            outside = F.max_pool2d(pixels[None].to(like), stride, ceil_mode=True)[0]
+            own[: len(outside), : len(outside)] -= outside
+    return cells
 
 
 def discount_unlabelled(
