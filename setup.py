@@ -121,7 +121,7 @@ setup(
     packages=[*find_packages(include=["rsd2", "rsd2.*"]), "rsd2.configs"],
     package_dir={"rsd2.configs": "configs"},
     package_data={
-        "rsd2": ["py.typed", "evaluation/*.html", "models/*", "review/page/*"],
+        "rsd2": ["py.typed", "evaluation/*.html", "models/*", "review/page/*", "survey/counting/*.html"],
         "rsd2.configs": ["*.yaml", "*/*.yaml"],
     },
     include_package_data=False,

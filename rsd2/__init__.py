@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from rsd2.api import Model, convert, evaluate, export, inspect, predict, train
+from rsd2.api import Model, change, convert, evaluate, export, inspect, predict, train
 from rsd2.arguments import SHIPPED_MODEL
 from rsd2.errors import Rsd2Error
 from rsd2.results import Run
@@ -21,6 +21,7 @@ __all__ = [
     "Run",
     "Survey",
     "add_rsd2_config",
+    "change",
     "convert",
     "data",
     "evaluate",

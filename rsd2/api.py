@@ -1,4 +1,4 @@
-"""The functions that the commands call: inspect, train, evaluate, predict, export and convert.
+"""The functions that the commands call: inspect, train, evaluate, predict, change, export and convert.
 
 Each checks its arguments and hands over to the package that does the work. It imports that package only when it is
 called, so that `import rsd2` is quick and needs neither torch nor Detectron2.
@@ -15,7 +15,7 @@ from rsd2.arguments import (
     DEFAULT_RECIPE,
     GEOMETRY_NAMES,
     SUPER_RESOLVE_CHOICES,
-    as_class_names,
+    as_classes,
     as_model,
     as_names,
     as_optional_path,
@@ -347,7 +347,7 @@ def predict(
             output=as_optional_path("output", output),
             layer=layer,
             area=_as_file("area", area),
-            only=() if only is None else as_class_names("only", [only] if isinstance(only, str) else only),
+            only=as_classes("only", only),
             keep_apart=keep_apart,
             draw=as_optional_path("draw", draw or None),
             save_sr=as_optional_path("save_sr", save_sr or None),
@@ -401,6 +401,41 @@ class Model:
     def predict(self, inputs: Any, output: str | Path | None = None, **options: Any) -> "Results":
         """Call `rsd2.predict` with this model. Another threshold, runtime or `opts` builds it anew, from memory."""
         return predict(inputs, output, model=self, **options)
+
+
+@library_call()
+def change(
+    before: Any,
+    after: Any,
+    output: str | Path,
+    *,
+    model: "str | Path | Model" = "shipped",
+    only: Sequence[str] | str | None = None,
+    overwrite: bool = False,
+) -> "GeoDataFrame":
+    """Mark each object of two dates as kept, new, gone or unsure, as `rsd2 change` does.
+
+    Args:
+        before: the earlier imagery: one or several images, folders or archives. `after` is the later.
+        output: a .gpkg file, for the layer `changes`. Its other layers stay.
+        model: a model file, "shipped", or a `Model`.
+        only: the classes to compare.
+        overwrite: replace the layer even if rsd2 did not write it, or if it has been changed since.
+
+    Returns:
+        That layer. docs/counting.md explains its columns.
+
+    Example:
+        >>> changes = rsd2.change("scene.tif", "scene.tif", "change.gpkg", model="output/mine/model_final.pth")
+        >>> set(changes["change"])
+        {'kept'}
+    """
+    output = as_path("output", output)
+    names = as_classes("only", only)
+    with using_torch():
+        from rsd2.survey.change.finding import find_change
+
+        return find_change(before, after, output, _model_file(model)[0], names, overwrite)
 
 
 @library_call()

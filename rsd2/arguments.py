@@ -63,6 +63,11 @@ def as_class_names(name: str, value: Any) -> list[str]:
     return list(map(str, names))
 
 
+def as_classes(name: str, value: Any) -> list[str]:
+    """The argument called `name`, which is None, one class or several, as a list."""
+    return [] if value is None else as_class_names(name, [value] if isinstance(value, str) else value)
+
+
 def naming(classes: Any) -> list[Any]:
     """Return the overrides that give a model's classes these names. None leaves them as they are."""
     return [] if classes is None else ["MODEL.CLASS_NAMES", as_class_names("classes", classes)]

@@ -9,7 +9,9 @@ from collections.abc import Sequence
 import rsd2
 from rsd2.cli import (
     anchors,
+    change,
     convert,
+    count,
     doctor,
     evaluate,
     export,
@@ -25,6 +27,8 @@ from rsd2.cli.guard import guarded
 _COMMANDS = {
     "review": review,
     "plots": plots,
+    "count": count,
+    "change": change,
     "inspect": inspect,
     "train": train,
     "evaluate": evaluate,

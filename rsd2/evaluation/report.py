@@ -14,6 +14,7 @@ from jinja2 import Template
 
 from rsd2.errors import FileError, printable
 from rsd2.evaluation.comparison import Comparison
+from rsd2.evaluation.image_counts import describe_image_counts
 from rsd2.evaluation.mistakes import Mistake, find_mistakes
 from rsd2.evaluation.scores import COUNTS, HEADLINE
 from rsd2.io.outputs import OutputFile
@@ -65,6 +66,7 @@ class Report:
         self._sections[name] |= {
             "scores": scores,
             "at_best": at_best,
+            "by_image": describe_image_counts(scores),
             "curves": _chart(curves, "recall", "precision", percent=True),
             "by_iou": by_iou
             and _chart({"VOC mAP": ([*map(float, by_iou)], [*by_iou.values()])}, "IoU", "VOC mAP", percent=True),

@@ -8,11 +8,13 @@ from tabulate import tabulate
 
 from rsd2.evaluation.coco import coco_scores, coco_scores_of_matches
 from rsd2.evaluation.comparison import Comparison
+from rsd2.evaluation.image_counts import describe_image_counts, score_image_counts
 from rsd2.evaluation.thresholds import score_counts
 from rsd2.evaluation.voc import ClassMatches, Curve, Subset, best_threshold
 from rsd2.structures.geometry import Geometry
 
 SCORES_VERSION = 1
+_MOST_IMAGES = 10  # in the printed table
 HEADLINE = ("voc_mAP", "voc_mAP_11pt", "AP", "AP50", "AP75", "APs", "APm", "APl", "AR")
 COUNTS = ("precision", "recall", "F1", "count_error")
 
@@ -48,6 +50,9 @@ def score_detections(
     matches = dict(zip(classes, comparison.matches(len(classes)), strict=True))
     curves = {name: match.curve() for name, match in matches.items()}
     counts = score_counts(curves, thresholds or [0.0] * len(classes))
+    scored = [name for name in classes if curves[name].objects] or classes  # as for the total
+    by_image = [matches[name].counts_by_image(counts["per_class"][name]["threshold"]) for name in scored]
+    names = [str(record.get("file_name", "")) for record in comparison.records]
     levels = {} if comparison.radius else _LEVELS
     per_class = {name: _class_scores(match, levels) | counts["per_class"][name] for name, match in matches.items()}
     return {
@@ -59,6 +64,7 @@ def score_detections(
         **_geometry_scores(comparison, [*matches.values()]),
         "best_threshold": best_threshold([curve for curve in curves.values() if curve.objects]),
         **counts,
+        **score_image_counts(names, *sum(by_image, np.zeros((2, len(names)), int))),
         "per_class": per_class,
     }
 
@@ -88,6 +94,7 @@ def format_scores(scores: dict[str, Any]) -> str:
     if "radius" not in scores and scores["objects"]:
         tables += _format_overlap_scores(scores)
     tables.append(_format_counts(scores))
+    tables += _format_image_counts(scores) if scores["objects"] else []
     if best := scores["best_threshold"]:
         shares = f"precision {best['precision']:.1f}, recall {best['recall']:.1f}, F1 {best['F1']:.1f}"
         tables.append(f"Best score threshold {best['score']:.2f}, for all classes on these images: {shares}")
@@ -142,6 +149,13 @@ def _format_counts(scores: dict[str, Any]) -> str:
     rows = [row(name, counts) for name, counts in scores["per_class"].items()]
     totals = [row("all", scores)] if len(rows) > 1 else []
     return _table(["counts", "threshold", "objects", "detections", *COUNTS[:3], "count error"], rows + totals)
+
+
+def _format_image_counts(scores: dict[str, Any]) -> list[str]:
+    worst = sorted(scores["per_image"], key=lambda row: -abs(row["detections"] - row["objects"]))[:_MOST_IMAGES]
+    rows = [[*row.values(), f"{row['detections'] - row['objects']:+d}"] for row in worst]
+    title = "image" if len(worst) == scores["images"] else f"the {len(worst)} worst images"
+    return [_table([title, "objects", "detections", "difference"], rows), describe_image_counts(scores)]
 
 
 def _class_scores(matches: ClassMatches, groupings: dict[str, dict[str, Subset]]) -> dict[str, Any]:

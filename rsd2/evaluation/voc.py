@@ -64,20 +64,34 @@ class ClassMatches:
         self._nearest = nearest[order]
         self._overlap = iou[order]
         self._in_crowd = in_crowd[order]
+        self._images = np.arange(len(shapes)).repeat(list(map(len, shapes)))[order]
+        self._objects_by_image = np.array([own.sum() for own in counted], int)
+
+    def counts_by_image(self, threshold: float) -> np.ndarray:
+        """Return (2, images): the objects, and the detections from this score that are not ignored."""
+        is_kept = ~self._ignored(0.5, self._counted) & (self._scores >= threshold)
+        return np.stack(
+            [self._objects_by_image, np.bincount(self._images[is_kept], minlength=len(self._objects_by_image))]
+        )
 
     def curve(self, iou_threshold: float = 0.5, subset: Subset | None = None) -> Curve:
         """With `subset`, other objects are ignored, and so are false positives of another size or shape."""
         counted = self._counted & subset(self._objects) if subset else self._counted
         matched = self._overlap >= iou_threshold
-        ignored = self._in_crowd >= iou_threshold
-        if subset:
-            ignored |= ~subset(self._shapes)
-        ignored[matched] = ~counted[self._nearest[matched]]
+        ignored = self._ignored(iou_threshold, counted, subset)
         hit = np.zeros(len(matched), bool)
         hit[np.flatnonzero(matched)[np.unique(self._nearest[matched], return_index=True)[1]]] = True
         hits = np.cumsum(hit[~ignored])
         objects = int(counted.sum())
         return Curve(hits / np.arange(1, len(hits) + 1), hits / max(objects, 1), self._scores[~ignored], objects)
+
+    def _ignored(self, iou_threshold: float, counted: np.ndarray, subset: Subset | None = None) -> np.ndarray:
+        matched = self._overlap >= iou_threshold
+        ignored = self._in_crowd >= iou_threshold
+        if subset:
+            ignored |= ~subset(self._shapes)
+        ignored[matched] = ~counted[self._nearest[matched]]
+        return ignored
 
 
 def best_threshold(curves: Sequence[Curve]) -> dict[str, float] | None:

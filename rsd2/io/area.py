@@ -100,7 +100,7 @@ def read_area(path: str | os.PathLike[str]) -> Area:
     a name such as `aoi` or `study_area`.
     """
     file, wanted = split_layer(path)
-    layers = _read_layers(file, wanted)
+    layers = read_layers(file, wanted)
     names = ", ".join(layer.name for layer in layers)
     if wanted:
         layers = [layer for layer in layers if layer.name.lower() == wanted.lower()]
@@ -123,7 +123,8 @@ def read_area(path: str | os.PathLike[str]) -> Area:
     return Area(file, layer)
 
 
-def _read_layers(file: Path, wanted: str) -> list[Layer]:
+def read_layers(file: Path, wanted: str) -> list[Layer]:
+    """Return the layers of a GIS file. Of a GeoPackage that has the `wanted` one, only that is read."""
     text = TextReader()
     suffix = file.suffix.lower()
     if is_archive(file):
@@ -132,10 +133,10 @@ def _read_layers(file: Path, wanted: str) -> list[Layer]:
             layer._replace(name=layer.name or member.stem)
             for member in members
             if member.suffix.lower() in _READERS.keys() - {".json", ".csv", ".tsv"}
-            for layer in _read_layers(member, "")
+            for layer in read_layers(member, "")
         ]
     if suffix not in _READERS:
-        raise FileError(file, f"an area must be a file that ends in one of {', '.join(_READERS)}, or a zip of one")
+        raise FileError(file, f"polygons must be in a file that ends in one of {', '.join(_READERS)}, or a zip of one")
     if suffix == ".gpkg" and wanted and (layers := geopackage.named_layers(file, [wanted])):
         return layers
     return _READERS[suffix](file, text)

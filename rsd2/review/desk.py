@@ -1,7 +1,8 @@
 """Answer the page's questions about a survey, and make its changes. All places are x, y on the board."""
 
 import functools
-from collections import Counter, defaultdict
+import threading
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 
 from rsd2.errors import Rsd2Error, printable
 from rsd2.io.survey.features import FeatureTable, Rows
-from rsd2.io.survey.file import Layers, Objects, Plot, centres, detection_tables
+from rsd2.io.survey.file import COUNT, Layers, Objects, Plot, centres, detection_tables
 from rsd2.io.survey.imagery import Sheet
 from rsd2.io.survey.styles import COLOURS
 from rsd2.review.board import Board
@@ -31,10 +32,12 @@ class Desk:
     """A survey, as the page sees it."""
 
     def __init__(self, survey: Survey) -> None:
+        self.survey = survey
         self.file = survey.file
         self.board = Board(self.file.imagery.sheets)
         self._summary = functools.lru_cache(1)(self._summary_at)
-        self._counts = functools.lru_cache(1)(self._counts_at)
+        self._tally = functools.lru_cache(1)(self._tally_at)
+        self._counting = threading.Lock()
         self._dots = functools.lru_cache(1)(self._dots_at)
 
     def summary(self) -> Json:
@@ -43,22 +46,35 @@ class Desk:
         return self._summary(str([(file.stat().st_mtime_ns, file.stat().st_size) for file in files if file.exists()]))
 
     def counts(self) -> Json:
-        """Return each class's count in the finished map."""
+        """Return each class's count and, once a sample is being checked, its interval."""
         with self.file.reading() as layers:
-            counts = Counter(self._counts(_version_of_map(layers)))
-            tables = detection_tables(layers.database)
             done = [plot for plot in layers.plots() if plot.done]
-            for sign, table in [(1, None), *((-1, table) for table in tables)]:
-                for name, _ in layers.within(done, table).values():
-                    counts[name] += sign
-        return {"counts": [[name, count] for name, count in counts.most_common() if count > 0]}
+            if not any(plot.purpose == COUNT for plot in done):  # this is much quicker than the estimate
+                counts = Counter(self._tally(layers.version_of_map))
+                counts.update(name for name, _ in layers.within(done).values())
+                for table in detection_tables(layers.database):
+                    counts.subtract(name for name, _ in layers.within(done, table).values())
+                rows = [{"label": str(name), "estimate": count, "low": None} for name, count in (+counts).most_common()]
+                return {"rows": rows, "checked": 0, "skipped": [], "more": None}
+        from rsd2.survey.counting.outputs import records_of  # SciPy is slow to import
+
+        with self._counting:  # one at a time, since the first may take much memory
+            count = self.survey.full_count()
+        return {
+            "rows": records_of(count),
+            "checked": len(count.checked),
+            "skipped": count.skipped,
+            "more": count.more_plots,
+        }
 
     def view(self, bounds: Sequence[float]) -> Json:
         """Return the "objects" in x1, y1, x2, y2 as the finished map has them or, from afar, some as "dots"."""
         parts = self.board.within(bounds)
         with self.file.reading() as layers:
             if len(parts) > _MOST_SHEETS or sum(part.area for _, part in parts) > _MOST_PIXELS:
-                dots = self._dots(_version_of_map(layers))
+                dots = self._dots(
+                    (layers.version_of_map, layers.table("preview").last_id, len(layers.note("rounds", [])))
+                )
                 return {"objects": [], "dots": dots[((dots >= bounds[:2]) & (dots <= bounds[2:])).all(axis=1)].tolist()}
             own = [plot for plot in layers.plots() if plot.done or plot.begun]
             objects = []
@@ -167,16 +183,13 @@ class Desk:
         return [{"label": str(name), "score": score, "points": points} for name, score, points in rows]
 
     def _by_sheet(self, table: FeatureTable, rows: Rows) -> Iterator[tuple[Sheet, Objects]]:
-        numbers = defaultdict(list)
-        for number, name in enumerate(rows.values["image_path"]):
-            numbers[name].append(number)
         found = Objects(rows.ids, rows.values["label"], rows.values["score"].astype(float), rows.shapes)
-        for name, own in numbers.items():
-            if sheet := self.file.imagery.named(name):
-                part = found.where(np.array(own))
-                yield sheet, part._replace(shapes=self.file.imagery.to_pixels(sheet, part.shapes, table.crs))
+        for sheet, own in self.file.imagery.by_sheet(rows.values["image_path"]):
+            if sheet:
+                shapes = self.file.imagery.to_pixels(sheet, rows.shapes[own], table.crs)
+                yield sheet, found.where(own)._replace(shapes=shapes)
 
-    def _counts_at(self, _version: object) -> Counter[str]:
+    def _tally_at(self, _version: object) -> Counter[str]:
         with self.file.reading() as layers:
             return sum((table.tally("label") for table in detection_tables(layers.database)), Counter())
 
@@ -192,7 +205,3 @@ class Desk:
 def _newest_tables(layers: Layers) -> list[FeatureTable]:
     """Return the map's layers or, until there is a map, the preview."""
     return detection_tables(layers.database) if layers.is_mapped else [layers.table("preview")]
-
-
-def _version_of_map(layers: Layers) -> str:
-    return repr([layers.note("mapped"), len(layers.note("rounds", [])), *(t.last_id for t in _newest_tables(layers))])

@@ -15,8 +15,13 @@ from rsd2.review.work import FAILURE, JOBS
 
 _STEPS = re.compile(r"Step (\d+) of about (\d+), with (\d+:\d+) left")
 _FIXED_STEPS = re.compile(r"eta: (\S+)\s+iter: ")
-_BAR = re.compile(r"(opening|looking|detecting): +(\d+)%(?:.*<([\d:]+))?")
-_DOING = {"opening": "Opening the images", "looking": "Looking at the ground", "detecting": "Mapping"}
+_BAR = re.compile(r"(opening|looking|tracing|detecting): +(\d+)%(?:.*<([\d:]+))?")
+_DOING = {
+    "opening": "Opening the images",
+    "looking": "Looking at the ground",
+    "tracing": "Tracing the nodata",
+    "detecting": "Mapping",
+}
 
 
 class Job:

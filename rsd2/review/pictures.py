@@ -3,12 +3,12 @@
 import io
 import threading
 import time
-from pathlib import Path
 
 import numpy as np
 from cachetools import LRUCache
 from PIL import Image
 
+from rsd2.io.rasters.pool import RasterPool
 from rsd2.io.rasters.raster import Raster, Window
 from rsd2.io.survey.imagery import Imagery, Sheet, require_image
 from rsd2.review.board import Board
@@ -18,7 +18,6 @@ _BACKGROUND = "#14171c"
 _SMALL = 2**24  # pixels. Such an image is reduced as a whole, and kept in memory
 _CLOSE = 2  # up to this reduction, a view is read from the image's own pixels
 _SECONDS = 0.4  # after which a picture is sent unfinished, and the page asks again
-_OPEN_PIXELS = 2**27  # an open JPEG holds its pixels
 _REDUCED_PIXELS = 2**25
 
 
@@ -30,7 +29,7 @@ class Pictures:
         self.board = board
         self.overviews = Overviews()
         self._lock = threading.Lock()  # GDAL's data sets serve one thread at a time
-        self._open = _OpenRasters(_OPEN_PIXELS, _weight)
+        self._rasters = RasterPool()
         self._reduced: LRUCache[tuple[str, int], Image.Image] = LRUCache(_REDUCED_PIXELS, lambda p: p.width * p.height)
 
     def jpeg(self, x: int, y: int, side: int, step: int) -> tuple[bytes, bool]:
@@ -65,30 +64,13 @@ class Pictures:
         is_quick = is_small or (raster.is_tiled and step <= _CLOSE)
         if not is_quick and (path := self.overviews.copy_of(raster)):
             reduction = reduction_of_copy(raster)
-            copy = self._open.of(path)
+            copy = self._rasters.open(path)
             return Image.fromarray(copy.read(_reduced(window, reduction, copy.width, copy.height), step // reduction))
         return Image.fromarray(raster.read(window)).reduce(step) if step <= _CLOSE else None
 
     def _raster(self, sheet: Sheet) -> Raster:
         path = self.imagery.file(sheet)
-        return self._open.of(path if path in self._open else require_image(path, self.imagery.path))
-
-
-class _OpenRasters(LRUCache[Path, Raster]):
-    def of(self, path: Path) -> Raster:
-        if path not in self:
-            self[path] = Raster(path)
-        return self[path]
-
-    def popitem(self) -> tuple[Path, Raster]:
-        path, raster = super().popitem()
-        raster.close()
-        return path, raster
-
-
-def _weight(raster: Raster) -> int:
-    """At most 64 files are open, and at least two."""
-    return min(_OPEN_PIXELS // 2, max(_OPEN_PIXELS // 64, 0 if raster.is_tiled else raster.width * raster.height))
+        return self._rasters.open(path if path in self._rasters else require_image(path, self.imagery.path))
 
 
 def _reduced(window: Window, step: int, width: int, height: int) -> Window:

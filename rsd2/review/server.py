@@ -1,13 +1,12 @@
 """Serve the page to the one person who has its link."""
 
 import importlib.resources
-import math
 import os
 import secrets
 import socket
 import threading
 import webbrowser
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -23,15 +22,10 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from rsd2.errors import Rsd2Error, printable
 from rsd2.io.database import BusyError
-from rsd2.review.desk import Desk
-from rsd2.review.jobs import Jobs
-from rsd2.review.pictures import Pictures
-from rsd2.review.work import JOBS, exported_path
-from rsd2.survey.survey import Survey
+from rsd2.review.sites import Site
 
 _HOST = "127.0.0.1"
 _LARGEST_BODY = 2**24
-_LARGEST_PICTURE = 512
 _TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src 'self' blob: data:; frame-ancestors 'none'",
@@ -43,7 +37,7 @@ _HEADERS = {
 Endpoint = Callable[[Request], Awaitable[Response]]
 
 
-def serve(survey: Survey, port: int, *, browser: bool, minutes: float | None, opts: Sequence[str]) -> None:
+def serve(site: Site, port: int, *, browser: bool) -> None:
     """Print the page's link, and serve it until Ctrl-C. With a `port` of 0, the system picks one."""
     try:
         listener = socket.create_server((_HOST, port))
@@ -51,10 +45,9 @@ def serve(survey: Survey, port: int, *, browser: bool, minutes: float | None, op
         raise Rsd2Error(f"cannot listen on port {port}: {error}. Choose another, or give no --port") from error
     port = listener.getsockname()[1]
     token = secrets.token_urlsafe()
-    jobs = Jobs(survey.path, minutes, opts)
-    app = Guard(build_app(survey, jobs, token), port, token)
+    app = Guard(_build_app(site, token), port, token)
     link = f"http://{_HOST}:{port}/?token={token}"
-    print(f"Open {link}\nEvery edit is saved in {survey.path}. Ctrl-C ends this.", flush=True)
+    print(f"Open {link}\nEvery edit is saved in {site.path}. Ctrl-C ends this.", flush=True)
     if browser:
         threading.Thread(target=webbrowser.open, args=[link], daemon=True).start()
     config = uvicorn.Config(app, log_config=None, access_log=False, ws="none", proxy_headers=False)
@@ -88,43 +81,14 @@ class Guard:
         await app(scope, receive, send_with_headers)
 
 
-def build_app(survey: Survey, jobs: Jobs, token: str) -> Starlette:
-    """Route the page's requests. None of them names a file."""
-    desk = Desk(survey)
-    pictures = Pictures(survey.file.imagery, desk.board)
-
-    def state(_: dict[str, Any]) -> dict[str, Any]:
-        exported = printable(exported_path(survey.path))
-        return desk.summary() | {"jobs": jobs.states(), "copying": pictures.overviews.progress, "exported": exported}
-
-    def picture(asked: dict[str, Any]) -> Response:
-        x, y, side, level = (int(asked[key]) for key in ("x", "y", "side", "level"))
-        if not (0 < side <= _LARGEST_PICTURE and 0 <= level < 32):
-            raise ValueError("no such picture")
-        content, is_whole = pictures.jpeg(x, y, side, 2**level)
-        return Response(content, 200 if is_whole else 202, media_type="image/jpeg")
-
-    answers: list[tuple[str, str, Callable[[dict[str, Any]], Any]]] = [
-        ("GET", "state", state),
-        ("GET", "picture", picture),
-        ("GET", "counts", lambda _: desk.counts()),
-        ("GET", "view", lambda asked: desk.view(_bounds(asked["bounds"].split(",")))),
-        ("GET", "doubtful", lambda asked: desk.doubtful(max(0, int(asked["page"])))),
-        ("GET", "plots/{id:int}", lambda asked: desk.plot(asked["id"])),
-        ("POST", "plots/{id:int}", lambda asked: desk.change(asked["id"], asked)),
-        ("POST", "plots", lambda asked: desk.add_plot(_bounds(asked["bounds"]))),
-        ("POST", "task", desk.set_task),
-        ("POST", "jobs/{name}", lambda asked: jobs.start(asked["name"], int(asked.get("skipped", 0)))),
-        ("DELETE", "jobs/{name}", lambda asked: jobs.stop(asked["name"])),
-    ]
-    routes = [Route(f"/api/{path}", _endpoint(answer), methods=[method]) for method, path, answer in answers]
-
+def _build_app(site: Site, token: str) -> Starlette:
     @asynccontextmanager
     async def lifespan(_: Starlette) -> AsyncIterator[None]:
         yield
-        jobs.stop(*JOBS)
+        site.close()
 
-    return Starlette(routes=[*routes, *_page_routes(token)], lifespan=lifespan)
+    routes = [Route(f"/api/{path}", _endpoint(answer), methods=[method]) for method, path, answer in site.answers]
+    return Starlette(routes=[*routes, *_page_routes(site.page, token)], lifespan=lifespan)
 
 
 def _endpoint(answer: Callable[[dict[str, Any]], Any]) -> Endpoint:
@@ -148,14 +112,7 @@ def _endpoint(answer: Callable[[dict[str, Any]], Any]) -> Endpoint:
     return respond
 
 
-def _bounds(values: Sequence[Any]) -> list[float]:
-    x1, y1, x2, y2 = map(float, values)
-    if not (math.isfinite(x1 + y1 + x2 + y2) and x1 < x2 and y1 < y2):
-        raise ValueError("bounds must be x1, y1, x2, y2")
-    return [x1, y1, x2, y2]
-
-
-def _page_routes(token: str) -> list[Route]:
+def _page_routes(page: str, token: str) -> list[Route]:
     """Serve the page's own files and Leaflet's, from memory."""
     leaflet = importlib.resources.files("xstatic.pkg.leaflet") / "data"
     files = [*(Path(__file__).parent / "page").iterdir(), leaflet / "leaflet.js", leaflet / "leaflet.css"]
@@ -163,5 +120,5 @@ def _page_routes(token: str) -> list[Route]:
     for file in files:
         if kind := _TYPES.get(os.path.splitext(file.name)[1]):
             response = Response(file.read_text(encoding="utf-8").replace("{{token}}", token), media_type=kind)
-            routes.append(Route("/" if file.name == "index.html" else f"/{file.name}", response, methods=["GET"]))
+            routes.append(Route("/" if file.name == page else f"/{file.name}", response, methods=["GET"]))
     return routes

@@ -20,7 +20,7 @@ from rsd2.runtime.onnx import use_onnx_runtime
 from rsd2.runtime.stock import build_separate_model, separate_config, weights_for
 
 _SCORE_KEY = "MODEL.ROI_HEADS.SCORE_THRESH_TEST"  # rsd2's one key for it, whichever the model reads
-_NO_LIMIT = 1_000_000  # detections in a tile
+NO_LIMIT = 1_000_000  # detections in a tile
 
 
 @dataclass
@@ -95,7 +95,7 @@ class ModelFile:
         cfg.MODEL.CLASS_NAMES = [str(name) for name in cfg.MODEL.CLASS_NAMES]
         thresholds = thresholds_of(cfg) if counting else []
         if counting:  # Detectron2's limit of 100 would cut a car park's count short
-            draft.choose("TEST.DETECTIONS_PER_IMAGE", max(cfg.TEST.DETECTIONS_PER_IMAGE, _NO_LIMIT))
+            draft.choose("TEST.DETECTIONS_PER_IMAGE", max(cfg.TEST.DETECTIONS_PER_IMAGE, NO_LIMIT))
         if thresholds:
             head.SCORE_THRESH_TEST = float(min(thresholds))
         elif draft.is_users(_SCORE_KEY):

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import closing, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, count
 from pathlib import Path
 
@@ -19,6 +19,7 @@ from rsd2.io.rasters.sources import Image
 from rsd2.io.writers.geopackage import DEFAULT_LAYER
 from rsd2.io.writers.output import Output
 from rsd2.progress_bar import progress_bar
+from rsd2.runtime.model import NO_LIMIT
 from rsd2.scene.detector import Detector
 from rsd2.scene.enlarging import check_enlarging, enlarge_scene, enlarged_files
 from rsd2.scene.jobs import Setup
@@ -29,6 +30,8 @@ from rsd2.structures.labels import spelled_as
 from rsd2.visualization.pictures import draw_scene, save_picture
 
 logger = logging.getLogger(__name__)
+
+_FAINT_SCORE = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,11 +47,15 @@ class Request:
     save_sr: Path | None = None
     ray: str | None = None
     overwrite: bool = False
+    as_map: bool = False  # join sheets as for a map, whatever the output
+    keep_faint: bool = False  # also search below the thresholds, for each result's `faint`. No file gets those
 
 
 def predict_images(images: list[Image], setup: Setup, request: Request, report: OnError) -> Results:
     """Detect, write and draw. An image that fails goes to `report`, and the rest are done."""
     limit = read_area(request.area) if request.area else None
+    if request.keep_faint:
+        setup = replace(setup, score_threshold=_FAINT_SCORE, opts=("TEST.DETECTIONS_PER_IMAGE", NO_LIMIT, *setup.opts))
     detector = setup.load()
     detector.only = list(spelled_as(detector.classes, request.only).values()) or detector.classes
     for name in detector.only:
@@ -79,12 +86,14 @@ def predict_images(images: list[Image], setup: Setup, request: Request, report: 
         scenes = open_scenes(detector, images, (PROGRESS_VERSION, rsd2.__version__, setup), target, report)
         refuse_overwriting(outputs, (file for scene in scenes for file in scene.files))
         if scenes:
-            is_map = bool(target and target.is_map) and all(scene.place.is_placed for scene in scenes)
+            is_map = (request.as_map or bool(target and target.is_map)) and all(
+                scene.place.is_placed for scene in scenes
+            )
             group_scenes(scenes, detector, as_sheets=is_map and not request.keep_apart)
             if limit:
                 limit_to_area(scenes, limit)
             with closing(Progress(_progress_file(target, enlarged))) as progress:
-                results = _run(detector, scenes, target, enlargements, progress, report, setup, request.ray)
+                results = _run(detector, scenes, target, enlargements, progress, report, setup, request)
         for result in progress_bar(results if draw else [], "drawing", unit="image"):
             with pictures[result.path].writing() as scratch:
                 save_picture(draw_scene(result.path, detector.pixels, result.found, result.classes), scratch)
@@ -101,19 +110,19 @@ def _run(
     progress: Progress,
     report: OnError,
     setup: Setup,
-    ray: str | None,
+    request: Request,
 ) -> list[Result]:
     """Detect, write and enlarge. `progress` is discarded only once none of it can serve again."""
     results = []
     is_unfinished = False
     if detector.finds_objects:
-        detect(detector, scenes, progress, report, (ray, setup) if ray else None)
+        detect(detector, scenes, progress, report, (request.ray, setup) if request.ray else None)
         is_unfinished = any(scene.detections is None and progress.finished(scene.key) for scene in scenes)
         scenes = [scene for scene in scenes if scene.detections is not None]
         for scene in scenes:
             assert scene.detections is not None
             scene.detections = scene.detections[np.isin(detector.classes, detector.only)[scene.detections.classes]]
-            results.append(Result.of(scene, detector))
+            results.append(Result.of(scene, detector, request.keep_faint))
         try:
             if target and results:
                 target.write(

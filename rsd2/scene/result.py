@@ -13,6 +13,7 @@ from rsd2.io.rasters.raster import PixelSettings
 from rsd2.io.rasters.sources import Image
 from rsd2.io.writers import layers
 from rsd2.io.writers.record import ImageDetections
+from rsd2.modeling.contract import thresholds_of
 from rsd2.scene.detector import Detector
 from rsd2.scene.scenes import Scene
 from rsd2.structures.detections import Detections
@@ -33,13 +34,17 @@ class Result:
     kept_classes: Sequence[str] = field(repr=False)  # those of `only`, or else all
     place: Georeference = field(repr=False)
     pixels: PixelSettings = field(repr=False)
+    faint: Detections = field(repr=False)  # those below the thresholds, if they were asked for
+    thresholds: Sequence[float] = field(repr=False)  # then each class's
 
     @classmethod
-    def of(cls, scene: Scene, detector: Detector) -> "Result":
+    def of(cls, scene: Scene, detector: Detector, has_faint: bool = False) -> "Result":
         """Return the result of a scene that is done."""
         assert scene.detections is not None
-        found = scene.image, detector.classes, scene.detections, scene.survey, scene.not_counted
-        return cls(*found, detector.only, scene.place, detector.pixels)
+        thresholds = thresholds_of(detector.cfg) if has_faint else [0.0] * len(detector.classes)
+        is_sure = scene.detections.scores >= np.array(thresholds)[scene.detections.classes]
+        found = scene.image, detector.classes, scene.detections[is_sure], scene.survey, scene.not_counted
+        return cls(*found, detector.only, scene.place, detector.pixels, scene.detections[~is_sure], thresholds)
 
     @property
     def width(self) -> int:

@@ -32,16 +32,11 @@ def create_survey(path: Path, inputs: Any) -> None:
     """Make a survey of some imagery. A GeoPackage that is there keeps all that it has, and gets the new images."""
     if path.suffix.lower() != ".gpkg" or path.is_dir():
         raise FileError(path, "a survey must be a file that ends in .gpkg")
-    found, errors = find_inputs(inputs)
-    if errors or not found:
-        raise errors[0] if errors else Rsd2Error("there is no imagery")
-    images = [image for image in found if isinstance(image, Path)]
-    if other := next((image for image in found if not isinstance(image, Path)), None):
-        raise FileError(str(other), "is no file, but a survey names its imagery by paths; save it as a GeoTIFF first")
+    images = image_files(inputs)
     if path.exists() and path.stat().st_size:
         complete_survey(path, images)
         return
-    imagery = _describe(path, images)
+    imagery = describe_imagery(path, images)
     with atomic_path(path) as scratch:
         write_empty(scratch, ["plots"], imagery.crs, "Polygon")
         with transaction(path, scratch) as database:
@@ -65,7 +60,7 @@ def complete_survey(path: Path, more: Sequence[Path] = ()) -> None:
         raise FileError(path, f"is no survey, and names no images. Make one with `rsd2 review IMAGERY -o {path.name}`")
     if names == old and not prediction:
         return
-    imagery = known if known and names == old else _describe(path, [named_file(name, path) for name in names])
+    imagery = known if known and names == old else describe_imagery(path, [named_file(name, path) for name in names])
     if known and imagery.crs != known.crs:
         raise FileError(path, f"is in {known.crs or 'pixels'}, and the new images are not; make a survey of their own")
     imagery.aliases = (known.aliases if known else {}) | {old: new for old, new in aliases.items() if old != new}
@@ -75,7 +70,21 @@ def complete_survey(path: Path, more: Sequence[Path] = ()) -> None:
         write_notes(database, prediction={})
 
 
-def _describe(path: Path, images: Sequence[Path]) -> Imagery:
+def image_files(inputs: Any) -> list[Path]:
+    """Return the images that a user's inputs stand for. All must be files."""
+    found, errors = find_inputs(inputs)
+    if errors or not found:
+        raise errors[0] if errors else Rsd2Error("there is no imagery")
+    images = [image for image in found if isinstance(image, Path)]
+    if other := next((image for image in found if not isinstance(image, Path)), None):
+        raise FileError(
+            str(other), "is no file, but the GeoPackage names its imagery by paths; save it as a GeoTIFF first"
+        )
+    return images
+
+
+def describe_imagery(path: Path, images: Sequence[Path]) -> Imagery:
+    """Open each image, for the GeoPackage `path`."""
     places = []
     for image in progress_bar(images, "opening", unit="image", leave=False):
         with Raster(require_image(image, path)) as raster:

@@ -1,7 +1,6 @@
 """Predict over a whole survey, and join its labels and detections into the finished map."""
 
 import logging
-import shutil
 from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
@@ -19,9 +18,10 @@ from rsd2.io.scratch import plain_vector
 from rsd2.io.survey.features import FeatureTable
 from rsd2.io.survey.file import Layers, SurveyFile, detection_tables
 from rsd2.io.survey.imagery import require_image
-from rsd2.io.survey.notes import is_survey
+from rsd2.io.survey.notes import refuse_survey
 from rsd2.io.writers.geopackage import OutputLayers
-from rsd2.io.writers.layers import draft_file, write_features
+from rsd2.io.writers.layers import draft_file, write_features, write_frame
+from rsd2.survey.faint import store_faint
 
 if TYPE_CHECKING:
     from rsd2.runtime.model import ModelFile
@@ -38,8 +38,11 @@ def map_survey(file: SurveyFile, model: "ModelFile", only: Sequence[str]) -> "Re
     is_set_aside = _set_aside_changed_detections(file)
     errors: list[FileError] = []
     images: list[Any] = [require_image(file.imagery.file(sheet), file.path) for sheet in file.imagery.sheets]
-    request = Request(output=file.path, only=only, overwrite=is_set_aside)
+    request = Request(output=file.path, only=only, overwrite=is_set_aside, keep_faint=True)
     results = predict_images(images, Setup(model), request, errors.append)
+    if results:
+        with file.writing() as layers:
+            store_faint(layers.database, file.imagery, results)
     if errors:
         raise errors[0]
     return results
@@ -78,8 +81,7 @@ def map_file(path: Path, overwrite: bool) -> OutputFile:
     """Return the file for a finished map, or refuse it."""
     if path.suffix.lower() != ".gpkg":
         raise FileError(path, "the name of a survey's finished map must end in .gpkg")
-    if is_survey(path):
-        raise FileError(path, "is a survey, which no command replaces; choose another name")
+    refuse_survey(path)
     output = OutputFile(path, MARK, overwrite)
     output.check()
     return output
@@ -87,16 +89,10 @@ def map_file(path: Path, overwrite: bool) -> OutputFile:
 
 def write_finished_map(file: SurveyFile, output: OutputFile) -> None:
     """Write the finished map as a GeoPackage of one layer, `map`."""
-    with output.claimed(), draft_file(".gpkg") as draft:
+    with output.claimed():
         with file.reading() as layers:
             frame = finished_map(layers)
-        values = {name: frame[name].to_numpy() for name in frame.columns.drop("geometry")}
-        kinds = set(frame.geom_type)
-        options = {"driver": "GPKG", "layer": "map", "geometry_type": kinds.pop() if len(kinds) == 1 else "Unknown"}
-        options |= {"dataset_options": {"VERSION": "1.3"}, "layer_options": {"DESCRIPTION": output.kind}}
-        write_features(draft, frame.geometry.to_wkb().to_numpy(), values, file.imagery.crs, **options)
-        with output.writing() as scratch:
-            shutil.copyfile(draft, scratch)
+        write_frame(output, "map", frame.drop(columns="geometry"), frame.geometry.to_numpy(), file.imagery.crs)
 
 
 def _set_aside_changed_detections(file: SurveyFile) -> bool:

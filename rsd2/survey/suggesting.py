@@ -18,19 +18,13 @@ from rsd2.io.survey.imagery import Sheet
 from rsd2.io.survey.notes import write_notes
 from rsd2.io.survey.schema import add_empty
 from rsd2.io.survey.styles import store_styles
-from rsd2.structures.points import Points, typical_side
 from rsd2.survey.appearance import Appearance, blobbiness
 from rsd2.survey.labelling import add_plot, settle
 from rsd2.survey.looking import Patch, Searcher, Seen, draw_patches, visit
+from rsd2.survey.sizing import FIRST_SIDE, MOST_OBJECTS, SIDES, in_pixels, plot_side
 
 logger = logging.getLogger(__name__)
 
-# A plot's side, in pixels.
-_FIRST_SIDE = 192
-_SIDES = 48, 1024
-_OBJECTS_ACROSS = 7.5
-_CROWNS = 1.25  # the larger objects under points, against the spacing of the closer ones
-_MOST_OBJECTS = 20  # at three seconds each, that is a minute
 _MOST_SHRINKS = 8  # each by a fifth
 _GLANCE = 7  # what opening a plot and looking it over costs, in objects
 _MOST_MISSING = 0.02  # of a plot. Dark pixels here and there pass for nodata
@@ -74,19 +68,15 @@ class Known:
     def plot_sides(self, sheets: Sequence[Sheet], *, by_density: bool) -> dict[str, int]:
         """Return a plot's side on each sheet: several objects wide, but `by_density` with no more than a minute's."""
         if not (plots := self.with_objects):  # empty ground is quick to look over, so plots grow until objects turn up
-            side = _FIRST_SIDE * min(2.5, 1 + len(self.labels) / 10)
+            side = FIRST_SIDE * min(2.5, 1 + len(self.labels) / 10)
             return {sheet.name: max(1, round(min(side, max(sheet.width, sheet.height) / 2))) for sheet in sheets}
         boxes = [shapely.bounds(self.labels[plot.id].shapes) * plot.sheet.pixel for plot in plots]
-        sizes = np.sqrt(np.concatenate([(box[:, 2:] - box[:, :2]).prod(axis=1) for box in boxes]))
-        pixel = plots[0].sheet.pixel
-        size = np.percentile(sizes, 75) or _CROWNS * pixel * typical_side(
-            Points.from_labels(box / pixel) for box in boxes
-        )
-        side = _OBJECTS_ACROSS * size
+        sides = np.sqrt(np.concatenate([(box[:, 2:] - box[:, :2]).prod(axis=1) for box in boxes]))
+        side = plot_side(sides, [(box[:, :2] + box[:, 2:]) / 2 for box in boxes], plots[0].sheet.pixel)
         if by_density:
             room = [plot.shape.area * plot.sheet.pixel**2 / len(self.labels[plot.id].ids) for plot in plots]
-            side = min(side, np.sqrt(_MOST_OBJECTS * np.percentile(room, 25)))
-        return {sheet.name: round(np.clip(side / sheet.pixel, *_SIDES)) for sheet in sheets}
+            side = min(side, np.sqrt(MOST_OBJECTS * np.percentile(room, 25)))
+        return {sheet.name: in_pixels(side, sheet.pixel) for sheet in sheets}
 
 
 def suggest(file: SurveyFile, count: int, model: Path | None, seed: int | None) -> list[int]:
@@ -228,9 +218,9 @@ def _worth(candidates: Candidates, seen: Mapping[int, Seen], known: Known) -> tu
         lessons = rarity * (2 * chances * (1 - chances) + chances / 2)
         points = centres(objects.shapes)
         for _ in range(_MOST_SHRINKS):
-            is_crowded = _holds(bounds[rows], points) @ chances > _MOST_OBJECTS
+            is_crowded = _holds(bounds[rows], points) @ chances > MOST_OBJECTS
             sizes = bounds[rows, 2:] - bounds[rows, :2]
-            steps = np.where(is_crowded[:, None] & (sizes > _SIDES[0]), sizes // 10, 0)
+            steps = np.where(is_crowded[:, None] & (sizes > SIDES[0]), sizes // 10, 0)
             bounds[rows] += np.hstack([steps, -steps])
         holds = _holds(bounds[rows], points)
         worth[rows] = holds @ lessons / (_GLANCE + holds @ chances)

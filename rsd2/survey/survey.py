@@ -10,16 +10,18 @@ from rsd2.arguments import (
     DEFAULT_RECIPE,
     GEOMETRY_NAMES,
     SHIPPED_MODEL,
-    as_class_names,
+    as_classes,
     as_model,
     as_opts,
     as_path,
     require_count,
     require_positive,
+    require_type,
 )
 from rsd2.errors import require_choice
 from rsd2.install import using_torch
-from rsd2.io.files import file_digest
+from rsd2.io.files import file_digest, refuse_overwriting
+from rsd2.io.labels.layers import split_layer
 from rsd2.io.survey.file import Plot, SurveyFile
 from rsd2.io.survey.notes import write_notes
 from rsd2.isolation import library_call
@@ -32,6 +34,7 @@ from rsd2.survey.models import model_of, store_model
 if TYPE_CHECKING:
     from rsd2.runtime.model import ModelFile
     from rsd2.scene.result import Results
+    from rsd2.survey.counting.tally import Count, Counter
 
 
 class Survey:
@@ -48,6 +51,7 @@ class Survey:
         self.path = as_path("path", path).expanduser().absolute()
         complete_survey(self.path)
         self.file = SurveyFile(self.path)
+        self._counter: Counter | None = None
 
     def __repr__(self) -> str:
         return f"rsd2.Survey({str(self.path)!r})"
@@ -113,6 +117,47 @@ class Survey:
         return [plot for plot in self.plots if plot.id in added]
 
     @library_call()
+    def sample(self, n: int = 40, *, seed: int | None = None) -> list[Plot]:
+        """Add and return `n` open plots for the count, drawn at random. Label them in this order."""
+        from rsd2.survey.counting.sampling import sample  # SciPy is slow to import
+
+        require_count("n", n)
+        require_count("seed", seed or 0)
+        added = set(sample(self.file, n, seed))
+        return [plot for plot in self.plots if plot.id in added]
+
+    def count(
+        self, by: Any = None, *, field: str | None = None, output: str | Path | None = None, overwrite: bool = False
+    ) -> Any:
+        """Return a DataFrame of each zone and class: `zone`, `label`, `detected`, `estimate`, `low`, `high` and more.
+
+        Args:
+            by: polygons in any CRS, as a GeoDataFrame or as "FILE", "FILE:FIELD" or "FILE:LAYER:FIELD"; or "image".
+            field: the column that names the zones.
+            output: a .csv table, a .gpkg layer of zones, or an .html report.
+            overwrite: replace the output even if rsd2 did not write it, or if it has been changed since.
+        """
+        return self.full_count(by, field=field, output=output, overwrite=overwrite).table
+
+    @library_call()
+    def full_count(
+        self, by: Any = None, *, field: str | None = None, output: str | Path | None = None, overwrite: bool = False
+    ) -> "Count":
+        """Do as `count`, but return the `table` along with the plots that were `checked` and `skipped`."""
+        from rsd2.survey.counting.outputs import count_file, write_count
+        from rsd2.survey.counting.tally import Counter
+
+        require_type(str, "text", field=field)
+        target = None if output is None else count_file(as_path("output", output), overwrite)
+        if target and isinstance(by, str | Path) and by != "image":
+            refuse_overwriting([target.path], [split_layer(by)[0]])
+        self._counter = self._counter or Counter(self.file)
+        result = self._counter.count(by, field)
+        if target:
+            write_count(result, target)
+        return result
+
+    @library_call()
     def add_plot(self, image: str | Path, bounds: Sequence[float]) -> Plot:
         """Add and return an open plot: x1, y1, x2, y2 in the pixels of one of the survey's images."""
         sheet = self.file.imagery.sheet_of(as_path("image", image))
@@ -174,7 +219,7 @@ class Survey:
             only: the classes to keep.
             output: where to `export` the finished map afterwards, with `overwrite` as there.
         """
-        names = _as_classes("only", only)
+        names = as_classes("only", only)
         target = None if output is None else map_file(as_path("output", output), overwrite)
         with using_torch():
             weights = _model_file((self.model or SHIPPED_MODEL) if model is None else model)
@@ -209,7 +254,7 @@ class _Task(NamedTuple):
 
     @classmethod
     def of(cls, classes: Any, geometry: str | None, model: Any) -> "_Task":
-        names = _as_classes("classes", classes)
+        names = as_classes("classes", classes)
         if geometry is not None:
             require_choice("geometry", geometry, GEOMETRY_NAMES)
         if model is None:
@@ -228,10 +273,6 @@ class _Task(NamedTuple):
             if self.model and (digest := file_digest(self.model)) != layers.note("given_model"):
                 store_model(layers.database, self.model)
                 write_notes(layers.database, given_model=digest)
-
-
-def _as_classes(name: str, value: Any) -> list[str]:
-    return [] if value is None else as_class_names(name, [value] if isinstance(value, str) else value)
 
 
 def _model_file(model: Any) -> "ModelFile":

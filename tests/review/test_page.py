@@ -12,7 +12,7 @@ from playwright.sync_api import expect
 import rsd2
 from rsd2.data.dataset import read_dataset
 from tests.review.person import Person
-from tests.survey.ground import SQUARES, draw_in_gis, layer, write_scene
+from tests.survey.ground import SQUARES, draw_in_gis, layer, one_class, write_scene
 
 ROUND = {"SOLVER.MAX_ITER": 60, "SOLVER.IMS_PER_BATCH": 4, "INPUT.SAMPLER.SIZE": 96}
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -75,12 +75,23 @@ def test_from_an_empty_survey_to_a_map(tmp_path, review, browser):
     person.saved()
     assert len(labels_in(path)) == len(drawn) + len(proposed) - 1
 
+    expect(page.locator("#counts")).to_contain_text("unchecked")
+    person.run("#check", "sample")
+    for _ in range(5):
+        plot = person.plot()
+        assert plot["purpose"] == "count"
+        person.press("Enter")
+        person.until(f"editor.plot?.id !== {plot['id']}")
+    expect(page.locator("#map-advice")).to_contain_text("95% interval from 5 plots")
+
     person.run("#export", "export")
     finished = geopandas.read_file(tmp_path / "cars_map.gpkg")
     assert finished["checked"].sum() == len(labels_in(path)) and not finished["checked"].all()
     centres = finished.affine_transform((2, 0, 0, -2, -1e6, 1e7)).centroid
     assert centres.within(shapely.union_all(shapely.box(*np.array(SQUARES).T))).sum() >= 0.8 * len(SQUARES)
-    expect(page.locator("#counts b")).to_have_text(str(len(finished)))
+    (row,) = rsd2.Survey(path).count().itertuples()
+    expect(page.locator("#counts")).to_contain_text(f"{row.low:.0f} to {row.high:.0f}")
+    assert f"{row.low:.0f} to {row.high:.0f}" in (tmp_path / "cars_count.html").read_text(encoding="utf-8")
 
 
 def test_handles_keys_and_undo(survey, review, browser):
@@ -152,3 +163,28 @@ def test_two_tabs_a_gis_a_reload_and_a_killed_server_lose_nothing(survey, review
     assert corners == [[20, 80], [60, 20], [60, 60], [100, 90]] and len(layer(survey, "detections")) == 2
     one.drag((90, 20), (100, 30))
     expect(one.page.locator("#saved")).to_have_text("Not saved")
+
+
+def test_changes_are_shown_on_both_dates_and_confirmed_or_rejected(tmp_path, blobs, review, browser):
+    dates = write_scene(tmp_path / "a.tif", squares=SQUARES[1:]), write_scene(tmp_path / "b.tif", squares=SQUARES[:-1])
+    rsd2.change(*dates, tmp_path / "c.gpkg", model=one_class(blobs))
+    person = Person(browser, review(tmp_path / "c.gpkg").link)
+    answers = {}
+    for key, verdict in (("y", "confirmed"), ("n", "rejected")):
+        person.until("shown && shown === changes[index]")
+        middles = [
+            person.page.evaluate(f"$('date-{date}').getContext('2d').getImageData(384, 384, 1, 1).data[0] > 200")
+            for date in (0, 1)
+        ]
+        kind = "new" if "new" in person.page.inner_text("#question") else "gone"
+        assert middles == [kind == "gone", kind == "new"]
+        answers[kind] = verdict
+        person.press(key)
+    person.saved()
+    assert (
+        geopandas.read_file(tmp_path / "c.gpkg", layer="changes")
+        .dropna(subset="verdict")
+        .set_index("change")["verdict"]
+        .to_dict()
+        == answers
+    )

@@ -8,6 +8,7 @@ import numpy as np
 import rasterio
 import shapely
 
+from rsd2.scene.jobs import Setup
 from tests.helpers import write_raster
 from tests.scene.stand_in import paint
 
@@ -32,6 +33,21 @@ def write_scene(path, frame="utm", columns=0, squares=SQUARES, **profile):
 def truth(plot, name="car", squares=SQUARES):
     boxes = [shapely.box(*square) for square in squares]
     return [(name, box) for box in boxes if plot.shape.contains(box.centroid)]
+
+
+def one_class(blobs):
+    """The stand-in's file. From now on it calls every blob by its first class, with a score of 0.9."""
+    model = Setup.load(None).model
+    find = model.find
+
+    def steadily(item):
+        instances = find(item)
+        instances.pred_classes[:] = 0
+        instances.scores[:] = 0.9
+        return instances
+
+    model.find = steadily
+    return blobs[0]["model"]
 
 
 def layer(survey, name):

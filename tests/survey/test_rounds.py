@@ -10,11 +10,15 @@ import numpy as np
 import pytest
 import shapely
 import torch
+from detectron2.modeling import build_model
 
 import rsd2
 from rsd2.config.dotted import value_of
 from rsd2.data.dataset import read_dataset
+from rsd2.data.dicts import to_dicts
+from rsd2.data.sampling.crops import CropSampler
 from rsd2.io.database import connect
+from rsd2.survey import rounds
 from tests.helpers import ROOT
 from tests.scene.stand_in import stand_in
 from tests.survey.ground import QUICK, SQUARES, boxes_of, draw_in_gis, layer, truth, write_scene
@@ -121,6 +125,49 @@ def test_the_whole_loop_from_a_gis_and_the_command_line(command, tmp_path):
     assert status == 1 and "to give --tile" in errors
     with closing(sqlite3.connect("s.gpkg")) as database:
         assert database.execute("PRAGMA integrity_check").fetchone() == ("ok",)
+
+
+@pytest.mark.parametrize(
+    ("new", "more_plots", "outcome"), [(79, 1, "kept"), (79, 0, "trains on"), (70, 1, "trains on"), (50, 1, "dropped")]
+)
+def test_a_tie_goes_to_the_model_of_more_plots_and_only_a_ruined_one_is_not_trained_on(
+    labelled, monkeypatch, new, more_plots, outcome
+):
+    starts = []
+
+    def train(job):
+        starts.append(job.config.read_text() if job.tuning else None)
+        job.output.mkdir(parents=True, exist_ok=True)
+        (job.output / "model_final.pth").write_text(str([80, new, 0][len(starts) - 1]))
+        return {}
+
+    monkeypatch.setattr(rounds, "train_on_folder", train)
+    monkeypatch.setattr(rounds, "open_config", lambda _: (rsd2.load_config("CoarseToFine/cpu.yaml"), None))
+    monkeypatch.setattr(rounds, "_scores", lambda _, model: {"voc_mAP": int(model.read_text())} if model else {})
+    labelled.train()
+    for _ in range(more_plots):
+        labelled.label(labelled.add_plot("train016.png", (0, 0, 9, 9)), [])
+    assert labelled.train().adopted == (outcome == "kept")
+    labelled.train()
+    assert labelled.model.read_text() == ("79" if outcome == "kept" else "80")
+    assert starts == [None, "80", "80" if outcome == "dropped" else str(new)]
+
+
+def test_the_ground_around_a_plot_is_seen_but_teaches_nothing(survey):
+    survey.label(plot := survey.add_plot("imagery/a.tif", (120, 120, 180, 180)), truth(plot))
+    records = to_dicts(read_dataset(survey.path).images, ["car"])
+    item = CropSampler(records, size=128, context=True)[0]
+    outside = item["unlabelled_pixels"]
+    assert (item["image"][0][outside] == 255).any() and (~outside).sum() == 60 * 60
+    cfg = rsd2.load_config("CoarseToFine/cpu.yaml", ["MODEL.ROI_HEADS.NUM_CLASSES", 1, "MODEL.DEVICE", "cpu"])
+    model = build_model(cfg)
+    outputs = model.network(model.preprocess([item]).tensor)
+    for logits in (outputs.predictions.objectness, outputs.closer):
+        logits.retain_grad()
+    sum(model.loss(outputs, [item | {"level": 1}]).values()).backward()
+    is_far = torch.nn.functional.max_pool2d(~outside[None] * 1.0, 24, 8, 8)[0] == 0
+    for gradient in (outputs.in_cells(outputs.predictions.objectness.grad)[0].abs().sum(2), outputs.closer.grad[0, 0]):
+        assert not gradient[is_far].any() and gradient[~is_far].any()
 
 
 def test_small_patches_give_what_the_whole_image_does(tmp_path):

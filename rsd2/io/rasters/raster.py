@@ -194,13 +194,14 @@ class Raster:
         valid = self.validity(window) if is_cheap and not self.is_deep else None
         return missing if valid is None else missing | ~valid
 
-    def validity(self, window: Window) -> np.ndarray | None:
+    def validity(self, window: Window, step: int = 1) -> np.ndarray | None:
         """Which pixels (height, width) hold data; None if the file has no way to say that some do not."""
         flags = self._with_gdal(lambda: self._file.mask_flag_enums[0])
         if MaskFlags.all_valid in flags or (MaskFlags.alpha in flags and not self._alpha_bands):
             return None
         stored = RasterioWindow(*self._header.stored_window(*window))
-        return self._header.turn_upright(self._with_gdal(lambda: self._file.dataset_mask(window=stored)) > 0)
+        mask = self._with_gdal(lambda: self._file.dataset_mask(window=stored, out_shape=_size(stored, step)))
+        return self._header.turn_upright(mask > 0)
 
     def shows(self, points: np.ndarray) -> np.ndarray:
         """(N,) bool: which of the points (N, 2) are not under a mask or an alpha of zero."""

@@ -4,7 +4,7 @@ import functools
 import sqlite3
 import struct
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,8 @@ from rasterio.crs import CRS
 
 from rsd2.io.database import decode_shapes
 from rsd2.io.layer_records import columns, quoted
+
+_BATCH = 50_000
 
 
 class Rows(NamedTuple):
@@ -45,23 +47,27 @@ class FeatureTable:
             most: take only about so many, evenly.
             lowest: take only so many, with the lowest scores.
         """
-        wanted = ", ".join(quoted(name) if name in self.columns else "NULL" for name in names)
-        statement = f"SELECT rowid, {quoted(self._column)}, {wanted} FROM {self._table}"
         index = f"rtree_{self.name}_{self._column}"
+        condition = f"WHERE rowid % {self.last_id // most + 1} = 0" if most else ""
         arguments: list[float] = []
         if bounds is not None and columns(self.database, index):
             within = "maxx >= ? AND maxy >= ? AND minx <= ? AND miny <= ?"
-            statement += f" WHERE rowid IN (SELECT id FROM {quoted(index)} WHERE {within})"
+            condition = f"WHERE rowid IN (SELECT id FROM {quoted(index)} WHERE {within})"
             arguments = list(bounds)
-        elif most:
-            statement += f" WHERE rowid % {self.last_id // most + 1} = 0"
-        statement += f" ORDER BY score, 1 LIMIT {int(lowest)}" if lowest else " ORDER BY 1"
-        rows = [tuple(row) for row in self.database.execute(statement, arguments) if row[1]]
-        table = np.array(rows, object).reshape(-1, 2 + len(names))
-        shapes = decode_shapes(table[:, 1])
-        is_drawn = shapely.get_num_coordinates(shapes) > 0
-        table = table[is_drawn]
-        return Rows(table[:, 0].astype(int), shapes[is_drawn], dict(zip(names, table[:, 2:].T, strict=True)))
+        order = f"ORDER BY score, 1 LIMIT {int(lowest)}" if lowest else "ORDER BY 1"
+        return _rows(self._select(names, f"{condition} {order}", arguments).fetchall(), names)
+
+    def batches(self, *names: str) -> Iterator[Rows]:
+        """Yield all the features, few enough at a time that shapely's shapes do not fill the memory."""
+        cursor = self._select(names)
+        while rows := cursor.fetchmany(_BATCH):
+            yield _rows(rows, names)
+
+    def _select(self, names: Sequence[str], ending: str = "", arguments: Sequence[float] = ()) -> sqlite3.Cursor:
+        wanted = ", ".join(quoted(name) if name in self.columns else "NULL" for name in names)
+        cursor = self.database.cursor()
+        cursor.row_factory = None
+        return cursor.execute(f"SELECT rowid, {quoted(self._column)}, {wanted} FROM {self._table} {ending}", arguments)
 
     @property
     def last_id(self) -> int:
@@ -112,6 +118,14 @@ class FeatureTable:
         self.database.execute(statement, {"x1": x1, "y1": y1, "x2": x2, "y2": y2, "name": self.name})
         header = struct.pack("<2sBBi", b"GP", 0, 1, self._crs_id)
         return {self._column: header + shapely.to_wkb(shape, output_dimension=2, byte_order=1)} | values
+
+
+def _rows(rows: list[tuple[Any, ...]], names: Sequence[str]) -> Rows:
+    table = np.array([row for row in rows if row[1]], object).reshape(-1, 2 + len(names))
+    shapes = decode_shapes(table[:, 1])
+    is_drawn = shapely.get_num_coordinates(shapes) > 0
+    table = table[is_drawn]
+    return Rows(table[:, 0].astype(int), shapes[is_drawn], dict(zip(names, table[:, 2:].T, strict=True)))
 
 
 @functools.cache

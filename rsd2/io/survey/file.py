@@ -14,7 +14,7 @@ import numpy as np
 import shapely
 
 from rsd2.arguments import SHIPPED_MODEL
-from rsd2.errors import FileError
+from rsd2.errors import FileError, printable
 from rsd2.io.database import connect, transaction
 from rsd2.io.files import file_digest
 from rsd2.io.layer_records import columns, layer_records
@@ -107,11 +107,22 @@ def note_prediction(path: Path, images: dict[str, str], model: Path | None) -> N
         images: for each name in `image_path`, the file's path from the GeoPackage's folder.
     """
     prediction: dict[str, Any] = {"images": images}
-    if model and model != SHIPPED_MODEL and os.path.isfile(model):
-        prediction |= {"model": relative_name(model, path), "digest": file_digest(model)}
+    name = ""
+    if model and os.path.isfile(model):
+        digest = file_digest(model)
+        prediction |= {} if model == SHIPPED_MODEL else {"model": relative_name(model, path), "digest": digest}
+        name = (
+            "The survey's own model"
+            if model.stem == digest
+            else "rsd2's model"
+            if model == SHIPPED_MODEL
+            else model.name
+        )
+        name = f"{printable(name)}, whose SHA-256 begins with {digest}"
     with transaction(path) as database:
         rounds = sum(summary["adopted"] for summary in read_note(database, "rounds", []))
-        write_notes(database, prediction=prediction, previewed={}, mapped={"at": time.time(), "models": rounds})
+        write_notes(database, prediction=prediction, previewed={}, faint=None)
+        write_notes(database, mapped={"at": time.time(), "models": rounds, "model": name})
         if has_note(database, "imagery") and columns(database, "preview"):
             FeatureTable(database, "preview").delete()
 
@@ -144,6 +155,13 @@ class Layers:
     def is_mapped(self) -> bool:
         """Whether a prediction has written the detections."""
         return has_note(self.database, "mapped") or any(table.last_id for table in detection_tables(self.database))
+
+    @property
+    def version_of_map(self) -> object:
+        """A value that changes when a prediction or a GIS changes the detections."""
+        statement = "SELECT table_name, last_change FROM gpkg_contents WHERE table_name LIKE 'detections%'"
+        sizes = [(table.last_id, table.count) for table in detection_tables(self.database)]
+        return repr([self.note("mapped"), sizes, *map(tuple, self.database.execute(statement))])
 
     def note(self, key: str, default: Any = None) -> Any:
         """Return one of the survey's notes."""

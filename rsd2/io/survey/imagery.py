@@ -1,7 +1,8 @@
 """List a survey's images, and move shapes between their pixels and the survey's map."""
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -14,7 +15,7 @@ from rasterio.crs import CRS
 from rsd2.errors import FileError
 from rsd2.io.archives import local_file
 from rsd2.io.rasters.band_files import band_files
-from rsd2.io.rasters.georeference import LONGITUDE_LATITUDE, Georeference
+from rsd2.io.rasters.georeference import LONGITUDE_LATITUDE, Georeference, reproject
 from rsd2.io.rasters.raster import PixelSettings, Raster
 from rsd2.io.survey.notes import named_file, relative_name
 from rsd2.io.writers.record import placed
@@ -92,6 +93,18 @@ class Imagery:
         """Return the sheet that a feature's `image_path` means: by its path, or by a file name that it alone has."""
         return self._by_name.get(str(name).strip().replace("\\", "/").casefold()) if name else None
 
+    def by_sheet(self, names: np.ndarray) -> Iterator[tuple[Sheet | None, np.ndarray]]:
+        """Yield each value of a column `image_path` as its sheet, with the rows that have it."""
+        rows = defaultdict(list)
+        for row, name in enumerate(names):
+            rows[name].append(row)
+        return ((self.named(name), np.array(own)) for name, own in rows.items())
+
+    @cached_property
+    def numbers(self) -> dict[str, int]:
+        """The index of each sheet, by its name."""
+        return {sheet.name: number for number, sheet in enumerate(self.sheets)}
+
     def file(self, sheet: Sheet) -> Path:
         """Return where a sheet is now."""
         return named_file(sheet.name, self.path)
@@ -120,6 +133,10 @@ class Imagery:
     def to_pixels(self, sheet: Sheet, shapes: Any, crs: CRS | None) -> Any:
         """Move a shape, or shapes (N,), from a layer's CRS to a sheet's pixels."""
         return shapely.transform(shapes, lambda points: self.place(sheet).to_pixels(points, crs).round(_DECIMALS))
+
+    def from_crs(self, points: np.ndarray, crs: CRS | None) -> np.ndarray:
+        """Move points (N, 2) onto the survey's map."""
+        return reproject(points, crs, self.crs)
 
     def near(self, shape: shapely.Geometry) -> list[Sheet]:
         """Return the sheets whose bounds meet a shape on the survey's map."""

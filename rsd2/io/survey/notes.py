@@ -7,6 +7,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
+from rsd2.errors import FileError
 from rsd2.io.layer_records import columns, open_to_read
 
 SURVEY_VERSION = 1
@@ -45,6 +46,12 @@ def is_survey(path: Path) -> bool:
         with suppress(sqlite3.Error), closing(open_to_read(path)) as database:
             return has_note(database, "imagery")
     return False
+
+
+def refuse_survey(output: Path) -> None:
+    """Raise if a file that is about to be replaced as a whole is a survey."""
+    if is_survey(output):
+        raise FileError(output, "is a survey, which no command replaces; choose another name")
 
 
 def relative_name(path: Path, survey: Path) -> str:

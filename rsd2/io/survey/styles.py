@@ -7,6 +7,7 @@ from lxml.builder import E
 from lxml.etree import _Element, tostring
 
 from rsd2.io.layer_records import columns
+from rsd2.io.survey.features import FeatureTable
 from rsd2.io.survey.file import PURPOSES, Layers, detection_tables
 
 _NAME = "rsd2"
@@ -28,6 +29,13 @@ def store_styles(layers: Layers) -> None:
     for table in (layers.table("labels"), layers.table("preview"), *detection_tables(layers.database)):
         renderer = _categories("label", colours, is_point=table.has_points, is_dashed=table.name != "labels")
         _store(layers.database, table.name, renderer, *([_list("label", classes)] if classes else []), images)
+
+
+def store_change_style(database: sqlite3.Connection, table: FeatureTable) -> None:
+    """Colour a layer of changes by their kind."""
+    colours = [("new", _DONE), ("gone", "#ff4d4d"), ("unsure", COLOURS[0]), ("kept", _OPEN)]
+    renderer = _categories("change", colours, is_point=table.has_points, is_dashed=False)
+    _store(database, table.name, renderer, _list("verdict", ["confirmed", "rejected"]))
 
 
 def _categories(expression: str, colours: Sequence[tuple[str, str]], *, is_point: bool, is_dashed: bool) -> _Element:

@@ -65,6 +65,19 @@ def write_map(
             shutil.copyfile(draft, scratch)
 
 
+def write_frame(output: OutputFile, layer: str, table: Any, shapes: np.ndarray, crs: CRS | None) -> None:
+    """Write a DataFrame and its shapes (N,) as a GeoPackage of one layer."""
+    values = {name: table[name].to_numpy() for name in table.columns}
+    kinds = {shapely.GeometryType(kind).name for kind in np.unique(shapely.get_type_id(shapes))}
+    options = {"dataset_options": {"VERSION": "1.3"}, "layer_options": {"DESCRIPTION": output.kind}}
+    with draft_file(".gpkg") as draft:
+        write_features(
+            draft, shapely.to_wkb(shapes), values, crs, driver="GPKG", layer=layer, **options, **_geometry_type(kinds)
+        )
+        with output.writing() as scratch:
+            shutil.copyfile(draft, scratch)
+
+
 def to_geodataframe(images: Sequence[ImageShapes]) -> Any:
     """Join the images' shapes in the CRS that they share, or else in longitude and latitude."""
     import geopandas  # slow to import
@@ -152,8 +165,8 @@ def write_features(
 
 
 def _geometry_type(kinds: set[str]) -> dict[str, Any]:
-    if "POINT" in kinds:
-        return {"geometry_type": "Point" if len(kinds) == 1 else "Unknown"}
+    if not kinds <= {"POLYGON", "MULTIPOLYGON"}:
+        return {"geometry_type": "Point" if kinds == {"POINT"} else "Unknown"}
     if "MULTIPOLYGON" in kinds:
         return {"geometry_type": "MultiPolygon", "promote_to_multi": True}
     return {"geometry_type": "Polygon"}

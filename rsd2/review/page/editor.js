@@ -11,6 +11,7 @@ const editor = {
   drag: null,
   isPlacing: false, // whether the next click or drag makes a plot
   isWaiting: true, // whether to open the next plot as soon as there is one
+  isCounting: false, // whether the next plot is one of the count's
   history: [],
   passed: new Set(), // the plots that were done or skipped here
   sides: [24, 12], // of the objects so far
@@ -20,9 +21,11 @@ const editor = {
     return GEOMETRIES[panel.state.geometry ?? "upright"];
   },
 
-  // The newest model chose the newest plots, so those come first.
+  // The count's plots go in the order of their draws. Of the others the newest go first, since the best model chose them.
   get waiting() {
-    return panel.state.plots.filter(({ id, done }) => !done && !this.passed.has(id) && id !== this.plot?.id).reverse();
+    const open = panel.state.plots.filter(({ id, done }) => !done && !this.passed.has(id) && id !== this.plot?.id);
+    const plots = open.filter(({ purpose }) => (purpose === "count") === this.isCounting);
+    return this.isCounting ? plots : plots.reverse();
   },
 
   start() {
@@ -41,10 +44,11 @@ const editor = {
   async open(id) {
     const visit = ++this.visits;
     Object.assign(this, { plot: null, hovered: null, drag: null, isWaiting: false });
-    if (server.queue.some(({ plot }) => plot === id)) await server.saving;
+    if (server.queue.some(({ path }) => path === `plots/${id}`)) await server.saving;
     const plot = await server.get(`plots/${id}`);
     if (visit !== this.visits) return;
     this.plot = plot;
+    this.isCounting = plot.purpose === "count";
     sessionStorage.plot = id;
     view.show(plot.points);
     this.changed();
@@ -59,7 +63,9 @@ const editor = {
   next() {
     const [plot] = this.waiting;
     this.close();
-    this.isWaiting = !plot;
+    // When a sample is used up, the person reads the count, and chooses how to go on.
+    if (!plot && this.isCounting && !panel.isRunning("sample")) this.isCounting = false;
+    else this.isWaiting = !plot;
     if (plot) this.open(plot.id);
     panel.show();
   },
@@ -85,7 +91,7 @@ const editor = {
 
   apply({ add = [], remove = [], done }) {
     const plot = this.plot;
-    server.save(plot.id, { add, remove, done, proposed: plot.proposed ? plot.objects : [] });
+    server.save(`plots/${plot.id}`, { add, remove, done, proposed: plot.proposed ? plot.objects : [] });
     const isSame = (a, b) => a.label === b.label && a.points.every((p) => b.points.some((q) => distance(p, q) < 0.05));
     plot.objects = [...plot.objects.filter((object) => !remove.some((gone) => isSame(gone, object))), ...add];
     Object.assign(plot, { proposed: false, done: done ?? plot.done });

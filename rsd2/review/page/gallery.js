@@ -39,7 +39,7 @@ const gallery = {
       context.drawImage(picture, 0, 0, THUMBNAIL, THUMBNAIL);
       new Pen(context, origin, THUMBNAIL / (side * 2 ** level)).shape(points, panel.colourOf(label), 2);
     };
-    server.picture(...origin, side, level, draw, () => canvas.isConnected);
+    server.picture({ x: origin[0], y: origin[1], side, level }, draw, () => canvas.isConnected);
     const onclick = () => {
       this.close();
       editor.openAround(centre);

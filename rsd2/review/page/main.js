@@ -26,6 +26,8 @@ $("task").onsubmit = async (event) => {
   }
 };
 
+server.onRefusal = () => (panel.state.revision = null); // so that the page goes back to what the file has
+
 function togglePlacing() {
   editor.isPlacing = !editor.isPlacing;
   panel.show();
@@ -38,6 +40,7 @@ const BUTTONS = {
   "new-plot": togglePlacing,
   train: () => panel.run("train"),
   "map-all": () => panel.run("map"),
+  check: () => panel.check(),
   export: () => panel.run("export"),
   doubtful: () => gallery.open(),
   more: () => gallery.more(),

@@ -3,12 +3,14 @@
 
 const ENOUGH_PLOTS = 10; // for a round of training
 const FEW_OBJECTS = 20; // to score on
-const DOING = { suggest: "Finding plots", train: "Training", map: "Mapping", export: "Exporting" };
+const DOING = { suggest: "Finding plots", train: "Training", map: "Mapping", sample: "Drawing plots", export: "Exporting" };
 const plural = (count, word) => `${count.toLocaleString("en")} ${word}${count === 1 ? "" : "s"}`;
 
 const panel = {
   state: null,
-  counts: [],
+  counts: { rows: [], checked: 0, skipped: [], more: null },
+  isCountOld: false,
+  counting: null, // the request that is under way
   askedAt: null, // how many plots the survey had when more were last asked for
 
   colourOf(label) {
@@ -29,11 +31,13 @@ const panel = {
     if (isNew) {
       view.load();
       if (visits === editor.visits) editor.refresh();
-      if (state.isMapped) this.count();
+      this.isCountOld = state.isMapped;
     }
+    if (this.isCountOld) this.counting ??= this.count();
     if (editor.isWaiting && editor.waiting.length) editor.next();
     // Plots are found ahead of need. If none came of the last try, the ground is used up.
-    const isShort = editor.waiting.length < 3 && (editor.isWaiting || editor.plot) && !this.isRunning("suggest");
+    const isLabelling = (editor.isWaiting || editor.plot) && !editor.isCounting;
+    const isShort = isLabelling && editor.waiting.length < 3 && !this.isRunning("suggest");
     const isLearning = !editor.waiting.length || state.plots.some(({ done }) => done);
     if (isShort && isLearning && this.askedAt !== state.plots.length) {
       this.askedAt = state.plots.length;
@@ -43,8 +47,25 @@ const panel = {
   },
 
   async count() {
-    this.counts = (await server.get("counts")).counts;
+    this.isCountOld = false;
+    try {
+      this.counts = await server.get("counts");
+    } finally {
+      this.counting = null;
+    }
     this.show();
+  },
+
+  // Goes on with the sample, from its first plot that is still open, or else draws more.
+  async check() {
+    await server.saving;
+    await this.poll();
+    const waiting = this.state.plots.filter(({ done, purpose }) => !done && purpose === "count");
+    waiting.forEach(({ id }) => editor.passed.delete(id));
+    if (!waiting.length) await this.run("sample");
+    editor.close();
+    editor.isCounting = true;
+    editor.next();
   },
 
   async run(job) {
@@ -56,7 +77,7 @@ const panel = {
   },
 
   show() {
-    const isBusy = ["train", "map", "export"].some((job) => this.isRunning(job));
+    const isBusy = ["train", "map", "sample", "export"].some((job) => this.isRunning(job));
     $("name").textContent = this.state.name;
     document.title = `${this.state.name} · rsd2`;
     this.showPlot();
@@ -70,14 +91,13 @@ const panel = {
     const { plots, labels, classes, copying } = this.state;
     const plot = editor.plot;
     $("tally").textContent = `${plural(plots.filter(({ done }) => done).length, "plot")} done, ${plural(labels, "label")}`;
-    const idle = !editor.isWaiting ? "Click a plot to open it" : this.isRunning("suggest") ? "" : "No plot is waiting";
-    const title = plot && `Plot ${plot.id}${plot.done ? " (done)" : ""}: ${plural(plot.objects.length, "object")}`;
+    const idle = !editor.isWaiting ? "Click a plot to open it" : this.isRunning("suggest") || this.isRunning("sample") ? "" : "No plot is waiting";
+    const title = plot && `${plot.purpose === "count" ? "Count plot" : "Plot"} ${plot.id}${plot.done ? " (done)" : ""}: ${plural(plot.objects.length, "object")}`;
     $("plot-title").replaceChildren(element("b", { title: plot?.image ?? "" }, title || idle));
     const target = classes.length === 1 ? classes[0] : "object";
     const task = plot?.proposed && plot.objects.length ? "These are the model's. Correct them, so that they mark" : "Mark";
     $("advice").textContent = plot ? `${task} every ${target} whose centre is inside the frame.` : "";
     $("done").firstChild.textContent = plot ? "Done, next " : "Next plot ";
-    $("done").disabled = !plot && !editor.waiting.length;
     $("skip").disabled = !plot;
     $("undo").disabled = !editor.history.length;
     $("new-plot").setAttribute("aria-pressed", editor.isPlacing);
@@ -129,17 +149,31 @@ const panel = {
     $("map-all").disabled = isBusy || !hasModel;
     $("export").disabled = isBusy || !isMapped;
     $("doubtful").disabled = !isMapped && !hasModel;
-    const mapped = isMapOld ? "This map is an earlier model's." : "Your labels in done plots, and detections elsewhere.";
-    $("map-advice").textContent = isMapped ? mapped : hasModel ? "Only a sample has been searched so far." : "Train a model first.";
-    const row = ([label, count]) => element("div", {}, ...this.named(label), element("b", {}, count.toLocaleString("en")));
-    $("counts").replaceChildren(...this.counts.map(row));
+    $("check").disabled = isBusy || !isMapped;
+    $("map-advice").textContent = isMapped ? this.countAdvice(isMapOld) : hasModel ? "Only a sample has been searched so far." : "Train a model first.";
+    const whole = (value) => Math.round(value).toLocaleString("en");
+    const row = ({ label, estimate, low, high }) => {
+      const interval = element("span", { className: "quiet" }, low === null ? "unchecked" : `${whole(low)} to ${whole(high)}`);
+      return element("div", {}, ...this.named(label), element("b", {}, whole(estimate)), interval);
+    };
+    $("counts").replaceChildren(...this.counts.rows.filter(({ estimate }) => estimate || this.counts.rows.length < 4).map(row));
+  },
+
+  countAdvice(isMapOld) {
+    const { checked, skipped, more } = this.counts;
+    const sentences = isMapOld ? ["This map is an earlier model's."] : [];
+    if (more === null) sentences.push("Check 20 plots drawn at random for a 95% interval.");
+    else sentences.push(`95% interval from ${plural(checked, "plot")}.`, more ? `About ${more.toLocaleString("en")} more would reach ±5%.` : "That is within ±5%.");
+    if (more !== null && checked < 20) sentences.push("Under 20 plots it is only a guide.");
+    if (skipped.length) sentences.push(`It is wider for ${plural(skipped.length, "skipped plot")}.`);
+    return sentences.join(" ");
   },
 
   showJob(job) {
     const state = this.state.jobs[job];
     this.fill(`job-${job}`, state, () => {
       if (state?.error) return [element("p", { className: "error" }, `${DOING[job]} failed: ${state.error}`)];
-      if (job === "export" && state?.finished) return [`Saved as ${this.state.exported}`];
+      if (job === "export" && state?.finished) return [`Saved beside the survey: ${this.state.exported.join(" and ")}`];
       if (!state?.running) return [];
       const stop = element("button", { onclick: () => server.send(`jobs/${job}`, {}, "DELETE") }, "Stop");
       const text = job === "suggest" || state.text === "Starting" ? `${DOING[job]}…` : state.text;

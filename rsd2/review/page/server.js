@@ -22,6 +22,7 @@ const server = {
   token: new URLSearchParams(location.search).get("token"),
   queue: [],
   saving: Promise.resolve(),
+  onRefusal() {}, // after the server has refused a change for good
   changes: 0, // tells whether an answer was asked for before the last change
 
   // An error is `passing` if the same request may work later.
@@ -43,18 +44,18 @@ const server = {
   },
 
   // Draws a square of the board on a canvas. A far view may come unfinished, and is then asked for again.
-  async picture(x, y, side, level, draw, isWanted) {
+  async picture(square, draw, isWanted) {
     do {
-      const response = await this.fetch("picture", { x, y, side, level });
+      const response = await this.fetch("picture", square);
       draw(await createImageBitmap(await response.blob()));
       if (response.status === 200) return;
       await pause(700);
     } while (isWanted());
   },
 
-  save(plot, change) {
+  save(path, change) {
     this.changes += 1;
-    this.queue.push({ plot, change });
+    this.queue.push({ path, change });
     if (this.queue.length === 1) this.saving = this.drain();
   },
 
@@ -62,9 +63,9 @@ const server = {
     let wasRefused = false;
     this.show("Saving…", "waiting");
     while (this.queue.length) {
-      const { plot, change } = this.queue[0];
+      const { path, change } = this.queue[0];
       try {
-        await this.send(`plots/${plot}`, change);
+        await this.send(path, change);
       } catch (error) {
         this.show("Not saved", "failed");
         toast(error.message);
@@ -73,7 +74,7 @@ const server = {
           continue;
         }
         wasRefused = true;
-        panel.state.revision = null; // so that the page goes back to what the file has
+        this.onRefusal();
       }
       this.queue.shift();
     }

@@ -1,0 +1,48 @@
+// Draws shapes of the board on a canvas whose top left is `origin`.
+"use strict";
+
+class Pen {
+  constructor(context, origin, scale) {
+    Object.assign(this, { context, origin, scale });
+    this.radius = Math.min(7, 2.5 * scale + 0.5); // of a point
+  }
+
+  onScreen([x, y]) {
+    return [(x - this.origin[0]) * this.scale, (y - this.origin[1]) * this.scale];
+  }
+
+  trace(points) {
+    const [first, ...others] = points.map((point) => this.onScreen(point));
+    if (!others.length) return this.context.arc(...first, this.radius, 0, 2 * Math.PI);
+    this.context.moveTo(...first);
+    for (const point of others) this.context.lineTo(...point);
+    this.context.closePath();
+  }
+
+  // A dark edge keeps it visible on bright ground.
+  shape(points, colour, width, fill = null) {
+    const context = this.context;
+    context.beginPath();
+    this.trace(points);
+    context.fillStyle = fill ?? "transparent";
+    if (fill) context.fill();
+    for (const [strokeStyle, lineWidth] of [["#0008", width + 2], [colour, width]].slice(this.scale < 0.6)) {
+      Object.assign(context, { strokeStyle, lineWidth }).stroke();
+    }
+  }
+
+  handle(at) {
+    const [x, y] = this.onScreen(at);
+    Object.assign(this.context, { fillStyle: "#fff", strokeStyle: "#000", lineWidth: 1 });
+    this.context.fillRect(x - 4, y - 4, 8, 8);
+    this.context.strokeRect(x - 4, y - 4, 8, 8);
+  }
+
+  dimAround(points, width, height) {
+    this.context.beginPath();
+    this.context.rect(0, 0, width, height);
+    this.trace(points);
+    this.context.fillStyle = "#0006";
+    this.context.fill("evenodd");
+  }
+}

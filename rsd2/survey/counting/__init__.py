@@ -1,0 +1,1 @@
+"""Counts with intervals: a random sample of plots, the estimate from it, zones, and the report."""
