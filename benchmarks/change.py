@@ -50,7 +50,7 @@ def trees(suite: Path, model: rsd2.Model, split: str, folder: Path) -> None:
         on_the_ground(year, [own.points for own in model.predict(files)])
         for year, files in zip(years, paths, strict=True)
     )
-    frame = rsd2.change(*paths, folder / "trees.gpkg", model=model).to_crs(4326)
+    frame = rsd2.change(paths[0], paths[1], folder / "trees.gpkg", model=model).to_crs(4326)
     ours = [geocentric(shapely.get_coordinates(frame[frame["change"] == kind].geometry)) for kind in ("gone", "new")]
     for name, claims in (("plain pairing", unpaired(*found)), ("rsd2 change", ours)):
         false = sum(len(unpaired(own, truth)[0]) for own, truth in zip(claims, truths, strict=True))
@@ -71,7 +71,8 @@ def edited(pixels: np.ndarray, boxes: np.ndarray, rng: np.random.Generator) -> t
     centres = (boxes[:, :2] + boxes[:, 2:]) / 2
     is_apart = (cdist(centres, centres) < 30).sum(axis=1) == 1
     is_inner = ((centres > 60) & (centres < np.subtract(pixels.shape[1::-1], 60))).all(axis=1)
-    gone, new = [], []
+    gone: list[tuple[float, float]] = []
+    new: list[tuple[float, float]] = []
     for x1, y1, x2, y2 in rng.permutation(boxes[is_apart & is_inner].round().astype(int))[:5] + np.array(
         [-3, -3, 3, 3]
     ):
@@ -107,9 +108,8 @@ def cars(suite: Path, model: rsd2.Model, split: str, folder: Path) -> None:
     frame = rsd2.change(folder / "before", folder / "changed", folder / "changed.gpkg", model=model)
     for kind, points in places.items():
         claims = shapely.get_coordinates(frame[frame["change"] == kind].centroid)
-        print(
-            f"cars {kind}: {(cdist(points, claims) < 2).any(axis=1).sum()} of {len(points)} found, in {len(claims)} claims"
-        )
+        count = (cdist(points, claims) < 2).any(axis=1).sum()
+        print(f"cars {kind}: {count} of {len(points)} found, in {len(claims)} claims")
 
 
 def main() -> None:

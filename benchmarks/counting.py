@@ -64,7 +64,8 @@ def side_for(images: Sequence[Image]) -> int:
 
 def cells_of(images: Sequence[Image], side: int) -> Cells:
     grids: list[np.ndarray] = []
-    truth, found = [], []
+    truth: list[np.ndarray] = []
+    found: list[np.ndarray] = []
     for image in images:
         x, y = design.edges(*image.size, side)
         for boxes, cells in ((image.truth, truth), (image.boxes, found)):

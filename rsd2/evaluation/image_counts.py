@@ -1,6 +1,6 @@
 """Compare the count with the labels image by image, since errors that cancel in the total do not on new ground."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +31,7 @@ def score_image_counts(names: Sequence[str], objects: np.ndarray, detections: np
     }
 
 
-def describe_image_counts(scores: dict[str, Any]) -> str:
+def describe_image_counts(scores: Mapping[str, Any]) -> str:
     """Return what those keys tell, in sentences."""
     if scores["image_count_error"] is None:
         return ""

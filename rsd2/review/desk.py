@@ -23,6 +23,7 @@ Json = dict[str, Any]
 # A view that has more than this shows a sample of the detections, as dots.
 _MOST_PIXELS = 30e6
 _MOST_SHEETS = 120
+_MOST_SHAPES = 5000  # more are drawn as dots too
 _MOST_DOTS = 30_000
 _THUMBNAILS = 60
 _LARGEST_PLOT = 4096
@@ -77,11 +78,12 @@ class Desk:
                 )
                 return {"objects": [], "dots": dots[((dots >= bounds[:2]) & (dots <= bounds[2:])).all(axis=1)].tolist()}
             own = [plot for plot in layers.plots() if plot.done or plot.begun]
-            objects = []
-            for sheet, part in parts:
-                objects += self._listed(sheet, layers.labels(sheet, part))
-                objects += self._listed(sheet, layers.detections(sheet, part - layers.ground(own, sheet)))
-        return {"objects": objects, "dots": []}
+            found = [(sheet, layers.labels(sheet, part)) for sheet, part in parts]
+            found += [(sheet, layers.detections(sheet, part - layers.ground(own, sheet))) for sheet, part in parts]
+        if sum(len(objects.ids) for _, objects in found) > _MOST_SHAPES:
+            dots = np.vstack([centres(objects.shapes) + self.board.corners[sheet.name] for sheet, objects in found])
+            return {"objects": [], "dots": dots.round().astype(int).tolist()}
+        return {"objects": [item for pair in found for item in self._listed(*pair)], "dots": []}
 
     def doubtful(self, page: int) -> Json:
         """Return one page of the detections that nobody has checked, with the lowest scores first."""

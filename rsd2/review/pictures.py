@@ -4,7 +4,6 @@ import io
 import threading
 import time
 
-import numpy as np
 from cachetools import LRUCache
 from PIL import Image
 
@@ -44,10 +43,10 @@ class Pictures:
                 if not is_late and (piece := self._piece(sheet, window, step)):
                     left, top = ((self.board.corners[sheet.name] + window[:2] - (x, y)) // step).tolist()
                     # A sheet's black collar must not hide its neighbour.
-                    picture.paste(piece, (left, top), Image.fromarray(np.asarray(piece).any(axis=2)))
+                    picture.paste(piece, (left, top), piece.convert("L").point([0] + [255] * 255))
                 else:
                     is_whole = False
-        picture.save(content := io.BytesIO(), "JPEG", quality=92, subsampling=0)
+        picture.save(content := io.BytesIO(), "JPEG", quality=92 if step == 1 else 80)
         return content.getvalue(), is_whole
 
     def _piece(self, sheet: Sheet, window: Window, step: int) -> Image.Image | None:

@@ -161,6 +161,8 @@ def test_zones_in_any_crs_have_their_counts_areas_and_cover(checked, zones, tmp_
     assert (table["low"] <= counts).all() and (counts <= table["high"]).all()
     assert table["estimate"].iloc[:2].sum() == pytest.approx(survey.count()["estimate"][0], abs=0.2)
     assert table["per_km2"]["west"] == pytest.approx(table["estimate"]["west"] / areas[0], rel=1e-3)
+    vast = geopandas.GeoSeries([shapely.box(0, 30, 30, 60)], crs=4326)
+    assert survey.count(vast)["per_km2"][0] == pytest.approx(survey.count()["per_km2"][0], rel=1e-3)
     shares = (table["high"] - table["low"]) / counts
     assert shares["yard"] > 3 * shares["west"]
 

@@ -39,7 +39,7 @@ def test_all_ground_has_a_chance_and_doubt_has_more():
 def test_the_estimate_is_unbiased_and_its_interval_holds_with_every_habit(recall, false):
     cells, other = ground(recall, false), ground(0.3, 0.5, 1)
     rng = np.random.default_rng(0)
-    counts = [Person(cells, rng).draw(other, 10).draw(cells, 30).count().count[-1] for _ in range(400)]
+    counts = [Person(cells, rng).draw(other, 10).draw(cells, 30).count().middle[-1] for _ in range(400)]
     assert abs(np.mean(counts) - cells.truth.sum()) < 3 * np.std(counts) / np.sqrt(400)
     *coverage, _, width, discounts = simulate(cells, other, 200)
     assert {habit: share for habit, share in zip(HABITS, coverage, strict=True) if share < 90} == {}

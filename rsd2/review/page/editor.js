@@ -50,7 +50,7 @@ const editor = {
     this.plot = plot;
     this.isCounting = plot.purpose === "count";
     sessionStorage.plot = id;
-    view.show(plot.points);
+    view.show([plot, ...plot.objects].flatMap(({ points }) => points));
     this.changed();
   },
 

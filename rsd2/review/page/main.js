@@ -86,8 +86,9 @@ addEventListener("keydown", (event) => {
   // A plot that comes later must not pull the person away from what they are looking at.
   for (const type of ["wheel", "mousedown"]) $("map").addEventListener(type, () => (editor.isWaiting = false));
   if (!state.classes.length) askForTask();
+  await view.load().catch((error) => toast(error.message)); // the first view goes before the work that a poll may start
   for (;;) {
-    await panel.poll().catch((error) => toast(error.message));
     await pause(POLL);
+    await panel.poll().catch((error) => toast(error.message));
   }
 })();

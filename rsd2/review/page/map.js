@@ -61,17 +61,22 @@ const view = {
   draw() {
     const canvas = $("overlay");
     const { x: width, y: height } = this.map.getSize();
-    Object.assign(canvas, { width: width * devicePixelRatio, height: height * devicePixelRatio });
+    const size = { width: Math.round(width * devicePixelRatio), height: Math.round(height * devicePixelRatio) };
+    if (canvas.width !== size.width || canvas.height !== size.height) Object.assign(canvas, size);
     const context = canvas.getContext("2d");
-    context.scale(devicePixelRatio, devicePixelRatio);
+    context.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
+    context.clearRect(0, 0, width, height);
     const { lng, lat } = this.map.containerPointToLatLng([0, 0]);
     const pen = new Pen(context, [lng, lat], this.scale);
     const plot = editor.plot;
     if (!this.isBare) {
       context.fillStyle = panel.state.colours[0];
-      for (const dot of this.dots) context.fillRect(...pen.onScreen(dot), 1.5, 1.5);
+      for (const dot of this.dots) context.fillRect(...pen.onScreen(dot), 2, 2);
       const outside = this.objects.filter(({ points }) => !plot || !holds(plot.points, centreOf(points)));
-      for (const { points, label } of outside) pen.shape(points, panel.colourOf(label), 1.25);
+      for (const label of new Set(outside.map((object) => object.label))) {
+        const shapes = outside.filter((object) => object.label === label).map(({ points }) => points);
+        pen.shapes(shapes, panel.colourOf(label), this.scale < 0.6 ? 1 : 1.25);
+      }
     }
     for (const { points, done } of panel.state.plots) {
       context.setLineDash(done ? [] : [5, 4]);

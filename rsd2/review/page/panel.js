@@ -103,7 +103,7 @@ const panel = {
     $("new-plot").setAttribute("aria-pressed", editor.isPlacing);
     let hints = [editor.geometry.hint, "click an object to remove it", "drag it to move it", "hold H to hide"];
     if (classes.length > 1) hints.push("a number sets the class");
-    if (!plot) hints = ["Drag to pan", "scroll to zoom", "A shows everything"];
+    if (!plot || view.scale <= 0.5) hints = ["Drag to pan", "scroll to zoom", "A shows everything"];
     if (editor.isPlacing) hints = ["Click or drag where the new plot should be"];
     if (copying !== null && view.scale < 0.5) hints = [`Preparing the far view, once: ${Math.round(100 * copying)}%`];
     $("hints").textContent = hints.join("  ·  ");
@@ -136,12 +136,12 @@ const panel = {
     const rows = rounds.map((round, index) => {
       const scores = [round.old, round.new].map((score) => score?.toFixed(1) ?? "–");
       const cells = [index + 1, round.trained_on, ...scores].map((text) => element("td", {}, `${text}`));
-      const outcome = element("td", { className: round.adopted ? "adopted" : "" }, round.adopted ? "kept" : "dropped");
+      const outcome = element("td", { className: round.adopted ? "adopted" : "" }, !round.adopted ? "not used" : round.new < round.old ? "tie, used" : "used");
       return element("tr", {}, ...cells, outcome);
     });
-    $("rounds").tBodies[0].replaceChildren(...rows.slice(-4));
+    $("rounds").tBodies[0].replaceChildren(...rows.slice(-3));
     const few = last?.scored_on < FEW_OBJECTS ? " So few say little." : "";
-    $("score-advice").textContent = last ? `AP out of 100, on ${plural(last.scored_on, "label")} kept from training.${few}` : "";
+    $("score-advice").textContent = last ? `AP out of 100, on ${plural(last.scored_on, "label")} held back.${few}` : "";
   },
 
   showMap(isBusy) {

@@ -13,17 +13,21 @@ class Pen {
 
   trace(points) {
     const [first, ...others] = points.map((point) => this.onScreen(point));
+    this.context.moveTo(...plus(first, [others.length ? 0 : this.radius, 0]));
     if (!others.length) return this.context.arc(...first, this.radius, 0, 2 * Math.PI);
-    this.context.moveTo(...first);
     for (const point of others) this.context.lineTo(...point);
     this.context.closePath();
   }
 
-  // A dark edge keeps it visible on bright ground.
-  shape(points, colour, width, fill = null) {
+  shape(points, ...style) {
+    this.shapes([points], ...style);
+  }
+
+  // A dark edge keeps them visible on bright ground.
+  shapes(shapes, colour, width, fill = null) {
     const context = this.context;
     context.beginPath();
-    this.trace(points);
+    for (const points of shapes) this.trace(points);
     context.fillStyle = fill ?? "transparent";
     if (fill) context.fill();
     for (const [strokeStyle, lineWidth] of [["#0008", width + 2], [colour, width]].slice(this.scale < 0.6)) {

@@ -1,7 +1,7 @@
 """Estimate a count and its 95% interval from checked draws. docs/counting.md explains the method.
 
-Each draw gives an unbiased estimate of its own (Des Raj, 1956): what was known before it, plus its plot's count over its
-probability. So draws may come from different models and times, and their mean is still an estimate of the one count.
+Each draw gives an unbiased estimate of its own (Des Raj, 1956): what was known before it, plus its plot's count over
+its probability. So draws may come from different models and times, and their mean still estimates the one count.
 """
 
 from typing import NamedTuple
@@ -39,7 +39,7 @@ class Draws(NamedTuple):
 class Estimate(NamedTuple):
     """Each is (Z,)."""
 
-    count: np.ndarray
+    middle: np.ndarray
     low: np.ndarray
     high: np.ndarray
 

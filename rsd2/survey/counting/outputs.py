@@ -69,7 +69,7 @@ def remarks(count: Count) -> Iterator[str]:
             yield f"About {count.more_plots:,} more plots would bring the total to ±{GOAL:.0%}."
     if count.skipped:
         yield f"The interval is wider because these plots were skipped: {', '.join(map(str, count.skipped))}."
-    if partial := int((count.zones.covered < 0.995).sum()):
+    if partial := int((count.zones.covered < 1).sum()):
         yield f"The imagery covers only part of {partial:,} of the zones. Counts and densities are of that part."
 
 
@@ -105,7 +105,7 @@ def _cells(count: Count) -> tuple[list[str], list[list[str]]]:
         ]
         if row["area_km2"] is not None:
             density = "-" if row["per_km2"] is None else f"{row['per_km2']:,.1f}"
-            cells += [f"{row['area_km2']:,.3f}", f"{row['covered']:.0%}", density]
+            cells += [f"{row['area_km2']:,.3f}", f"{100 * row['covered']:.3g}%", density]
         rows.append(cells)
     headers = ["zone", "class", "detected", "estimate", "95% interval", "plots", "km²", "covered", "per km²"]
     return headers[: len(rows[0]) if rows else 6], rows
@@ -148,7 +148,7 @@ def _map(count: Count) -> dict[str, Any]:
             )
         return points * (squeeze, -1)
 
-    corners = flat(shapely.get_coordinates(ground.parts))
+    corners = flat(shapely.get_coordinates([*ground.parts, *count.zones.near]))
     origin, scale = corners.min(axis=0), _MAP_SIDE / np.ptp(corners, axis=0).max()
 
     def placed(points: np.ndarray) -> np.ndarray:
@@ -161,16 +161,19 @@ def _map(count: Count) -> dict[str, Any]:
     totals: dict[Any, float] = defaultdict(float)
     for row in records_of(count):
         totals[row["zone"]] += row["estimate"]
-    shown = [(name, shape) for name, shape in zip(count.zones.names, count.zones.shapes, strict=True) if shape.area]
-    densest = max((totals[name] / shape.area for name, shape in shown), default=0) or 1
+    areas = shapely.area(count.zones.shapes).tolist()
+    shown = [
+        (name, near, area) for name, near, area in zip(count.zones.names, count.zones.near, areas, strict=True) if area
+    ]
+    densest = max((totals[name] / area for name, _, area in shown), default=0) or 1
     zones = [
         {
             "name": name if 1 < len(shown) <= _MOST_NAMED else "",
             "at": placed(shapely.get_coordinates(shape.point_on_surface()))[0],
             "path": path(shape),
-            "shade": round(0.5 * totals[name] / shape.area / densest, 2) if len(shown) > 1 else 0,
+            "shade": round(0.5 * totals[name] / area / densest, 2) if len(shown) > 1 else 0,
         }
-        for name, shape in shown
+        for name, shape, area in shown
     ]
     dots = placed(count.detections.points[:: len(count.detections.points) // _MOST_DOTS + 1])
     plots = placed(

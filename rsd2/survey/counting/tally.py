@@ -75,6 +75,7 @@ class _Batch:
         last = max(np.flatnonzero(self.is_checked), default=0)
         self.checked = [done[own["plot"]] for own, is_done in zip(draws, self.is_checked, strict=True) if is_done]
         self.skipped = [own["plot"] for own, is_done in zip(draws[:last], self.is_checked, strict=False) if not is_done]
+        self.checked_size = float(self.is_checked @ [own["size"] for own in draws])
         regions = shapely.from_wkb([note["aside"], *(own["region"] for own in draws)])
         self._label_turns, self._found_turns = (_turns(own.points, regions) for own in (labels, found))
         self._is_done = _within(found.points, done_ground)
@@ -181,7 +182,7 @@ def _count(layers: Layers, ground: Ground, zones: Zones, detections: Spots) -> C
         table[name] = column.repeat(len(classes))
     table["per_km2"] = table["estimate"] / (table["area_km2"] * table["covered"]).replace(0, np.nan)
     models = [batch.note["model"] for batch in batches if batch.checked] or [layers.note("mapped", {}).get("model", "")]
-    more = _more_plots(values[..., -1], len(checked))
+    more = _more_plots(values[..., -1], len(checked), sum(batch.checked_size for batch in batches))
     others = len(done) - len(checked)
     return Count(
         table.astype({"detected": int}),
@@ -208,9 +209,12 @@ def _turns(points: np.ndarray, regions: np.ndarray) -> np.ndarray:
     return turns
 
 
-def _more_plots(totals: np.ndarray, checked: int) -> int | None:
-    """`totals` (classes, 4) are of all the ground. A width falls with the root of the number of plots."""
+def _more_plots(totals: np.ndarray, checked: int, share: float) -> int | None:
+    """`totals` (classes, 4) are of all the ground, of which the `checked` plots have this `share` of the design."""
     if not len(totals) or np.isnan(totals).any():
         return None
     _, count, low, high = totals[totals[:, 1].argmax()]
-    return max(0, math.ceil(checked * (((high - low) / 2 / (GOAL * max(count, 1))) ** 2 - 1)))
+    if (excess := ((high - low) / 2 / (GOAL * max(count, 1))) ** 2) <= 1:
+        return 0
+    # A variance falls with the number of plots, and with the share of the ground that is left.
+    return math.ceil(checked * excess / (1 + min(1, share) * (excess - 1))) - checked

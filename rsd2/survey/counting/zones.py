@@ -21,6 +21,7 @@ from rsd2.survey.counting.ground import Ground
 EVERYWHERE = "all"
 BY_IMAGE = "image"
 _EQUAL_AREA = CRS.from_epsg(6933)
+_WHOLE = 0.999  # a larger share falls short of 1 only by the bending of edges
 _STEPS = 64  # into which a line across the imagery is cut, since it bends in another CRS
 
 
@@ -31,6 +32,7 @@ class Zones(NamedTuple):
     shapes: np.ndarray  # (Z,) the part of each that the imagery covers, on the plane
     km2: np.ndarray  # (Z,) each one's whole area. NaN if the imagery's scale is not known
     covered: np.ndarray  # (Z,) from 0 to 1
+    near: np.ndarray  # (Z,) the part of each that lies on or around the imagery, on the plane
     outlines: np.ndarray  # (Z,) as the user gave them
     crs: CRS | None  # of those
 
@@ -41,7 +43,7 @@ def read_zones(by: Any, field: str | None, ground: Ground) -> Zones:
     if by is None or (isinstance(by, str) and by == BY_IMAGE):
         names = [sheet.name for sheet in imagery.sheets] if by else [EVERYWHERE]
         shapes = ground.parts if by else np.array([shapely.union_all(ground.parts)])
-        return Zones(names, shapes, _km2(shapes, imagery.crs), np.ones(len(names)), shapes, imagery.crs)
+        return Zones(names, shapes, _km2(shapes, imagery.crs), np.ones(len(names)), shapes, shapes, imagery.crs)
     source, layer, field = _layer_of(by, field)
     if any(sheet.mosaic < -1 for sheet in imagery.sheets):
         raise FileError(imagery.path, f"has several photos with no georeference, so count them by {BY_IMAGE!r}")
@@ -68,7 +70,7 @@ def read_zones(by: Any, field: str | None, ground: Ground) -> Zones:
     shares = (
         _km2(shapes, imagery.crs) / km2 if np.isfinite(km2).all() else shapely.area(shapes) / shapely.area(outlines)
     )
-    return Zones(names, shapes, km2, shares.round(3).clip(0, 1), outlines, crs)
+    return Zones(names, shapes, km2, np.where(shares > _WHOLE, 1, shares), near, outlines, crs)
 
 
 def _layer_of(by: Any, field: str | None) -> tuple[str, Layer, str | None]:
