@@ -109,7 +109,9 @@ def cars(suite: Path, model: rsd2.Model, split: str, folder: Path) -> None:
     for kind, points in places.items():
         claims = shapely.get_coordinates(frame[frame["change"] == kind].centroid)
         count = (cdist(points, claims) < 2).any(axis=1).sum()
-        print(f"cars {kind}: {count} of {len(points)} found, in {len(claims)} claims")
+        seen = model.predict(folder / ("before" if kind == "gone" else "changed")).to_geodataframe().centroid
+        detected = (cdist(points, shapely.get_coordinates(seen)) < 2).any(axis=1).sum()
+        print(f"cars {kind}: {count} of {len(points)} found, in {len(claims)} claims. The model detects {detected}")
 
 
 def main() -> None:

@@ -18,7 +18,7 @@ from rsd2.config.dotted import locate
 from rsd2.config.loading import default_config
 from tests.helpers import ROOT, write_raster
 
-PAGE = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs/tutorial-labels.md").read_text(encoding="utf-8")
 MODEL = str(ROOT / "tests/stored/version_1/model_final.pth")
 QUICK = ["SOLVER.MAX_ITER", "1", "SOLVER.BASE_LR", "0", "SOLVER.FIXED_NORM_SHARE", "1", "INPUT.SCALE", "0.75"]
 CRS = "EPSG:32633"
@@ -148,3 +148,14 @@ def test_the_commands_for_training_correcting_and_converting_run(examples_folder
         status, _, errors = command(*(word.replace("my_data/val", "my_data") for word in words))
         assert status == 0, (words, errors)
     assert Path("output/better/model_final.pth").exists() and Path("for_ultralytics/data.yaml").exists()
+
+
+def test_the_survey_in_python_and_then_the_tutorials_count_run(examples_folder, command):
+    (example,) = examples(ROOT / "docs/review.md", "python")
+    exec(example.replace("minutes=2", f"opts={[*QUICK, 'SOLVER.IMS_PER_BATCH', 2]}"), names := {})
+    assert names["result"]["checked"].sum() == 2
+    Path("found.gpkg").rename("cars.gpkg")
+    west = shapely.box(5e5, 3.9e6, 501040, 4.1e6)
+    geopandas.GeoDataFrame({"name": ["West"]}, geometry=[west], crs=CRS).to_file("districts.gpkg")
+    status, output, _ = command(*commands(ROOT / "docs/tutorial.md")[-1])
+    assert status == 0 and "West" in output and Path("report.html").is_file()

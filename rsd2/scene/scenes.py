@@ -16,6 +16,7 @@ from rsd2.io.rasters.georeference import Georeference
 from rsd2.io.rasters.raster import Raster
 from rsd2.io.rasters.sources import Image
 from rsd2.io.rasters.stretch import Stretch
+from rsd2.io.survey.notes import is_survey
 from rsd2.io.writers.output import Output
 from rsd2.progress_bar import progress_bar
 from rsd2.scene.cluster import run_on_ray
@@ -74,7 +75,7 @@ def open_scenes(
             placed.append(scene)
         except FileError as error:
             on_error(error)
-    if placed and are_all_photos and output and output.is_map:
+    if placed and are_all_photos and output and output.is_map and not is_survey(output.path):
         logger.warning("The images have no georeference, so %s is in each one's pixels", output.path)
     return placed
 

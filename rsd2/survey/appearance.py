@@ -8,6 +8,7 @@ from scipy import ndimage
 from rsd2.io.rasters.raster import Raster, Window
 
 CELL = 16  # pixels
+_COLLAR = 1e4  # as a share of nodata, so that one such cell rules out any plot
 _BLOB_SIGMAS = 1.5, 3.0, 6.0  # in pixels of half the resolution. They suit objects of about 8 to 40 px
 
 
@@ -31,6 +32,7 @@ class Appearance(NamedTuple):
         maps = [grey, red - green, green - blue, np.abs(grey - smooth[0]), np.abs(smooth[0] - smooth[1])]
         maps += map(_blobs, smooth, _BLOB_SIGMAS)
         missing_cells = _pooled(np.pad(missing, padding, "edge").astype(np.float32)[..., None], CELL)[..., 0]
+        missing_cells[ndimage.maximum_filter(missing_cells, 3) == 1] = _COLLAR  # a collar's edge lies in one of these
         return cls(window, _pooled(np.dstack(maps), CELL // 2), missing_cells)
 
     def within(self, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,13 +9,13 @@ from typing import Any
 
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.database import connect, transaction
-from rsd2.io.files import atomic_path, file_digest
+from rsd2.io.files import atomic_path, file_digest, refuse_overwriting
 from rsd2.io.layer_records import columns, layer_records
 from rsd2.io.provenance import SURVEY_LAYER
 from rsd2.io.rasters.raster import PixelSettings, Raster
 from rsd2.io.survey.file import Layers, detection_tables, require_known_version
 from rsd2.io.survey.imagery import Imagery, exists, require_image
-from rsd2.io.survey.notes import has_note, named_file, read_note, relative_name, write_notes
+from rsd2.io.survey.notes import OWN_LAYERS, has_note, named_file, read_note, relative_name, write_notes
 from rsd2.io.survey.schema import add_empty, write_empty
 from rsd2.io.survey.styles import store_styles
 from rsd2.progress_bar import progress_bar
@@ -25,14 +25,13 @@ from rsd2.survey.models import store_model
 
 logger = logging.getLogger(__name__)
 
-_OWN_LAYERS = "labels", "plots", "preview"
-
 
 def create_survey(path: Path, inputs: Any) -> None:
     """Make a survey of some imagery. A GeoPackage that is there keeps all that it has, and gets the new images."""
     if path.suffix.lower() != ".gpkg" or path.is_dir():
         raise FileError(path, "a survey must be a file that ends in .gpkg")
     images = image_files(inputs)
+    refuse_overwriting([path], images)
     if path.exists() and path.stat().st_size:
         complete_survey(path, images)
         return
@@ -53,7 +52,8 @@ def complete_survey(path: Path, more: Sequence[Path] = ()) -> None:
         aliases = prediction.get("images", {})
         if not known:
             _refuse_users_layers(database, path)
-            aliases = aliases or _find_images(database, path, more)
+            if not (aliases and all(exists(named_file(name, path)) for name in aliases.values())):
+                aliases = _find_images(database, path, more)
     old = [sheet.name for sheet in known.sheets] if known else []
     names = list(dict.fromkeys([*old, *aliases.values(), *(relative_name(image, path) for image in more)]))
     if not names:
@@ -97,13 +97,13 @@ def _install(database: sqlite3.Connection, imagery: Imagery) -> None:
     if not has_note(database, "imagery"):
         has_points = any(table.has_points for table in tables)
         add_empty(
-            database, [*["detections"][len(tables) :], *_OWN_LAYERS], imagery.crs, "Point" if has_points else "Polygon"
+            database, [*["detections"][len(tables) :], *OWN_LAYERS], imagery.crs, "Point" if has_points else "Polygon"
         )
     if not read_note(database, "classes") and (tables := [table for table in tables if table.last_id]):
         classes = sorted({name for table in tables for name in table.distinct("label") if name})
         geometry = "point" if tables[0].has_points else "oriented" if "bearing" in tables[0].columns else "upright"
         write_notes(database, classes=classes)
-        if not Layers(database, imagery).table("labels").last_id:
+        if not (read_note(database, "geometry") or Layers(database, imagery).table("labels").last_id):
             add_empty(database, ["labels"], imagery.crs, "Point" if tables[0].has_points else "Polygon")
             write_notes(database, geometry=geometry)
     write_notes(database, imagery=imagery.to_note())
@@ -120,7 +120,7 @@ def _take_model(database: sqlite3.Connection, path: Path, prediction: Mapping[st
 
 def _refuse_users_layers(database: sqlite3.Connection, path: Path) -> None:
     records = {name.lower(): record for name, record in layer_records(database).items()}
-    for name in _OWN_LAYERS:
+    for name in OWN_LAYERS:
         if columns(database, name) and getattr(records.get(name), "kind", "") != SURVEY_LAYER:
             raise FileError(path, f"has a layer {name} of its own, and a survey needs that name; rename the layer")
 

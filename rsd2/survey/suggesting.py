@@ -124,6 +124,8 @@ def suggest(file: SurveyFile, count: int, model: Path | None, seed: int | None) 
             if not (shapely.box(*bounds[chosen]) & layers.ground(plots, sheet)).area:
                 added.append(add_plot(layers, sheet, bounds[chosen].tolist()))
                 plots += layers.plots(added[-1])
+                meets = ((bounds[:, :2] < bounds[chosen, 2:]) & (bounds[:, 2:] > bounds[chosen, :2])).all(axis=1)
+                is_free &= ~meets | (candidates.patches != candidates.patches[chosen])
                 distances = np.minimum(distances, np.linalg.norm(ours - ours[chosen], axis=1))
     if len(added) < count:
         logger.warning("Found room for only %d more plots", len(added))

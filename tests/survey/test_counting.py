@@ -93,6 +93,26 @@ def test_the_estimate_finds_what_the_model_never_sees_and_stays_bound_to_its_det
     )
 
 
+def test_a_sample_is_void_once_images_are_added(tmp_path, objects):
+    survey = planted(tmp_path, objects)
+    check(survey, survey.sample(6, seed=0), objects)
+    assert survey.count()["low"].notna().all()
+    survey = rsd2.Survey.create(survey.path, write_scene(tmp_path / "b.tif", columns=SIDE))
+    assert survey.count()["low"].isna().all()
+
+
+def test_a_model_that_found_nothing_can_be_checked_too(tmp_path, blobs, command):
+    write_scene(tmp_path / "a.tif", squares=[])
+    rsd2.predict("a.tif", "found.gpkg", **blobs[0])
+    assert command("count", "found.gpkg", "-o", "count.html")[0] == 0
+    survey = rsd2.Survey("found.gpkg")
+    for plot in survey.sample(25, seed=0):
+        survey.label(plot, truth(plot))
+    (row,) = survey.count().itertuples()
+    assert row.detected == 0 < row.low <= len(SQUARES) <= row.high
+    assert rsd2.change("a.tif", "a.tif", "change.gpkg", **blobs[0]).empty
+
+
 def test_checking_all_the_ground_gives_the_exact_count(tmp_path):
     images = [write_scene(tmp_path / f"{name}.tif", columns=columns) for name, columns in (("a", 0), ("b", 300))]
     survey = rsd2.Survey.create(tmp_path / "s.gpkg", images, classes="car")
@@ -221,7 +241,8 @@ def test_photos_add_up_and_two_dates_do_not(tmp_path, blobs, command):
     name = survey.to_geodataframe()["label"][0]
     for plot in survey.plots:
         survey.label(plot, truth(plot, name))
-    assert survey.count("image", output="report.html")["estimate"].tolist() == [len(SQUARES)] * 2
+    table = survey.count("image", output="report.html")
+    assert table.set_index("zone")["estimate"].to_dict() == {"a.tif": len(SQUARES), "b.tif": len(SQUARES)}
     write_scene(tmp_path / "dates/2018.tif")
     write_scene(tmp_path / "dates/2020.tif", squares=[(x, y, x + 30, y + 50) for x, y, *_ in SQUARES])
     with pytest.raises(rsd2.Rsd2Error, match="Make a survey of each date"):

@@ -89,7 +89,9 @@ def test_the_finished_map_is_the_labels_in_done_plots_and_the_detections_elsewhe
 def test_a_plot_speaks_for_every_sheet_of_its_date_and_for_no_other_date(tmp_path, blobs):
     west = write_scene(tmp_path / "i/2020_west.tif")
     write_scene(tmp_path / "i/2020_east.tif", columns=300)  # its first square is also the west sheet's
-    write_scene(tmp_path / "i/2018_west.tif", squares=[(x, y, x + 30, y + 50) for x, y, *_ in SQUARES])
+    for name, columns in (("west", 0), ("east", 300)):
+        larger = [(x, y, x + 30, y + 50) for x, y, *_ in SQUARES]
+        write_scene(tmp_path / f"i/2018_{name}.tif", columns=columns, squares=larger)
     survey = rsd2.Survey.create(tmp_path / "s.gpkg", tmp_path / "i")
     survey.predict(**blobs[0])
     before = layer(survey, "detections")["image_path"].str.contains("2018").value_counts()

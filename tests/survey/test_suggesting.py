@@ -36,7 +36,7 @@ def test_no_plot_lies_on_nodata(tmp_path, nodata):
     pixels[:, :, 400:] = nodata
     survey = rsd2.Survey.create(tmp_path / "s.gpkg", write_raster(tmp_path / "a.tif", pixels, nodata=nodata, **UTM))
     plots = survey.suggest(30)
-    assert len(plots) >= 4 and max(plot.bounds[2] for plot in plots) <= 404
+    assert len(plots) >= 4 and max(plot.bounds[2] for plot in plots) <= 400
 
 
 def test_the_first_plots_find_rare_objects_and_varied_ground(tmp_path):

@@ -25,6 +25,7 @@ from rsd2.structures.labels import spelled_as
 
 TRAINING, VALIDATION, COUNT = PURPOSES = "training", "validation", "count"
 UNNAMED_CLASS = "object"
+_YES = "1", "1.0", "true", "yes", "done"  # as a GIS or a script may have saved a tick
 _DETECTIONS = re.compile(r"detections(_epsg_\d+|_\d\d?)?", re.IGNORECASE)
 
 
@@ -199,7 +200,9 @@ class Layers:
             pixels = self.imagery.to_pixels(sheet, shape, table.crs)
             bounds = tuple(int(value) if value.is_integer() else value for value in pixels.bounds)
             file = self.imagery.file(sheet)
-            plots.append(Plot(int(id_), file, bounds, bool(done), purpose, bool(begun), sheet, pixels, shape))
+            plots.append(
+                Plot(int(id_), file, bounds, _text(done).lower() in _YES, purpose, bool(begun), sheet, pixels, shape)
+            )
         return plots
 
     def ground(self, plots: Sequence[Plot], sheet: Sheet) -> shapely.Geometry:

@@ -31,7 +31,7 @@ class Sheet:
     width: int
     height: int
     mosaic: int  # sheets of one mosaic show the same objects where they overlap. Dates and photos each have their own
-    pixel: float  # the side of a pixel in metres, or 1 if that is not known
+    pixel: float  # the side of a pixel in metres or, if that is not known, in the map's units
     bounds: Sequence[float]  # x1, y1, x2, y2 on the survey's map
     grid: int  # sheets of one grid have the same pixels, but for a shift
     origin: Sequence[int]  # its top left, in the pixels of that grid
@@ -73,7 +73,7 @@ class Imagery:
             origin = [round(value) for value in ~first.transform @ (place.transform @ (0, 0))]
             outline = place.as_drawn.to_map(place.outline(), crs)
             bounds = [*np.nanmin(outline, axis=0).tolist(), *np.nanmax(outline, axis=0).tolist()]
-            pixel = math.sqrt(math.prod(place.pixel_size or (1,)))
+            pixel = math.sqrt(math.prod(place.pixel_size or (abs(place.transform.determinant),)))
             name = relative_name(image, path)
             sheets.append(Sheet(name, place.width, place.height, mosaic, pixel, bounds, grid, origin))
         return cls(path, crs, sheets)

@@ -11,6 +11,7 @@ from rsd2.errors import FileError
 from rsd2.io.layer_records import columns, open_to_read
 
 SURVEY_VERSION = 1
+OWN_LAYERS = "labels", "plots", "preview"  # that a survey has beside its detections
 _TABLE = "rsd2_survey"
 
 

@@ -17,7 +17,8 @@ from rsd2.io.database import connect, transaction
 from rsd2.io.files import atomic_path
 from rsd2.io.layer_records import columns, delete_layer_record, layer_digest, layer_records, quoted, store_layer_record
 from rsd2.io.outputs import NOT_OWN, locked
-from rsd2.io.provenance import SURVEY_LAYER, Groups, Record
+from rsd2.io.provenance import Groups, Record
+from rsd2.io.survey.notes import OWN_LAYERS, has_note
 
 DEFAULT_LAYER = "detections"
 
@@ -105,7 +106,7 @@ class OutputLayers:
                 )
         for name in replaced:
             record = records.get(name)
-            if record and record.kind == SURVEY_LAYER:
+            if name.lower() in OWN_LAYERS and has_note(database, "imagery"):
                 raise FileError(self.path, f"its layer {name} is a survey's, which no command replaces")
             if self.overwrite:
                 continue

@@ -23,8 +23,8 @@ KEPT, NEW, GONE, UNSURE = "kept", "new", "gone", "unsure"
 _OBJECT_PIXELS = 16
 _REACH = 0.5  # of an object's side, within which it is the same on both dates
 _POINT_REACH = 0.75  # a point may lie anywhere on its object
-_MOST_TRACE = 0.45  # of an object's own score, that the other date may have there
-_LEAST_DIFFERENCE = 0.35
+_MOST_TRACE = 0.5  # of an object's own score, that the other date may have there
+_LEAST_DIFFERENCE = 0.4
 _SAME_PICTURE = 0.2  # a smaller difference means that the model has only missed the object once
 
 

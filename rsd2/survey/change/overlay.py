@@ -17,6 +17,7 @@ BLOCK = 256
 MOST_SHIFT = 64
 SIDE = BLOCK + 2 * MOST_SHIFT
 _CLEAR_PEAK = 6  # standard deviations of the correlation
+_NOISE = 0.25  # of a picture's spread
 _SLACK = 2  # by which one object may lie apart from the block's shift, as a tall one leans
 
 
@@ -88,4 +89,6 @@ def difference(before: Picture, after: Picture, centre: np.ndarray, shift: np.nd
     """Return how much the ground around x, y of `before` differs in `after`: 0 for the same, and about 1 for other."""
     own = before.patch(centre, radius)
     others = np.lib.stride_tricks.sliding_window_view(after.patch(centre + shift, radius + _SLACK), own.shape)
-    return float(np.abs(others - own).mean(axis=(-3, -2, -1)).min())
+    # It is held against the contrast there, so that a dark object counts as much as a bright one.
+    contrast = max(patch.std(axis=(0, 1)).mean() for patch in (own, after.patch(centre + shift, radius)))
+    return float(np.abs(others - own).mean(axis=(-3, -2, -1)).min() / (_NOISE + contrast))

@@ -14,7 +14,8 @@ _PRIOR_DRAWS = 3  # that the expected errors count as, beside those that were se
 _LEAST_ERROR = 0.02  # the variance that is spread evenly over the ground, for each detection
 _FEWEST_EXPECTED = 20  # detections, for that, so that a class which the model never finds has some
 _UNSEEN = 6  # how much the upper end allows for missed groups on ground where the model sees nothing
-_LEAST_EXCESS = 0.75
+_LEAST_EXCESS = 0.5
+_LEAST_VARIANCE = 0.4  # of what is expected. A sample that has missed the few large errors looks too calm
 # The standard deviations by which a skipped plot may lie below and above the rest. People skip the crowded ones.
 _SKIPPED = 0.5, 4.0
 _STOPPING = 1.06  # people stop when the interval happens to be narrow
@@ -66,7 +67,7 @@ def estimate(draws: Draws) -> Estimate:
     telling = ((draws.labelled + draws.detected) > 0).sum(axis=0)
     telling = count * (telling + 1) / (telling[-1] + 1)  # the draws that each zone has of those with objects
     variance = seen * count / (count - 2) + excess * expected * _PRIOR_DRAWS / np.maximum(telling - 2, 2)
-    variance += excess * (weights @ draws.waiting) / 2
+    variance = np.maximum(variance, _LEAST_VARIANCE * expected) + excess * (weights @ draws.waiting) / 2
 
     # A model that misses much where it looks may miss whole groups elsewhere, which few samples hit.
     missed = weights @ ((draws.labelled - draws.detected).clip(min=0) * raising)[:, -1]

@@ -45,6 +45,11 @@ def current_detections(layers: Layers, ground: Ground) -> Spots:
     return Spots.concatenate([ground.detections(table) for table in detection_tables(layers.database)])
 
 
+def valid_samples(layers: Layers) -> list[dict[str, Any]]:
+    """Return the samples' notes. One that was drawn before images were added says nothing of those, and is void."""
+    return [note for note in layers.note("samples", []) if note["sheets"] == len(layers.imagery.sheets)]
+
+
 def sample(file: SurveyFile, count: int, seed: int | None) -> list[int]:
     """Add up to `count` open plots at random, and return their ids in the order of the draws."""
     ground = read_ground(file)
@@ -73,7 +78,7 @@ def sample(file: SurveyFile, count: int, seed: int | None) -> list[int]:
     even = float(np.mean(1 / sizes[sizes > 0]))
 
     with file.writing() as layers:
-        samples = layers.note("samples", [])
+        samples = valid_samples(layers)
         drawn = {entry["plot"] for earlier in samples for entry in earlier["draws"]}
         aside = ground.of_plots([plot for plot in layers.plots() if plot.done or plot.id in drawn])
         sizes[cells.covered_by(aside)] = 0
@@ -88,6 +93,7 @@ def sample(file: SurveyFile, count: int, seed: int | None) -> list[int]:
             draws.append({"plot": plot, "bounds": bounds, "size": sizes[cell], "left": left, "region": region.wkb_hex})
         if draws:
             batch = {"detections": key, "model": model, "even": even, "aside": aside.wkb_hex, "draws": draws}
+            batch["sheets"] = len(file.imagery.sheets)
             write_notes(
                 layers.database, samples=[*samples, batch], **{} if has_note(layers.database, key) else {key: packed}
             )

@@ -12,7 +12,7 @@ from rsd2.io.survey.file import Layers, Plot, SurveyFile
 from rsd2.structures.labels import spelled_as
 from rsd2.survey.counting.estimator import FEWEST_PLOTS, Draws, estimate
 from rsd2.survey.counting.ground import Ground, Spots, pairs_within, read_ground
-from rsd2.survey.counting.sampling import Snapshot, current_detections
+from rsd2.survey.counting.sampling import Snapshot, current_detections, valid_samples
 from rsd2.survey.counting.zones import Zones, read_zones
 
 GOAL = 0.05  # the half-width that `Count.more_plots` aims at
@@ -119,7 +119,7 @@ def _count(layers: Layers, ground: Ground, zones: Zones, detections: Spots) -> C
 
     done = {plot.id: plot for plot in layers.plots() if plot.done}
     done_ground = ground.of_plots(list(done.values()))
-    notes = layers.note("samples", [])
+    notes = valid_samples(layers)
     snapshots = {
         key: Snapshot.from_bytes(layers.note(key)) for key in dict.fromkeys(own["detections"] for own in notes)
     }

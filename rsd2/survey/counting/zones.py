@@ -1,6 +1,7 @@
 """Bring a user's zones onto a survey's plane, with their names, their areas and the share that the imagery covers."""
 
 import math
+import os
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -41,7 +42,8 @@ def read_zones(by: Any, field: str | None, ground: Ground) -> Zones:
     """Return the zones of a file or a GeoDataFrame; with "image", the survey's images; with None, all its ground."""
     imagery = ground.imagery
     if by is None or (isinstance(by, str) and by == BY_IMAGE):
-        names = [sheet.name for sheet in imagery.sheets] if by else [EVERYWHERE]
+        folder = os.path.commonprefix([sheet.name for sheet in imagery.sheets]).rfind("/") + 1
+        names = [sheet.name[folder:] for sheet in imagery.sheets] if by else [EVERYWHERE]
         shapes = ground.parts if by else np.array([shapely.union_all(ground.parts)])
         return Zones(names, shapes, _km2(shapes, imagery.crs), np.ones(len(names)), shapes, shapes, imagery.crs)
     source, layer, field = _layer_of(by, field)
