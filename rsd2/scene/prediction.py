@@ -18,6 +18,8 @@ from rsd2.io.outputs import OutputFile, locked
 from rsd2.io.rasters.sources import Image
 from rsd2.io.writers.geopackage import DEFAULT_LAYER
 from rsd2.io.writers.output import Output
+from rsd2.modeling.contract import thresholds_of
+from rsd2.modeling.nms import LEAST_VOTER
 from rsd2.progress_bar import progress_bar
 from rsd2.runtime.model import NO_LIMIT
 from rsd2.scene.detector import Detector
@@ -30,8 +32,6 @@ from rsd2.structures.labels import spelled_as
 from rsd2.visualization.pictures import draw_scene, save_picture
 
 logger = logging.getLogger(__name__)
-
-_FAINT_SCORE = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,8 +54,7 @@ class Request:
 def predict_images(images: list[Image], setup: Setup, request: Request, report: OnError) -> Results:
     """Detect, write and draw. An image that fails goes to `report`, and the rest are done."""
     limit = read_area(request.area) if request.area else None
-    if request.keep_faint:
-        setup = replace(setup, score_threshold=_FAINT_SCORE, opts=("TEST.DETECTIONS_PER_IMAGE", NO_LIMIT, *setup.opts))
+    setup = _with_faint(setup) if request.keep_faint else setup
     detector = setup.load()
     detector.only = list(spelled_as(detector.classes, request.only).values()) or detector.classes
     for name in detector.only:
@@ -100,6 +99,12 @@ def predict_images(images: list[Image], setup: Setup, request: Request, report: 
     if draw and results:
         logger.info("The pictures are in %s", draw)
     return Results(results)
+
+
+def _with_faint(setup: Setup) -> Setup:
+    """Keep all that votes on boxes anyway, so that those above the thresholds stay as they are."""
+    setup = replace(setup, score_threshold=LEAST_VOTER, opts=("TEST.DETECTIONS_PER_IMAGE", NO_LIMIT, *setup.opts))
+    return replace(setup, score_threshold=min(LEAST_VOTER, *thresholds_of(setup.load().cfg)))
 
 
 def _run(

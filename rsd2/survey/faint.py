@@ -15,15 +15,13 @@ if TYPE_CHECKING:
 
 Faint = tuple[Sheet, np.ndarray, np.ndarray, np.ndarray]  # with its N bounds (N, 4), classes' names and scores
 
-_LEAST_SCORE = 0.1
-
 
 def store_faint(database: sqlite3.Connection, imagery: Imagery, results: "Results") -> None:
     """Note the faint detections of a prediction that has just been written."""
     tables = []
     for result in results:
         number = imagery.numbers[imagery.sheet_of(result.path).name]  # type: ignore[arg-type]
-        boxes, scores, classes = result.faint[result.faint.scores >= _LEAST_SCORE]
+        boxes, scores, classes = result.faint
         tables.append(np.column_stack([np.full(len(scores), number), classes, scores, boxes]).astype(np.float32))
     np.save(packed := io.BytesIO(), np.vstack(tables))
     write_notes(

@@ -170,6 +170,14 @@ def test_the_ground_around_a_plot_is_seen_but_teaches_nothing(survey):
         assert not gradient[is_far].any() and gradient[~is_far].any()
 
 
+def test_a_survey_gets_the_detections_that_predict_gives_and_keeps_the_faint_ones_apart(tmp_path):
+    survey = rsd2.Survey.create(tmp_path / "s.gpkg", STORED.with_name("scene.png"))
+    model = rsd2.Model(STORED, opts=["MODEL.THRESHOLDS", [0.3, 0.2, 0.3]])
+    (ours,), (plain,) = survey.predict(model), model.predict(STORED.with_name("scene.png"))
+    assert len(plain.found) and np.array_equal(ours.found.boxes, plain.found.boxes)
+    assert len(layer(survey, "detections")) == len(plain.found) and 0 < ours.faint.scores.max() < 0.3
+
+
 def test_small_patches_give_what_the_whole_image_does(tmp_path):
     image = write_scene(tmp_path / "a.tif")
     detector = stand_in("TEST.OVERLAP", 24)

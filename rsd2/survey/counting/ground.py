@@ -86,6 +86,10 @@ class Ground:
         """Return the ground of some plots."""
         return shapely.union_all([self.to_plane(plot.sheet, plot.shape) for plot in plots])
 
+    def centres_of(self, plots: Sequence[Plot]) -> np.ndarray:
+        """Return the middle (N, 2) of each plot."""
+        return centres(np.array([self.to_plane(plot.sheet, plot.shape) for plot in plots], object))
+
     def spots(self, sheet: Sheet, bounds: np.ndarray, names: np.ndarray, scores: np.ndarray) -> Spots:
         """Return objects whose `bounds` (N, 4) are in a sheet's pixels."""
         points = self.points_to_plane(sheet, (bounds[:, :2] + bounds[:, 2:]) / 2 + _NUDGE)

@@ -176,9 +176,7 @@ def _map(count: Count) -> dict[str, Any]:
         for name, shape, area in shown
     ]
     dots = placed(count.detections.points[:: len(count.detections.points) // _MOST_DOTS + 1])
-    plots = placed(
-        shapely.get_coordinates([ground.to_plane(plot.sheet, plot.shape.centroid) for plot in count.checked] or [None])
-    )
+    plots = placed(ground.centres_of(count.checked))
     size = (np.ptp(corners, axis=0) * scale).round().tolist()
     dotted = "".join(f"M{x:g},{y:g}h0" for x, y in dots.tolist())
     return {

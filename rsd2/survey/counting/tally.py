@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas
 import shapely
 
 from rsd2.io.survey.file import Layers, Plot, SurveyFile
@@ -23,7 +24,7 @@ _ALL_DONE = 1e-6  # a zone with a smaller share of ground outside done plots is 
 class Count:
     """A count, with what a report tells of it."""
 
-    table: Any  # a DataFrame, with a row for each zone and class
+    table: pandas.DataFrame  # with a row for each zone and class
     zones: Zones
     ground: Ground
     detections: Spots
@@ -115,8 +116,6 @@ class Counter:
 
 
 def _count(layers: Layers, ground: Ground, zones: Zones, detections: Spots) -> Count:
-    import pandas  # slow to import
-
     done = {plot.id: plot for plot in layers.plots() if plot.done}
     done_ground = ground.of_plots(list(done.values()))
     notes = valid_samples(layers)
@@ -152,11 +151,8 @@ def _count(layers: Layers, ground: Ground, zones: Zones, detections: Spots) -> C
     skipped = [number for batch in batches for number in batch.skipped]
 
     shapes = np.append(zones.shapes, shapely.union_all(ground.parts))
-    areas = shapely.area(shapes)
-    shapely.prepare(done_ground)
-    is_exact = areas == 0
-    touched = np.flatnonzero(shapely.intersects(done_ground, shapes))
-    is_exact[touched] = shapely.area(shapely.difference(shapes[touched], done_ground)) <= _ALL_DONE * areas[touched]
+    shares = shapely.area(shapes) / shapes[-1].area
+    is_exact = _are_covered(shapes, done_ground)
     is_unchecked = ~_within(detections.points, done_ground)
     values = np.full((len(classes), 4, len(shapes)), np.nan)  # detected, estimate, low and high
     for category, own in enumerate(values):
@@ -165,36 +161,38 @@ def _count(layers: Layers, ground: Ground, zones: Zones, detections: Spots) -> C
         own[1] = least + found.total(category, is_unchecked)[0]
         if len(checked) >= FEWEST_PLOTS:
             columns = map(np.concatenate, zip(*(batch.draws(category) for batch in batches), strict=True))
-            middle, low, high = estimate(Draws._make([*columns, areas / areas[-1], len(skipped)]))
+            middle, low, high = estimate(Draws._make([*columns, shares, len(skipped)]))
             # What has been labelled is certain. If the estimate must rise to that, its upper end rises with it.
             rise = (least - middle).clip(min=0)
             own[1:] = (middle + rise).round(1), np.floor(np.maximum(low, least)), np.ceil(high + rise)
         if checked:
             own[1:, is_exact] = least[is_exact]
 
-    centres = shapely.get_coordinates([ground.to_plane(plot.sheet, plot.shape.centroid) for plot in checked] or [None])
-    plots = np.bincount(pairs_within(centres, zones.shapes)[1], minlength=len(zones.names))
-    table = pandas.DataFrame(
-        {"zone": pandas.Series(zones.names).repeat(len(classes)).tolist(), "label": classes * len(zones.names)}
-    )
-    table[["detected", "estimate", "low", "high"]] = values[..., :-1].transpose(2, 0, 1).reshape(-1, 4)
-    for name, column in (("plots", plots), ("area_km2", zones.km2), ("covered", zones.covered)):
+    models = [batch.note["model"] for batch in batches if batch.checked] or [layers.note("mapped", {}).get("model", "")]
+    table = _table(zones, classes, values[..., :-1], ground.centres_of(checked))
+    more = _more_plots(values[..., -1], len(checked), sum(batch.checked_size for batch in batches))
+    plots = checked, skipped, len(done) - len(checked)
+    return Count(table, zones, ground, detections, *plots, list(dict.fromkeys(models)), more)
+
+
+def _table(zones: Zones, classes: list[str], values: np.ndarray, plots: np.ndarray) -> pandas.DataFrame:
+    """`values` are (classes, 4, zones), and `plots` the centres (N, 2) of the checked ones."""
+    names = pandas.Series(zones.names).repeat(len(classes)).tolist()
+    table = pandas.DataFrame({"zone": names, "label": classes * len(zones.names)})
+    table[["detected", "estimate", "low", "high"]] = values.transpose(2, 0, 1).reshape(-1, 4)
+    checked = np.bincount(pairs_within(plots, zones.shapes)[1], minlength=len(zones.names))
+    for name, column in (("plots", checked), ("area_km2", zones.km2), ("covered", zones.covered)):
         table[name] = column.repeat(len(classes))
     table["per_km2"] = table["estimate"] / (table["area_km2"] * table["covered"]).replace(0, np.nan)
-    models = [batch.note["model"] for batch in batches if batch.checked] or [layers.note("mapped", {}).get("model", "")]
-    more = _more_plots(values[..., -1], len(checked), sum(batch.checked_size for batch in batches))
-    others = len(done) - len(checked)
-    return Count(
-        table.astype({"detected": int}),
-        zones,
-        ground,
-        detections,
-        checked,
-        skipped,
-        others,
-        list(dict.fromkeys(models)),
-        more,
-    )
+    return table.astype({"detected": int})
+
+
+def _are_covered(shapes: np.ndarray, cover: shapely.Geometry) -> np.ndarray:
+    shapely.prepare(cover)
+    left = shapely.area(shapes)
+    touched = shapely.intersects(cover, shapes)
+    left[touched] = shapely.area(shapely.difference(shapes[touched], cover))
+    return left <= _ALL_DONE * shapely.area(shapes)
 
 
 def _within(points: np.ndarray, shape: shapely.Geometry) -> np.ndarray:

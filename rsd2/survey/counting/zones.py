@@ -42,7 +42,7 @@ def read_zones(by: Any, field: str | None, ground: Ground) -> Zones:
     """Return the zones of a file or a GeoDataFrame; with "image", the survey's images; with None, all its ground."""
     imagery = ground.imagery
     if by is None or (isinstance(by, str) and by == BY_IMAGE):
-        folder = os.path.commonprefix([sheet.name for sheet in imagery.sheets]).rfind("/") + 1
+        folder = os.path.commonprefix([sheet.name for sheet in imagery.sheets]).rfind("/") + 1  # noqa: RUF071
         names = [sheet.name[folder:] for sheet in imagery.sheets] if by else [EVERYWHERE]
         shapes = ground.parts if by else np.array([shapely.union_all(ground.parts)])
         return Zones(names, shapes, _km2(shapes, imagery.crs), np.ones(len(names)), shapes, shapes, imagery.crs)
