@@ -76,9 +76,10 @@ def time_page(path: Path) -> None:
         started = time.perf_counter()
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
             assert server.stdout
-            page.goto(server.stdout.readline().split()[1])
-            seconds_until(page, "", "view.objects.length")
-            print(f"first view, from the start of the command: {time.perf_counter() - started:.2f} s")
+            link = server.stdout.readline().split()[1]
+            print(f"the link, which the first time includes making the survey: {time.perf_counter() - started:.2f} s")
+            seconds = timed(lambda: page.goto(link)) + seconds_until(page, "", "view.objects.length")
+            print(f"first view, from the link: {seconds:.2f} s")
             page.evaluate("() => void (editor.isWaiting = false)")
             while page.evaluate("panel.state.plots.length < 4 || panel.isRunning('suggest')"):
                 page.wait_for_timeout(200)

@@ -36,8 +36,7 @@ const panel = {
     if (this.isCountOld) this.counting ??= this.count();
     if (editor.isWaiting && editor.waiting.length) editor.next();
     // Plots are found ahead of need. If none came of the last try, the ground is used up.
-    const isLabelling = (editor.isWaiting || editor.plot) && !editor.isCounting;
-    const isShort = isLabelling && editor.waiting.length < 3 && !this.isRunning("suggest");
+    const isShort = !editor.isCounting && editor.waiting.length < 3 && !this.isRunning("suggest");
     const isLearning = !editor.waiting.length || state.plots.some(({ done }) => done);
     if (isShort && isLearning && this.askedAt !== state.plots.length) {
       this.askedAt = state.plots.length;

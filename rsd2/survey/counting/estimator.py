@@ -13,8 +13,9 @@ FEWEST_PLOTS = 5  # for an interval
 _PRIOR_DRAWS = 3  # that the expected errors count as, beside those that were seen
 _LEAST_ERROR = 0.02  # the variance that is spread evenly over the ground, for each detection
 _FEWEST_EXPECTED = 20  # detections, for that, so that a class which the model never finds has some
+_WHOLE_ZONE = 0.4  # the share by which a model may be off all over a zone that has no checked plot
 _UNSEEN = 6  # how much the upper end allows for missed groups on ground where the model sees nothing
-_LEAST_EXCESS = 0.5
+_LEAST_EXCESS = 0.5  # the expected errors are scaled to those that were seen, but down to this share at most
 _LEAST_VARIANCE = 0.4  # of what is expected. A sample that has missed the few large errors looks too calm
 # The standard deviations by which a skipped plot may lie below and above the rest. People skip the crowded ones.
 _SKIPPED = 0.5, 4.0
@@ -65,9 +66,10 @@ def estimate(draws: Draws) -> Estimate:
     seen = weights**2 @ (singles - counts) ** 2
     excess = max(_LEAST_EXCESS, seen[-1] / expected[-1])  # by which the errors are larger than the design expects
     telling = ((draws.labelled + draws.detected) > 0).sum(axis=0)
+    unverified = _WHOLE_ZONE * (weights @ draws.unknown) / (1 + telling) ** 2
     telling = count * (telling + 1) / (telling[-1] + 1)  # the draws that each zone has of those with objects
     variance = seen * count / (count - 2) + excess * expected * _PRIOR_DRAWS / np.maximum(telling - 2, 2)
-    variance = np.maximum(variance, _LEAST_VARIANCE * expected) + excess * (weights @ draws.waiting) / 2
+    variance = np.maximum(variance, _LEAST_VARIANCE * expected) + excess * (weights @ draws.waiting) / 2 + unverified**2
 
     # A model that misses much where it looks may miss whole groups elsewhere, which few samples hit.
     missed = weights @ ((draws.labelled - draws.detected).clip(min=0) * raising)[:, -1]
