@@ -1,4 +1,4 @@
-"""Count a survey's objects, by zone and with a 95% interval."""
+"""Count a survey's objects, by zone and with an interval."""
 
 import json
 from argparse import ArgumentParser, Namespace

@@ -139,9 +139,9 @@ def test_a_chip_is_on_one_side_of_the_blocks(survey):
 
 def test_a_run_keeps_its_area_and_its_model_never_follows_it(survey, tmp_path, monkeypatch):
     data, area = survey
-    tiles = []
-    detect = Detector.detect_tiles
-    monkeypatch.setattr(Detector, "detect_tiles", lambda self, *args: tiles.append(args[1]) or detect(self, *args))
+    windows = []
+    sample = Detector.sample
+    monkeypatch.setattr(Detector, "sample", lambda self, *args: windows.append(args[1]) or sample(self, *args))
     monkeypatch.chdir(area.parent)
     opts = [*TINY, "SOLVER.MAX_ITER", 1, "MODEL.FUSION.WIDTHS", "[32, 32, 32]", "INPUT.SCALE", 1.0]
     run = rsd2.train(data, tmp_path, area=area.name, opts=opts, config_file="Fusion/cpu.yaml")
@@ -149,7 +149,7 @@ def test_a_run_keeps_its_area_and_its_model_never_follows_it(survey, tmp_path, m
     held_out = len(read_dataset(data, ReadOptions(area=str(area))).split("val")[0].labels)
     assert run.scores["per_class"]["car"]["objects"] == held_out > 0
     assert rsd2.train(data, tmp_path, resume=True).scores["per_class"]["car"]["objects"] == held_out
-    assert tiles and all(list(numbers) == [0] for numbers in tiles)
+    assert windows and all(PATCH.intersects(shapely.box(*window.bounds)) for window in windows)
     load_config(tmp_path / "config.yaml")
     assert PATCH.buffer(0.1).contains(load_registered("folder_train")[0][0]["labelled_area"])
     assert load_config(run.model).DATASETS.FOLDER.AREA == ""

@@ -82,7 +82,7 @@ def test_a_picture_shows_its_ground_at_every_zoom_and_leaves_the_imagery_alone(t
             time.sleep(0.05)
         expected = whole[256 + step // 2 :: step, 1024 + step // 2 :: step][:256, :256].astype(int)
         shown = np.asarray(Image.open(io.BytesIO(drawn[0])))[: expected.shape[0], : expected.shape[1]]
-        assert np.median(np.abs(shown - expected)) < 8
+        assert np.median(np.abs(shown - expected)) < 16  # JPEG blurs colours. Other ground is about 60 off
     assert list(path.parent.iterdir()) == [path] and path.read_bytes() == content
 
 

@@ -77,7 +77,7 @@ def test_ground_that_one_date_lacks_is_no_change(tmp_path, blobs):
     assert (frame["change"] == "kept").sum() >= sum(155 < x < 435 for x, _ in CORNERS)
 
 
-@pytest.mark.parametrize(("score", "kind"), [(0.1, "gone"), (0.42, "unsure")])
+@pytest.mark.parametrize(("score", "kind"), [(0.1, "gone"), (0.48, "unsure")])
 def test_a_faint_trace_on_the_other_date_leaves_it_unsure(tmp_path, blobs, score, kind):
     path = one_class(blobs)
     model = Setup.load(None).model

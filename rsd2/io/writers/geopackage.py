@@ -68,7 +68,7 @@ class OutputLayers:
         """Move every layer of `draft` in. A failure or a kill leaves the file as it was."""
         with locked(self.path, seconds=_TURN_SECONDS), closing(sqlite3.connect(draft)) as source:
             source.row_factory = sqlite3.Row
-            names = [row["table_name"] for row in source.execute("SELECT table_name FROM gpkg_contents")]
+            names = list(layer_records(source))
             if _is_new(self.path):
                 for suffix in ("-wal", "-shm", "-journal"):  # those of a deleted file would be applied to the new one
                     Path(f"{self.path.resolve()}{suffix}").unlink(missing_ok=True)

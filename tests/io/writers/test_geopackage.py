@@ -152,8 +152,8 @@ def test_a_kill_in_the_middle_leaves_the_old_state(project, tmp_path):
     write(draft := tmp_path / "draft.gpkg", 20_000)  # more than SQLite keeps in memory by itself
     script = (
         "import os, sys, pathlib; from rsd2.io.writers import geopackage as g\n"
-        "copy = g._copy_layer\n"
-        "g._copy_layer = lambda *words: (copy(*words), os.kill(os.getpid(), 9))\n"
+        "copy = g.copy_layer\n"
+        "g.copy_layer = lambda *words: (copy(*words), os.kill(os.getpid(), 9))\n"
         "g.OutputLayers(pathlib.Path(sys.argv[1]), 'detections', 'Detections made by rsd2').replace_with(sys.argv[2])"
     )
     assert subprocess.run([sys.executable, "-c", script, project, draft], check=False).returncode == -signal.SIGKILL
