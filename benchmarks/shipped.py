@@ -2,6 +2,7 @@
 
 scores    AP50 and the count on each set, from `predict` with no option but a low threshold where AP is scored
 imagery   AP50 on copies of the sets that are grey, JPEG-damaged or of another resolution
+alarms    detections in lettering, which are all false
 speed     a scene's time
 """
 
@@ -16,7 +17,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import rasterio
-from PIL import Image
+import shapely
+from matplotlib.font_manager import findfont
+from PIL import Image, ImageDraw, ImageFont
 from tabulate import tabulate
 from timing import median_seconds
 
@@ -26,6 +29,8 @@ from rsd2.data.dataset import read_dataset
 DATA = Path(os.environ.get("DETECTRON2_DATASETS", "datasets"))
 LOW_THRESHOLD = 0.01
 SCENE_SIDE = 5000
+CAPTIONS = {"© 2009 Google, GeoEye": 18, "Oslo Road 80 D": 30, "GO 0896": 48, "RWY 08 Q": 72}  # with their heights
+CAPTIONED_IMAGES = 6
 
 
 class Set(NamedTuple):
@@ -75,7 +80,7 @@ class Change(NamedTuple):
 
 UNCHANGED = Change()
 DAMAGE = {"as it is": UNCHANGED, "grey": Change(is_grey=True), "JPEG quality 25": Change(jpeg_quality=25)}
-RESOLUTIONS = {"cars": (0.1, 0.2, 0.3, 0.5, 1), "vehicles": (0.1, 0.5), "tanks": (1.2, 2)}  # in metres
+RESOLUTIONS = {"cars": (0.1, 0.3, 0.5, 0.6, 1), "vehicles": (0.1, 0.5), "tanks": (1.2, 2)}  # in metres
 
 
 def write_scene(path: Path, pixels: np.ndarray, metres: float) -> Path:
@@ -133,18 +138,39 @@ def imagery(sets: dict[str, Set], model: Path, split: str) -> Iterator[list[Any]
             yield [name, f"{metres} m", *(ap50(change)["AP50"] for change in changes)]
 
 
-def mosaic(paths: list[Path]) -> np.ndarray:
+def alarms(sets: dict[str, Set], model: Path, split: str) -> Iterator[list[Any]]:
+    """Count what captions add to each set's first images. Training drew its lettering in another font."""
+    yield ["set", "captions", "detections in them"]
+    fonts = [findfont(name) for name in ("DejaVu Sans:bold", "DejaVu Serif", "DejaVu Sans Mono")]
+    for name, data in sets.items():
+        captions = false = 0
+        for number, path in enumerate(images_of(data, split)[:CAPTIONED_IMAGES]):
+            image = Image.open(path).convert("RGB").crop((0, 0, 512, 512))
+            pen, boxes = ImageDraw.Draw(image), []
+            for row, (text, size) in enumerate(CAPTIONS.items()):
+                where = (20, 20 + 120 * row), text
+                font = ImageFont.truetype(fonts[(number + row) % len(fonts)], size)
+                pen.text(*where, ("white", "yellow", "black")[number % 3], font)
+                boxes.append(shapely.box(*pen.textbbox(*where, font)))
+            for pixels, sign in ((image, 1), (Image.open(path).convert("RGB").crop((0, 0, 512, 512)), -1)):
+                found = rsd2.predict(np.asarray(pixels), model=model)[0].found
+                false += sign * shapely.contains_xy(shapely.union_all(boxes), *found.shapes.centers.T).sum()
+            captions += len(boxes)
+        yield [name, captions, false]
+
+
+def mosaic(paths: list[Path], side: int = SCENE_SIDE) -> np.ndarray:
     """(side, side, 3): the images in rows, over again until it is full."""
-    scene = Image.new("RGB", (SCENE_SIDE, SCENE_SIDE))
+    scene = Image.new("RGB", (side, side))
     x = y = number = 0
     heights = []
-    while y < SCENE_SIDE:
+    while y < side:
         image = Image.open(paths[number % len(paths)])
         scene.paste(image, (x, y))
         number += 1
         x += image.width
         heights.append(image.height)
-        if x >= SCENE_SIDE:
+        if x >= side:
             x, y, heights = 0, y + min(heights), []
     return np.asarray(scene)
 
@@ -160,7 +186,7 @@ def speed(sets: dict[str, Set], model: Path, split: str) -> Iterator[list[Any]]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (scores, imagery, speed)}
+    parts = {part.__name__: part for part in (scores, imagery, alarms, speed)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--model", type=Path, default=rsd2.SHIPPED_MODEL)

@@ -11,13 +11,16 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Callable
+import tempfile
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from statistics import mean
 from typing import Any
 
 from crowded_scene import map_crowded_scene
+from shipped import mosaic, write_scene
 from tabulate import tabulate
 
 import rsd2
@@ -25,10 +28,14 @@ from rsd2.data.dataset import read_dataset
 from rsd2.io.files import write_text
 
 ROOT = Path(__file__).resolve().parent.parent
-RELEASE = "a6192ce5acd16e7cecda3e3ea265f6392c0c473c"  # it needs `pip install hotcoco`
+RELEASE = "a6192ce5acd16e7cecda3e3ea265f6392c0c473c"  # it needs `pip install hotcoco`, and Lite2's weights
 SUITE = ("cars", "tanks", "mixed", "ships", "vehicles")
 COUNTED = ("cars", "tanks", "ships", "vehicles")
-TIMED = ("cars", "tanks")
+TIMED = {"cars": 0.2, "tanks": 1.2}  # with their pixel sizes
+MOSAIC_SIDE = 7680
+VERSIONS = ("default", "short", "release")
+SHORT_MINUTES = 2
+PARTS = ("scores", "speed", "sahi", "memory")
 # The command as a user runs it, less Python's start and the model's first export, which a large job does not notice.
 PREDICT = """
 import sys, time, PIL.Image, tempfile
@@ -86,6 +93,14 @@ class Trial:
         """With the low threshold that AP needs."""
         return self.scores("ranked", ("-c", PREDICT), "--score-threshold", 0.01)
 
+    def mosaic_speed(self) -> float:
+        """In megapixels a second, on one scene of the split's images. It is never kept, so that ratios are of one run."""
+        pixels = mosaic([image.path for image in read_dataset(self.data).split(self.split)], MOSAIC_SIDE)
+        with tempfile.TemporaryDirectory() as folder:
+            scene = write_scene(Path(folder, "scene.tif"), pixels, TIMED[self.data.name])
+            seconds = self.python("-c", PREDICT, "--model", self.model(), "-o", Path(folder, "found.gpkg"), scene)
+        return MOSAIC_SIDE**2 / 1e6 / float(seconds.split()[-1])
+
     def crowded(self) -> str:
         kept = self.folder / "crowded.txt"
         if not kept.exists():
@@ -113,42 +128,44 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("output/suite"))
     parser.add_argument("--minutes", type=float, default=10)
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1], help="the scores are means over these")
     parser.add_argument("--sets", nargs="+", choices=(*SUITE, "nwpu"), default=(*SUITE, "nwpu"))
-    parser.add_argument("--only", choices=("default", "release"), help="so that the two can run on a core each")
+    parser.add_argument(
+        "--versions", nargs="+", choices=VERSIONS, default=VERSIONS, help="so that each can have a core"
+    )
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS, help="speed needs a quiet machine")
     args = parser.parse_args()
     output = args.output.resolve()
     data = Path(os.environ.get("DETECTRON2_DATASETS", "datasets")).resolve()
-    versions = [args.only] if args.only else ["default", "release"]
     rows = []
 
-    def trial(version: str, name: str) -> Trial:
-        code = ROOT if version == "default" else check_out_release(output / "release-code")
+    def trial(version: str, name: str, seed: int = args.seeds[0]) -> Trial:
+        code = check_out_release(output / "release-code") if version == "release" else ROOT
         folder = data / "NWPU VHR-10 dataset" if name == "nwpu" else data / "suite" / name
-        return Trial(code, folder, output / version / name, args.minutes)
+        minutes = SHORT_MINUTES if version == "short" else args.minutes
+        return Trial(code, folder, output / version / f"{name}-{seed}", minutes, ("SEED", str(seed)))
 
-    def add(what: str, names: tuple[str, ...], measure: Callable[[Trial], float], form: str = ".1f") -> None:
+    def add(what: str, names: Iterable[str], measure: Callable[[Trial], float], seeds: list[int] = args.seeds) -> None:
         for name in (name for name in names if name in args.sets):
-            rows.append([f"{what}, {name}", *(format(measure(trial(version, name)), form) for version in versions)])
+            means = (mean(measure(trial(version, name, seed)) for seed in seeds) for version in args.versions)
+            rows.append([f"{what}, {name}", *(f"{value:.1f}" for value in means)])
 
-    add("count error in %", COUNTED, lambda run: run.plain()["count_error"], "+.1f")
-    add("F1 with no option", COUNTED, lambda run: run.plain()["F1"])
-    add("F1 at the test split's best threshold", COUNTED, lambda run: run.ranked()["best_threshold"]["F1"])
-    add("AP50", SUITE, lambda run: run.ranked()["AP50"])
-    add("AP", SUITE, lambda run: run.ranked()["AP"])
-    if set(SUITE) <= set(args.sets):
-        means = (mean(trial(version, name).ranked()["AP"] for name in SUITE) for version in versions)
-        rows.append(["AP, mean", *(f"{value:.1f}" for value in means)])
-    add("VOC mAP", ("nwpu",), lambda run: run.ranked()["voc_mAP"])
-    add("megapixels a second", TIMED, lambda run: run.plain()["speed"], ".2f")
-    if "default" in versions and importlib.util.find_spec("sahi"):
-        for name in (name for name in TIMED if name in args.sets):
-            rows.append([f"beside SAHI, {name}", trial("default", name).beside_sahi(skipping=False)])
-            rows.append(
-                [f"beside SAHI that skips ground too, {name}", trial("default", name).beside_sahi(skipping=True)]
-            )
-    if "default" in versions and "cars" in args.sets:
+    if "scores" in args.parts:
+        add("AP50", SUITE, lambda run: run.ranked()["AP50"])
+        add("AP", SUITE, lambda run: run.ranked()["AP"])
+        add("VOC mAP", ["nwpu"], lambda run: run.ranked()["voc_mAP"])
+        add("F1 with no option", COUNTED, lambda run: run.plain()["F1"])
+        add("count error in %", COUNTED, lambda run: run.plain()["count_error"])
+        add("the images' count errors without their signs, in %", COUNTED, lambda run: run.plain()["image_count_error"])
+    if "speed" in args.parts:
+        add("megapixels a second", TIMED, Trial.mosaic_speed, args.seeds[:1])
+    if "sahi" in args.parts and importlib.util.find_spec("sahi"):
+        for name, skipping in product(TIMED.keys() & args.sets, (False, True)):
+            what = "beside SAHI that skips ground too" if skipping else "beside SAHI"
+            rows.append([f"{what}, {name}", trial("default", name).beside_sahi(skipping)])
+    if "memory" in args.parts:
         rows.append(["a 40,000 px scene of cars", trial("default", "cars").crowded()])
-    print(tabulate(rows, ["test split", *versions], "github", disable_numparse=True))
+    print(tabulate(rows, ["test split", *args.versions], "github", disable_numparse=True))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,5 @@
-# The first of the two runs that make the shipped model. general.yaml is the second.
-_BASE_: CoarseToFine/cpu.yaml
+# The first of the three runs that make the shipped model.
+_BASE_: head_start.yaml
 MODEL:
   WEIGHTS: projects/Fusion/nwpu.pth
   # Metres, in the order of the classes. They are wide, so that they rule out only what cannot be.
@@ -15,7 +15,6 @@ MODEL:
     - [4, 5000]  # bridge
     - [0.8, 40]  # vehicle
   FUSION:
-    ANCHORS: [[48, 48], [96, 96]]
     TEST_SCALES: [1.0, 0.6]
 DATASETS:
   TRAIN: [general_train]
@@ -44,7 +43,6 @@ SOLVER:
   IMS_PER_BATCH: 24
   BASE_LR: 0.004
   UNTURNED_SHARE: 0.0
-  BFLOAT16: True
   CHECKPOINT_PERIOD: 100
   MAX_ITER: 18700
 TEST:

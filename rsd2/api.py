@@ -461,12 +461,13 @@ def export(model: "str | Path | Model", output: str | Path, *, overwrite: bool =
         from rsd2.io.files import refuse_overwriting
         from rsd2.io.outputs import OutputFile
         from rsd2.runtime.export import export_model
+        from rsd2.runtime.model import IN_FLOAT32
 
         weights, _ = _model_file(model)
         refuse_overwriting([output], [weights.path])
         file = OutputFile(output, overwrite=overwrite)
         with file.claimed():
-            loaded = weights.build(["MODEL.DEVICE", "cpu"])
+            loaded = weights.build(["MODEL.DEVICE", "cpu", *IN_FLOAT32])
             export_model(loaded.cfg, loaded.module, file)
     return output
 

@@ -28,6 +28,7 @@ def test_it_is_small_and_was_trained_by_the_packaged_recipe(model, recipe):
     stored, recipe = rsd2.load_config(model), rsd2.load_config(recipe)
     for key in ("CLASS_NAMES", "WEIGHTS", "THRESHOLDS"):
         recipe.MODEL[key] = stored.MODEL[key]
+    recipe.MODEL.INT8 = stored.MODEL.INT8
     stored.MODEL.BACKBONE.WEIGHTS = hub_name(stored.MODEL.BACKBONE.WEIGHTS)
     assert settings(stored) == settings(recipe)
 
@@ -37,7 +38,7 @@ def test_it_keeps_the_first_models_classes_and_the_card_has_its_thresholds():
     assert cfg.MODEL.CLASS_NAMES == rsd2.load_config(FIRST_MODEL).MODEL.CLASS_NAMES
     rows = re.findall(r"^\| \d \| ([a-z ]+) \| (0\.\d+) \|", CARD.read_text(encoding="utf-8"), re.M)
     assert [(name, float(value)) for name, value in rows] == [
-        *zip(cfg.MODEL.CLASS_NAMES, cfg.MODEL.THRESHOLDS, strict=True)
+        *zip(cfg.MODEL.CLASS_NAMES, cfg.MODEL.INT8.THRESHOLDS, strict=True)
     ]
 
 

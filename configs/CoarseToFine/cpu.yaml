@@ -3,26 +3,42 @@
 _BASE_: ../Fusion/tuned.yaml
 MODEL:
   META_ARCHITECTURE: CoarseToFineDetector
+  PIXEL_MEAN: [123.675, 116.28, 103.53]
+  PIXEL_STD: [58.395, 57.12, 57.375]
+  BACKBONE:
+    WEIGHTS: timm/resnet18.a1_in1k
   TIMM:
+    NAME: resnet18
+    OUT_FEATURES: [s4, s8]
+    FREEZE_STRIDE: 2
     TRIM: True
+    SKIP: [layer1.1]
   FUSION:
-    ANCHORS: [[36, 36], [72, 72]]
+    IN_FEATURES: [s4, s8]
+    WIDTHS: [32, 64]
+    ANCHORS: [[24, 24], [48, 48]]
     TEST_SCALES: [1.15]
+  BOX_WEIGHT: 2.0
+  CLOSER_MARGIN: 10
   ROI_HEADS:
     SCORE_THRESH_TEST: 0.03
 INPUT:
   PYRAMID:
     LEVELS: 3
+    SIDES: [20.0, 64.0]
   SAMPLER:
-    SIZE: 144
-    BACKGROUND: 0.12
+    SIZE: 88
+    BACKGROUND: 0.16
     HARD: 0.3
     SCALE_JITTER: 1.35
 SOLVER:
   IMS_PER_BATCH: 20
-  BACKBONE_LR_FACTOR: 0.7
+  BASE_LR: 0.004
+  BACKBONE_LR_FACTOR: 2.0  # these weights are unusually large
+  BFLOAT16: True
   UNTURNED_SHARE: 0.25
-  MAX_ITER: 1500
+  MAX_ITER: 3000
+  STEPS_PER_OBJECT: 6
 TEST:
   DETECTIONS_PER_IMAGE: 1000000  # a tile is large, and a limit that it reached would spoil the count
 OUTPUT_DIR: output/CoarseToFine/cpu

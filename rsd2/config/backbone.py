@@ -5,11 +5,14 @@ from rsd2.io.pretrained import hub_name, network_of
 
 _WEIGHTS = "MODEL.BACKBONE.WEIGHTS"
 _NETWORK = "MODEL.TIMM.NAME"
+_SKIPPED = "MODEL.TIMM.SKIP"  # these are blocks of the recipe's own network
 
 
 def match_backbone_to_weights(draft: Draft) -> None:
     """If the user has named a timm network or weights on the hub, make the other keys follow."""
     model = draft.cfg.MODEL
+    if draft.is_users(_NETWORK):
+        draft.choose(_SKIPPED, [])
     name = hub_name(model.BACKBONE.WEIGHTS)
     if not name:
         return
@@ -17,7 +20,7 @@ def match_backbone_to_weights(draft: Draft) -> None:
     is_other_network = network_of(name).removeprefix("tf_") != model.TIMM.NAME.removeprefix("tf_")
     if "timm" in builder and is_other_network and draft.is_users(_WEIGHTS) != draft.is_users(_NETWORK):
         name = name if draft.is_users(_WEIGHTS) else str(hub_name(f"timm/{model.TIMM.NAME}"))
-        _suit(draft, name, {_WEIGHTS: name, _NETWORK: network_of(name)})
+        _suit(draft, name, {_WEIGHTS: name, _NETWORK: network_of(name), _SKIPPED: []})
     elif "resnet" in builder and draft.is_users(_WEIGHTS):  # Detectron2's defaults are for Caffe's weights
         _suit(draft, name, {"MODEL.RESNETS.STRIDE_IN_1X1": False})
 

@@ -31,6 +31,13 @@ def check_config(cfg: CfgNode) -> None:
     require_choice("MODEL.NMS.METHOD", cfg.MODEL.NMS.METHOD, ("hard", "gaussian", "linear"))
     if not 0 <= cfg.INPUT.POINT_SIDE < float("inf"):
         raise Rsd2Error(f"INPUT.POINT_SIDE must be a length in pixels, or 0, but is {cfg.INPUT.POINT_SIDE}")
+    sizes = cfg.INPUT.ENLARGED_PIXEL_SIZES
+    if sizes and not (
+        len(sizes) == 2 and all(isinstance(size, float | int) for size in sizes) and 0 < sizes[0] < sizes[1]
+    ):
+        raise Rsd2Error(f"INPUT.ENLARGED_PIXEL_SIZES must be [finest, coarsest] in metres, or empty, but is {sizes}")
+    if not 0 < cfg.MODEL.NMS.CORE <= 1:
+        raise Rsd2Error(f"MODEL.NMS.CORE must be above 0 and at most 1, but is {cfg.MODEL.NMS.CORE}")
     levels = cfg.TEST.OCCLUSION_LEVELS
     if not levels or not all(isinstance(level, int) and 0 < level < 100 for level in levels):
         raise Rsd2Error(f"TEST.OCCLUSION_LEVELS must be whole percentages from 1 to 99, but is {levels}")

@@ -49,6 +49,8 @@ def add_keys(cfg: CfgNode) -> None:
     cfg.INPUT.PIXEL_SIZE = 0.0
     # For a model of many resolutions, which has no PIXEL_SIZE: a scene with finer pixels is reduced to these. 0: none.
     cfg.INPUT.FINEST_PIXEL_SIZE = 0.0
+    # Likewise, a scene with pixels between these two sizes is enlarged to the first. Empty: none is.
+    cfg.INPUT.ENLARGED_PIXEL_SIZES = []
     # The side in pixels, before INPUT.SCALE, of the object that a point label marks. 0: judged by the points' spacing.
     cfg.INPUT.POINT_SIDE = 0.0
 
@@ -95,6 +97,7 @@ def add_keys(cfg: CfgNode) -> None:
     # For a model that must cope with worse imagery than its own: the share of crops that are made GREY, and of those
     # that are made COARSE. These are reduced by up to COARSEST, saved at JPEG_QUALITY or better, and enlarged again.
     cfg.INPUT.DAMAGE = CfgNode({"GREY": 0.0, "COARSE": 0.0, "COARSEST": 3.0, "JPEG_QUALITY": 100})
+    cfg.INPUT.DAMAGE.MARKINGS = 0.0  # share of crops that get lettering or painted marks on their background
 
     # A target for each pixel, as RECNN and S2Net need. SOURCE is "none"; "saliency", computed from each image;
     # "boxes", drawn from the labels; "folder", your own maps in FOLDER, named as the images and of any size; or
@@ -107,6 +110,9 @@ def add_keys(cfg: CfgNode) -> None:
     cfg.MODEL.GEOMETRY = "upright"
     # For each class, the score from which `predict` keeps a detection. Training chooses them on DATASETS.VAL.
     cfg.MODEL.THRESHOLDS = []
+    # Whether ONNX Runtime may compute in INT8, on a CPU that gains by it. Training then tries that on DATASETS.VAL.
+    # If it costs under half a point, it fills in each hidden map's [name, least, largest], and INT8's own thresholds.
+    cfg.MODEL.INT8 = CfgNode({"ENABLED": True, "RANGES": [], "THRESHOLDS": []})
     # For each class, the [least, largest] root of a box's area in metres. Where a scene's pixel size is known,
     # `predict` leaves out what is beyond them, unless it is given a scale. Empty: no limits.
     cfg.MODEL.GROUND_SIDES = []
@@ -121,6 +127,7 @@ def add_keys(cfg: CfgNode) -> None:
     cfg.MODEL.TIMM.OUT_FEATURES = ["s8", "s16", "s32"]  # named by stride
     cfg.MODEL.TIMM.FREEZE_STRIDE = 0  # layers up to this stride stay as they were loaded
     cfg.MODEL.TIMM.TRIM = False  # leave out the stages beyond OUT_FEATURES, which would only cost time and room
+    cfg.MODEL.TIMM.SKIP = []  # names of residual blocks to leave out, such as "layer1.1"
 
     # For build_deformable_backbone: another backbone's builder, and how many of its last stages are deformable.
     cfg.MODEL.DEFORMABLE = CfgNode({"BACKBONE": "build_resnet_backbone", "STAGES": 1})
@@ -130,6 +137,9 @@ def add_keys(cfg: CfgNode) -> None:
     cfg.MODEL.NMS = CfgNode()
     cfg.MODEL.NMS.METHOD = "hard"  # or "gaussian" or "linear"; MODEL.ROI_HEADS.NMS_THRESH_TEST is the IoU gate
     cfg.MODEL.NMS.SIGMA = 0.5
+    # Boxes are compared at this share of their sides. Below 1, neighbours in a slanting row overlap less, while two
+    # boxes about one centre overlap as much.
+    cfg.MODEL.NMS.CORE = 1.0
     cfg.MODEL.NMS.VOTE_IOU = 0.0  # each box becomes the weighted mean of the candidates with this IoU or more. 0: off
 
     cfg.MODEL.FUSION = CfgNode()
@@ -154,8 +164,14 @@ def add_keys(cfg: CfgNode) -> None:
     # CoarseToFineDetector's network has the fusion head, and so reads MODEL.FUSION too, but for LOSS and TEST_FLIPS.
     # A cell gives its box as distances to the "edges", or as offsets from "anchors", which learn more slowly.
     cfg.MODEL.BOX_CODING = "edges"
+    # It learns no oriented box that is more times as long as wide, and traces a thinner object within it. 0: no limit.
+    cfg.MODEL.MOST_ASPECT = 0.0
+    cfg.MODEL.BOX_WEIGHT = 1.0  # multiplies its loss of boxes
     # It skips the ground where the probability of a small object is under this. 0: it looks closely everywhere.
     cfg.MODEL.CLOSER_THRESHOLD = 0.04
+    cfg.MODEL.CLOSER_MARGIN = 16  # network pixels that it sees around the rest
+    # The finest level's scores are multiplied by that probability to this power, since it comes of a wider view.
+    cfg.MODEL.CONTEXT_POWER = 0.0
     # With several MODEL.FUSION.TEST_SCALES, a detection that only one of them has loses this share of its score.
     cfg.MODEL.AGREEMENT = 0.0
 
@@ -212,6 +228,8 @@ def add_keys(cfg: CfgNode) -> None:
     cfg.SOLVER.OPTIMIZER = "SGD"  # or "Adam", "AdamW" or "Muon"
     # Mixed precision on a CPU that has instructions for bfloat16, as SOLVER.AMP is on a GPU. Others keep to float32.
     cfg.SOLVER.BFLOAT16 = False
+    # A run with a deadline takes at most so many steps for each labelled object, or 600 if that is more. 0: no limit.
+    cfg.SOLVER.STEPS_PER_OBJECT = 0
     cfg.SOLVER.BACKBONE_LR_FACTOR = 1.0
     cfg.SOLVER.GENERATOR_LR_FACTOR = 1.0  # for the discriminator too
     cfg.SOLVER.AVERAGE_SHARE = 0.0  # the final model is the mean of the weights over this last share of the steps

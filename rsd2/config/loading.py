@@ -231,6 +231,8 @@ def _finished(cfg: CfgNode, source: Path, opts: Sequence[Any]) -> CfgNode:
 
     if not torch.cuda.is_available():
         cfg.MODEL.DEVICE = "cpu"
+    if "MODEL.THRESHOLDS" in overrides_of(opts):  # the user's hold in any precision
+        cfg.MODEL.INT8.THRESHOLDS = []
     _override(cfg, overrides_of(opts))
     drop_idle_keys(cfg)
     with config_errors(source):

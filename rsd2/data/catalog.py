@@ -7,7 +7,7 @@ from typing import Any
 
 from rsd2.data.benchmarks import BENCHMARKS, nwpu_vhr10
 from rsd2.data.benchmarks.chips import cut_chips
-from rsd2.data.benchmarks.general import read_general
+from rsd2.data.benchmarks.general import read_general, read_general_rows
 from rsd2.data.benchmarks.halved import halve
 from rsd2.data.dataset import Dataset, read_dataset
 from rsd2.data.dicts import to_dicts
@@ -59,6 +59,7 @@ def register_benchmarks() -> None:
     _register("nwpu_vhr10_half", lambda: halve(nwpu.read()), _SUFFIXES, nwpu.classes, replace=False)
     _register("nwpu_vhr10_outlined", nwpu_vhr10.read_outlined, _SUFFIXES, nwpu.classes, replace=False)
     _register("general", read_general, ("train", "val"), nwpu.classes, replace=False)
+    _register("general_rows", read_general_rows, (), nwpu.classes, replace=False)
     chipped = nwpu_vhr10.CHIP_CLASSES
     _register(
         "nwpu_vhr10_chips", lambda: cut_chips(nwpu_vhr10.read_masks(), chipped), _SUFFIXES, chipped, replace=False

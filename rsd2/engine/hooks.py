@@ -1,6 +1,7 @@
 """What happens between steps, as Detectron2 hooks."""
 
 import logging
+import math
 import time
 from collections import deque
 from contextlib import AbstractContextManager
@@ -178,8 +179,9 @@ class Deadline(HookBase):
     _PERIOD = 20  # steps between two looks at the clock
     _REMEMBERED = 5  # looks that the pace is taken from
 
-    def __init__(self, deadline: float) -> None:
+    def __init__(self, deadline: float, most_steps: float = math.inf) -> None:
         self.deadline = deadline
+        self.most_steps = most_steps
         self._times: deque[float] = deque(maxlen=self._REMEMBERED)
 
     def after_step(self) -> None:
@@ -193,6 +195,7 @@ class Deadline(HookBase):
         left = max(0.0, self.deadline - now)
         if len(self._times) > 1 and trainer.iter in trainer.stages[-1].steps:
             pace = (now - self._times[0]) / (self._PERIOD * (len(self._times) - 1))
-            trainer.end_at(done + max(1, round(left / pace)))
+            trainer.end_at(done + max(1, round(min(left / pace, self.most_steps - done))))
+            left = min(left, (trainer.max_iter - done) * pace)
             trainer.files.file(CONFIG).write_text(dump_config(trainer.cfg))
         logger.info("Step %d of about %d, with %d:%02d left", done, trainer.max_iter, *divmod(left, 60))

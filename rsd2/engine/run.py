@@ -25,6 +25,7 @@ from rsd2.config.newer_keys import check_lacking_keys
 from rsd2.data.catalog import load_registered, register_benchmarks
 from rsd2.data.settings import pixel_settings
 from rsd2.data.trained_on import describe_training
+from rsd2.engine.calibration import Crops, forget_calibration
 from rsd2.engine.imagery import describe_imagery
 from rsd2.engine.log import logging_to_file, logging_to_screen
 from rsd2.engine.run_folder import FINAL_MODEL, REPORT, RunFolder
@@ -36,7 +37,7 @@ from rsd2.evaluation.report import Report
 from rsd2.evaluation.thresholds import FEWEST_OBJECTS
 from rsd2.io.files import refuse_overwriting
 from rsd2.memory import keep_freed_memory
-from rsd2.modeling.contract import contract_of
+from rsd2.modeling.contract import contract_of, thresholds_of
 from rsd2.scene.ground_sides import GroundSides
 
 logger = logging.getLogger(__name__)
@@ -78,7 +79,7 @@ def train(
         else:
             cfg.MODEL.CLASS_NAMES = []  # a new run takes the data's
         cfg.MODEL.COARSEST_PIXEL_SIZES = []
-        cfg.MODEL.THRESHOLDS = []  # they suit only the weights that they were chosen for
+        forget_calibration(cfg)
         _seed(cfg)
         _check_classes(cfg, [*cfg.DATASETS.TRAIN, *cfg.DATASETS.VAL, *cfg.DATASETS.TEST])
         GroundSides.from_config(cfg)  # a wrong value fails now, not in the scoring at the end
@@ -100,7 +101,7 @@ def train(
             trainer.run()
         elif comm.is_main_process():  # a baseline such as bicubic
             files.write_model(FINAL_MODEL, trainer.model, cfg)
-        results = _test(cfg, trainer.model, files, scored, calibrate=True)
+        results = _test(cfg, trainer.model, files, scored, trainer.samples)
         if comm.is_main_process():
             files.remove_unless_written(earlier)  # only now, so that a run that fails loses nothing
         return results
@@ -123,6 +124,7 @@ def evaluate(
     weights = weights or read_weights(source)
     trained = trained_config(weights, Path(source)) if weights and "rsd2" in weights else None
     with files.claimed(cfg, training=False), _running(cfg, trained) as cfg:
+        cfg.MODEL.INT8.RANGES = []  # unless the weights bring their own
         if trained:
             _inherit(cfg, trained)
         _check_classes(cfg, cfg.DATASETS.TEST)
@@ -196,6 +198,9 @@ def _inherit(cfg: CfgNode, trained: CfgNode, *, seed: bool = False) -> None:
         raise Rsd2Error(f"the model's geometry is {trained.MODEL.GEOMETRY}, but MODEL.GEOMETRY is {cfg.MODEL.GEOMETRY}")
     cfg.MODEL.CLASS_NAMES = trained.MODEL.CLASS_NAMES
     cfg.MODEL.THRESHOLDS = cfg.MODEL.THRESHOLDS or trained.MODEL.THRESHOLDS
+    cfg.MODEL.INT8.RANGES = trained.MODEL.INT8.RANGES
+    are_its_own = cfg.MODEL.THRESHOLDS == trained.MODEL.THRESHOLDS
+    cfg.MODEL.INT8.THRESHOLDS = trained.MODEL.INT8.THRESHOLDS if are_its_own else []
     cfg.INPUT.STRETCH.LIMITS = cfg.INPUT.STRETCH.LIMITS or trained.INPUT.STRETCH.LIMITS
     if seed:
         cfg.SEED = trained.SEED
@@ -236,7 +241,7 @@ def _take_objects(records: list[dict[str, Any]], most: int) -> list[dict[str, An
 def _store_thresholds(cfg: CfgNode, model: torch.nn.Module, files: RunFolder) -> None:
     if cfg.MODEL.THRESHOLDS:
         files.write_model(FINAL_MODEL, model, cfg)
-        pairs = zip(cfg.MODEL.CLASS_NAMES, cfg.MODEL.THRESHOLDS, strict=True)
+        pairs = zip(cfg.MODEL.CLASS_NAMES, thresholds_of(cfg), strict=True)
         chosen = ", ".join(f"{name} {threshold:g}" for name, threshold in pairs)
         logger.info("Score thresholds, chosen on the validation images and stored in the model: %s", chosen)
     else:
@@ -249,15 +254,17 @@ def _store_thresholds(cfg: CfgNode, model: torch.nn.Module, files: RunFolder) ->
 
 
 def _test(
-    cfg: CfgNode, model: torch.nn.Module, files: RunFolder, share: float = 1.0, *, calibrate: bool = False
+    cfg: CfgNode, model: torch.nn.Module, files: RunFolder, share: float = 1.0, crops: Crops | None = None
 ) -> Results:
-    """Score DATASETS.TEST. With `calibrate`, first choose thresholds on DATASETS.VAL, and store them in the model."""
+    """Score DATASETS.TEST. With the training `crops`, first calibrate the model on DATASETS.VAL, and store that."""
     folder = Path(cfg.OUTPUT_DIR)
     report = Report(folder.resolve().name, pixel_settings(cfg))
     results = {}
-    if calibrate and "instances" in contract_of(cfg).gives:
+    if crops is not None and "instances" in contract_of(cfg).gives:
         for name in cfg.DATASETS.VAL[:1]:
-            results[name] = evaluate_model(cfg, model, name, report if name in cfg.DATASETS.TEST else None, share, True)
+            results[name] = evaluate_model(
+                cfg, model, name, report if name in cfg.DATASETS.TEST else None, share, crops
+            )
         if comm.is_main_process():
             _store_thresholds(cfg, model, files)
     for name in cfg.DATASETS.TEST:

@@ -11,7 +11,7 @@ from rsd2.data.sampling.windows import WindowReader
 from rsd2.engine.stages import hold_norms
 from rsd2.modeling.contract import false_positives
 
-_SIDE = 640  # of a scouted crop, in the network's pixels
+_WIDER = 4  # times a training crop is a scouted one
 _LESSONS = 6  # a scouted crop is due for so many training crops at scouted places
 
 
@@ -25,7 +25,7 @@ class Scout:
         self.found = samples.places.scouted_places
         self.period = max(1, round(_LESSONS * comm.get_world_size() / (self.found.final_share * batch_size)))
         self.samples = copy.copy(samples)
-        self.samples.size = _SIDE
+        self.samples.size = _WIDER * samples.size
         self.samples.seed += 1
         self.samples.reader = WindowReader(samples.reader.settings)  # a loader's workers must inherit no scratch file
         self.samples.places = copy.copy(samples.places)

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -16,6 +16,16 @@ from rsd2.ops.precision import has_bfloat16
 
 # Adam moves every weight by about the rate, and an offset sums thousands. At the full rate, samples soon leave the map.
 _ADAM_OFFSET_FACTOR = 0.01
+_ALWAYS_ALLOWED_STEPS = 600
+
+
+def most_steps(cfg: CfgNode, records: Sequence[dict[str, Any]]) -> float:
+    """Return the steps beyond which a model would only learn these labels by heart, and get worse on other ground."""
+    objects = sum(len(record.get("annotations", [])) + len(record.get("points", [])) for record in records)
+    objects = min(objects, cfg.DATASETS.MAX_OBJECTS or objects)
+    return (
+        max(_ALWAYS_ALLOWED_STEPS, cfg.SOLVER.STEPS_PER_OBJECT * objects) if cfg.SOLVER.STEPS_PER_OBJECT else math.inf
+    )
 
 
 def build_optimizers(cfg: CfgNode, model: torch.nn.Module) -> list[torch.optim.Optimizer]:

@@ -10,6 +10,7 @@ from detectron2.utils import comm
 
 from rsd2.data.catalog import load_registered
 from rsd2.data.dicts import labelled_pixels
+from rsd2.engine.calibration import Crops, calibrate
 from rsd2.evaluation.evaluator import DetectionEvaluator
 from rsd2.evaluation.occlusion import score_occlusion
 from rsd2.evaluation.report import Report
@@ -35,11 +36,11 @@ def evaluate_model(
     dataset: str,
     report: Report | None = None,
     share: float = 1.0,
-    calibrate: bool = False,
+    calibrate_with: Crops | None = None,
 ) -> dict[str, float]:
     """Return the scalar scores, on the main rank, for an evenly spread `share` of the images. The ranks divide them.
 
-    With `calibrate`, MODEL.THRESHOLDS are first chosen on these images.
+    With the training crops to `calibrate_with`, its thresholds and its precision are first chosen on these images.
     """
     whole, classes = load_registered(dataset)
     count = min(len(whole), max(_FEWEST_IMAGES, round(share * len(whole))))
@@ -54,14 +55,17 @@ def evaluate_model(
             report.add_summary(dataset, scores)
         return scores
 
-    evaluator = DetectionEvaluator(
-        dataset, scores_folder(cfg, dataset), radius=cfg.TEST.RADIUS, _report=report, _records=chosen
-    )
-    with inference_context(model), detector.quickest_runtime(sum(map(labelled_pixels, records))):
-        for record in progress_bar(records, dataset, unit="image", disable=not comm.is_main_process()):
-            evaluator.add(record["file_name"], detector.detect(record["file_name"], area=record.get("labelled_area")))
-    if calibrate:
-        cfg.MODEL.THRESHOLDS = evaluator.choose_thresholds()
+    def detect() -> DetectionEvaluator:
+        folder = scores_folder(cfg, dataset)
+        evaluator = DetectionEvaluator(dataset, folder, radius=cfg.TEST.RADIUS, _report=report, _records=chosen)
+        detector.model_seconds = 0.0
+        with inference_context(model), detector.quickest_runtime(sum(map(labelled_pixels, records))):
+            for record in progress_bar(records, dataset, unit="image", disable=not comm.is_main_process()):
+                path = record["file_name"]
+                evaluator.add(path, detector.detect(path, area=record.get("labelled_area")))
+        return evaluator
+
+    evaluator = detect() if calibrate_with is None else calibrate(cfg, model, calibrate_with, detect)
     evaluator.thresholds = thresholds_of(cfg)
     scores = evaluator.evaluate().get("bbox", {})
     quality = detector.quality.evaluate().get("sr", {})

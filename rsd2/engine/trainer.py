@@ -24,7 +24,7 @@ from rsd2.data.sampling.crops import CropSampler, build_batches
 from rsd2.engine.hooks import Checkpoints, Deadline, Metrics, Validation, WeightAveraging
 from rsd2.engine.run_folder import RunFolder
 from rsd2.engine.scout import Scout
-from rsd2.engine.solver import LearningRate, build_optimizers
+from rsd2.engine.solver import LearningRate, build_optimizers, most_steps
 from rsd2.engine.stages import Stage, build_stages, hold_norms
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.model_file import TRAINING_ONLY
@@ -94,7 +94,7 @@ class Trainer(TrainerBase):
         self._interrupted = False
         self._entered = -1  # the first step of the stage that the model is prepared for
         self.register_hooks([hooks.IterationTimer(), averaging, validation, Checkpoints(cfg.SOLVER.CHECKPOINT_PERIOD)])
-        self.register_hooks([Deadline(deadline) if deadline else None])
+        self.register_hooks([Deadline(deadline, most_steps(cfg, records)) if deadline else None])
 
     @property
     def stage(self) -> Stage:

@@ -13,7 +13,7 @@ from detectron2.utils import comm
 from rsd2.errors import Rsd2Error
 from rsd2.evaluation.comparison import Comparison
 from rsd2.evaluation.report import Report
-from rsd2.evaluation.scores import flat_scores, format_scores, score_detections
+from rsd2.evaluation.scores import flat_scores, format_scores, mean_ap, score_detections
 from rsd2.evaluation.thresholds import choose_thresholds
 from rsd2.io.outputs import OutputFile
 from rsd2.structures.detections import Detections
@@ -68,6 +68,12 @@ class DetectionEvaluator(DatasetEvaluator):
             return []
         classes = MetadataCatalog.get(self.dataset_name).thing_classes
         return choose_thresholds([match.curve() for match in comparison.matches(len(classes))])
+
+    def mean_ap(self) -> float:
+        """The VOC mAP of the detections so far, on the main rank."""
+        if not (comparison := self._gather()):
+            return 0.0
+        return mean_ap(comparison.matches(len(MetadataCatalog.get(self.dataset_name).thing_classes)))
 
     def evaluate(self) -> dict[str, dict[str, float]]:
         """The scores, on the main rank. An image that was never processed counts as one with no detections."""

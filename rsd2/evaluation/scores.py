@@ -81,6 +81,11 @@ def _geometry_scores(comparison: Comparison, matches: Sequence[ClassMatches]) ->
     return coco | {"voc_mAP_by_iou": {f"{iou:.2f}": _mean(_ap(match.curve(iou)) for match in matches) for iou in ious}}
 
 
+def mean_ap(matches: Sequence[ClassMatches]) -> float:
+    """Return the VOC mAP alone, which is much quicker than all the scores."""
+    return _mean(_ap(match.curve()) for match in matches) or 0.0
+
+
 def flat_scores(scores: dict[str, Any]) -> dict[str, float]:
     """The scalars, as Detectron2's loggers take them."""
     flat = {key: scores.get(key) for key in (*HEADLINE, *COUNTS)}

@@ -27,15 +27,16 @@ class TimmBackbone(Backbone):
         in_channels: int = 3,
         freeze_stride: int = 0,
         trim: bool = False,
+        skip: Sequence[str] = (),
     ) -> None:
         super().__init__()
         if not timm.is_model(name):
             raise Rsd2Error(f"MODEL.TIMM.NAME is {name!r}, which is not one of timm.list_models()")
-        self.body = cast(Any, timm.create_model(name, features_only=True, in_chans=in_channels))
-        if trim and not isinstance(self.body, EfficientNetFeatures):  # which is always trimmed, below
-            names = [f"s{stride}" for stride in self.body.feature_info.reduction()]
-            needed = range(1 + max((names.index(out) for out in out_features if out in names), default=len(names) - 1))
-            self.body = timm.create_model(name, features_only=True, in_chans=in_channels, out_indices=tuple(needed))
+        stages = _stages_through(name, out_features) if trim else {}
+        self.body = cast(Any, timm.create_model(name, features_only=True, in_chans=in_channels, **stages))
+        for block in skip:
+            require_choice("an entry of MODEL.TIMM.SKIP", block, dict(self.body.named_modules()))
+            self.body.set_submodule(block, nn.Identity())
         fuse_blocks(self.body)
         if name.startswith("darknet"):
             for module in self.body.modules():
@@ -68,6 +69,7 @@ class TimmBackbone(Backbone):
             "in_channels": input_shape.channels,
             "freeze_stride": cfg.MODEL.TIMM.FREEZE_STRIDE,
             "trim": cfg.MODEL.TIMM.TRIM,
+            "skip": cfg.MODEL.TIMM.SKIP,
         }
 
     def forward(self, images: torch.Tensor) -> dict[str, torch.Tensor]:
@@ -88,6 +90,16 @@ class TimmBackbone(Backbone):
         prefix = last.replace(".", "_") + "_"
         end = max(i for i, (name, _) in enumerate(modules) if (name.replace(".", "_") + "_").startswith(prefix))
         return [module for _, module in modules[1 : end + 1]]
+
+
+def _stages_through(name: str, out_features: Sequence[str]) -> dict[str, Any]:
+    """Return the arguments with which timm builds no stage beyond the last of `out_features`."""
+    with torch.device("meta"):
+        body = cast(Any, timm.create_model(name, features_only=True))
+    names = [f"s{stride}" for stride in body.feature_info.reduction()]
+    last = max((names.index(out) for out in out_features if out in names), default=len(names) - 1)
+    is_trimmed_later = isinstance(body, EfficientNetFeatures)
+    return {} if is_trimmed_later else {"out_indices": tuple(range(last + 1))}
 
 
 @BACKBONE_REGISTRY.register()

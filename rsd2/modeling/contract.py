@@ -16,6 +16,7 @@ from detectron2.modeling import META_ARCH_REGISTRY
 from torch import nn
 
 from rsd2.errors import Rsd2Error
+from rsd2.ops.precision import has_int8
 from rsd2.structures.geometry import Geometry
 from rsd2.structures.oriented import OrientedBoxes
 from rsd2.structures.polygons import Polygons
@@ -38,9 +39,11 @@ class Contract:
     fits_scale: bool = False  # whether `rsd2 train` chooses INPUT.SCALE and the crop size from the objects' sizes
     fits_anchors: bool = False  # whether it chooses MODEL.FUSION.ANCHORS too
     pyramid: Pyramid | None = None  # the levels that it runs on, which `rsd2 train` fits. None: it sees one scale
+    stride: int = 8  # of the finest map that it predicts from, to which `rsd2 train` fits its levels
     reports_false_positives: bool = False  # whether it does so in training, for hard negative mining
     handles_unlabelled_classes: bool = False  # whether its losses pass over a sample's "unlabelled_classes"
     handles_unlabelled_pixels: bool = False  # whether it learns no background on a crop's "unlabelled_pixels"
+    quantizes: bool = False  # whether training tries it in INT8. It needs `infer`, `pixel_mean` and `pixel_std`
     test_passes: float = 1.0  # how many times its network covers an image's pixels in eval mode
     usual_threshold: float = 0.3  # for a model that holds no MODEL.THRESHOLDS
     tile: int = 1024  # the side of a scene's tiles, in network pixels
@@ -129,10 +132,21 @@ def head_of(cfg: CfgNode) -> CfgNode:
     return cfg.MODEL[contract_of(cfg).head]
 
 
+def may_use_int8(cfg: CfgNode) -> bool:
+    """Tell whether the model, the config and this machine all allow INT8."""
+    return bool(cfg.MODEL.INT8.ENABLED and contract_of(cfg).quantizes and has_int8(torch.device(cfg.MODEL.DEVICE)))
+
+
+def int8_ranges(cfg: CfgNode) -> list[list[Any]]:
+    """Return the ranges with which the model runs in INT8 on this machine. Empty: it runs in float32."""
+    return cfg.MODEL.INT8.RANGES if may_use_int8(cfg) else []
+
+
 def thresholds_of(cfg: CfgNode) -> list[float]:
-    """Return, for each class, the score from which a detection counts."""
+    """Return, for each class, the score from which a detection counts, in the precision that the model runs in."""
     count = len(cfg.MODEL.CLASS_NAMES) or cfg.MODEL.ROI_HEADS.NUM_CLASSES
-    thresholds = list(cfg.MODEL.THRESHOLDS) or [contract_of(cfg).usual_threshold] * count
+    stored = (int8_ranges(cfg) and cfg.MODEL.THRESHOLDS and cfg.MODEL.INT8.THRESHOLDS) or cfg.MODEL.THRESHOLDS
+    thresholds = list(stored) or [contract_of(cfg).usual_threshold] * count
     if len(thresholds) != count or not all(isinstance(value, int | float) and 0 <= value <= 1 for value in thresholds):
         raise Rsd2Error(f"MODEL.THRESHOLDS needs a value from 0 to 1 for each of {count} classes, but is {thresholds}")
     return thresholds

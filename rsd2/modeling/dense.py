@@ -84,9 +84,13 @@ def output_size(item: dict[str, Any]) -> tuple[int, int]:
 
 def rescale(image: torch.Tensor, scale: float) -> torch.Tensor:
     """Bilinear, for float (C, H, W)."""
-    height, width = (max(1, round(side * scale)) for side in image.shape[1:])
-    # As a batch of single bands, which takes a third of the time.
-    return F.interpolate(image[:, None], (height, width), mode="bilinear", antialias=scale < 0.5)[:, 0]
+    return rescale_batch(image[:, None], scale)[:, 0]  # as a batch of single bands, which takes a third of the time
+
+
+def rescale_batch(images: torch.Tensor, scale: float) -> torch.Tensor:
+    """Bilinear, for (B, C, H, W)."""
+    size = [max(1, round(side * scale)) for side in images.shape[2:]]
+    return F.interpolate(images, size, mode="bilinear", antialias=scale < 0.5)
 
 
 def flatten_maps(maps: Sequence[torch.Tensor], per_anchor: int) -> torch.Tensor:

@@ -32,6 +32,7 @@ class Suppression:
     score_threshold: float = 0.01
     max_detections: int | None = None
     vote_iou: float = 0.0  # MODEL.NMS.VOTE_IOU
+    core: float = 1.0  # MODEL.NMS.CORE
     head: UprightHead = SHAPE_HEADS["upright"]
 
     @classmethod
@@ -44,6 +45,7 @@ class Suppression:
             score_threshold=cfg.MODEL.ROI_HEADS.SCORE_THRESH_TEST,
             max_detections=cfg.TEST.DETECTIONS_PER_IMAGE if cfg.TEST.DETECTIONS_PER_IMAGE >= 0 else None,
             vote_iou=cfg.MODEL.NMS.VOTE_IOU,
+            core=cfg.MODEL.NMS.CORE,
             head=SHAPE_HEADS[contract_of(cfg).geometry.name],
         )
 
@@ -73,8 +75,9 @@ class Suppression:
         scores = scores[rows, classes].float()
         shapes = self.head.clip(shapes[finite].float(), image_size)
 
-        settings = {name: value for name, value in self.settings.items() if name != "vote_iou"}
-        kept, new_scores = self.head.soft_nms(shapes, scores, classes, **settings)
+        settings = {name: value for name, value in self.settings.items() if name not in ("vote_iou", "core")}
+        cores = shapes if self.core == 1 else self.head.shrink(shapes, self.core)
+        kept, new_scores = self.head.soft_nms(cores, scores, classes, **settings)
         if views:
             support = self._support(shapes, scores, classes, kept, views.names[rows])
             new_scores, order = (new_scores * (1 - views.agreement * (1 - support))).sort(descending=True, stable=True)

@@ -1,5 +1,6 @@
 """Fit a config to a user's data, and to the time there is."""
 
+import logging
 import math
 import time
 from collections.abc import Sequence
@@ -16,16 +17,20 @@ from rsd2.data.dicts import labelled_pixels, require_usable_labels, to_dicts
 from rsd2.data.sampling.ground import training_zoom
 from rsd2.data.shapes import point_side
 from rsd2.engine.imagery import as_resampled, typical_pixel_size
+from rsd2.engine.log import logging_to_screen
+from rsd2.engine.solver import most_steps
 from rsd2.engine.trainer import Trainer
 from rsd2.errors import Rsd2Error
 from rsd2.io.rasters.raster import Raster, spread_sample
 from rsd2.memory import keep_freed_memory
 from rsd2.modeling.anchors import fit_anchors, mean_iou
-from rsd2.modeling.contract import contract_of, pretrained_parts
+from rsd2.modeling.contract import contract_of, may_use_int8, pretrained_parts
 from rsd2.recipe.pyramid import fit_pyramid, resize_crops
 from rsd2.structures.geometries import GEOMETRIES
 from rsd2.structures.labels import LabelledImage, centered
 from rsd2.structures.radius import Radius
+
+logger = logging.getLogger(__name__)
 
 # In network pixels: the typical object should span a few cells at stride 8, and fit a crop with room to spare.
 _OBJECT_SIDES = 32, 64
@@ -34,6 +39,7 @@ _CROP_STEP = 32
 _OBJECTS_ACROSS = 4
 _SCALES = 0.125, 3.0
 _PREDICTION_COST = 0.3  # against training, pixel for pixel
+_INT8_COST = 0.1  # of predicting once more, in INT8
 _MOST_SCORING = 0.125  # of the time; or a large validation split would leave none to train in
 _CLOSING_SECONDS = 10  # for the exports, the report and the trial of speed
 
@@ -97,7 +103,8 @@ def fit_to_time(cfg: CfgNode, dataset: Dataset, deadline: float) -> dict[str, fl
     trial.SEED = 0
     trial.SOLVER.MAX_ITER = 8
     trial.TEST.EVAL_PERIOD = 0
-    trainer = Trainer(trial, to_dicts(dataset.split("train"), dataset.classes))
+    records = to_dicts(dataset.split("train"), dataset.classes)
+    trainer = Trainer(trial, records)
     if (perceptual := pretrained_parts(trainer.model).perceptual) is not None:
         perceptual.get_buffer("is_pretrained").fill_(True)  # any weights take as long, and this model is thrown away
     times = []
@@ -114,10 +121,14 @@ def fit_to_time(cfg: CfgNode, dataset: Dataset, deadline: float) -> dict[str, fl
         for record in to_dicts(dataset.splits["val"], dataset.classes)
     )
     batches = contract_of(cfg).test_passes * pixels / (cfg.SOLVER.IMS_PER_BATCH * cfg.INPUT.SAMPLER.SIZE**2)
-    scoring = _PREDICTION_COST * batches * step_time
+    scoring = (_PREDICTION_COST + may_use_int8(cfg) * _INT8_COST) * batches * step_time
     most = _MOST_SCORING * max(0.0, deadline - time.monotonic())
     deadline -= min(scoring, most) + _CLOSING_SECONDS
-    cfg.SOLVER.MAX_ITER = max(1, math.floor((deadline - time.monotonic()) / step_time))
+    in_time = (deadline - time.monotonic()) / step_time
+    cfg.SOLVER.MAX_ITER = max(1, math.floor(min(in_time, most_steps(cfg, records))))
+    if in_time > most_steps(cfg, records):
+        with logging_to_screen():
+            logger.info("So few labels repay only %d steps, so this will end early. Label more", cfg.SOLVER.MAX_ITER)
     return {"deadline": deadline, "scored": most / scoring if scoring > most else 1.0}
 
 

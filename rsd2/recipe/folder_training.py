@@ -11,8 +11,7 @@ from typing import Any
 
 from detectron2.config import CfgNode
 
-from rsd2.arguments import DEFAULT_RECIPE, SHIPPED_MODEL
-from rsd2.config.backbone import match_backbone_to_weights
+from rsd2.arguments import SHIPPED_MODEL
 from rsd2.config.loading import PATH_KEYS, ConfigFile, find_config, is_yaml, open_config, trained_config
 from rsd2.config.overrides import Draft, overrides_of, to_opts
 from rsd2.data.dataset import Dataset
@@ -24,7 +23,6 @@ from rsd2.engine.testing import scores_folder
 from rsd2.errors import FileError
 from rsd2.io.files import digest, refuse_overwriting
 from rsd2.io.outputs import locked
-from rsd2.io.pretrained import UnavailableError, require_available
 from rsd2.modeling.contract import contract_of
 from rsd2.recipe import fitting
 from rsd2.recipe.generator import add_generator
@@ -35,8 +33,6 @@ logger = logging.getLogger(__name__)
 
 _MOST_TUNING_STEPS = 800
 _HEAD_START_RECIPE = Path("head_start.yaml")
-_SPARE_BACKBONE = "timm/resnet18.a1_in1k"
-_BACKBONE_KEYS = ("MODEL.WEIGHTS", "MODEL.BACKBONE.WEIGHTS", "MODEL.BACKBONE.NAME", "MODEL.TIMM.NAME")
 
 
 @dataclass(frozen=True)
@@ -103,8 +99,6 @@ def train_on_folder(job: Job) -> dict[str, Any]:
         dataset = Folders.from_config(cfg).read()
         draft = Draft(cfg, given)
         _note_data(draft, dataset)
-        if job.config == DEFAULT_RECIPE and not draft.is_users(*_BACKBONE_KEYS):
-            _choose_available_backbone(draft)
         files = RunFolder(output, job.overwrite)
         refuse_overwriting(files.outputs(cfg), _inputs(cfg, job.config, dataset))
         if not job.resume:
@@ -130,21 +124,6 @@ def train_on_folder(job: Job) -> dict[str, Any]:
             with logging_to_screen():
                 logger.info(expected_speed(output / "model_final.pth", dataset.splits["val"] or dataset.images))
     return _validation_scores(cfg, results)
-
-
-def _choose_available_backbone(draft: Draft) -> None:
-    """A mirror of the hub may hold only the commonest models. The user chose no backbone, so another will do."""
-    try:
-        require_available(draft.cfg.MODEL.BACKBONE.WEIGHTS)
-    except UnavailableError as error:
-        try:
-            require_available(_SPARE_BACKBONE)
-        except UnavailableError:
-            raise error from None
-        with logging_to_screen():
-            logger.warning("Starting from %s, which makes a slower model, since %s", _SPARE_BACKBONE, error)
-        draft.cfg.MODEL.BACKBONE.WEIGHTS = _SPARE_BACKBONE
-        match_backbone_to_weights(Draft(draft.cfg, ["MODEL.BACKBONE.WEIGHTS", *draft.users_keys]))
 
 
 def _saved_config(job: Job) -> CfgNode:

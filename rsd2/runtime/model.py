@@ -15,11 +15,12 @@ from rsd2.config.overrides import Draft, overrides_of, to_opts
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.files import bytes_digest, digest
 from rsd2.io.model_file import read_tensors, read_weights_file
-from rsd2.modeling.contract import head_of, thresholds_of
+from rsd2.modeling.contract import head_of, int8_ranges, thresholds_of
 from rsd2.runtime.onnx import use_onnx_runtime
 from rsd2.runtime.stock import build_separate_model, separate_config, weights_for
 
 _SCORE_KEY = "MODEL.ROI_HEADS.SCORE_THRESH_TEST"  # rsd2's one key for it, whichever the model reads
+IN_FLOAT32 = "MODEL.INT8.ENABLED", False  # overrides, for a model that PyTorch runs or exports
 NO_LIMIT = 1_000_000  # detections in a tile
 
 
@@ -63,12 +64,15 @@ class ModelFile:
     def for_prediction(self, score_threshold: float | None, opts: Sequence[Any], onnx: bool) -> LoadedModel:
         """Return a model that keeps what reaches `score_threshold`, or else its own thresholds."""
         opts = opts if score_threshold is None else (_SCORE_KEY, score_threshold, *opts)
+        opts = opts if onnx else (*opts, *IN_FLOAT32)
         key = digest(self._key(opts), onnx)
         if (model := self._last.get(key)) is None:
             is_given = any(name.endswith(".SCORE_THRESH_TEST") for name in overrides_of((*self.opts, *opts)))
             model = self.build(opts, counting=not is_given)
             if onnx and model.module.device.type == "cpu":
-                use_onnx_runtime(model.module, len(model.cfg.MODEL.PIXEL_MEAN), self._graph_key(opts))
+                ranges = int8_ranges(model.cfg)
+                graph_key = self._graph_key(opts) + ("-int8" if ranges else "")
+                use_onnx_runtime(model.module, len(model.cfg.MODEL.PIXEL_MEAN), graph_key, ranges)
             self._last = {key: model}
         return model
 

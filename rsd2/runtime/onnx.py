@@ -13,6 +13,7 @@ import rsd2
 from rsd2.io.cache import cache_folder
 from rsd2.io.files import atomic_path
 from rsd2.runtime.export import EXPORT_VERSION, trace_graph
+from rsd2.runtime.quantization import Ranges, quantize
 from rsd2.runtime.threads import Item, Value, side_by_side
 
 logger = logging.getLogger(__name__)
@@ -27,12 +28,13 @@ class Session:
         self._graph = graph
         self._sessions: dict[int, Any] = {}  # by number of threads
         self._lock = threading.Lock()
-        self._session()  # a bad graph fails now
+        (self._input,) = self._session().get_inputs()  # a bad graph fails now
+        self.takes_pixels = self._input.type == "tensor(uint8)"  # as `rsd2.modeling.pixels` gives them
 
     def __call__(self, images: torch.Tensor) -> dict[str, torch.Tensor]:
         session = self._session()
         names = [output.name for output in session.get_outputs()]
-        values = session.run(names, {"images": images.contiguous().numpy()})
+        values = session.run(names, {self._input.name: images.contiguous().numpy()})
         return dict(zip(names, map(torch.from_numpy, values), strict=True))
 
     def map(self, work: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
@@ -53,21 +55,24 @@ class Session:
             return self._sessions[threads]
 
 
-def use_onnx_runtime(model: torch.nn.Module, channels: int, key: str = "") -> None:
-    """Give each part that has an `infer` a `runtime`. With a `key` that stands for the model, exports are cached."""
+def use_onnx_runtime(model: torch.nn.Module, channels: int, key: str = "", ranges: Ranges = ()) -> None:
+    """Give each part that has an `infer` a `runtime`, which with `ranges` is in INT8.
+
+    With a `key` that stands for the model and its precision, exports are cached.
+    """
     for name, part in model.named_modules():
         if hasattr(part, "runtime"):
             path = cache_folder() / f"onnx-{EXPORT_VERSION}" / key / f"{rsd2.__version__}-{name or 'model'}.onnx"
             try:
-                part.runtime = _open(path if key else None, part, channels)  # type: ignore[assignment]
+                part.runtime = _open(path if key else None, part, channels, ranges)  # type: ignore[assignment]
             except Exception as error:  # the exporter and the runtime have many types, and PyTorch always works
                 logger.warning("Running in PyTorch, which is slower, since ONNX failed: %s", str(error)[:300])
 
 
 @contextmanager
-def using_onnx_runtime(model: torch.nn.Module, channels: int) -> Iterator[None]:
+def using_onnx_runtime(model: torch.nn.Module, channels: int, ranges: Ranges = ()) -> Iterator[None]:
     """Use ONNX Runtime for a while, and then PyTorch again, since the weights may go on training."""
-    use_onnx_runtime(model, channels)
+    use_onnx_runtime(model, channels, ranges=ranges)
     try:
         yield
     finally:
@@ -81,13 +86,15 @@ def workers_for(model: Any) -> int:
     return min(_WORKERS, torch.get_num_threads()) if in_onnx else 1
 
 
-def _open(path: Path | None, part: Any, channels: int) -> Session:
+def _open(path: Path | None, part: Any, channels: int, ranges: Ranges) -> Session:
     if path and path.exists():
         try:
             return Session(path.read_bytes())
         except Exception:  # damaged, or from another version of the runtime
             path.unlink()
     graph = trace_graph(part, type(part).infer, channels, {})
+    if ranges:
+        graph = quantize(graph, ranges, part.pixel_mean.flatten().numpy(), part.pixel_std.flatten().numpy())
     if path:
         with atomic_path(path) as scratch:
             scratch.write_bytes(graph)

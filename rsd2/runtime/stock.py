@@ -50,6 +50,7 @@ def separate_config(
     `labels` are the classes of the data that it is to be scored on, if any.
     """
     cfg = config.config(opts)
+    cfg.MODEL.INT8.RANGES = []  # they may be of other weights
     if "rsd2" in content:  # the model file holds what its training filled in
         trained = trained_config(content, path)
         keys = "MODEL.CLASS_NAMES", "MODEL.THRESHOLDS", "INPUT.PIXEL_SIZE"

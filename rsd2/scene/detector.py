@@ -25,7 +25,7 @@ from rsd2.io.rasters.georeference import Georeference
 from rsd2.io.rasters.ground import Zoom, ground_zoom, is_same_size
 from rsd2.io.rasters.raster import Raster, Window
 from rsd2.io.rasters.sources import Image
-from rsd2.modeling.contract import contract_of, thresholds_of
+from rsd2.modeling.contract import contract_of, int8_ranges, thresholds_of
 from rsd2.progress_bar import progress_bar
 from rsd2.runtime.onnx import using_onnx_runtime, workers_for
 from rsd2.runtime.threads import side_by_side, work_ahead
@@ -94,6 +94,7 @@ class Detector:
         self.low_res = LowResolution.from_config(cfg) if labelled else LowResolution()
         self.pixel_size = cfg.INPUT.PIXEL_SIZE / self.low_res.factor  # that of the images that it is handed
         self.finest_pixel_size = cfg.INPUT.FINEST_PIXEL_SIZE / self.low_res.factor
+        self.enlarged_pixel_sizes = [size / self.low_res.factor for size in cfg.INPUT.ENLARGED_PIXEL_SIZES]
         self.ground_sides = GroundSides.from_config(cfg)
         self.scale = cfg.INPUT.SCALE * self.contract.enlargement / self.low_res.factor
         self.resizing = Resizing(cfg.INPUT.MIN_SIZE_TEST, cfg.INPUT.MAX_SIZE_TEST)
@@ -162,9 +163,10 @@ class Detector:
         return detections.at_least(self.thresholds) if self.thresholds and self.cfg.MODEL.THRESHOLDS else detections
 
     def quickest_runtime(self, pixels: float) -> AbstractContextManager[None]:
-        """Use ONNX Runtime for a while, if the model is on a CPU and so many pixels of images repay an export."""
-        is_worth_it = self.cfg.MODEL.DEVICE == "cpu" and pixels * self.scale**2 > _WORTH_EXPORTING
-        return using_onnx_runtime(self.model, self.pixels.channels) if is_worth_it else nullcontext()
+        """Use ONNX Runtime for a while, if the model runs in INT8, or so many pixels on a CPU repay an export."""
+        ranges = int8_ranges(self.cfg)
+        is_worth_it = ranges or (self.cfg.MODEL.DEVICE == "cpu" and pixels * self.scale**2 > _WORTH_EXPORTING)
+        return using_onnx_runtime(self.model, self.pixels.channels, ranges) if is_worth_it else nullcontext()
 
     def warn_about(self, raster: Raster) -> None:
         """Tell the user of anything about this image that could make its result wrong."""
@@ -189,6 +191,11 @@ class Detector:
             return self.options.scale, self.options.scale
         if not self.pixel_size and place.pixel_size and math.prod(place.pixel_size) < self.finest_pixel_size**2:
             return ground_zoom(image, place.pixel_size, self.finest_pixel_size, "to run it all the same, give --scale")
+        if not self.pixel_size and place.pixel_size and self.enlarged_pixel_sizes:
+            wanted, coarsest = self.enlarged_pixel_sizes
+            side = math.sqrt(math.prod(place.pixel_size))
+            if wanted < side and (side < coarsest or is_same_size(side, coarsest)):
+                return ground_zoom(image, place.pixel_size, wanted, "to run it all the same, give --scale")
         remedy = "to run it all the same, give --scale, or --set INPUT.PIXEL_SIZE 0"
         return ground_zoom(image, place.pixel_size, self.pixel_size, remedy)
 

@@ -11,7 +11,7 @@ from rsd2.structures.detections import Detections
 from rsd2.structures.upright import UprightBoxes
 
 # The geometric middle of a class's limits must span this many pixels. For the shipped model's vehicles that is 0.35 m,
-# beyond which it misses over a tenth of them.
+# beyond which it misses over a tenth of them, unless the scene is enlarged.
 _PIXELS_ACROSS = 16
 _COARSER = 4  # times its own pixel size, for a model that knows nothing of its objects' sizes
 
@@ -50,7 +50,9 @@ def coarsest_pixel_sizes(cfg: Any) -> list[float]:
             raise Rsd2Error(f"MODEL.COARSEST_PIXEL_SIZES needs a number for each class, but is {sizes}")
         return list(sizes)
     if sides := GroundSides.from_config(cfg):
-        return (np.sqrt(sides.limits.prod(axis=1)) / _PIXELS_ACROSS).tolist()
+        wanted, coarsest = cfg.INPUT.ENLARGED_PIXEL_SIZES or (0, 0)
+        sizes = (np.sqrt(sides.limits.prod(axis=1)) / _PIXELS_ACROSS).tolist()
+        return [max(size, coarsest) if size >= wanted else size for size in sizes]
     return [_COARSER * cfg.INPUT.PIXEL_SIZE] * len(cfg.MODEL.CLASS_NAMES) if cfg.INPUT.PIXEL_SIZE else []
 
 

@@ -12,10 +12,10 @@ from rsd2.engine.solver import build_optimizers
 @pytest.mark.parametrize("size", [1e-6, 1e3])
 def test_orthogonalizing_keeps_the_singular_vectors_and_evens_the_values(shape, size):
     u, _, vt = torch.linalg.svd(torch.randn(shape, generator=torch.Generator().manual_seed(0)), full_matrices=False)
-    values = u.T @ orthogonalized(u * size * torch.logspace(0, -2, 16) @ vt) @ vt.T
+    values = u.T @ orthogonalized(torch.stack([u * size * torch.logspace(0, -2, 16) @ vt, u @ vt]))[0] @ vt.T
     assert_close(values, values.diag().diag(), atol=1e-3, rtol=0)
     assert 0.65 < values.diag().min() <= values.diag().max() < 1.25
-    assert not orthogonalized(torch.zeros(shape)).any()
+    assert not orthogonalized(torch.zeros(1, *shape)).any()
 
 
 @pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="this PyTorch has no Muon")

@@ -302,6 +302,18 @@ def test_a_deadline_sets_the_steps_by_the_pace(synthetic, tmp_path, monkeypatch,
     ]
 
 
+@pytest.mark.parametrize(("objects", "steps"), [(0, 14), (2, 12), (1, 9)])
+def test_few_labels_end_a_timed_run_early(synthetic, tmp_path, monkeypatch, objects, steps):
+    clock = [0]
+    monkeypatch.setattr(hooks, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr(hooks.Deadline, "_PERIOD", 4)
+    monkeypatch.setattr("rsd2.engine.solver._ALWAYS_ALLOWED_STEPS", 9)
+    within_each_step(monkeypatch, lambda _: clock.insert(0, clock[0] + 1))
+    opts = "SOLVER.MAX_ITER", 9, "SOLVER.STEPS_PER_OBJECT", 6, "DATASETS.MAX_OBJECTS", objects
+    run.train(rsd2.load_config("Fusion/cpu.yaml", small_opts(synthetic, tmp_path, *opts)), deadline=14)
+    assert clock[0] == steps
+
+
 @pytest.mark.parametrize(("hard", "scouted"), [(1, 0), (0, 1)])
 def test_a_resumed_run_remembers_its_false_positives(synthetic, tmp_path, monkeypatch, hard, scouted):
     def run_in(folder, **options):

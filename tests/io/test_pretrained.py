@@ -15,7 +15,6 @@ from rsd2 import Rsd2Error
 from rsd2.config.dotted import value_of
 from rsd2.config.loading import WEIGHT_KEYS
 from rsd2.engine.weights import load_backbone, load_initial_weights
-from rsd2.io import pretrained
 from rsd2.io.pretrained import UnavailableError, hub_name, read_pretrained
 from rsd2.modeling.contract import pretrained_parts, start_training
 from tests.helpers import ROOT, TINY
@@ -28,11 +27,6 @@ RECIPES = [
     for path in sorted(ROOT.glob("configs/*/*.yaml"))
     if not path.name.startswith("Base") and path.parent.name != "S2Net"  # which has no backbone
 ]
-
-
-@pytest.fixture
-def no_packages(monkeypatch):
-    monkeypatch.setattr(pretrained, "_packaged_file", lambda name: None)
 
 
 @pytest.mark.parametrize(
@@ -48,13 +42,6 @@ def no_packages(monkeypatch):
 )
 def test_what_is_a_name(source, name):
     assert hub_name(source) == name
-
-
-def test_the_hub_comes_before_a_package_and_a_warning_tells_of_the_package(hub, caplog):
-    assert len(read_pretrained("timm/tf_efficientnet_lite0.in1k")) > 200
-    assert "a third party's copy is used" in caplog.text
-    hub[LITE0] = ONE
-    assert read_pretrained("timm/tf_efficientnet_lite0.in1k").keys() == {"weight"}
 
 
 def test_offline_the_error_says_where_the_file_goes(hub):
@@ -78,7 +65,7 @@ def test_a_mistyped_name(hub, name, message):
 @pytest.mark.parametrize("in_file", [False, True])
 def test_the_network_the_weights_and_the_normalisation_follow_one_name(opts, in_file, tmp_path):
     _, section, key = opts[0].split(".")
-    base = ROOT / "configs/CoarseToFine/cpu.yaml"
+    base = ROOT / "configs/head_start.yaml"
     (tmp_path / "mine.yaml").write_text(f"_BASE_: {base}\nMODEL: {{{section}: {{{key}: {opts[1]}}}}}")
     cfg = rsd2.load_config(tmp_path / "mine.yaml") if in_file else rsd2.load_config(base, opts)
     assert (cfg.MODEL.TIMM.NAME, cfg.MODEL.BACKBONE.WEIGHTS) == ("resnet18", RESNET)
@@ -124,15 +111,22 @@ def test_timms_layouts_fit_the_recipes(recipe, hub):
     parts = pretrained_parts(model)
     for part in filter(None, (parts.backbone, parts.perceptual and parts.perceptual.network)):
         numbers = [t.max().item() for key, t in part.state_dict().items() if t.ndim and key != "length"]
-        assert numbers == list(range(len(numbers)))
+        assert numbers == (sorted(set(numbers)) if cfg.MODEL.TIMM.SKIP else list(range(len(numbers))))
 
 
-def test_the_default_recipe_alone_turns_to_resnet18(hub, no_packages, command, synthetic):
+def test_the_default_recipe_starts_from_the_hub_by_name_and_from_nothing_else(hub, command, synthetic):
     train = "train", synthetic, "-o", "run", *TINY, "SOLVER.MAX_ITER", 1
+    hub[LITE0] = ONE
     status, _, errors = command(*train)
-    assert status == 1 and "tf_efficientnet_lite2.in1k/resolve/main" in errors
+    assert status == 1 and f"{RESNET}/resolve/main" in errors
     hub[RESNET] = timm.create_model("resnet18").state_dict()
-    assert command(*train, "MODEL.BACKBONE.WEIGHTS", "efficientnet-lite2")[0] == 1
-    status, output, _ = command(*train)
-    assert status == 0 and f"Starting from {RESNET}" in output
-    assert rsd2.load_config("run/model_final.pth").MODEL.TIMM.NAME == "resnet18"
+    assert command(*train)[0] == 0
+    assert_close(read_pretrained("run/model_final.pth")["backbone.body.conv1.weight"], hub[RESNET]["conv1.weight"])
+
+
+@pytest.mark.parametrize("opts", [["MODEL.TIMM.NAME", "resnet34"], ["MODEL.BACKBONE.WEIGHTS", LITE0]])
+def test_a_network_that_the_user_names_has_all_its_blocks(opts):
+    assert not any(
+        "layer1.1" in name for name in build_backbone(rsd2.load_config("CoarseToFine/cpu.yaml")).state_dict()
+    )
+    assert rsd2.load_config("CoarseToFine/cpu.yaml", opts).MODEL.TIMM.SKIP == []

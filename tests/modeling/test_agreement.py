@@ -61,3 +61,13 @@ def test_what_one_of_several_scales_alone_has_loses_its_share(scales, agreement,
 def test_it_is_a_share():
     with pytest.raises(Rsd2Error, match="AGREEMENT must be within 0 and 1"):
         tiny_model("CoarseToFine/cpu.yaml", "MODEL.AGREEMENT", 2.0)
+
+
+@pytest.mark.parametrize(("core", "count"), [(1.0, 3), (0.5, 6)])
+def test_cores_keep_a_slanting_row_apart_and_still_drop_a_looser_box_of_one_object(core, count):
+    row = torch.tensor([0.0, 0, 76, 76]) + 20 + 13 * torch.arange(6)[:, None]
+    boxes = torch.cat([row, row + torch.tensor([-7, -7, 7, 7])])
+    suppress = Suppression(iou_threshold=0.3, sigma=0.25, score_threshold=0.4, core=core)
+    instances, rows = suppress(boxes[:, None], torch.tensor([0.8] * 6 + [0.7] * 6)[:, None], (300, 300))
+    assert len(instances) == count and (rows < 6).all()
+    assert torch.equal(instances.pred_boxes.tensor, boxes[rows])

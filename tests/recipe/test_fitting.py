@@ -1,6 +1,8 @@
 from pathlib import Path
 
 import pytest
+import shapely
+from shapely import affinity
 
 import rsd2
 from rsd2.config.overrides import Draft
@@ -68,12 +70,12 @@ def squares(*counts_and_sides):
 @pytest.mark.parametrize(
     ("objects", "scale", "levels", "crop", "overlap"),
     [
-        ([(50, 16)], 2, 2, 144, 96),
-        ([(50, 16), (50, 300)], 2, 3, 144, 750),  # the small class sets the scale, and the large one the levels
-        ([(50, 16), (50, 40), (1, 2)], 2, 2, 144, 100),  # one stray label sets neither
-        ([(50, 2)], 3, 2, 144, 96),
-        ([(50, 48)], 1, 2, 224, 96),
-        ([(50, 640)], 0.12, 2, 256, 96),
+        ([(50, 12)], 1.5, 2, 88, 64),
+        ([(50, 12), (50, 300)], 1.5, 3, 88, 562),  # the small class sets the scale, and the large one the levels
+        ([(50, 12), (50, 40), (1, 2)], 1.5, 2, 88, 75),  # one stray label sets neither
+        ([(50, 2)], 1.8, 2, 88, 64),
+        ([(50, 30)], 1, 2, 136, 64),
+        ([(50, 640)], 0.08, 2, 160, 64),
     ],
 )
 def test_a_pyramid_follows_the_objects(objects, scale, levels, crop, overlap):
@@ -91,14 +93,31 @@ def test_crops_turn_by_any_angle_only_where_outlines_tell_the_boxes(outline, ste
     assert step == pyramid([Label("a", (0, 0, 20, 20), **shape)] * 5).INPUT.SAMPLER.ROTATION_STEP
 
 
+def test_level_1_is_coarser_where_it_would_have_most_pixels_and_no_large_objects():
+    objects = [(50, 12)], [(50, 20)], [(50, 12), (50, 300)]
+    assert [pyramid(squares(*kind)).INPUT.PYRAMID.STEP for kind in objects] == [4, 3, 3]
+    assert pyramid(squares((50, 12)), "INPUT.PYRAMID.SIDES", [20.0, 60.0]).INPUT.PYRAMID.STEP == 3
+
+
+def test_a_network_of_a_coarser_stride_sees_larger_objects():
+    cfg = pyramid(squares((50, 12)), "MODEL.FUSION.IN_FEATURES", ["s8", "s16"])
+    assert (cfg.INPUT.SCALE, cfg.INPUT.SAMPLER.SIZE) == (2.52, 144)
+
+
+@pytest.mark.parametrize(("width", "geometry", "limit"), [(5, "oriented", 8), (30, "oriented", 0), (5, "upright", 0)])
+def test_only_very_thin_oriented_objects_are_traced(width, geometry, limit):
+    outline = affinity.rotate(shapely.box(200, 200, 500, 200 + width), 30)
+    assert limit == pyramid([Label("a", outline.bounds, outline)] * 5, "MODEL.GEOMETRY", geometry).MODEL.MOST_ASPECT
+
+
 def test_two_views_are_for_images_that_are_hardly_enlarged_and_an_override_wins():
     def views(side, *opts):
         model = pyramid(squares((50, side)), *opts).MODEL
         return list(model.FUSION.TEST_SCALES), model.CLOSER_THRESHOLD
 
     assert views(16) == ([1.15], 0.04)
-    assert views(40) == ([0.8, 1.25], 0.02)
-    assert views(40, "MODEL.FUSION.TEST_SCALES", [1.0], "MODEL.CLOSER_THRESHOLD", 0.1) == ([1.0], 0.1)
+    assert views(60) == ([0.8, 1.25], 0.02)
+    assert views(60, "MODEL.FUSION.TEST_SCALES", [1.0], "MODEL.CLOSER_THRESHOLD", 0.1) == ([1.0], 0.1)
 
 
 def test_a_detector_without_a_pyramid_trains_on_one_level():

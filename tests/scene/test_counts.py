@@ -65,12 +65,12 @@ def test_nothing_is_mapped_whose_centre_a_mask_hides(blobs):
 
 
 def test_a_class_too_small_for_the_pixels_is_not_counted(command):
-    for name, metres in (("fine", 0.3), ("coarse", 0.6)):
+    for name, metres in (("fine", 0.5), ("coarse", 0.8)):
         place = Affine(metres, 0, 500_000 + 1000 * metres, 0, -metres, 5_000_000)
         write_raster(f"{name}.tif", np.full((3, 32, 32), 90, np.uint8), crs=UTM["crs"], transform=place)
     summary = command("predict", "coarse.tif", "-o", "a.csv", "--runtime", "torch")[2].splitlines()[-1]
     assert (
-        "vehicle: not counted (the pixels are 0.6 m" in summary and "vehicle: 0" not in summary and "ship: 0" in summary
+        "vehicle: not counted (the pixels are 0.8 m" in summary and "vehicle: 0" not in summary and "ship: 0" in summary
     )
     summary = command("predict", "coarse.tif", "fine.tif", "-o", "a.csv", "--runtime", "torch")[2]
     assert "vehicle: not counted in 1 of the images" in summary

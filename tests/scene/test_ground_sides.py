@@ -53,6 +53,14 @@ def test_only_a_scene_that_is_finer_than_need_be_is_reduced(tmp_path, metres, sc
     assert max(found.boxes.tolist()) == pytest.approx(LARGE, abs=0.6)
 
 
+@pytest.mark.parametrize(("metres", "seen"), [(0.25, 100), (0.45, 150), (0.61, 203), (0.7, 100), (0, 100)])
+def test_a_scene_that_is_a_little_too_coarse_is_enlarged(tmp_path, metres, seen):
+    detector = stand_in("INPUT.ENLARGED_PIXEL_SIZES", [0.3, 0.6])
+    found = detector.detect(scene(tmp_path, metres))
+    assert detector.model.shapes == [(seen, seen)]
+    assert max(found.boxes.tolist()) == pytest.approx(LARGE, abs=0.6)
+
+
 @pytest.mark.parametrize("limits", [[[1, 2]], [1, 2], [[1, 2], [3, 2]], [[1, 2], ["a", "b"]], [[1, 2], [1, 2, 3]]])
 def test_wrong_limits_are_refused(limits):
     with pytest.raises(Rsd2Error, match=r"GROUND_SIDES needs \[least, largest\] for each of 2 classes"):

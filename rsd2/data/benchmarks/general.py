@@ -6,6 +6,7 @@ For research only. rsd2/models/README.md has each set's credit and terms.
 from dataclasses import replace
 
 from rsd2.data.benchmarks import nwpu_vhr10
+from rsd2.data.benchmarks.rows import with_rows
 from rsd2.data.dataset import Dataset
 from rsd2.data.folders import Folders
 from rsd2.io.labels.options import ReadOptions
@@ -61,6 +62,14 @@ def read_general() -> Dataset:
         images += [replace(image, splits={"train"}) for image in part.split("train") + val[1::2]]
         images += [replace(image, splits={"val"}) for image in val[::2]]
     return replace(outlined, images=images)
+
+
+def read_general_rows() -> Dataset:
+    """Those training images that have long ships or vehicles, with rows of them pasted in. They are one more folder."""
+    general = read_general()
+    folder = 1 + max(image.folder for image in general.images)
+    rows = with_rows(general.split("train"), ("ship", "vehicle"))
+    return replace(general, images=[replace(image, folder=folder, folder_weight=1.2) for image in rows])
 
 
 def _is_of_vaihingen(image: LabelledImage) -> bool:

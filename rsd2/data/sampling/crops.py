@@ -18,6 +18,7 @@ from torch.utils.data import DataLoader, Dataset
 from rsd2.data.augmentations.covering import RandomCovering
 from rsd2.data.augmentations.damage import Damage
 from rsd2.data.augmentations.low_resolution import LowResolution
+from rsd2.data.augmentations.markings import Markings
 from rsd2.data.augmentations.transforms import AffineTransform, ColorJitter
 from rsd2.data.dicts import require_usable_labels
 from rsd2.data.resizing import Resizing
@@ -38,7 +39,8 @@ _UNKNOWN = 255  # in a mask
 # A coarser level that shrinks the truth more than this sees about as much in its low-resolution partner.
 _MOST_SHRINKING = 2.5
 _MOST_DISTANCE = 3.0  # by which a distant crop's scale is divided
-_LEAST_DISTANT_SIDE = 10  # in network pixels. What distance has made smaller is neither object nor background
+# Of the least side that a level detects. What distance has made smaller is neither object nor background.
+_LEAST_DISTANT_SHARE = 1 / 3
 
 
 class CropSampler(Dataset[dict[str, Any]]):
@@ -118,11 +120,14 @@ class CropSampler(Dataset[dict[str, Any]]):
         jitter = settings.pop("color_jitter"), settings.pop("hue_jitter")
         if settings.pop("resize"):
             settings["resizing"] = Resizing(cfg.INPUT.MIN_SIZE_TEST, cfg.INPUT.MAX_SIZE_TEST)
-        augmentations: list[T.Augmentation] = [ColorJitter(*jitter)] if any(jitter) else []
+        damage = {key.lower(): value for key, value in cfg.INPUT.DAMAGE.items()}
+        augmentations: list[T.Augmentation] = [Markings(share)] if (share := damage.pop("markings")) else []
+        if any(jitter):
+            augmentations.append(ColorJitter(*jitter))
         if cfg.INPUT.COVERING.PROBABILITY:
             augmentations.append(RandomCovering(**{key.lower(): value for key, value in cfg.INPUT.COVERING.items()}))
         if cfg.INPUT.DAMAGE.GREY or cfg.INPUT.DAMAGE.COARSE:
-            augmentations.append(Damage(**{key.lower(): value for key, value in cfg.INPUT.DAMAGE.items()}))
+            augmentations.append(Damage(**damage))
         return settings | {
             "records": records,
             "geometry": GEOMETRIES[cfg.MODEL.GEOMETRY],
@@ -167,7 +172,7 @@ class CropSampler(Dataset[dict[str, Any]]):
         sides = np.sqrt(UprightBoxes(whole.bodies.bounds).areas)
         least, largest = self.pyramid.limits(level)
         if is_distant:
-            least = max(least, _LEAST_DISTANT_SIDE * self.pyramid.tolerance)
+            least = max(least, _LEAST_DISTANT_SHARE * self.pyramid.sides[0] * self.pyramid.tolerance)
         # What is too large for this level is its background, or parts of it would come out as objects.
         is_shown = (visible > 0) & (image.crowd | (sides <= largest * self.pyramid.tolerance))
         kept = (

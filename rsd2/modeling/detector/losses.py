@@ -34,6 +34,7 @@ class Loss:
     head: UprightHead
     pyramid: Pyramid
     unlabelled_weight: float = 0.0  # MODEL.FUSION.UNLABELLED_WEIGHT
+    box_weight: float = 1.0  # MODEL.BOX_WEIGHT
 
     def __call__(self, outputs: Outputs, inputs: list[dict[str, Any]]) -> Tensors:
         predictions = outputs.predictions
@@ -41,6 +42,7 @@ class Loss:
         targets = assign_targets(predictions.grid, boxes, inputs, self.head, _CELL_COUNT_POWER)
         targets = discount_unlabelled(targets, boxes, predictions.classes, inputs, self.unlabelled_weight)
         losses = quality_losses(predictions, boxes, targets, self.head)
+        losses["loss_loc"] = self.box_weight * losses["loss_loc"]
         losses["loss_conf"] = _OBJECTNESS_WEIGHT * losses["loss_conf"]
         return losses | {"loss_closer": self._closer_loss(outputs, inputs)}
 

@@ -1,5 +1,6 @@
 """Join the default detector's network, loss and search under Detectron2's model contract."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,11 +20,13 @@ from rsd2.modeling.detector.heads import SHAPE_HEADS
 from rsd2.modeling.detector.losses import Loss
 from rsd2.modeling.detector.network import FusionNetwork
 from rsd2.modeling.detector.search import Search
+from rsd2.modeling.detector.thin import traced, with_stout_boxes
 from rsd2.modeling.nms import LEAST_VOTER, Views
+from rsd2.modeling.pixels import grey_of, interleaved, rescaled_pixels
 from rsd2.structures.geometries import GEOMETRIES
 from rsd2.structures.pyramid import Pyramid
 
-_TILE = 4096  # of a scene, in the network's pixels. The network only ever sees windows of it
+_TILE_CELLS = 512  # along a scene's tile. The network only ever sees windows of it
 
 
 @META_ARCH_REGISTRY.register()
@@ -35,14 +38,22 @@ class CoarseToFineDetector(DenseDetector):
 
     @configurable
     def __init__(
-        self, *, network: FusionNetwork, loss: Loss, search: Search, agreement: float = 0.0, **kwargs: Any
+        self,
+        *,
+        network: FusionNetwork,
+        loss: Loss,
+        search: Search,
+        agreement: float = 0.0,
+        most_aspect: float = 0.0,
+        **kwargs: Any,
     ) -> None:
-        """`agreement` is the share of its score that a detection loses if only one of several test scales has it."""
+        """`rsd2.config.keys` explains MODEL.AGREEMENT and MODEL.MOST_ASPECT."""
         super().__init__(**kwargs)
         self.network = network
         self.loss = loss
         self.search = search
         self.agreement = agreement
+        self.most_aspect = most_aspect
         self.size_divisibility = network.size_divisibility
         self.register_state_dict_post_hook(_drop_network_prefix)
         self.register_load_state_dict_pre_hook(_add_network_prefix)
@@ -62,12 +73,15 @@ class CoarseToFineDetector(DenseDetector):
             size_divisibility=network.size_divisibility,
             closer_threshold=cfg.MODEL.CLOSER_THRESHOLD,
             overlap=cfg.TEST.OVERLAP,
+            margin=cfg.MODEL.CLOSER_MARGIN,
+            context=cfg.MODEL.CONTEXT_POWER,
         )
         return super().from_config(cfg) | {
             "network": network,
-            "loss": Loss(head, pyramid, cfg.MODEL.FUSION.UNLABELLED_WEIGHT),
+            "loss": Loss(head, pyramid, cfg.MODEL.FUSION.UNLABELLED_WEIGHT, cfg.MODEL.BOX_WEIGHT),
             "search": search,
             "agreement": cfg.MODEL.AGREEMENT,
+            "most_aspect": cfg.MODEL.MOST_ASPECT if cfg.MODEL.GEOMETRY == "oriented" else 0.0,
             "test_scales": cfg.MODEL.FUSION.TEST_SCALES,
         }
 
@@ -75,6 +89,8 @@ class CoarseToFineDetector(DenseDetector):
     def contract(cls, cfg: CfgNode) -> Contract:
         require_choice("MODEL.GEOMETRY", cfg.MODEL.GEOMETRY, SHAPE_HEADS)
         zooms = [zoom for zoom in cfg.MODEL.FUSION.TEST_SCALES if isinstance(zoom, int | float)]  # building checks
+        finest = re.fullmatch(r"s(\d+)", str(next(iter(cfg.MODEL.FUSION.IN_FEATURES), "")))
+        stride = int(finest[1]) if finest else Contract.stride
         return Contract(
             geometry=GEOMETRIES[cfg.MODEL.GEOMETRY],
             learns=tuple(GEOMETRIES[name] for name in SHAPE_HEADS),
@@ -82,9 +98,11 @@ class CoarseToFineDetector(DenseDetector):
             reports_false_positives=True,
             handles_unlabelled_classes=True,
             handles_unlabelled_pixels=True,
+            quantizes=True,
             test_passes=0.5 * sum(zoom**2 for zoom in zooms),  # it skips half of a scene that is rich in objects
             usual_threshold=0.45,
-            tile=_TILE,
+            stride=stride,
+            tile=_TILE_CELLS * stride,
         )
 
     @property
@@ -106,6 +124,8 @@ class CoarseToFineDetector(DenseDetector):
         """
         if not self.training:
             return [{"instances": self._detect(item)} for item in inputs]
+        if self.most_aspect:
+            inputs = [with_stout_boxes(item, self.most_aspect) for item in inputs]
         outputs = self.network(self.preprocess(inputs).tensor)
         with torch.autocast(self.device.type, enabled=False):
             self.false_positives = worst_false_positives(outputs, inputs, self.suppression.head)
@@ -121,7 +141,7 @@ class CoarseToFineDetector(DenseDetector):
         return self.network.adapt_to_classes(stored, stored_classes, classes)
 
     def onnx_metadata(self) -> dict[str, Any]:
-        return super().onnx_metadata() | {"agreement": self.agreement}
+        return super().onnx_metadata() | {"agreement": self.agreement, "most_aspect": self.most_aspect}
 
     def onnx_outputs(self, images: torch.Tensor) -> Tensors:
         """Return every level's candidates, for images at the finest. A graph cannot skip any ground."""
@@ -142,15 +162,25 @@ class CoarseToFineDetector(DenseDetector):
         threshold = self.suppression.score_threshold
         suppress = replace(self.suppression, score_threshold=min(threshold, LEAST_VOTER))
         each = self.runtime.map if self.runtime else map
-        windows = self.search(item["image"], self._run, self.scale, self.test_scales, suppress.score_threshold, each)
+        image, run = item["image"], self._run
+        if self.runtime and self.runtime.takes_pixels:
+            image, run = interleaved(image), self._run_on_pixels
+        windows = self.search(image, run, self.scale, self.test_scales, suppress.score_threshold, each)
         shapes, scores, zooms = map(torch.cat, zip(*windows, strict=True))
         views = Views(zooms, self.agreement) if self.agreement and len(set(self.test_scales)) > 1 else None
         instances, _ = suppress(shapes[:, None], scores, tuple(item["image"].shape[1:]), views)
-        return suppress.head.resize(instances[instances.scores >= threshold], *output_size(item))
+        instances = instances[instances.scores >= threshold]
+        if self.most_aspect:
+            instances.pred_boxes.tensor = traced(item["image"], instances.pred_boxes.tensor, self.most_aspect)
+        return suppress.head.resize(instances, *output_size(item))
 
     def _run(self, image: torch.Tensor, zoom: float) -> tuple[Tensors, tuple[int, int]]:
         images = self.preprocess([{"image": image}], zoom)
         return (self.runtime or self.infer)(images.tensor), images.image_sizes[0]
+
+    def _run_on_pixels(self, image: torch.Tensor, zoom: float) -> tuple[Tensors, tuple[int, int]]:
+        pixels, size = rescaled_pixels(image, self.scale * zoom, self.size_divisibility, grey_of(self.pixel_mean))
+        return self.runtime(pixels), size
 
 
 def _drop_network_prefix(_: nn.Module, state: Tensors, prefix: str, *unused: Any) -> None:

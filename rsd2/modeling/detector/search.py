@@ -17,9 +17,8 @@ from rsd2.modeling.detector.heads.upright import UprightHead
 from rsd2.modeling.detector.windows import CellMask, Windows
 from rsd2.structures.pyramid import Pyramid
 
-# These are in the network's pixels.
-_WINDOW = 960
-_MARGIN = 16  # around the likely cells
+_WINDOW = 960  # in the network's pixels
+_LEAST_CONTEXT = 0.02
 
 # Runs the network on part of an image (C, h, w) at a zoom. It returns "boxes", "scores" and "closer" for a batch of
 # one, and the height and width that the network saw.
@@ -44,6 +43,8 @@ class Search:
     size_divisibility: int
     closer_threshold: float  # the finest level skips the cells whose probability is lower
     overlap: int  # between windows that cut through likely cells, in the finest level's pixels
+    margin: int = 16  # that a window shows around the likely cells, in the network's pixels
+    context: float = 0.0  # the finest level's scores are multiplied by level 1's probability there, to this power
 
     def __call__(
         self,
@@ -69,12 +70,15 @@ class Search:
                 zoom = test_scale * self.pyramid.zoom(level)
                 windows = self._plan(likely if level == 0 else everywhere, scale, zoom)
                 results = map_windows(partial(self._run_window, image, run, level, zoom, least_score), windows.bounds)
-                for number, (shapes, scores, likely_places) in enumerate(results):
+                for number, (shapes, scores, likely_places, probabilities) in enumerate(results):
                     if level == 1:
-                        likely.mark(likely_places)
+                        likely.mark(likely_places, probabilities)
                     boxes = self.head.bounds(shapes)
                     centers = ((boxes[:, :2] + boxes[:, 2:]) / 2).detach().cpu().numpy()
                     is_own = torch.from_numpy(windows.owns(number, centers))
+                    if level == 0 and self.context and self.pyramid.levels > 1:
+                        nearby = torch.from_numpy(likely.best_near(centers)).to(scores)
+                        scores = scores * nearby.clamp(min=_LEAST_CONTEXT)[:, None] ** self.context
                     scores = scores[is_own]
                     yield Candidates(shapes[is_own], scores, scores.new_full((len(scores),), test_scale))
 
@@ -88,14 +92,14 @@ class Search:
     def _plan(self, mask: CellMask, scale: float, zoom: float) -> Windows:
         """Choose the windows in which the network sees the marked cells, at this zoom."""
         pixel = 1 / (scale * zoom)  # of the network, in the image's
-        reach = _MARGIN + min(self.overlap * zoom, 1.5 * self.pyramid.sides[1]) / 2
-        lengths = {"block": _WINDOW, "margin": _MARGIN, "reach": reach, "multiple": self.size_divisibility}
+        reach = self.margin + min(self.overlap * zoom, 1.5 * self.pyramid.sides[1]) / 2
+        lengths = {"block": _WINDOW, "margin": self.margin, "reach": reach, "multiple": self.size_divisibility}
         return mask.cover(**{name: length * pixel for name, length in lengths.items()})
 
     def _run_window(
         self, image: torch.Tensor, run: RunNetwork, level: int, zoom: float, least_score: float, window: np.ndarray
-    ) -> tuple[torch.Tensor, torch.Tensor, np.ndarray]:
-        """Return a window's shapes and scores, and the x, y (M, 2) of its cells that deserve a closer look."""
+    ) -> tuple[torch.Tensor, torch.Tensor, np.ndarray, np.ndarray]:
+        """Return a window's shapes and scores, and the x, y (M, 2) and probabilities (M,) of its likely cells."""
         x1, y1, x2, y2 = window.tolist()
         outputs, size = run(image[:, y1:y2, x1:x2], zoom)
         shapes = outputs["boxes"][0]
@@ -104,5 +108,7 @@ class Search:
         rows = rows[self.fit_level(level, shapes[rows]) & shapes[rows].isfinite().all(dim=1)]
         ratio = np.array([x2 - x1, y2 - y1]) / size[::-1]
         shapes = self.head.move(shapes[rows], tuple(ratio), (x1, y1))
-        cells = (outputs["closer"][0, 0] >= self.closer_threshold).nonzero().flip(1).cpu().numpy()
-        return shapes, scores[rows], (cells + 0.5) * self.stride * ratio + (x1, y1)
+        closer = outputs["closer"][0, 0].detach().cpu().numpy()
+        is_likely = closer >= (self.closer_threshold if level == 1 else np.inf)
+        places = (np.argwhere(is_likely)[:, ::-1] + 0.5) * self.stride * ratio + (x1, y1)
+        return shapes, scores[rows], places, closer[is_likely]

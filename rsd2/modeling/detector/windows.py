@@ -32,10 +32,17 @@ class CellMask:
         self.extent = np.array(size[::-1])
         self.cell = cell
         self.marked = np.full([math.ceil(side / cell) for side in size], is_marked)
+        self.values = np.zeros(self.marked.shape, np.float32)
 
-    def mark(self, points: np.ndarray) -> None:
-        """Mark the cells that hold the x, y (M, 2), or lie nearest to them."""
-        self.marked[_cells_at(points / self.cell, self.marked)] = True
+    def mark(self, points: np.ndarray, values: np.ndarray | float = 1.0) -> None:
+        """Mark the cells that hold the x, y (M, 2), or lie nearest to them. Each keeps the largest of its `values`."""
+        cells = _cells_at(points / self.cell, self.marked)
+        self.marked[cells] = True
+        np.maximum.at(self.values, cells, values)
+
+    def best_near(self, points: np.ndarray) -> np.ndarray:
+        """Return the largest value (M,) of the cells that hold the x, y (M, 2), or are very near to them."""
+        return self.values[_cells_at(points[:, None] / self.cell + _SLACK, self.values)].max(axis=1)
 
     def cover(self, *, block: float, margin: float, reach: float, multiple: float) -> Windows:
         """Windows that show each patch of marked cells with its surroundings.

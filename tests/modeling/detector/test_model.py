@@ -14,6 +14,7 @@ class Oracle:
     """Stands in for the network: a box for each bright blob, and a closer look wherever one touches a cell."""
 
     map = staticmethod(map)
+    takes_pixels = False
 
     def __init__(self):
         self.pixels = 0
@@ -29,6 +30,8 @@ class Oracle:
 
 def model(*opts):
     pyramid = ["INPUT.SCALE", 2, "INPUT.PYRAMID.LEVELS", 3, "TEST.OVERLAP", 96, "MODEL.ROI_HEADS.NUM_CLASSES", 1]
+    strides = ["MODEL.TIMM.OUT_FEATURES", ["s8", "s16"], "MODEL.FUSION.IN_FEATURES", ["s8", "s16"]]
+    pyramid += [*strides, "INPUT.PYRAMID.SIDES", [28.0, 100.0]]
     return tiny_model("CoarseToFine/cpu.yaml", *pyramid, "MODEL.ROI_HEADS.SCORE_THRESH_TEST", 0.5, *opts)
 
 

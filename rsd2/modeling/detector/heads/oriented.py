@@ -77,6 +77,9 @@ class OrientedHead(UprightHead):
         mean = math.sqrt(zoom[0] * zoom[1])
         return shapes * shapes.new_tensor([*zoom, mean, mean, 1]) + shapes.new_tensor([*shift, 0, 0, 0])
 
+    def shrink(self, shapes: torch.Tensor, factor: float) -> torch.Tensor:
+        return shapes * shapes.new_tensor([1, 1, factor, factor, 1])
+
     def clip(self, shapes: torch.Tensor, image_size: tuple[int, int]) -> torch.Tensor:
         """A box that an edge cuts is no longer a box, so only its centre is kept within."""
         return torch.cat([within_image(shapes[:, :2], image_size), shapes[:, 2:]], dim=1)

@@ -41,6 +41,10 @@ class UprightHead:
         """Return the shapes enlarged along x and y, by factors that differ only by rounding, and then shifted."""
         return shapes * shapes.new_tensor(zoom * 2) + shapes.new_tensor(shift * 2)
 
+    def shrink(self, shapes: torch.Tensor, factor: float) -> torch.Tensor:
+        """Return the shapes (N, columns) with their sides times `factor`, about their centres."""
+        return shapes.lerp(shapes[:, [2, 3, 0, 1]], (1 - factor) / 2)
+
     def clip(self, shapes: torch.Tensor, image_size: tuple[int, int]) -> torch.Tensor:
         """Return the shapes (N, columns), brought within an image of this height and width."""
         boxes = Boxes(shapes)
