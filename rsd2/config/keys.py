@@ -170,6 +170,7 @@ def add_keys(cfg: CfgNode) -> None:
     # It skips the ground where the probability of a small object is under this. 0: it looks closely everywhere.
     cfg.MODEL.CLOSER_THRESHOLD = 0.04
     cfg.MODEL.CLOSER_MARGIN = 16  # network pixels that it sees around the rest
+    cfg.MODEL.CLOSER_STRIP = 0  # small windows of that ground run side by side, in strips of up to so many pixels
     # The finest level's scores are multiplied by that probability to this power, since it comes of a wider view.
     cfg.MODEL.CONTEXT_POWER = 0.0
     # With several MODEL.FUSION.TEST_SCALES, a detection that only one of them has loses this share of its score.

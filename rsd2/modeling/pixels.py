@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 
 from rsd2.modeling.dense import rescale_batch
@@ -21,11 +22,10 @@ def grey_of(pixel_mean: Any) -> int:
 
 
 def interleaved(image: torch.Tensor) -> torch.Tensor:
-    """Return an image (C, H, W) as uint8 with blank bands added, and with each pixel's bands together in memory."""
-    pixels = torch.zeros(*image.shape[1:], padded_bands(len(image)), dtype=torch.uint8)
-    for band, values in enumerate(image):
-        pixels[..., band] = values
-    return pixels.permute(2, 0, 1)
+    """Return an image (C, H, W) as uint8 with spare bands added, and with each pixel's bands together in memory."""
+    bands = list(image.byte().numpy())
+    bands += bands[:1] * (padded_bands(len(bands)) - len(bands))  # no weight reads these
+    return torch.from_numpy(np.stack(bands, axis=2)).permute(2, 0, 1)
 
 
 def rescaled_pixels(

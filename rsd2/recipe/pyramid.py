@@ -60,7 +60,7 @@ def fit_pyramid(draft: Draft, images: Sequence[LabelledImage]) -> None:
     is_wide = scale >= _LEAST_FOR_WIDE_STEP and largest <= 1.5 * unit * _LEVEL_SIDES[1]
     if not draft.is_users("INPUT.PYRAMID.SIDES"):
         draft.choose("INPUT.PYRAMID.STEP", _WIDE_STEP if is_wide else Pyramid.step)
-    _fit_crops(draft, scale * np.percentile(np.concatenate(sides), 25))
+    _fit_crops(draft, unit, scale * np.percentile(np.concatenate(sides), 25))
     if len(boxes) > 1 and cfg.MODEL.FUSION.WIDTHS == _NARROW_HEAD and not cfg.MODEL.WEIGHTS:  # which have their own
         draft.choose("MODEL.FUSION.WIDTHS", list(_WIDE_HEAD))
 
@@ -104,9 +104,8 @@ def _are_outlined(labels: Sequence[Label]) -> bool:
     return bool(is_outlined and np.mean([_shows_shape(label) for label in labels]) > 0.25)
 
 
-def _fit_crops(draft: Draft, quartile: float) -> None:
+def _fit_crops(draft: Draft, unit: float, quartile: float) -> None:
     """Where even the small objects are large, enlarge the crops, and the objects that each level detects."""
-    unit = _unit(draft.cfg)
     step = _CROP_STEP * math.ceil(unit)
     size = step * round(unit * np.clip(_QUARTILES_ACROSS * quartile, *_CROP_SIDES) / step)
     least, largest = (round(side * size / _CROP_SIDES[0]) for side in _LEVEL_SIDES)

@@ -38,6 +38,7 @@ class ShortSighted:
     """Stands in for the network. It sees one object at any zoom, and another only at the full one."""
 
     map = staticmethod(map)
+    takes_pixels = False
 
     def __call__(self, images):
         side = images.shape[-1]

@@ -97,7 +97,7 @@ def test_suppression_goes_through_the_declared_geometry(register):
     crossing = torch.tensor([[[9, 9, 20, 2, degrees]] for degrees in (45.0, -45, 46)])
     _, rows = suppression(crossing, torch.tensor([[0.9], [0.8], [0.7]]), (20, 20))
     assert rows.tolist() == [0, 1]
-    keys = "method iou_threshold sigma score_threshold max_detections vote_iou"  # as exported graphs hold them
+    keys = "method iou_threshold sigma score_threshold max_detections vote_iou core"  # as exported graphs hold them
     assert list(suppression.settings) == keys.split()
 
 

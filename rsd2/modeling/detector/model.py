@@ -74,6 +74,7 @@ class CoarseToFineDetector(DenseDetector):
             closer_threshold=cfg.MODEL.CLOSER_THRESHOLD,
             overlap=cfg.TEST.OVERLAP,
             margin=cfg.MODEL.CLOSER_MARGIN,
+            strip=cfg.MODEL.CLOSER_STRIP,
             context=cfg.MODEL.CONTEXT_POWER,
         )
         return super().from_config(cfg) | {

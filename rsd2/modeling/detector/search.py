@@ -44,6 +44,7 @@ class Search:
     closer_threshold: float  # the finest level skips the cells whose probability is lower
     overlap: int  # between windows that cut through likely cells, in the finest level's pixels
     margin: int = 16  # that a window shows around the likely cells, in the network's pixels
+    strip: int = 0  # the finest level's windows are joined side by side, up to so many of the network's pixels
     context: float = 0.0  # the finest level's scores are multiplied by level 1's probability there, to this power
 
     def __call__(
@@ -69,18 +70,14 @@ class Search:
             for level in reversed(range(self.pyramid.levels)):
                 zoom = test_scale * self.pyramid.zoom(level)
                 windows = self._plan(likely if level == 0 else everywhere, scale, zoom)
-                results = map_windows(partial(self._run_window, image, run, level, zoom, least_score), windows.bounds)
-                for number, (shapes, scores, likely_places, probabilities) in enumerate(results):
-                    if level == 1:
-                        likely.mark(likely_places, probabilities)
-                    boxes = self.head.bounds(shapes)
-                    centers = ((boxes[:, :2] + boxes[:, 2:]) / 2).detach().cpu().numpy()
-                    is_own = torch.from_numpy(windows.owns(number, centers))
+                strips = windows.strips(image.shape[2], self.strip / (scale * zoom) if level == 0 else 0)
+                work = partial(self._run_strip, image, run, level, zoom, least_score, windows)
+                for shapes, scores, centers, likely_places, probabilities in map_windows(work, strips):
+                    likely.mark(likely_places, probabilities)
                     if level == 0 and self.context and self.pyramid.levels > 1:
                         nearby = torch.from_numpy(likely.best_near(centers)).to(scores)
                         scores = scores * nearby.clamp(min=_LEAST_CONTEXT)[:, None] ** self.context
-                    scores = scores[is_own]
-                    yield Candidates(shapes[is_own], scores, scores.new_full((len(scores),), test_scale))
+                    yield Candidates(shapes, scores, scores.new_full((len(scores),), test_scale))
 
     def fit_level(self, level: int, shapes: torch.Tensor) -> torch.Tensor:
         """Tell which of the shapes (..., columns), in a level's own pixels, are of the size that it detects."""
@@ -96,19 +93,45 @@ class Search:
         lengths = {"block": _WINDOW, "margin": self.margin, "reach": reach, "multiple": self.size_divisibility}
         return mask.cover(**{name: length * pixel for name, length in lengths.items()})
 
-    def _run_window(
-        self, image: torch.Tensor, run: RunNetwork, level: int, zoom: float, least_score: float, window: np.ndarray
-    ) -> tuple[torch.Tensor, torch.Tensor, np.ndarray, np.ndarray]:
-        """Return a window's shapes and scores, and the x, y (M, 2) and probabilities (M,) of its likely cells."""
-        x1, y1, x2, y2 = window.tolist()
-        outputs, size = run(image[:, y1:y2, x1:x2], zoom)
+    def _run_strip(
+        self,
+        image: torch.Tensor,
+        run: RunNetwork,
+        level: int,
+        zoom: float,
+        least_score: float,
+        windows: Windows,
+        numbers: np.ndarray,
+    ) -> tuple[torch.Tensor, torch.Tensor, np.ndarray, np.ndarray, np.ndarray]:
+        """Run some windows of one height side by side.
+
+        Returns:
+            The shapes that they own, with their scores and centres. Then, at level 1, the x, y (M, 2) of the cells
+            that deserve a closer look, and their probabilities (M,).
+        """
+        bounds = windows.bounds[numbers]
+        parts = [image[:, y1:y2, x1:x2] for x1, y1, x2, y2 in bounds.tolist()]
+        strip = (
+            parts[0] if len(parts) == 1 else torch.cat([part.permute(1, 2, 0) for part in parts], 1).permute(2, 0, 1)
+        )
+        outputs, size = run(strip, zoom)
+        ratio = np.array(strip.shape[:0:-1]) / size[::-1]
         shapes = outputs["boxes"][0]
         scores = outputs["scores"][0]
         rows = (scores.amax(dim=1) >= least_score).nonzero()[:, 0]
         rows = rows[self.fit_level(level, shapes[rows]) & shapes[rows].isfinite().all(dim=1)]
-        ratio = np.array([x2 - x1, y2 - y1]) / size[::-1]
-        shapes = self.head.move(shapes[rows], tuple(ratio), (x1, y1))
+
+        boxes = self.head.bounds(shapes[rows]).detach().cpu().numpy()
+        centers = (boxes[:, :2] + boxes[:, 2:]) / 2 * ratio
+        starts = np.cumsum([0, *(bounds[:-1, 2] - bounds[:-1, 0])])
+        owners = (np.searchsorted(starts, centers[:, 0], "right") - 1).clip(min=0)
+        shifts = bounds[owners, :2] - starts[owners, None] * [1, 0]
+        centers += shifts
+        is_own = windows.owns(numbers[owners], centers)
+        rows = rows[torch.from_numpy(is_own)]
+        shapes = self.head.move(shapes[rows], tuple(ratio), torch.from_numpy(shifts[is_own]).to(shapes))
+
         closer = outputs["closer"][0, 0].detach().cpu().numpy()
         is_likely = closer >= (self.closer_threshold if level == 1 else np.inf)
-        places = (np.argwhere(is_likely)[:, ::-1] + 0.5) * self.stride * ratio + (x1, y1)
-        return shapes, scores[rows], places, closer[is_likely]
+        places = (np.argwhere(is_likely)[:, ::-1] + 0.5) * self.stride * ratio + bounds[0, :2]
+        return shapes, scores[rows], centers[is_own], places, closer[is_likely]

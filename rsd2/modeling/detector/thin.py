@@ -15,6 +15,7 @@ _TILTS = torch.linspace(-7, 7, 71)  # degrees
 _ALONG = torch.linspace(-0.4, 0.4, 24)  # of the length. The ends are less sure
 _ACROSS = torch.linspace(-0.9, 0.9, 128)  # of the stout width
 _WIDTHS = (2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 16, 18, 21, 24, 28, 32, 37, 43, 50, 58, 67, 77)  # in steps across
+_DOUBT = 0.3  # of the stout width: about how far aside the network may place an object
 _FLANK = 4  # steps across
 
 
@@ -52,10 +53,15 @@ def _trace(image: torch.Tensor, shape: torch.Tensor) -> torch.Tensor:
         inside = F.avg_pool1d(profiles, steps, 1)[..., _FLANK:-_FLANK]
         sides = flanks[..., : -steps - _FLANK], flanks[..., steps + _FLANK :]
         contrast = torch.minimum(*((inside - side).norm(dim=0) for side in sides))
-        tilt, start = divmod(int(contrast.argmax()), contrast.shape[1])
-        return float(contrast.max()), tilt, _FLANK + start + (steps - 1) / 2, steps
+        merit = contrast - (sides[0] - sides[1]).norm(dim=0) / 2  # the ground between two things has unlike flanks
+        middles = F.avg_pool1d(_ACROSS[None], steps, 1)[0, _FLANK:-_FLANK]
+        merit = merit.clamp(min=0) * torch.exp(-((middles / _DOUBT) ** 2) / 2)
+        tilt, start = divmod(int(merit.argmax()), merit.shape[1])
+        return float(merit.max()), tilt, _FLANK + start + (steps - 1) / 2, steps
 
-    _, tilt, middle, steps = max(map(best_band, _WIDTHS))
+    merit, tilt, middle, steps = max(map(best_band, _WIDTHS))
+    if not merit:
+        return shape
     step = width * (_ACROSS[1] - _ACROSS[0])
     x, y = center + across[tilt] * (width * _ACROSS[0] + step * middle)
     return torch.stack([x, y, length, step * steps, (degrees + _TILTS[tilt] + 90) % 180 - 90])

@@ -19,9 +19,29 @@ class Windows(NamedTuple):
     owners: np.ndarray  # (rows, columns) the number of each cell's window, or -1
     cell: float
 
-    def owns(self, number: int, points: np.ndarray) -> np.ndarray:
-        """Tell which of the x, y (M, 2) lie in this window's cells, or very near to them."""
-        return (self.owners[_cells_at(points[:, None] / self.cell + _SLACK, self.owners)] == number).any(axis=1)
+    def owns(self, numbers: np.ndarray | int, points: np.ndarray) -> np.ndarray:
+        """Tell which of the x, y (M, 2) lie in the cells of the window of each one's number, or very near to them."""
+        owners = self.owners[_cells_at(points[:, None] / self.cell + _SLACK, self.owners)]
+        return (owners == np.reshape(numbers, (-1, 1))).any(axis=1)
+
+    def strips(self, image_width: int, length: float) -> list[np.ndarray]:
+        """Group the windows' numbers, so that each group is of one height, and at most `length` wide or one window.
+
+        A small window by itself costs more in calls than in sums. One at the image's side stays alone, since an object
+        that is cut there must have nothing beside it.
+        """
+        strips: list[list[int]] = []
+        unfilled: dict[int, tuple[list[int], float]] = {}  # by height: a strip, and the room in it
+        for number, (x1, y1, x2, y2) in enumerate(self.bounds.tolist()):
+            is_inner = x1 > 0 and x2 < image_width
+            strip, room = unfilled.get(y2 - y1, ([], 0)) if is_inner else ([], 0)
+            if x2 - x1 > room:
+                strip, room = [], length
+                strips.append(strip)
+            strip.append(number)
+            if is_inner:
+                unfilled[y2 - y1] = strip, room - (x2 - x1)
+        return list(map(np.array, strips))
 
 
 class CellMask:

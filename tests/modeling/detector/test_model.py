@@ -1,4 +1,5 @@
 import math
+from unittest.mock import patch
 
 import cv2
 import numpy as np
@@ -109,3 +110,15 @@ def test_false_positives_are_the_likeliest_cells_away_from_labels():
     extras = {"ignore_boxes": nothing, "visible_boxes": nothing, "visible_sides": torch.zeros(0)}
     detector([sample([[4, 4, 20, 20]]) | extras | {"level": level} for level in (0, 0, 1)])
     assert false_positives(detector) == [(0, 0, 20, 52), (2, 0, 44, 28)]
+
+
+def test_small_windows_share_a_strip_and_each_object_still_comes_out_once():
+    random = np.random.default_rng(0)
+    corners = [(x + random.integers(60), y + random.integers(60)) for x in range(0, 1400, 150) for y in range(0, 1400, 150)]
+    boxes = [[x, y, x + random.integers(8, 30), y + random.integers(8, 30)] for x, y in [*corners, (1470, 70)]]
+    calls = []
+    for strip in (0, 1024):
+        with patch.object(Oracle, "__call__", autospec=True, side_effect=Oracle.__call__) as network:
+            search(boxes, "MODEL.CLOSER_STRIP", strip)
+        calls.append(network.call_count)
+    assert calls[1] < calls[0] / 3

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from detectron2.structures import Instances, RotatedBoxes
+from torch.nn import functional as F
 from torchvision.ops import box_convert
 
 from rsd2.modeling.anchors import AnchorGrid
@@ -71,11 +72,9 @@ class OrientedHead(UprightHead):
         halves = (shapes[..., 2:4] * radians.cos().abs() + shapes[..., [3, 2]] * radians.sin().abs()) / 2
         return torch.cat([shapes[..., :2] - halves, shapes[..., :2] + halves], dim=-1)
 
-    def move(
-        self, shapes: torch.Tensor, zoom: tuple[float, float], shift: tuple[float, float] = (0, 0)
-    ) -> torch.Tensor:
+    def move(self, shapes: torch.Tensor, zoom: tuple[float, float], shift: torch.Tensor | None = None) -> torch.Tensor:
         mean = math.sqrt(zoom[0] * zoom[1])
-        return shapes * shapes.new_tensor([*zoom, mean, mean, 1]) + shapes.new_tensor([*shift, 0, 0, 0])
+        return shapes * shapes.new_tensor([*zoom, mean, mean, 1]) + (0 if shift is None else F.pad(shift, (0, 3)))
 
     def shrink(self, shapes: torch.Tensor, factor: float) -> torch.Tensor:
         return shapes * shapes.new_tensor([1, 1, factor, factor, 1])

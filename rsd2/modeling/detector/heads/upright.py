@@ -35,11 +35,12 @@ class UprightHead:
         """Return the upright boxes (..., 4) around the shapes."""
         return shapes
 
-    def move(
-        self, shapes: torch.Tensor, zoom: tuple[float, float], shift: tuple[float, float] = (0, 0)
-    ) -> torch.Tensor:
-        """Return the shapes enlarged along x and y, by factors that differ only by rounding, and then shifted."""
-        return shapes * shapes.new_tensor(zoom * 2) + shapes.new_tensor(shift * 2)
+    def move(self, shapes: torch.Tensor, zoom: tuple[float, float], shift: torch.Tensor | None = None) -> torch.Tensor:
+        """Return the shapes enlarged along x and y, by factors that differ only by rounding.
+
+        Each is then moved by its `shift` (N, 2).
+        """
+        return shapes * shapes.new_tensor(zoom * 2) + (0 if shift is None else shift.repeat(1, 2))
 
     def shrink(self, shapes: torch.Tensor, factor: float) -> torch.Tensor:
         """Return the shapes (N, columns) with their sides times `factor`, about their centres."""
