@@ -94,7 +94,7 @@ class Trial:
         return self.scores("ranked", ("-c", PREDICT), "--score-threshold", 0.01)
 
     def mosaic_speed(self) -> float:
-        """In megapixels a second, on one scene of the split's images. It is never kept, so that ratios are of one run."""
+        """In megapixels a second, on one scene of the split's images. It is not kept: ratios are of one run."""
         pixels = mosaic([image.path for image in read_dataset(self.data).split(self.split)], MOSAIC_SIDE)
         with tempfile.TemporaryDirectory() as folder:
             scene = write_scene(Path(folder, "scene.tif"), pixels, TIMED[self.data.name])

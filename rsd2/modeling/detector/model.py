@@ -60,7 +60,7 @@ class CoarseToFineDetector(DenseDetector):
 
     @classmethod
     def from_config(cls, cfg: CfgNode) -> dict[str, Any]:
-        shares = {"CLOSER_THRESHOLD": cfg.MODEL.CLOSER_THRESHOLD, "AGREEMENT": cfg.MODEL.AGREEMENT}
+        shares = {key: cfg.MODEL[key] for key in ("CLOSER_THRESHOLD", "AGREEMENT", "CONTEXT_POWER")}
         for key, value in (shares | {"FUSION.UNLABELLED_WEIGHT": cfg.MODEL.FUSION.UNLABELLED_WEIGHT}).items():
             require_share(f"MODEL.{key}", value)
         head = SHAPE_HEADS[cfg.MODEL.GEOMETRY]
@@ -156,7 +156,17 @@ class CoarseToFineDetector(DenseDetector):
             outputs = self.infer(F.avg_pool2d(F.pad(images, (0, right, 0, below)), factor))
             boxes.append(self.suppression.head.move(outputs["boxes"], (factor, factor)))
             scores.append(outputs["scores"] * self.search.fit_level(level, outputs["boxes"])[..., None])
+            if level == 1 and self.search.context:
+                scores[0] = self.search.in_context(scores[0], self._at_centers(outputs["closer"], boxes[0], factor))
         return {"boxes": torch.cat(boxes, dim=1), "scores": torch.cat(scores, dim=1)}
+
+    def _at_centers(self, cells: torch.Tensor, shapes: torch.Tensor, factor: int) -> torch.Tensor:
+        """Return the values (B, N) of a map (B, 1, rows, columns) under shapes whose pixels are `factor` times as fine."""
+        boxes = self.suppression.head.bounds(shapes) / (factor * self.search.stride)
+        x, y = ((boxes[..., axis] + boxes[..., axis + 2]) / cells.shape[3 - axis] - 1 for axis in (0, 1))
+        return F.grid_sample(cells, torch.stack([x, y], dim=2)[:, None], "nearest", "border", align_corners=False)[
+            :, 0, 0
+        ]
 
     def _detect(self, item: dict[str, Any]) -> Instances:
         # Doubtful candidates still vote, so that a box does not depend on the threshold.

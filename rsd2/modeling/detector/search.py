@@ -18,7 +18,7 @@ from rsd2.modeling.detector.windows import CellMask, Windows
 from rsd2.structures.pyramid import Pyramid
 
 _WINDOW = 960  # in the network's pixels
-_LEAST_CONTEXT = 0.02
+_LEAST_CONTEXT = 0.04  # a probability
 
 # Runs the network on part of an image (C, h, w) at a zoom. It returns "boxes", "scores" and "closer" for a batch of
 # one, and the height and width that the network saw.
@@ -74,10 +74,13 @@ class Search:
                 work = partial(self._run_strip, image, run, level, zoom, least_score, windows)
                 for shapes, scores, centers, likely_places, probabilities in map_windows(work, strips):
                     likely.mark(likely_places, probabilities)
-                    if level == 0 and self.context and self.pyramid.levels > 1:
-                        nearby = torch.from_numpy(likely.best_near(centers)).to(scores)
-                        scores = scores * nearby.clamp(min=_LEAST_CONTEXT)[:, None] ** self.context
+                    if level == 0 and self.pyramid.levels > 1:
+                        scores = self.in_context(scores, torch.from_numpy(likely.values_at(centers)).to(scores))
                     yield Candidates(shapes, scores, scores.new_full((len(scores),), test_scale))
+
+    def in_context(self, scores: torch.Tensor, probabilities: torch.Tensor) -> torch.Tensor:
+        """Return the finest level's scores (..., K), lowered where level 1's `probabilities` (...) are low."""
+        return scores * probabilities.clamp(min=_LEAST_CONTEXT)[..., None] ** self.context
 
     def fit_level(self, level: int, shapes: torch.Tensor) -> torch.Tensor:
         """Tell which of the shapes (..., columns), in a level's own pixels, are of the size that it detects."""

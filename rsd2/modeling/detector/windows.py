@@ -60,9 +60,9 @@ class CellMask:
         self.marked[cells] = True
         np.maximum.at(self.values, cells, values)
 
-    def best_near(self, points: np.ndarray) -> np.ndarray:
-        """Return the largest value (M,) of the cells that hold the x, y (M, 2), or are very near to them."""
-        return self.values[_cells_at(points[:, None] / self.cell + _SLACK, self.values)].max(axis=1)
+    def values_at(self, points: np.ndarray) -> np.ndarray:
+        """Return the values (M,) of the cells that hold the x, y (M, 2), or lie nearest to them."""
+        return self.values[_cells_at(points / self.cell, self.values)]
 
     def cover(self, *, block: float, margin: float, reach: float, multiple: float) -> Windows:
         """Windows that show each patch of marked cells with its surroundings.

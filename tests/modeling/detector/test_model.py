@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from torch.nn import functional as F
+from torch.testing import assert_close
 
 from rsd2.modeling.contract import false_positives
 from tests.modeling.tiny import sample, tiny_model
@@ -32,7 +33,7 @@ class Oracle:
 def model(*opts):
     pyramid = ["INPUT.SCALE", 2, "INPUT.PYRAMID.LEVELS", 3, "TEST.OVERLAP", 96, "MODEL.ROI_HEADS.NUM_CLASSES", 1]
     strides = ["MODEL.TIMM.OUT_FEATURES", ["s8", "s16"], "MODEL.FUSION.IN_FEATURES", ["s8", "s16"]]
-    pyramid += [*strides, "INPUT.PYRAMID.SIDES", [28.0, 100.0]]
+    pyramid += [*strides, "INPUT.PYRAMID.SIDES", [28.0, 100.0], "MODEL.CONTEXT_POWER", 0]
     return tiny_model("CoarseToFine/cpu.yaml", *pyramid, "MODEL.ROI_HEADS.SCORE_THRESH_TEST", 0.5, *opts)
 
 
@@ -114,7 +115,9 @@ def test_false_positives_are_the_likeliest_cells_away_from_labels():
 
 def test_small_windows_share_a_strip_and_each_object_still_comes_out_once():
     random = np.random.default_rng(0)
-    corners = [(x + random.integers(60), y + random.integers(60)) for x in range(0, 1400, 150) for y in range(0, 1400, 150)]
+    corners = [
+        (x + random.integers(60), y + random.integers(60)) for x in range(0, 1400, 150) for y in range(0, 1400, 150)
+    ]
     boxes = [[x, y, x + random.integers(8, 30), y + random.integers(8, 30)] for x, y in [*corners, (1470, 70)]]
     calls = []
     for strip in (0, 1024):
@@ -122,3 +125,29 @@ def test_small_windows_share_a_strip_and_each_object_still_comes_out_once():
             search(boxes, "MODEL.CLOSER_STRIP", strip)
         calls.append(network.call_count)
     assert calls[1] < calls[0] / 3
+
+
+def test_a_score_is_lowered_by_the_doubt_of_the_wider_view():
+    class Doubtful(Oracle):
+        def __call__(self, images):
+            outputs = super().__call__(images)
+            return outputs | {"closer": outputs["closer"] * torch.linspace(0, 1, outputs["closer"].shape[3])}
+
+    image = torch.zeros(3, 240, 240)
+    image[:, 100:112, 48:60] = image[:, 100:112, 228:] = 255  # in cells 4 and 19 of 20
+    detector = model("MODEL.CONTEXT_POWER", 0.25, "INPUT.PYRAMID.LEVELS", 2, "MODEL.FUSION.TEST_SCALES", [1.0]).eval()
+    detector.runtime = Doubtful()
+    assert detector([{"image": image}])[0]["instances"].scores.tolist() == pytest.approx([0.9, 0.9 * (4 / 19) ** 0.25])
+
+
+def test_an_export_lowers_the_same_scores():
+    opts = "INPUT.SCALE", 1, "INPUT.PYRAMID.LEVELS", 2, "MODEL.FUSION.TEST_SCALES", [1.0], "MODEL.CLOSER_THRESHOLD", 0
+    detector = model(*opts, "MODEL.CONTEXT_POWER", 1).eval()
+    detector.network.closer_predictor.forward = lambda x: torch.arange(x[0, 0].numel()).view_as(x[:1, :1]).sin() * 2
+    image = torch.rand(3, 96, 144) * 255
+    with torch.no_grad():
+        exported = detector.onnx_outputs(image[None])
+        *_, finest = detector.search(image, detector._run, 1, [1.0], 0)
+    scores = exported["scores"][0, : 12 * 18 + 6 * 9]
+    assert scores.max() > 3 * scores.min()
+    assert_close(scores[scores[:, 0] > 0], finest.scores)
