@@ -28,8 +28,9 @@ _WIDE_STEP = 4
 _NARROW_HEAD = [32, 64]  # the recipe's, which is enough for one class
 _WIDE_HEAD = [48, 96]
 _COMMON = 0.05  # a class with a smaller share of the objects does not set the scale
-# Up to this scale the network sees few pixels, so there is time for a second view and a closer look at more ground.
-_MOST_FOR_THOROUGH = 0.85
+# Where three quarters of each class are this large, in the images' pixels, the network sees few pixels for an object.
+# There is then time for a second view and a closer look at more ground.
+_LEAST_FOR_THOROUGH = 19
 _TWO_VIEWS = 0.8, 1.25
 _THOROUGH_THRESHOLD = 0.02
 _MOST_ASPECT = 8.0
@@ -52,7 +53,8 @@ def fit_pyramid(draft: Draft, images: Sequence[LabelledImage]) -> None:
     sides = [np.sqrt(of_class.prod(axis=1)) for of_class in sizes]
 
     fewest = min(_COMMON * len(labels), np.median([len(of_class) for of_class in sides]))
-    scale = max(_scale_for(of_class) for of_class in sides if len(of_class) >= fewest)
+    common = [of_class for of_class in sides if len(of_class) >= fewest]
+    scale = max(map(_scale_for, common))
     unit = _unit(cfg)
     draft.choose("INPUT.SCALE", round(unit * float(np.clip(scale, *_SCALES)), 2))
     scale = cfg.INPUT.SCALE / unit
@@ -67,7 +69,7 @@ def fit_pyramid(draft: Draft, images: Sequence[LabelledImage]) -> None:
     pyramid = Pyramid.from_config(cfg)
     # It needs two levels at least, since level 1 says where to look.
     draft.choose("INPUT.PYRAMID.LEVELS", 1 + max(1, math.ceil(math.log(largest / pyramid.sides[1], pyramid.step))))
-    if scale <= _MOST_FOR_THOROUGH:
+    if all(np.percentile(of_class, 25) >= _LEAST_FOR_THOROUGH for of_class in common):
         draft.choose("MODEL.FUSION.TEST_SCALES", list(_TWO_VIEWS))
         draft.choose("MODEL.CLOSER_THRESHOLD", _THOROUGH_THRESHOLD)
     if any(label.kind == "point" for label in labels):  # its square has no edges in the image that could show a zoom

@@ -161,7 +161,7 @@ class CoarseToFineDetector(DenseDetector):
         return {"boxes": torch.cat(boxes, dim=1), "scores": torch.cat(scores, dim=1)}
 
     def _at_centers(self, cells: torch.Tensor, shapes: torch.Tensor, factor: int) -> torch.Tensor:
-        """Return the values (B, N) of a map (B, 1, rows, columns) under shapes whose pixels are `factor` times as fine."""
+        """Return the values (B, N) of a map (B, 1, rows, columns) under shapes of `factor` times its scale."""
         boxes = self.suppression.head.bounds(shapes) / (factor * self.search.stride)
         x, y = ((boxes[..., axis] + boxes[..., axis + 2]) / cells.shape[3 - axis] - 1 for axis in (0, 1))
         return F.grid_sample(cells, torch.stack([x, y], dim=2)[:, None], "nearest", "border", align_corners=False)[
