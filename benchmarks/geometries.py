@@ -35,17 +35,17 @@ def write_mosaic(path: Path, data: Path) -> None:
     write_strips(path, SIDE, strips, rasterio.Affine(0.25, 0, 5e5, 0, -0.25, 5e6), "uint8", tiled=True)
 
 
-def time_ratio(oriented: Trial, upright: Trial) -> float:
+def time_ratio(shaped: Trial, upright: Trial) -> float:
     """Of mapping one scene, with no options."""
     with tempfile.TemporaryDirectory() as folder:
-        write_mosaic(scene := Path(folder, "scene.tif"), oriented.data)
-        models = {"oriented": oriented.model(), "upright": upright.model()}
+        write_mosaic(scene := Path(folder, "scene.tif"), shaped.data)
+        models = {"shaped": shaped.model(), "upright": upright.model()}
         jobs = {
             name: partial(rsd2.predict, scene, Path(folder, f"{name}.gpkg"), model=model)
             for name, model in models.items()
         }
         seconds = median_seconds(jobs, rounds=3)
-    return seconds["oriented"] / seconds["upright"]
+    return seconds["shaped"] / seconds["upright"]
 
 
 def main() -> None:

@@ -126,8 +126,8 @@ def train(
         start_from: a model file of any classes and bands, whose recipe and weights to start from; or "shipped".
         resume: carry on with the run in `output`.
         overwrite: replace another run in `output`, and files of a run's names that rsd2 did not write or that changed.
-        geometry: "upright" or "oriented" boxes, or a "point" for each object. By default points if the labels are
-            points, and otherwise the recipe's, which is upright.
+        geometry: "upright" or "oriented" boxes, or a "point" or an "outline" for each object. By default points
+            if the labels are points, and otherwise the recipe's, which is upright.
         super_resolve: make a model for imagery four times as coarse as `data`, with a generator before the detector.
             The generator learns from "pixels" alone, then also from the "frozen" detector, or in "joint" training
             with it. The detector is that of `start_from`, or is trained first.
@@ -292,6 +292,7 @@ def predict(
     crs: Any = None,
     layer: str = "detections",
     keep_apart: bool = False,
+    square_corners: bool = False,
     draw: str | Path | None = None,
     save_sr: str | Path | None = None,
     runtime: str = "auto",
@@ -317,6 +318,7 @@ def predict(
         layer: the name of rsd2's layer in a map. A GeoPackage's other layers stay.
         keep_apart: map each image by itself. Otherwise a map holds an object once, however many sheets show it.
             Images of mostly the same ground, as of two dates, are always mapped apart.
+        square_corners: give outlines straight sides and right angles, where they nearly have them, as buildings do.
         draw: a folder for a picture of each image with its boxes.
         opts: overrides of the model's config, as KEY, value, KEY, value...
         overwrite: replace the outputs even if rsd2 did not write them, or if they have been changed since.
@@ -349,6 +351,7 @@ def predict(
             area=_as_file("area", area),
             only=as_classes("only", only),
             keep_apart=keep_apart,
+            square_corners=square_corners,
             draw=as_optional_path("draw", draw or None),
             save_sr=as_optional_path("save_sr", save_sr or None),
             ray=ray,

@@ -23,6 +23,7 @@ _KEYWORDS = (
     "area",
     "layer",
     "keep_apart",
+    "square_corners",
     "save_sr",
     "runtime",
     "ray",
@@ -44,6 +45,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--area", metavar="FILE", help="look only within these polygons, in any CRS; FILE:LAYER names a layer")
     add("--layer", default="detections", metavar="NAME", help="of the map; a GeoPackage's other layers stay")
     add("--keep-apart", action="store_true", help="map each image by itself, even where sheets abut or overlap")
+    add("--square-corners", action="store_true", help="give outlines straight sides and right angles, for buildings")
     options.add_tile(parser)
     add("--overlap", type=int, metavar="PX", help="between tiles; from 0 to half of a tile")
     add("--scale", type=options.positive, metavar="S", help="enlarge by this (default: to the model's pixel size)")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import shapely
 
 from rsd2.errors import Rsd2Error
 from rsd2.structures.labels import Label, LabelledImage
@@ -21,6 +22,7 @@ def to_dicts(
     """One dict for each image, which Detectron2's own mappers take as it is.
 
     An annotation's `bbox` is always upright. One with four corners also has `corners`, as x1, y1, ... x4, y4.
+    One with holes, which COCO's polygons can only mimic, also has its `outline` as shapely's shape.
     An ignored region becomes a crowd of each class, marked `ignored`: training and scoring then pass over it.
     Points have no box, so they are no annotations. The image's `points` lists them, as `point` and `category_id`.
     An image that is labelled only in part has `labelled_area`, as shapely's polygons in pixels.
@@ -66,6 +68,8 @@ def _annotation(label: Label, category: int, box_mode: int, outlines: bool) -> d
         annotation |= {"segmentation": [corners], "corners": corners}  # one list for both, since there may be millions
     elif outlines and label.has_outline:
         annotation["segmentation"] = label.mask or label.rings
+        if shapely.get_num_interior_rings(shapely.get_parts(label.outline)).any():
+            annotation["outline"] = label.outline
     if label.keypoint:
         annotation["point"] = list(label.keypoint)
     return annotation

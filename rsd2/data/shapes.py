@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import shapely
 
 from rsd2.data.dicts import XYWHA_ABS, annotation_boxes
 from rsd2.structures.geometry import Geometry
-from rsd2.structures.masks import mask_edge
+from rsd2.structures.labels import polygon_of
+from rsd2.structures.masks import mask_edge, trace_mask
 from rsd2.structures.oriented import OrientedBoxes
 from rsd2.structures.points import Points, typical_side
 
@@ -23,7 +25,8 @@ def objects_of(record: dict[str, Any], geometry: type[Geometry]) -> tuple[Geomet
         points = record.get("points", [])
         boxes = np.vstack([boxes, *(item["point"] * 2 for item in points)])
         annotations += points
-    outlines = [_outline(item) if geometry.needs_outlines else None for item in annotations]
+    outline_of = _shape if geometry.is_outline else _outline
+    outlines = [outline_of(item) if geometry.needs_outlines else None for item in annotations]
     return geometry.from_labels(boxes, outlines), annotations
 
 
@@ -43,6 +46,20 @@ def point_side(records: Sequence[dict[str, Any]], zooms: Sequence[tuple[float, f
         is_single = np.array([not item.get("iscrowd") for item in annotations], bool)
         images.append(Points(shapes.values[is_single] * np.tile(zoom, 2)))
     return typical_side(images)
+
+
+def shape_of_segmentation(segmentation: Any) -> shapely.Geometry | None:
+    """Return COCO's polygons or run-length mask as shapely's shape."""
+    return trace_mask(segmentation) if isinstance(segmentation, dict) else polygon_of(map(list, segmentation or ()))
+
+
+def _shape(annotation: dict[str, Any]) -> shapely.Geometry | None:
+    if "outline" in annotation:
+        return annotation["outline"]
+    if parts := annotation.get("segmentation"):
+        return shape_of_segmentation(parts)
+    corners = _outline(annotation)
+    return None if corners is None else shapely.Polygon(corners)
 
 
 def _outline(annotation: dict[str, Any]) -> np.ndarray | None:

@@ -67,7 +67,8 @@ def evaluate_model(
 
     evaluator = detect() if calibrate_with is None else calibrate(cfg, model, calibrate_with, detect)
     evaluator.thresholds = thresholds_of(cfg)
-    scores = evaluator.evaluate().get("bbox", {})
+    results = evaluator.evaluate()
+    scores = results.get("segm") or results.get("bbox", {})
     quality = detector.quality.evaluate().get("sr", {})
     if quality:
         logger.info("PSNR %.2f dB, SSIM %.4f", quality["PSNR"], quality["SSIM"])

@@ -16,7 +16,7 @@ _AREAS = {"AP": (0, 1e10), "APs": (0, 32**2), "APm": (32**2, 96**2), "APl": (96*
 
 
 def coco_scores(truths: Sequence[Truth], detections: Sequence[Detections], num_classes: int) -> dict[str, float | None]:
-    """AP, AP50, AP75, APs, APm, APl and AR of upright boxes in percent. None: there are no such objects."""
+    """AP, AP50, AP75, APs, APm, APl and AR of upright boxes or outlines, in percent. None: no such objects."""
     precisions: dict[str, list[np.ndarray]] = {name: [] for name in _AREAS}  # for each class, at each IoU
     recalls = []
     for category in range(num_classes):
@@ -95,7 +95,7 @@ class _Candidates:
 
 
 def coco_scores_of_matches(matches: Sequence[ClassMatches]) -> dict[str, float | None]:
-    """The same means for other shapes, which COCO's tools cannot compare. Objects are matched as in VOC."""
+    """The same means for oriented boxes, which COCO's tools cannot compare. Objects are matched as in VOC."""
     ious = np.arange(50, 100, 5) / 100
 
     def curves(thresholds: Sequence[float] | np.ndarray, subset: Subset | None = None) -> list[Curve]:

@@ -65,7 +65,7 @@ class Comparison:
 
 
 def _common_geometry(records: Sequence[dict[str, Any]], detections: Sequence[Detections]) -> type[Geometry]:
-    geometry = detections[0].shapes.scored_as() if detections else UprightBoxes
+    geometry = type(detections[0].shapes) if detections else UprightBoxes
     has_boxes = any(not item.get("iscrowd") for record in records for item in record.get("annotations", []))
     if not has_boxes and any(record.get("points") for record in records):
         return Points

@@ -26,7 +26,8 @@ logger = logging.getLogger(__name__)
 class DetectionEvaluator(DatasetEvaluator):
     """VOC and COCO scores, in percent, for any registered data set with boxes or points.
 
-    `evaluate` returns the scalars under "bbox". Curves and tables go to scores.json in `output_dir`.
+    `evaluate` returns the scalars under "bbox", and those of masks under "segm". Curves and tables go to scores.json
+    in `output_dir`.
     The counts are at the `thresholds`, one for each class, such as MODEL.THRESHOLDS. With none, all detections count.
     `RotatedBoxes` are scored by polygon overlap, and points within a `radius`: pixels, or a length such as "6m".
     """
@@ -92,7 +93,10 @@ class DetectionEvaluator(DatasetEvaluator):
             OutputFile(Path(self.output_dir) / "scores.json", overwrite=True).write_text(json.dumps(scores))
         if self._report:
             self._report.add_detections(title, scores, comparison)
-        return {"bbox": flat_scores(scores)}
+        if not comparison.geometry.is_outline:
+            return {"bbox": flat_scores(scores)}
+        boxes = Comparison.of(records, [own.with_shapes(UprightBoxes(own.boxes)) for own in comparison.detections])
+        return {"bbox": flat_scores(score_detections(boxes, classes, self.thresholds)), "segm": flat_scores(scores)}
 
     def _gather(self) -> Comparison | None:
         """On the main rank, the labels beside each image's detections from whichever rank has them."""

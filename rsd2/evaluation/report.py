@@ -28,7 +28,7 @@ _GALLERY = 15  # pictures of misses, and as many of false positives
 _PER_IMAGE = 2  # of them from one image, while others have some
 _THUMBNAIL = 200  # pixels
 _MOST_CLASSES = 40  # a confusion table of more is unreadable, so it keeps those with the most mistakes
-_SUMMARY = (*HEADLINE, "PSNR", "SSIM", "IoU")
+_SUMMARY = (*HEADLINE, "area_error", "PSNR", "SSIM", "IoU")
 
 
 class Report:

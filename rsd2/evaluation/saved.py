@@ -11,6 +11,7 @@ import numpy as np
 import shapely
 
 from rsd2.data.dataset import Dataset
+from rsd2.data.shapes import shape_of_segmentation
 from rsd2.errors import FileError
 from rsd2.evaluation.saved_maps import detection_layers, on_images
 from rsd2.io.folder import ImageIndex
@@ -21,9 +22,10 @@ from rsd2.io.labels.text import TextReader
 from rsd2.io.labels.values import to_number, to_numbers
 from rsd2.structures.detections import Detections
 from rsd2.structures.geometry import Geometry
-from rsd2.structures.labels import Box, LabelledImage, leans, spelled_as
+from rsd2.structures.labels import Box, LabelledImage, leans, polygon_of, spelled_as
 from rsd2.structures.oriented import OrientedBoxes
 from rsd2.structures.points import Points
+from rsd2.structures.polygons import Polygons
 from rsd2.structures.upright import UprightBoxes
 
 logger = logging.getLogger(__name__)
@@ -38,6 +40,7 @@ class _Saved(NamedTuple):
     score: float
     where: str
     corners: list[float] | None  # x1, y1, ... x4, y4
+    outline: shapely.Geometry | None = None  # if it is known to be more than a box
 
 
 def read_detections(
@@ -83,6 +86,8 @@ def read_detections(
 
 
 def _geometry(saved: Sequence[_Saved], repeats_boxes: bool) -> type[Geometry]:
+    if any(item.outline for item in saved):
+        return Polygons
     if saved and all(item.corners for item in saved):
         # Many tools repeat an upright box as its COCO segmentation, and a map has only polygons.
         is_upright = repeats_boxes and not any(leans(item.corners or ()) for item in saved)
@@ -92,7 +97,10 @@ def _geometry(saved: Sequence[_Saved], repeats_boxes: bool) -> type[Geometry]:
 
 def _as_detections(items: Sequence[_Saved], geometry: type[Geometry], classes: dict[str, int]) -> Detections:
     boxes = np.array([item.box for item in items], float).reshape(-1, 4)
-    shapes = geometry.from_labels(boxes, [np.reshape(item.corners, (4, 2)) if item.corners else None for item in items])
+    if geometry.is_outline:
+        shapes = geometry.from_labels(boxes, [item.outline or polygon_of([item.corners or []]) for item in items])
+    else:
+        shapes = geometry.from_labels(boxes, [item.corners and np.reshape(item.corners, (4, 2)) for item in items])
     scores = np.array([item.score for item in items], float)
     return Detections(shapes, scores, np.array([classes[item.name] for item in items], np.int64))
 
@@ -104,7 +112,9 @@ def _from_table(path: Path, dataset: Dataset, reader: TextReader) -> Iterator[_S
                 raise FileError(path, "has no label column")
             (score,) = to_numbers([row.cells.get("score", "1")], path, row.line)
             name = row.cells["label"] if "label" in row.cells else dataset.classes[0]
-            yield _Saved(row.image, row.box, name, score, f"line {row.line}", row.label(name).corners)
+            label = row.label(name)
+            outline = label.outline if row.outline or not label.corners else None
+            yield _Saved(row.image, row.box, name, score, f"line {row.line}", label.corners, outline)
 
 
 def _from_map(
@@ -118,6 +128,7 @@ def _from_map(
         scores = layer.field("score", "confidence")
         # rsd2's upright boxes lean a little once they have been on a map in another CRS.
         are_upright = layer.field("imagepath") is not None and layer.field("bearing") is None
+        are_outlines = layer.field("aream2") is not None
         for image, rows, shapes in on_images(layer, path, [image.path for image in images], index):
             has_corners = (shapely.get_num_coordinates(shapes) == 5) & (not are_upright)
             for row, shape, box, is_four in zip(
@@ -127,7 +138,8 @@ def _from_map(
                 score = to_number(str(scores[row])) if scores else None
                 corners = shapely.get_coordinates(shape)[:4].ravel().tolist() if is_four else None
                 score = 1.0 if score is None or math.isnan(score) else score  # a feature that was drawn by hand
-                yield _Saved(str(image), tuple(box), str(name), score, f"feature {row + 1}", corners)
+                outline = shape if shape.area and (are_outlines or not (is_four or are_upright)) else None
+                yield _Saved(str(image), tuple(box), str(name), score, f"feature {row + 1}", corners, outline)
 
 
 def _from_json(path: Path, images: Sequence[LabelledImage], reader: TextReader) -> Iterator[_Saved]:
@@ -152,7 +164,10 @@ def _from_json(path: Path, images: Sequence[LabelledImage], reader: TextReader) 
             raise FileError(path, f"{where} has category {category}, but the known ids are {dict(names) or 'none'}")
         try:
             score = float(item.get("score", 1))
-            yield _Saved(image_name, coco.corners(item["bbox"]), names[category], score, where, _four_corners(item))
+            corners = _four_corners(item)
+            outline = None if corners else shape_of_segmentation(item.get("segmentation"))
+            box = outline.bounds if outline and "bbox" not in item else coco.corners(item["bbox"])
+            yield _Saved(image_name, box, names[category], score, where, corners, outline)
         except (KeyError, OverflowError, TypeError, ValueError) as error:
             raise FileError(path, f"{where} needs a bbox of four numbers, and a score") from error
 

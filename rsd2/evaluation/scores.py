@@ -12,6 +12,7 @@ from rsd2.evaluation.image_counts import describe_image_counts, score_image_coun
 from rsd2.evaluation.thresholds import score_counts
 from rsd2.evaluation.voc import ClassMatches, Curve, Subset, best_threshold
 from rsd2.structures.geometry import Geometry
+from rsd2.structures.oriented import OrientedBoxes
 
 SCORES_VERSION = 1
 _MOST_IMAGES = 10  # in the printed table
@@ -55,6 +56,11 @@ def score_detections(
     names = [str(record.get("file_name", "")) for record in comparison.records]
     levels = {} if comparison.radius else _LEVELS
     per_class = {name: _class_scores(match, levels) | counts["per_class"][name] for name, match in matches.items()}
+    areas = {}
+    if comparison.geometry.is_outline:
+        totals = {name: match.areas(per_class[name]["threshold"]) for name, match in matches.items()}
+        per_class = {name: values | _area_error(*totals[name]) for name, values in per_class.items()}
+        areas = _area_error(*sum((totals[name] for name in scored), np.zeros(2)))
     return {
         "version": SCORES_VERSION,
         "images": len(comparison.truths),
@@ -64,16 +70,21 @@ def score_detections(
         **_geometry_scores(comparison, [*matches.values()]),
         "best_threshold": best_threshold([curve for curve in curves.values() if curve.objects]),
         **counts,
+        **areas,
         **score_image_counts(names, *sum(by_image, np.zeros((2, len(names)), int))),
         "per_class": per_class,
     }
+
+
+def _area_error(labelled: float, detected: float) -> dict[str, float | None]:
+    return {"area_error": float(100 * (detected / labelled - 1)) if labelled else None}
 
 
 def _geometry_scores(comparison: Comparison, matches: Sequence[ClassMatches]) -> dict[str, Any]:
     """For boxes, the scores over a range of IoUs. Points have only their radius."""
     if comparison.radius:
         return {"radius": str(comparison.radius)}
-    if not comparison.geometry.needs_outlines:
+    if comparison.geometry is not OrientedBoxes:
         coco = coco_scores(comparison.truths, comparison.detections, len(matches))
     else:
         coco = coco_scores_of_matches(matches)
@@ -88,7 +99,7 @@ def mean_ap(matches: Sequence[ClassMatches]) -> float:
 
 def flat_scores(scores: dict[str, Any]) -> dict[str, float]:
     """The scalars, as Detectron2's loggers take them."""
-    flat = {key: scores.get(key) for key in (*HEADLINE, *COUNTS)}
+    flat = {key: scores.get(key) for key in (*HEADLINE, *COUNTS, "area_error")}
     flat |= {f"voc_AP-{name}": values["voc_AP"] for name, values in scores["per_class"].items()}
     return {key: value for key, value in flat.items() if value is not None}
 
@@ -113,7 +124,8 @@ def format_scores(scores: dict[str, Any]) -> str:
 def _format_matching(scores: dict[str, Any]) -> str:
     if "radius" in scores:
         return f"Points of {scores['images']} images, paired one to one within {scores['radius']}"
-    return "Oriented boxes, matched by the overlap of their polygons"
+    shapes = "Outlines" if scores["geometry"] == "outline" else "Oriented boxes"
+    return f"{shapes}, matched by the overlap of their polygons"
 
 
 def _format_overlap_scores(scores: dict[str, Any]) -> list[str]:
@@ -148,12 +160,14 @@ def format_chip_scores(scores: dict[str, float]) -> str:
 def _format_counts(scores: dict[str, Any]) -> str:
     def row(name: str, counts: dict[str, Any]) -> list[object]:
         threshold = f"{counts['threshold']:.2f}" if "threshold" in counts else ""
-        error = None if counts["count_error"] is None else f"{counts['count_error']:+.1f}%"
-        return [name, threshold, *(counts[key] for key in ("objects", "detections", *COUNTS[:3])), error]
+        signed = (None if counts[key] is None else f"{counts[key]:+.1f}%" for key in errors)
+        return [name, threshold, *(counts[key] for key in keys), *signed]
 
+    keys = "objects", "detections", *COUNTS[:3]
+    errors = [key for key in ("count_error", "area_error") if key in scores]
     rows = [row(name, counts) for name, counts in scores["per_class"].items()]
     totals = [row("all", scores)] if len(rows) > 1 else []
-    return _table(["counts", "threshold", "objects", "detections", *COUNTS[:3], "count error"], rows + totals)
+    return _table(["counts", "threshold", *keys, *(key.replace("_", " ") for key in errors)], rows + totals)
 
 
 def _format_image_counts(scores: dict[str, Any]) -> list[str]:

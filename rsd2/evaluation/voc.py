@@ -74,6 +74,11 @@ class ClassMatches:
             [self._objects_by_image, np.bincount(self._images[is_kept], minlength=len(self._objects_by_image))]
         )
 
+    def areas(self, threshold: float) -> np.ndarray:
+        """Return (2,) in square pixels: that of the objects, and of the detections from this score, as they count."""
+        is_kept = ~self._ignored(0.5, self._counted) & (self._scores >= threshold)
+        return np.array([self._objects[self._counted].areas.sum(), self._shapes[is_kept].areas.sum()])
+
     def curve(self, iou_threshold: float = 0.5, subset: Subset | None = None) -> Curve:
         """With `subset`, other objects are ignored, and so are false positives of another size or shape."""
         counted = self._counted & subset(self._objects) if subset else self._counted

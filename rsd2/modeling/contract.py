@@ -33,6 +33,7 @@ class Contract:
     gives: tuple[str, ...] = ("instances",)  # the keys of each result: "instances", "sem_seg" and "sr_image"
     geometry: type[Geometry] = UprightBoxes  # the shapes of its "instances"
     learns: tuple[type[Geometry], ...] = (UprightBoxes,)  # the geometries that MODEL.GEOMETRY can choose
+    is_disjoint: bool = False  # whether those are outlines that never overlap
     enlargement: int = 1  # pixels of "sr_image" to one of the input, along each side
     rescales: bool = True  # whether it applies INPUT.SCALE in eval mode; if not, that must be 1
     rescaled_variant: str = ""  # a meta-architecture with the same weights that does rescale

@@ -60,11 +60,15 @@ class FusionHead(nn.Module):
 
     def hidden(self, features: Sequence[torch.Tensor]) -> list[torch.Tensor]:
         """The maps that the predictors read."""
+        return [tower(x) for tower, x in zip(self.towers, self.fuse(features), strict=True)]
+
+    def fuse(self, features: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+        """Each scale's map, with what the coarser ones know."""
         fused = [self.trunks[-1](features[-1])]
         for level in reversed(range(len(self.reducers))):
             above = F.interpolate(self.reducers[level](fused[0]), size=features[level].shape[2:])
             fused.insert(0, self.trunks[level](torch.cat([features[level], above], dim=1)))
-        return [tower(x) for tower, x in zip(self.towers, fused, strict=True)]
+        return fused
 
     def predict(self, hidden: Sequence[torch.Tensor]) -> list[torch.Tensor]:
         """The raw outputs, from the `hidden` maps."""

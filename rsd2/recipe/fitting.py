@@ -25,6 +25,7 @@ from rsd2.io.rasters.raster import Raster, spread_sample
 from rsd2.memory import keep_freed_memory
 from rsd2.modeling.anchors import fit_anchors, mean_iou
 from rsd2.modeling.contract import contract_of, may_use_int8, pretrained_parts
+from rsd2.recipe.outlines import fit_outlines
 from rsd2.recipe.pyramid import fit_pyramid, resize_crops
 from rsd2.structures.geometries import GEOMETRIES
 from rsd2.structures.labels import LabelledImage, centered
@@ -85,6 +86,8 @@ def fit_to_data(draft: Draft, dataset: Dataset) -> None:
     contract = contract_of(cfg)
     if contract.pyramid:
         fit_pyramid(draft, images)
+    if contract.pyramid and contract.geometry.is_outline:
+        fit_outlines(draft)
     if contract.fits_scale:
         side = _median_side(_sizes(images))
         draft.choose("INPUT.SCALE", round(float(np.clip(np.clip(side, *_OBJECT_SIDES) / side, *_SCALES)), 2))

@@ -22,7 +22,7 @@ def choose_geometry(draft: Draft, dataset: Dataset) -> None:
     are_upright = bool(boxes) and not any(box.has_outline for box in boxes)
     needs_outlines = GEOMETRIES[draft.cfg.MODEL.GEOMETRY].needs_outlines
     if are_upright and needs_outlines and not draft.choose("MODEL.GEOMETRY", UprightBoxes.name):
-        cause = "oriented boxes need rotated boxes, corners, polygons or masks"
+        cause = "oriented boxes and outlines need rotated boxes, corners, polygons or masks"
         raise Rsd2Error(f"the labels of {dataset.root} are all upright boxes, but {cause}")
     check_geometry(draft.cfg)
 

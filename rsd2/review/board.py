@@ -1,12 +1,15 @@
 """Lay all of a survey's images on one board, at their own resolution, so that one map pans over them all."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import shapely
 
 from rsd2.io.survey.imagery import Sheet
 from rsd2.structures.groups import connected
+from rsd2.structures.polygons import mended
 
 _GAP = 32  # pixels
 _ASPECT = 1.5
@@ -48,18 +51,32 @@ class Board:
                 parts.append((sheet, part))
         return parts
 
-    def points(self, sheet: Sheet, shapes: Sequence[shapely.Geometry] | np.ndarray) -> list[list[list[float]]]:
-        """Return each of a sheet's shapes as the page has it: its point or its corners, as x, y on the board."""
-        shapes = np.array(shapes, object)
-        is_split = shapely.get_type_id(shapes) > shapely.GeometryType.POLYGON
-        shapes[is_split] = shapely.convex_hull(shapes[is_split])
-        rings = shapely.get_exterior_ring(shapes)
-        rings = np.where(shapely.is_missing(rings), shapes, rings)
+    def drawn(self, sheet: Sheet, shapes: Sequence[shapely.Geometry] | np.ndarray) -> list[dict[str, Any]]:
+        """Return each of a sheet's shapes as the page has it, in x, y on the board.
+
+        Its "points" are its one point, or the corners of its first ring. Any other "rings" are its holes and parts.
+        """
+        parts, owners = shapely.get_parts(np.array(shapes, object), return_index=True)
+        rings, numbers = shapely.get_rings(parts, return_index=True)
+        is_point = shapely.get_dimensions(parts) < 2
+        rings, owners = (
+            np.append(rings, shapely.centroid(parts[is_point])),
+            np.append(owners[numbers], owners[is_point]),
+        )
         points = (shapely.get_coordinates(rings) + self.corners[sheet.name]).round(3).tolist()
         ends = shapely.get_num_coordinates(rings).cumsum().tolist()
-        return [points[start : max(start + 1, end - 1)] for start, end in zip([0, *ends], ends, strict=False)]
+        lists: list[list[Any]] = [[] for _ in shapes]
+        for owner, start, end in zip(owners.tolist(), [0, *ends], ends, strict=False):
+            lists[owner].append(points[start : max(start + 1, end - 1)])
+        return [{"points": first} | ({"rings": others} if others else {}) for first, *others in lists]
 
-    def shape(self, sheet: Sheet, points: Sequence[Sequence[float]]) -> shapely.Geometry:
-        """Undo `points` for one shape."""
-        own = np.array(points, float) - self.corners[sheet.name]
-        return shapely.Point(own[0]) if len(own) == 1 else shapely.Polygon(own)
+    def shape(self, sheet: Sheet, drawn: Mapping[str, Any]) -> shapely.Geometry:
+        """Undo `drawn` for one shape. What lies within an odd number of rings belongs to it."""
+        rings = [
+            np.array(ring, float) - self.corners[sheet.name] for ring in (drawn["points"], *drawn.get("rings", ()))
+        ]
+        if len(rings[0]) == 1:
+            return shapely.Point(rings[0][0])
+        polygons = np.array([shapely.Polygon(ring) for ring in rings])
+        is_finite = all(np.isfinite(ring).all() for ring in rings)
+        return functools.reduce(shapely.symmetric_difference, mended(polygons)) if is_finite else shapely.Polygon()

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 
 from rsd2.errors import Rsd2Error, printable
 from rsd2.io.survey.features import FeatureTable, Rows
@@ -114,7 +115,7 @@ class Desk:
         with self.file.writing() as layers:
             plot = labelling.current(layers, number)
             proposed, add, remove = (
-                labelling.as_drawn((item["label"], self.board.shape(plot.sheet, item["points"])) for item in items)
+                labelling.as_drawn((item["label"], self.board.shape(plot.sheet, item)) for item in items)
                 for items in (change.get(key, ()) for key in ("proposed", "add", "remove"))
             )
             if self._contents(layers, plot)["proposed"]:
@@ -164,7 +165,8 @@ class Desk:
             }
 
     def _outline(self, plot: Plot) -> Json:
-        points = self.board.points(plot.sheet, [plot.shape])[0]
+        frame = plot.shape if isinstance(plot.shape, shapely.Polygon) else plot.shape.convex_hull
+        points = self.board.drawn(plot.sheet, [frame])[0]["points"]
         image = printable(plot.image_path.name)
         return {"id": plot.id, "points": points, "done": plot.done, "purpose": plot.purpose, "image": image}
 
@@ -181,8 +183,8 @@ class Desk:
 
     def _listed(self, sheet: Sheet, objects: Objects) -> list[Json]:
         scores = [None if np.isnan(score) else score for score in objects.scores.round(3).tolist()]
-        rows = zip(objects.names, scores, self.board.points(sheet, objects.shapes), strict=True)
-        return [{"label": str(name), "score": score, "points": points} for name, score, points in rows]
+        rows = zip(objects.names, scores, self.board.drawn(sheet, objects.shapes), strict=True)
+        return [{"label": str(name), "score": score, **shape} for name, score, shape in rows]
 
     def _by_sheet(self, table: FeatureTable, rows: Rows) -> Iterator[tuple[Sheet, Objects]]:
         found = Objects(rows.ids, rows.values["label"], rows.values["score"].astype(float), rows.shapes)

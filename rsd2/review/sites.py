@@ -71,7 +71,7 @@ def change_site(path: Path) -> Site:
         return [
             pair
             and {
-                "points": own.board.points(pair[0], [pair[1]])[0],
+                "points": own.board.drawn(pair[0], [pair[1]])[0]["points"],
                 "pixel": pair[0].pixel,
                 "image": printable(Path(pair[0].name).name),
             }

@@ -156,7 +156,8 @@ class Detector:
     def merge(self, tiling: Tiling, parts: Mapping[int, Detections]) -> Detections:
         """Return a scene's detections, from those of the tiles that were run, by their numbers."""
         nothing = Detections.empty(self.contract.geometry)
-        return self._thresholded(merge_tiles(tiling, [parts.get(number, nothing) for number in range(len(tiling))]))
+        tiles = [parts.get(number, nothing) for number in range(len(tiling))]
+        return self._thresholded(merge_tiles(tiling, tiles, self.contract.is_disjoint))
 
     def _thresholded(self, detections: Detections) -> Detections:
         # With no thresholds of its own, the model has applied the one that all classes share.
@@ -253,7 +254,7 @@ class Detector:
                         yield self._of_possible_size(detections, raster)
 
     def _tile(self, raster: Raster, window: Window, pixels: np.ndarray, zoom: Zoom, resize: Zoom | None) -> Tile:
-        item = self.sample(raster, window, pixels, zoom, resize)
+        item = self.sample(raster, window, pixels, zoom, resize) | {"wants_masks": False}  # a tile's would be huge
         if zoom[0] != zoom[1]:  # the model answers in square pixels, where its rotated boxes are rectangles
             item["height"], item["width"] = _zoomed((window.height, window.width), zoom)
         return window, item

@@ -12,6 +12,7 @@ from rasterio.io import DatasetReaderBase
 
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.archives import local_file
+from rsd2.io.labels.previews import masks_among
 from rsd2.io.listing import is_folder, list_folder
 from rsd2.io.rasters.arrays import Array
 from rsd2.io.rasters.band_files import band_files, join_bands
@@ -89,4 +90,8 @@ def _in_path(path: Path, own_data: tuple[Path, ...], errors: list[FileError]) ->
         raise FileError(
             path, "holds no images" + (" but those that rsd2 made; name them to use them" * bool(own_images))
         )
-    return listing.images.paths
+    if masks := masks_among(listing.images.paths, path):
+        logger.warning(
+            "%s: passing over %d masks, such as %s; name them to use them", path, len(masks), min(masks).name
+        )
+    return [image for image in listing.images.paths if image not in masks]

@@ -28,6 +28,7 @@ from rsd2.scene.jobs import Setup
 from rsd2.scene.progress import PROGRESS_VERSION, Progress
 from rsd2.scene.result import Result, Results
 from rsd2.scene.scenes import OnError, Scene, detect, group_scenes, limit_to_area, open_scenes, searched_whole
+from rsd2.scene.squaring import with_square_corners
 from rsd2.structures.labels import spelled_as
 from rsd2.visualization.pictures import draw_scene, save_picture
 
@@ -43,6 +44,7 @@ class Request:
     area: Path | None = None
     only: Sequence[str] = ()
     keep_apart: bool = False
+    square_corners: bool = False
     draw: Path | None = None
     save_sr: Path | None = None
     ray: str | None = None
@@ -62,6 +64,8 @@ def predict_images(images: list[Image], setup: Setup, request: Request, report: 
     target, enlarged = _choose_outputs(detector, request)
     if limit and enlarged:
         raise Rsd2Error("a scene is enlarged whole, so --area cannot go with that; cut the scene out first")
+    if request.square_corners and not detector.contract.geometry.is_outline:
+        raise Rsd2Error("--square-corners is for outlines, and this model gives none; train with --geometry outline")
     _announce_thresholds(detector)
     if target:
         target.check_detections(images, detector.contract.geometry)
@@ -127,6 +131,8 @@ def _run(
         for scene in scenes:
             assert scene.detections is not None
             scene.detections = scene.detections[np.isin(detector.classes, detector.only)[scene.detections.classes]]
+            if request.square_corners:
+                scene.detections = with_square_corners(scene.detections, scene.place.pixel_size)
             results.append(Result.of(scene, detector, request.keep_faint))
         try:
             if target and results:

@@ -85,7 +85,8 @@ class Result:
         """Return a row for each detection, with `label`, `score`, `image_path` and a polygon or a point in the image's
         CRS.
 
-        Oriented boxes also have `length`, `width` and `bearing`. With no georeference, all is in pixels.
+        Oriented boxes also have `length`, `width` and `bearing`, and outlines `area_m2` and `perimeter_m`. With no
+        georeference, all is in pixels, and those last two are empty.
 
         Example:
             >>> (result,) = rsd2.predict("scene.tif", model="output/mine/model_final.pth")

@@ -152,7 +152,8 @@ def detect(
             merged = _merged(detector, scene, tiling, progress)
         sheets.append(Sheet(scene.place, scene.surroundings, merged))
     is_survey = any(scene.surroundings.neighbours for scene in scenes)
-    for number, share in enumerate(merge_sheets(sheets) if is_survey else [sheet.detections for sheet in sheets]):
+    shares = merge_sheets(sheets, detector.contract.is_disjoint) if is_survey else [own.detections for own in sheets]
+    for number, share in enumerate(shares):
         scene = scenes[number]
         area = scene.area and affinity.translate(scene.area, *(-margin for margin in scene.surroundings.margins[:2]))
         scene.detections = None if number in failed else share.centred_in(area)

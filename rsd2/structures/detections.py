@@ -9,6 +9,7 @@ import shapely
 
 from rsd2.structures.geometries import geometry_of
 from rsd2.structures.geometry import Geometry
+from rsd2.structures.polygons import Polygons
 from rsd2.structures.upright import UprightBoxes
 
 
@@ -67,10 +68,7 @@ class Detections:
 
     @classmethod
     def from_instances(cls, instances: Any, geometry: type[Geometry] | None = None) -> "Detections":
-        """Build it from Detectron2's `Instances`, on any device.
-
-        Masks are passed over, unless that is the `geometry`.
-        """
+        """Build it from Detectron2's `Instances`, on any device. By default their fields tell the `geometry`."""
         instances = instances.to("cpu")
         shapes = (geometry or geometry_of(instances)).from_instances(instances)
         return cls(shapes, instances.scores.double().numpy(), instances.pred_classes.numpy())
@@ -90,6 +88,12 @@ class Detections:
     def centred_in(self, area: shapely.Geometry | None) -> "Detections":
         """Return those whose centre lies in `area` or on its edge; with None, all."""
         return self if area is None else self[shapely.intersects_xy(area, self.shapes.centers)]
+
+    def apart(self) -> "Detections":
+        """Return outlines that share no ground. The one with the higher score keeps what two have."""
+        assert isinstance(self.shapes, Polygons)
+        shapes = self.shapes.apart(self.scores)
+        return self.with_shapes(shapes)[shapes.areas > 0]
 
     def best_first(self) -> "Detections":
         """Sort by falling score. Equal scores keep their order."""

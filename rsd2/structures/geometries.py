@@ -12,7 +12,9 @@ GEOMETRIES: dict[str, type[Geometry]] = {kind.name: kind for kind in (UprightBox
 
 
 def geometry_of(instances: Any) -> type[Geometry]:
-    """Tell the geometry of a model's `Instances`. Masks are passed over, since those are scored by their boxes."""
+    """Tell the geometry of a model's `Instances`."""
+    if instances.has("pred_masks") or instances.has("pred_outlines"):
+        return Polygons
     if instances.has("pred_points"):
         return Points
     return OrientedBoxes if instances.pred_boxes.tensor.shape[1] == 5 else UprightBoxes

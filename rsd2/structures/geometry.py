@@ -27,6 +27,7 @@ class Geometry(ABC):
     table_columns: ClassVar[tuple[str, ...]] = ()  # what a CSV file holds beside the bounds
     has_area: ClassVar[bool] = True  # if not, labels that are only points can train it, and a radius pairs it
     needs_outlines: ClassVar[bool] = False  # whether its labels need more than upright boxes
+    is_outline: ClassVar[bool] = False  # whether it follows an object's own edge, with holes and parts
     turns_exactly: ClassVar[bool] = True  # whether a shape can follow its image to any angle
     iou_margin: ClassVar[float] = 0.0  # by which a true positive's IoU must exceed the threshold
     map_type: ClassVar[str] = "Polygon"  # of a GIS layer
@@ -49,8 +50,11 @@ class Geometry(ABC):
 
     @classmethod
     @abstractmethod
-    def from_labels(cls: type[Shapes], boxes: np.ndarray, outlines: Sequence[np.ndarray | None]) -> Shapes:
-        """Build it from upright boxes (N, 4), and for each object that has an outline, its points (M, 2)."""
+    def from_labels(cls: type[Shapes], boxes: np.ndarray, outlines: Sequence[Any]) -> Shapes:
+        """Build it from upright boxes (N, 4) and each object's outline, or None.
+
+        An outline is points (M, 2) that have its hull or, for a geometry that `is_outline`, shapely's shape.
+        """
 
     @classmethod
     @abstractmethod
@@ -103,11 +107,6 @@ class Geometry(ABC):
         """Give this width and height to each shape that has none of its own."""
         return self
 
-    @classmethod
-    def scored_as(cls) -> type["Geometry"]:
-        """Return the geometry in which such detections are matched with labels."""
-        return cls
-
     def to_bytes(self) -> bytes:
         """Pack N shapes, so that `from_bytes` gives them back exactly."""
         return self.values.astype("<f8").tobytes()
@@ -124,7 +123,7 @@ class Geometry(ABC):
 
     @property
     def table_values(self) -> np.ndarray:
-        """(..., len(table_columns))."""
+        """(..., len(table_columns)), rounded for text."""
         return self.values[..., :0]
 
     @abstractmethod

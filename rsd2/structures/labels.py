@@ -62,8 +62,8 @@ class Label(NamedTuple):
 
     @property
     def rings(self) -> list[list[float]]:
-        """The outline as COCO's polygons. Those cannot have holes, so a cut of no width joins each to its exterior."""
-        return list(map(_one_ring, shapely.get_parts(self.outline)))
+        """The outline as COCO's polygons."""
+        return list(map(one_ring, shapely.get_parts(self.outline)))
 
     def as_ignored(self) -> "Label":
         """Return the same place as an ignored region."""
@@ -155,7 +155,8 @@ def polygon_of(rings: Iterable[Sequence[float]]) -> shapely.Polygon | shapely.Mu
     return shapely.MultiPolygon(parts) if len(parts) > 1 else next(iter(parts), None)
 
 
-def _one_ring(polygon: shapely.Polygon) -> list[float]:
+def one_ring(polygon: shapely.Polygon) -> list[float]:
+    """Return COCO's x1, y1, x2, y2, ... That cannot have holes, so a cut of no width joins each to the exterior."""
     if not polygon.interiors:
         return shapely.get_coordinates(polygon)[:-1].ravel().tolist()
     exterior, *holes = map(shapely.get_coordinates, shapely.get_rings(shapely.orient_polygons(polygon)))

@@ -96,7 +96,7 @@ class OrientedBoxes(Geometry):
 
     @property
     def table_values(self) -> np.ndarray:
-        return self.values
+        return self.values.round(3)
 
     def measures(self, ground_steps: GroundSteps) -> dict[str, np.ndarray]:
         """Measure the long and the short axis, and the long one's degrees clockwise from north, below 180."""

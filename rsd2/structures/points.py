@@ -55,7 +55,7 @@ class Points(Geometry):
 
     @property
     def table_values(self) -> np.ndarray:
-        return self.centers
+        return self.centers.round(3)
 
     @property
     def polygons(self) -> np.ndarray:

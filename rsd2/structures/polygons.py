@@ -1,26 +1,32 @@
-"""The outlines of masks, each with the box that its model gave."""
+"""Outlines, with their holes and parts."""
 
+import functools
+import json
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import shapely
 
-from rsd2.structures.geometry import Geometry
+from rsd2.structures.geometry import Geometry, GroundSteps
+from rsd2.structures.labels import one_ring
 from rsd2.structures.upright import UprightBoxes
 
+_CRUMB = 16  # square pixels
 _HAIRLINE = 1.5  # pixels. Pieces of one object that are up to twice as far apart are joined
 
 
 class Polygons(Geometry):
     """The columns are x1, y1, x2, y2 and shapely's polygon or multipolygon.
 
-    The `bounds` are the model's box, which is what its scores are for, and may be a little wider than the mask.
+    The `bounds` of a Mask R-CNN's outline are the model's own box, which may be a little wider than the mask.
     """
 
     name = "outline"
     columns = 5
+    table_columns = ("wkt",)
     needs_outlines = True
+    is_outline = True
 
     @classmethod
     def of(cls, boxes: np.ndarray, polygons: np.ndarray) -> "Polygons":
@@ -31,20 +37,25 @@ class Polygons(Geometry):
         return cls(values)
 
     @classmethod
+    def around(cls, polygons: np.ndarray) -> "Polygons":
+        """Build it from shapely's shapes (...,), with their own bounds."""
+        return cls.of(np.nan_to_num(shapely.bounds(polygons)), polygons)
+
+    @classmethod
     def empty(cls) -> "Polygons":
         return cls(np.empty((0, cls.columns), object))
 
     @classmethod
-    def from_labels(cls, boxes: np.ndarray, outlines: Sequence[np.ndarray | None]) -> "Polygons":
-        polygons = UprightBoxes(boxes).polygons
-        for row, outline in enumerate(outlines):
-            if outline is not None:
-                polygons[row] = shapely.Polygon(outline).buffer(0)
-        return cls.of(boxes, polygons)
+    def from_labels(cls, boxes: np.ndarray, outlines: Sequence[Any]) -> "Polygons":
+        """An outline that crosses itself is mended. An object with none, or with one of no area, gets its box."""
+        polygons = mended(np.fromiter(outlines, object, len(boxes)))
+        return cls.around(np.where(shapely.area(polygons) > 0, polygons, UprightBoxes(boxes).polygons))
 
     @classmethod
     def from_instances(cls, instances: Any) -> "Polygons":
         """An object whose mask is empty gets its box, so that it still counts."""
+        if instances.has("pred_outlines"):
+            return cls.around(instances.pred_outlines)
         boxes = UprightBoxes.from_instances(instances)
         polygons = boxes.polygons
         for row, (box, mask) in enumerate(zip(boxes.values, instances.pred_masks.numpy(), strict=True)):
@@ -71,14 +82,20 @@ class Polygons(Geometry):
         return [list(map(shapely.get_coordinates, shapely.get_rings(shapely.get_parts(one)))) for one in self.polygons]
 
     def coco_fields(self) -> Iterable[dict[str, Any]]:
-        """COCO's polygons have no holes, so only the area leaves those out."""
         for polygon in self.polygons:
-            rings = [shapely.get_coordinates(part.exterior)[:-1] for part in shapely.get_parts(polygon)]
-            yield {"segmentation": [ring.round(3).ravel().tolist() for ring in rings], "area": round(polygon.area, 3)}
+            rings = [np.round(one_ring(part), 3).tolist() for part in shapely.get_parts(polygon)]
+            yield {"segmentation": rings, "area": round(polygon.area, 3)}
 
-    @classmethod
-    def scored_as(cls) -> type[Geometry]:
-        return UprightBoxes
+    @property
+    def table_values(self) -> np.ndarray:
+        return shapely.to_wkt(mended(shapely.transform(self.polygons, lambda points: points.round(3))), 3)[..., None]
+
+    def measures(self, ground_steps: GroundSteps) -> dict[str, np.ndarray]:
+        """Measure the area, and the length of all the rings. Across one shape the ground is as good as flat."""
+        centers = self.centers
+        steps = [ground_steps(centers - half, centers + half) for half in np.eye(2) / 2]
+        on_ground = self._moved(np.stack([*steps, np.zeros_like(centers)], axis=2))
+        return {"area_m2": shapely.area(on_ground).round(3), "perimeter_m": shapely.length(on_ground).round(3)}
 
     def to_bytes(self) -> bytes:
         boxes = shapely.linestrings(self.bounds.reshape(-1, 2, 2))
@@ -97,10 +114,12 @@ class Polygons(Geometry):
         return shared
 
     def transform(self, matrix: np.ndarray) -> "Polygons":
-        points, rows = shapely.get_coordinates(self.polygons, return_index=True)
-        matrices = matrix[rows] if matrix.ndim > 2 else matrix
-        points = (matrices[..., :2] @ points[..., None])[..., 0] + matrices[..., 2]
-        return self.of(self._boxes.transform(matrix).values, shapely.set_coordinates(self.polygons.copy(), points))
+        polygons = mended(self._moved(matrix))  # rounding can make edges cross
+        is_turned = matrix[..., 0, 1].any() or matrix[..., 1, 0].any()
+        return self.around(polygons) if is_turned else self.of(self._boxes.transform(matrix).values, polygons)
+
+    def shift(self, x: float, y: float) -> "Polygons":
+        return super().shift(x, y) if x or y else self  # a copy of a whole scene's outlines is large
 
     def clip(self, bounds: Sequence[float] | np.ndarray) -> "Polygons":
         """The box of a shape that is cut shrinks to the part within."""
@@ -117,12 +136,54 @@ class Polygons(Geometry):
         polygons = np.array([_joined(run) for run in np.split(self.polygons, starts)[1:]], object)
         return self.of(self._boxes.enclose(starts).values, polygons)
 
+    def apart(self, scores: np.ndarray, rows: np.ndarray | None = None) -> "Polygons":
+        """Return N shapes, of which the `rows`, or all, have given up what they share with one of a higher score."""
+        rows = np.arange(len(self)) if rows is None else rows
+        rows = rows[np.argsort(-scores[rows], kind="stable")]
+        polygons = self.polygons[rows]
+        losers, winners = shapely.STRtree(polygons).query(polygons.copy())
+        losers, winners = losers[losers > winners], winners[losers > winners]
+        overlap = shapely.relate_pattern(polygons[losers], polygons[winners], "T********")
+        values = self.values.copy()
+        for loser in np.unique(losers[overlap]).tolist():
+            first, end = np.searchsorted(losers, [loser, loser + 1])
+            polygons[loser] = _without(polygons[loser], polygons[winners[first:end][overlap[first:end]]])
+            values[rows[loser]] = self.around(polygons[loser : loser + 1]).values[0]
+        return type(self)(values)
+
     def to_detectron2(self) -> Any:
         return self._boxes.to_detectron2()
+
+    def to_predictions(self) -> dict[str, Any]:
+        return super().to_predictions() | {"pred_outlines": self.polygons}
+
+    def _moved(self, matrix: np.ndarray) -> np.ndarray:
+        points, rows = shapely.get_coordinates(self.polygons, return_index=True)
+        matrices = matrix[rows] if matrix.ndim > 2 else matrix
+        points = (matrices[..., :2] @ points[..., None])[..., 0] + matrices[..., 2]
+        return shapely.set_coordinates(self.polygons.copy(), points)
 
     @property
     def _boxes(self) -> UprightBoxes:
         return UprightBoxes(self.bounds)
+
+
+def mended(polygons: np.ndarray) -> np.ndarray:
+    """Return shapely's shapes (N,) as valid polygons. None stays."""
+    polygons = polygons.copy()
+    is_invalid = ~shapely.is_valid(polygons)
+    polygons[is_invalid] = shapely.make_valid(polygons[is_invalid], method="structure", keep_collapsed=False)
+    return polygons
+
+
+def painted(polygons: np.ndarray, size: Sequence[int]) -> np.ndarray:
+    """Return, for each pixel (H, W), the number from 1 of the last of shapely's shapes that holds its centre, or 0."""
+    from rasterio import features  # slow to import
+
+    (rows,) = np.nonzero(shapely.area(polygons) > 0)
+    # Through JSON, which takes a fifth of the time of shapely's own interface.
+    numbered = list(zip(map(json.loads, shapely.to_geojson(polygons[rows])), rows + 1, strict=True))
+    return features.rasterize(numbered, size, dtype="int32") if numbered else np.zeros(size, np.int32)
 
 
 def _outline(mask: np.ndarray, box: np.ndarray) -> shapely.Geometry | None:
@@ -136,6 +197,15 @@ def _outline(mask: np.ndarray, box: np.ndarray) -> shapely.Geometry | None:
     traced = features.shapes(pixels, pixels.view(bool), transform=Affine.translation(left, top))
     parts = [shapely.geometry.shape(part) for part, _ in traced]
     return parts[0] if len(parts) == 1 else shapely.MultiPolygon(parts)
+
+
+def _without(shape: shapely.Geometry, others: np.ndarray) -> shapely.Geometry:
+    """Return what is left of a shape, less any crumbs. It is empty if that is under half, since it was a duplicate."""
+    parts = shapely.get_parts(functools.reduce(shapely.difference, others, shape))
+    parts = parts[shapely.area(parts) >= min(_CRUMB, shape.area / 2)]
+    if 2 * shapely.area(parts).sum() < shape.area:
+        return shapely.Polygon()
+    return parts[0] if len(parts) == 1 else shapely.MultiPolygon(list(parts))
 
 
 def _joined(pieces: np.ndarray) -> shapely.Geometry:

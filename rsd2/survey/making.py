@@ -101,7 +101,9 @@ def _install(database: sqlite3.Connection, imagery: Imagery) -> None:
         )
     if not read_note(database, "classes") and (tables := [table for table in tables if table.last_id]):
         classes = sorted({name for table in tables for name in table.distinct("label") if name})
-        geometry = "point" if tables[0].has_points else "oriented" if "bearing" in tables[0].columns else "upright"
+        kinds = {"point": tables[0].has_points, "oriented": "bearing" in tables[0].columns}
+        kinds["outline"] = "area_m2" in tables[0].columns
+        geometry = next((name for name, fits in kinds.items() if fits), "upright")
         write_notes(database, classes=classes)
         if not (read_note(database, "geometry") or Layers(database, imagery).table("labels").last_id):
             add_empty(database, ["labels"], imagery.crs, "Point" if tables[0].has_points else "Polygon")

@@ -74,8 +74,10 @@ def train_round(file: SurveyFile, job: Job) -> Run:
 
 
 def _geometry_of(images: list[LabelledImage]) -> str | None:
-    """Return "oriented" if most boxes are turned. Training tells points from boxes by itself."""
+    """Return what most labels are, unless they are upright. Training tells points from boxes by itself."""
     labels = [label for image in images for label in image.labels]
+    if 2 * sum(label.has_outline and not label.corners for label in labels) > len(labels):
+        return "outline"
     return "oriented" if 2 * sum(label.is_rotated for label in labels) > len(labels) else None
 
 

@@ -73,7 +73,7 @@ class Survey:
             path: a .gpkg file.
             imagery: one or several images, folders or archives.
             classes: what to find. By default the model's classes, and whatever the labels have.
-            geometry: "upright", "oriented" or "point". By default the model's, or that of the labels.
+            geometry: "upright", "oriented", "point" or "outline". By default the model's, or that of the labels.
             model: a model file, "shipped" or a `Model` to go on from.
         """
         task = _Task.of(classes, geometry, model)  # a wrong one fails before there is a file

@@ -54,8 +54,10 @@ def draw_close_up(path: Any, pixels: PixelSettings, shape: Geometry, others: Geo
     span = int(np.clip(2.5 * np.ptp(shape.corners, axis=0).max(), side / 2, _LARGEST_CLOSE_UP))
     with Raster(path, pixels) as raster:
         view = View.around(raster, shape.centers, span, side)
-    add_outlines(view.picture, view.place(others.corners), ["#30ff60"] * len(others), width=1)
-    add_outlines(view.picture, view.place(shape.corners)[None], ["#ff2020"], width=2)
+    near = others[(abs(others.centers - shape.centers) <= span + np.ptp(others.corners, axis=1)).all(axis=1)]
+    for shapes, colour, width in ((near, "#30ff60", 1), (shape[None], "#ff2020", 2)):
+        rings = [view.place(ring) for own in shapes.rings() for ring in own]
+        add_outlines(view.picture, rings, [colour] * len(rings), width)
     return view.picture
 
 
@@ -79,7 +81,7 @@ def draw_scene(
 def add_detections(picture: Image.Image, detections: Detections, names: Sequence[str], step: int = 1) -> Image.Image:
     """Draw on a `picture` of every `step`th pixel of the image, with captions if that is 1.
 
-    Points of a lone class get none, which would hide what they mark.
+    Points and outlines of a lone class get none, which would hide what they mark.
     """
     detections = detections[np.argsort(detections.scores)]  # the best go on top
     corners = detections.shapes.corners / step
@@ -88,7 +90,7 @@ def add_detections(picture: Image.Image, detections: Detections, names: Sequence
     shapes = zip(detections.shapes.rings(), colours, strict=True)
     rings = [(ring / step, colour) for own, colour in shapes for ring in own]
     add_outlines(picture, [ring for ring, _ in rings], [colour for _, colour in rings], width)
-    if step == 1 and (len(names) > 1 or detections.shapes.areas.any()):
+    if step == 1 and (len(names) > 1 or (detections.shapes.has_area and not detections.shapes.is_outline)):
         pen = ImageDraw.Draw(picture)
         small = font(11)
         tops = corners.min(axis=1).tolist()

@@ -11,6 +11,7 @@ from playwright.sync_api import expect
 
 import rsd2
 from rsd2.data.dataset import read_dataset
+from rsd2.survey import labelling
 from tests.review.person import Person
 from tests.survey.ground import SQUARES, draw_in_gis, layer, one_class, write_scene
 
@@ -92,6 +93,40 @@ def test_from_an_empty_survey_to_a_map(tmp_path, review, browser):
     (row,) = rsd2.Survey(path).count().itertuples()
     expect(page.locator("#counts")).to_contain_text(f"{row.low:.0f} to {row.high:.0f}")
     assert f"{row.low:.0f} to {row.high:.0f}" in (tmp_path / "cars_count.html").read_text(encoding="utf-8")
+
+
+def test_outlines_are_drawn_and_reshaped(survey, review, browser):
+    with survey.file.writing() as layers:
+        labelling.set_task(layers, geometry="outline")
+    person = Person(browser, review(survey.path).link)
+    person.plot()
+    corners = [(20, 20), (80, 20), (80, 50), (50, 50), (50, 80), (20, 80)]
+    for corner in [*corners[:2], (100, 100), None, *corners[2:], corners[0]]:
+        person.click(corner) if corner else person.press("z")
+    hole = [(28, 28), (42, 28), (42, 42), (28, 42)]
+    person.page.keyboard.down("Shift")
+    for corner in hole:
+        person.click(corner)
+    person.page.keyboard.up("Shift")
+    person.press("Enter")
+    person.drag((80, 20), (90, 10))  # a corner
+    person.drag((20, 50), (10, 50))  # the middle of a side
+    person.click((50, 50))  # takes that corner out
+    person.press("2")
+    person.saved()
+    expected = shapely.Polygon([(20, 20), (90, 10), (80, 50), (50, 80), (20, 80), (10, 50)], [hole])
+    ((name, shape),) = labels_in(survey.path)
+    assert name == MARKUP and shape.hausdorff_distance(expected) < 0.5 and len(shape.interiors) == 1
+
+    person.page.reload()
+    person.plot()
+    person.drag((60, 35), (65, 40))
+    person.saved()
+    ((_, moved),) = labels_in(survey.path)
+    assert moved.hausdorff_distance(shapely.affinity.translate(shape, 5, 5)) < 0.5
+    person.click((65, 40))
+    person.saved()
+    assert labels_in(survey.path) == []
 
 
 def test_handles_keys_and_undo(survey, review, browser):

@@ -8,8 +8,10 @@ import pytest
 import rasterio.features
 import shapely
 from PIL import Image
+from pycocotools import mask as coco_mask
 
 import rsd2
+from rsd2.io.writers.output import Output
 from rsd2.scene.jobs import Setup
 from rsd2.structures.detections import Detections
 from rsd2.structures.polygons import Polygons
@@ -23,6 +25,9 @@ OBJECTS = [
     shapely.Point(90, 220).buffer(40).difference(shapely.Point(60, 220).buffer(6)),  # with a hole
     shapely.Point(170, 250).buffer(7),  # where four tiles meet
     shapely.box(270, 270, 290, 285),
+    shapely.LineString([(295, 10), (120, 10), (120, 30), (295, 30)]).buffer(
+        4, cap_style="flat"
+    ),  # twice over each seam
 ]
 
 
@@ -73,10 +78,25 @@ def test_coco_and_the_picture_have_the_outlines(run, tmp_path):
     run(write_raster(tmp_path / "a.tif", pixels), "a.json", draw=tmp_path)
     annotations = json.loads((tmp_path / "a.json").read_text())["annotations"]
     assert sorted(item["area"] for item in annotations) == sorted(np.bincount(labels.ravel())[1:])
-    rings = [shapely.Polygon(np.reshape(*item["segmentation"], (-1, 2))) for item in annotations]
-    assert painted(rings) == painted(shapely.Polygon(shape.exterior) for shape in OBJECTS)
+    masks = (coco_mask.decode(coco_mask.frPyObjects(item["segmentation"], SIDE, SIDE)) for item in annotations)
+    assert sorted(np.flatnonzero(mask).tolist() for mask in masks) == painted(OBJECTS)
     colour = np.ptp(np.array(Image.open(tmp_path / "a_boxes.jpg")), axis=2)
     assert colour[246:250, 116:120].max() > 60 > colour[256:262, 126:132].max()  # on the circle, and not its box
+
+
+@pytest.mark.parametrize("output", ["a.csv", "a.json", "a.gpkg", "a.geojson", "a.parquet"])
+def test_each_output_is_scored_by_its_outlines(run, tmp_path, output):
+    labels, pixels = picture()
+    (tmp_path / "data").mkdir()
+    write_raster(tmp_path / "data/a_mask.tif", labels[None].astype(np.uint8), **UTM)
+    write_raster(tmp_path / "data/a.tif", pixels, **UTM)
+    (result,) = run(tmp_path / "data", output)
+    result.found.classes[:] = 0
+    result.classes[0] = "object"
+    Output(tmp_path / output).write([result.record])
+    scores = rsd2.evaluate(tmp_path / "data", detections=tmp_path / output)
+    assert (scores["geometry"], scores["objects"], scores["AP"]) == ("outline", len(OBJECTS), 100)
+    assert scores["area_error"] == pytest.approx(0, abs=0.01)
 
 
 def test_finding_nothing_gives_an_empty_layer(run, tmp_path):

@@ -27,6 +27,7 @@ from rsd2.data.sampling.places import Places, TrainingImage
 from rsd2.data.sampling.windows import WindowReader
 from rsd2.data.settings import pixel_settings, to_model_input
 from rsd2.data.targets.masks import Masks, mask_of_boxes
+from rsd2.data.targets.outlines import outline_targets
 from rsd2.errors import Rsd2Error
 from rsd2.io.rasters.raster import PixelSettings, Window
 from rsd2.structures.geometries import GEOMETRIES
@@ -163,6 +164,8 @@ class CropSampler(Dataset[dict[str, Any]]):
         transform = AffineTransform(np.column_stack([linear, self.size / 2 - linear @ center]), self.size)
 
         whole = _transform_shapes(image, transform, keeps_axes=not self.turns or (step > 0 and step % 90 == 0))
+        outlines = whole.polygons if whole.is_outline else None
+        whole = whole if outlines is None else UprightBoxes(whole.bounds)  # outlines are slow to clip, and need not be
         frame = 0, 0, self.size, self.size
         shapes = whole.clip(frame)
         inside = shapes if shapes.has_area else shapes.bodies.clip(frame)
@@ -205,6 +208,10 @@ class CropSampler(Dataset[dict[str, Any]]):
             item["unlabelled_classes"] = {category: below * zoom for category, below in unlabelled.items()}
         if self.context and image.area:
             item["unlabelled_pixels"] = torch.from_numpy(image.area.outside_crop(transform))
+        if outlines is not None:
+            outside = image.area.outside_crop(transform) if image.area else np.zeros((self.size,) * 2, bool)
+            maps = outline_targets(outlines, image.classes, image.crowd, outside, self.context)
+            item["outline_maps"] = torch.from_numpy(maps)
         if self._is_zoomed_later:
             item["detector_side"] = self.size
         if self.masks.source != "none":

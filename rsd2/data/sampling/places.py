@@ -143,7 +143,9 @@ class Places:
             level = self._allowed(self._level_of_object((high - low) * self.scales(number, 0, scale)))
             side = size / self.scales(number, level, scale)
             anchor = (low + high) / 2
-            center = anchor + np.random.uniform(-1, 1, 2) * np.maximum(side - (high - low), side / 4) / 2
+            # A box is learnt whole, and an outline from any part of it.
+            least_spread = high - low if self.images[number].shapes.is_outline else side / 4
+            center = anchor + np.random.uniform(-1, 1, 2) * np.maximum(side - (high - low), least_spread) / 2
         else:
             number = int(np.random.choice(len(self.images), p=self._chances_of_images))
             image = self.images[number]
@@ -174,7 +176,8 @@ class Places:
             return 0
         if self.is_scouting:
             return int(np.random.rand() < _SCOUTED_OVERVIEWS)
-        return np.random.randint(1 if self.hard else 0, self.pyramid.levels)
+        is_outlined = self.images[0].shapes.is_outline  # whose false positives are pixels, and no boxes
+        return np.random.randint(1 if self.hard and not is_outlined else 0, self.pyramid.levels)
 
 
 def _shared_by_folder(folders: Sequence[int], weights: np.ndarray) -> np.ndarray | None:

@@ -14,6 +14,7 @@ from rsd2.io.labels.study_areas import add_drawings
 from rsd2.io.survey.notes import is_survey
 
 SEVERAL_FORMATS = "several formats"  # the kind of problem
+_MASKS = "masks"  # tools export these beside other labels, so they are read only where there are no others
 
 
 class NoLabelsError(FileError):
@@ -33,8 +34,10 @@ def read_labels(folder: DataFolder, only: Path | None = None) -> Choice:
     listed = Reading(folder)
     found = _find(listed, only)
     listed.folder.problems = listed.problems
-    choices = []
+    choices: list[Choice] = []
     for name in sorted(found, key=PRIORITY.index):
+        if name == _MASKS and any(image.objects for choice in choices for image in choice.reading.images.values()):
+            break
         choices.append(choice := _read(listed.folder, name, found))
         if any(image.labels for image in choice.reading.images.values()):
             return choice
@@ -54,7 +57,7 @@ def _read(folder: DataFolder, name: str, found: dict[str, list[Path]]) -> Choice
     areas = add_drawings(reading, others.drawings)
     labels = {other: [path for path in files if path not in areas] for other, files in found.items()}
     for other, files in labels.items():
-        if other != name and files:
+        if other not in (name, _MASKS) and files:
             message = f"its {other} labels are passed over for the {name} labels; --format {other} reads them instead"
             reading.report("ignored file" if other == "points" else SEVERAL_FORMATS, message, files[0])
     return Choice(name, labels[name], reading)
@@ -121,5 +124,5 @@ def _detect(reading: Reading) -> dict[str, list[Path]]:
             reading.folder.claimed.update(found[name])
     found |= voc.by_dialect(reading, found.pop("voc"))
     texts = _unclaimed(reading, "yolo")
-    has_others = any(files for name, files in found.items() if name != "points")
+    has_others = any(files for name, files in found.items() if name not in ("points", _MASKS))
     return found | text_layouts.detect(reading, texts, is_last_resort=not has_others)

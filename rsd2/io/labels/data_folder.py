@@ -10,7 +10,7 @@ from rsd2.errors import FileError
 from rsd2.io.folder import ImageIndex, fold
 from rsd2.io.labels.data_yaml import YAML_SUFFIXES, DataYaml
 from rsd2.io.labels.options import ReadOptions
-from rsd2.io.labels.previews import previews_among
+from rsd2.io.labels.previews import masks_among, previews_among
 from rsd2.io.labels.text import TextReader
 from rsd2.io.listing import list_folder, working_folder_around
 from rsd2.io.provenance import CONVERTED_LABELS
@@ -65,6 +65,7 @@ class DataFolder:
         # COWC's *.check.jpg are copies with the boxes drawn on.
         pictures = [path for path in self.listing.images.paths if not path.stem.lower().endswith(".check")]
         pictures = [path for path in self._in_parts(pictures) if self._is_described(path)]
+        self.masks = masks_among(pictures, root, self._in_parts(self.listing.images.spares))
         previews = dict.fromkeys(previews_among(pictures, root))
         self.index = ImageIndex((path for path in pictures if path not in previews), self.listing.images.spares)
         for folder in dict.fromkeys(path.parent for path in previews):

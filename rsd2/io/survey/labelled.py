@@ -42,14 +42,16 @@ def _labelled(layers: Layers, sheet: Sheet, ground: shapely.Geometry) -> Sequenc
         return []
     image = LabelledImage(layers.imagery.file(sheet), sheet.width, sheet.height, area=shapely.union_all(parts))
     labels = layers.labels(sheet, image.area)
-    image.add([_label(sheet, *row) for row in zip(labels.ids.tolist(), labels.names, labels.shapes, strict=True)])
+    rows = zip(labels.ids.tolist(), labels.names, labels.shapes, strict=True)
+    are_outlines = layers.note("geometry") == "outline"
+    image.add([_label(sheet, *row, are_outlines) for row in rows])
     return [image]
 
 
-def _label(sheet: Sheet, number: int, name: str, shape: shapely.Geometry) -> Label:
+def _label(sheet: Sheet, number: int, name: str, shape: shapely.Geometry, is_outline: bool) -> Label:
     where = f"label {number}"
     if not shape.area:
         return point_label(name, shape.centroid.x, shape.centroid.y, where)
     box = np.clip(shape.bounds, 0, (sheet.width, sheet.height) * 2).tolist()
-    is_box = shape.equals(shape.envelope)
+    is_box = not is_outline and shape.equals(shape.envelope)
     return Label(name, tuple(box), None if is_box else shape, where=where)

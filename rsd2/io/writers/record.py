@@ -1,7 +1,7 @@
 """What every writer is given."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -9,6 +9,7 @@ from rasterio.crs import CRS
 
 from rsd2.io.rasters.georeference import Georeference
 from rsd2.structures.detections import Detections
+from rsd2.structures.polygons import mended
 
 CSV_COLUMNS = ("image_path", "xmin", "ymin", "xmax", "ymax", "label", "score")
 _PART = 20_000  # detections
@@ -37,11 +38,11 @@ class ImageDetections(NamedTuple):
         for first in range(0, max(1, count), _PART):
             yield self._replace(detections=self.detections[np.arange(first, min(first + _PART, count))])
 
-    def rows(self) -> Iterator[tuple[list[float], float, int, list[float]]]:
+    def rows(self) -> Iterator[tuple[list[float], float, int, list[Any]]]:
         """Each detection's bounds, score, class and the values of its geometry's `table_columns`, rounded for text."""
         for part in self.parts():
             boxes, scores, classes = part.detections
-            columns = boxes.round(3), scores.round(7), classes, part.detections.shapes.table_values.round(3)
+            columns = boxes.round(3), scores.round(7), classes, part.detections.shapes.table_values
             yield from zip(*(column.tolist() for column in columns), strict=True)
 
     def fields(self) -> dict[str, np.ndarray]:
@@ -52,8 +53,12 @@ class ImageDetections(NamedTuple):
             "score": self.detections.scores.round(7),
             "image_path": np.array([name] * len(self.detections), object),
         }
-        return fields | self.detections.shapes.measures(self.georeference.ground_steps)
+        measures = self.detections.shapes.measures(self.georeference.ground_steps)
+        if self.detections.shapes.is_outline and not self.georeference.pixel_size:  # their names promise metres
+            measures = {name: values * np.nan for name, values in measures.items()}
+        return fields | measures
 
     def polygons(self, crs: CRS | None = None) -> np.ndarray:
         """Return points, or polygons that run counter-clockwise: in the image's CRS, in `crs`, or else in pixels."""
-        return shapely.orient_polygons(placed(self.detections.shapes.polygons, self.georeference, crs))
+        shapes = placed(self.detections.shapes.polygons, self.georeference, crs)
+        return shapely.orient_polygons(mended(shapes) if self.detections.shapes.is_outline else shapes)

@@ -14,12 +14,14 @@ from torch.nn import functional as F
 
 from rsd2.errors import require_choice, require_share
 from rsd2.modeling.contract import Contract, Tensors
-from rsd2.modeling.dense import DenseDetector, output_size
+from rsd2.modeling.dense import DenseDetector, output_size, rescale_batch
 from rsd2.modeling.detector.hard_negatives import worst_false_positives
 from rsd2.modeling.detector.heads import SHAPE_HEADS
 from rsd2.modeling.detector.losses import Loss
+from rsd2.modeling.detector.masks import MaskNetwork, as_probabilities, mask_losses, worst_false_pixels
 from rsd2.modeling.detector.network import FusionNetwork
-from rsd2.modeling.detector.search import Search
+from rsd2.modeling.detector.outlines import as_instances, outlines_in, paint_maps
+from rsd2.modeling.detector.search import RunNetwork, Search
 from rsd2.modeling.detector.thin import traced, with_stout_boxes
 from rsd2.modeling.nms import LEAST_VOTER, Views
 from rsd2.modeling.pixels import grey_of, interleaved, rescaled_pixels
@@ -31,7 +33,7 @@ _TILE_CELLS = 512  # along a scene's tile. The network only ever sees windows of
 
 @META_ARCH_REGISTRY.register()
 class CoarseToFineDetector(DenseDetector):
-    """Runs one network at each level of a pyramid. MODEL.GEOMETRY chooses its shape head.
+    """Runs one network at each level of a pyramid. MODEL.GEOMETRY chooses its shape head, or the mask head.
 
     Its state dict is the network's own, so a model file names no tensor `network.`.
     """
@@ -40,7 +42,7 @@ class CoarseToFineDetector(DenseDetector):
     def __init__(
         self,
         *,
-        network: FusionNetwork,
+        network: FusionNetwork | MaskNetwork,
         loss: Loss,
         search: Search,
         agreement: float = 0.0,
@@ -65,7 +67,7 @@ class CoarseToFineDetector(DenseDetector):
             require_share(f"MODEL.{key}", value)
         head = SHAPE_HEADS[cfg.MODEL.GEOMETRY]
         pyramid = Pyramid.from_config(cfg)
-        network = FusionNetwork(cfg, head.extra_outputs)
+        network = MaskNetwork(cfg) if cfg.MODEL.GEOMETRY == "outline" else FusionNetwork(cfg, head.extra_outputs)
         search = Search(
             pyramid=pyramid,
             head=head,
@@ -94,6 +96,7 @@ class CoarseToFineDetector(DenseDetector):
         stride = int(finest[1]) if finest else Contract.stride
         return Contract(
             geometry=GEOMETRIES[cfg.MODEL.GEOMETRY],
+            is_disjoint=cfg.MODEL.GEOMETRY == "outline",
             learns=tuple(GEOMETRIES[name] for name in SHAPE_HEADS),
             pyramid=Pyramid.from_config(cfg),
             reports_false_positives=True,
@@ -129,11 +132,16 @@ class CoarseToFineDetector(DenseDetector):
             inputs = [with_stout_boxes(item, self.most_aspect) for item in inputs]
         outputs = self.network(self.preprocess(inputs).tensor)
         with torch.autocast(self.device.type, enabled=False):
+            if isinstance(self.network, MaskNetwork):
+                self.false_positives = worst_false_pixels(outputs, inputs)
+                return mask_losses(outputs, inputs)
             self.false_positives = worst_false_positives(outputs, inputs, self.suppression.head)
             return self.loss(outputs, inputs)
 
     def infer(self, images: torch.Tensor) -> Tensors:
-        """Return "boxes" (B, N, columns), "scores" (B, N, K) and "closer" (B, 1, rows, columns)."""
+        """Return "boxes" (B, N, columns), "scores" (B, N, K) and "closer" (B, 1, rows, columns), or only "masks"."""
+        if isinstance(self.network, MaskNetwork):
+            return {"masks": as_probabilities(self.network(images))}
         predictions, closer, *_ = self.network(images)
         shapes = self.suppression.head.decode(predictions.boxes, predictions.extras)
         return {"boxes": shapes, "scores": predictions.scores, "closer": closer.sigmoid()}
@@ -147,6 +155,8 @@ class CoarseToFineDetector(DenseDetector):
     def onnx_outputs(self, images: torch.Tensor) -> Tensors:
         """Return every level's candidates, for images at the finest. A graph cannot skip any ground."""
         images = (images - self.pixel_mean) / self.pixel_std
+        if isinstance(self.network, MaskNetwork):
+            return self.infer(images)
         boxes = []
         scores = []
         for level in range(self.search.pyramid.levels):
@@ -176,6 +186,8 @@ class CoarseToFineDetector(DenseDetector):
         image, run = item["image"], self._run
         if self.runtime and self.runtime.takes_pixels:
             image, run = interleaved(image), self._run_on_pixels
+        if isinstance(self.network, MaskNetwork):
+            return self._outline(item, image, run, each)
         windows = self.search(image, run, self.scale, self.test_scales, suppress.score_threshold, each)
         shapes, scores, zooms = map(torch.cat, zip(*windows, strict=True))
         views = Views(zooms, self.agreement) if self.agreement and len(set(self.test_scales)) > 1 else None
@@ -184,6 +196,13 @@ class CoarseToFineDetector(DenseDetector):
         if self.most_aspect:
             instances.pred_boxes.tensor = traced(item["image"], instances.pred_boxes.tensor, self.most_aspect)
         return suppress.head.resize(instances, *output_size(item))
+
+    def _outline(self, item: dict[str, Any], image: torch.Tensor, run: RunNetwork, each: Any) -> Instances:
+        image = image if self.runtime and self.runtime.takes_pixels else image.float()
+        pixels = rescale_batch(image[None], self.scale * max(self.test_scales))[0]
+        maps = paint_maps(pixels, lambda part, zoom: run(part, zoom / self.scale)[0]["masks"][0], self.search, each)
+        outlines = outlines_in(maps, pixels.shape[1:], output_size(item), self.suppression)
+        return as_instances(outlines, output_size(item), item.get("wants_masks", True)).to(self.device)
 
     def _run(self, image: torch.Tensor, zoom: float) -> tuple[Tensors, tuple[int, int]]:
         images = self.preprocess([{"image": image}], zoom)

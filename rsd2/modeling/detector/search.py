@@ -17,7 +17,7 @@ from rsd2.modeling.detector.heads.upright import UprightHead
 from rsd2.modeling.detector.windows import CellMask, Windows
 from rsd2.structures.pyramid import Pyramid
 
-_WINDOW = 960  # in the network's pixels
+WINDOW = 960  # in the network's pixels
 _LEAST_CONTEXT = 0.04  # a probability
 
 # Runs the network on part of an image (C, h, w) at a zoom. It returns "boxes", "scores" and "closer" for a batch of
@@ -93,7 +93,7 @@ class Search:
         """Choose the windows in which the network sees the marked cells, at this zoom."""
         pixel = 1 / (scale * zoom)  # of the network, in the image's
         reach = self.margin + min(self.overlap * zoom, 1.5 * self.pyramid.sides[1]) / 2
-        lengths = {"block": _WINDOW, "margin": self.margin, "reach": reach, "multiple": self.size_divisibility}
+        lengths = {"block": WINDOW, "margin": self.margin, "reach": reach, "multiple": self.size_divisibility}
         return mask.cover(**{name: length * pixel for name, length in lengths.items()})
 
     def _run_strip(

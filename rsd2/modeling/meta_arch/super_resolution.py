@@ -93,7 +93,7 @@ class SuperResolutionDetector(Enlarger):
             geometry=inner.geometry,
             enlargement=1 if cfg.MODEL.SR.NETWORK == "none" else FACTOR,
             rescales=inner.rescales,
-            learns=inner.learns,
+            learns=tuple(geometry for geometry in inner.learns if not geometry.is_outline),
             pyramid=inner.pyramid,
             reports_false_positives=inner.reports_false_positives,
             handles_unlabelled_classes=inner.handles_unlabelled_classes,

@@ -9,6 +9,7 @@ const editor = {
   label: null, // the class of new objects
   hovered: null,
   drag: null,
+  sketch: [], // the corners so far of an outline that is being drawn
   isPlacing: false, // whether the next click or drag makes a plot
   isWaiting: true, // whether to open the next plot as soon as there is one
   isCounting: false, // whether the next plot is one of the count's
@@ -43,7 +44,7 @@ const editor = {
 
   async open(id) {
     const visit = ++this.visits;
-    Object.assign(this, { plot: null, hovered: null, drag: null, isWaiting: false });
+    Object.assign(this, { plot: null, hovered: null, drag: null, sketch: [], isWaiting: false });
     if (server.queue.some(({ path }) => path === `plots/${id}`)) await server.saving;
     const plot = await server.get(`plots/${id}`);
     if (visit !== this.visits) return;
@@ -55,7 +56,7 @@ const editor = {
   },
 
   close() {
-    Object.assign(this, { plot: null, hovered: null, drag: null, isPlacing: false, isWaiting: false });
+    Object.assign(this, { plot: null, hovered: null, drag: null, sketch: [], isPlacing: false, isWaiting: false });
     this.visits += 1;
     this.changed();
   },
@@ -83,7 +84,10 @@ const editor = {
   },
 
   changed() {
-    const boxes = (this.plot?.objects ?? []).filter(({ points }) => points.length === 4).map(({ points }) => sidesOf(points));
+    const boxes = (this.plot?.objects ?? []).flatMap(({ points }) => {
+      const bounds = boundsOf(points);
+      return points.length < 3 ? [] : [sidesOf(points.length === 4 ? points : boxBetween(bounds.slice(0, 2), bounds.slice(2)))];
+    });
     if (boxes.length) this.sides = [0, 1].map((index) => median(boxes.map((sides) => sides[index])));
     view.draw();
     panel.show();
@@ -106,6 +110,7 @@ const editor = {
   },
 
   async undo() {
+    if (this.sketch.pop()) return this.changed();
     const last = this.history.pop();
     if (!last) return;
     this.passed.delete(last.id);
@@ -114,6 +119,7 @@ const editor = {
   },
 
   finish() {
+    if (this.sketch.length) return this.endSketch();
     if (!this.plot) return this.next();
     this.edit({ done: true });
     this.skip();
@@ -127,7 +133,7 @@ const editor = {
   choose(label) {
     this.label = label;
     const object = this.hovered;
-    if (object && object.label !== label) this.edit({ remove: [object], add: [{ label, points: object.points }] });
+    if (object && object.label !== label) this.edit({ remove: [object], add: [{ label, ...fromRings(ringsOf(object)) }] });
     panel.show();
   },
 
@@ -146,12 +152,17 @@ const editor = {
     await this.open(id);
   },
 
+  get handles() {
+    return this.hovered ? this.geometry.handles(...ringsOf(this.hovered)) : [];
+  },
+
   under(at) {
+    if (this.sketch.length) return { object: null };
     const reach = REACH / view.scale;
-    const handle = this.hovered && this.geometry.handles(this.hovered.points).find((one) => distance(one.at, at) < reach);
+    const [handle] = this.handles.filter((one) => distance(one.at, at) < reach).sort((a, b) => distance(a.at, at) - distance(b.at, at));
     if (handle) return { object: this.hovered, handle };
     const away = ({ points }) => distance(centreOf(points), at);
-    const isHit = (object) => (object.points.length === 1 ? away(object) < reach : holds(object.points, at));
+    const isHit = (object) => (object.points.length === 1 ? away(object) < reach : covers(object, at));
     return { object: this.plot?.objects.filter(isHit).sort((a, b) => away(a) - away(b))[0] ?? null };
   },
 
@@ -167,12 +178,12 @@ const editor = {
     const at = view.place(event);
     const { object, handle } = event.shiftKey ? {} : this.under(at);
     const isOnMap = event.button === 0 && !event.target.closest(".leaflet-control");
-    this.tookPress = isOnMap && (this.isPlacing || Boolean(object) || this.isNearPlot(at));
+    this.tookPress = isOnMap && (this.isPlacing || Boolean(object || this.sketch.length) || this.isNearPlot(at));
     if (!this.tookPress) return;
     event.stopPropagation();
     event.preventDefault();
     document.activeElement.blur();
-    this.drag = { start: at, object, handle, points: null };
+    this.drag = { start: at, object, handle, shape: null, trail: [at] };
   },
 
   move(event) {
@@ -182,42 +193,76 @@ const editor = {
       const { object, handle } = $("map").contains(event.target) ? this.under(at) : { object: null };
       const adding = this.isPlacing || this.isNearPlot(at) ? "crosshair" : "";
       $("map").style.cursor = handle ? "move" : object ? "pointer" : adding;
-      if (object === this.hovered) return;
+      if (object === this.hovered && !this.sketch.length) return;
       this.hovered = object;
-    } else if (drag.points || distance(at, drag.start) * view.scale > CLICK) {
-      if (this.isPlacing) drag.points = boxBetween(drag.start, at);
-      else if (drag.handle) drag.points = drag.handle.moved(at);
-      else if (drag.object) drag.points = drag.object.points.map((point) => plus(point, minus(at, drag.start)));
-      else drag.points = this.geometry.dragged(drag.start, at, this.sides);
+    } else if (drag.shape || distance(at, drag.start) * view.scale > CLICK) {
+      drag.trail.push(at);
+      if (this.isPlacing) drag.shape = { points: boxBetween(drag.start, at) };
+      else if (drag.handle) drag.shape = fromRings(ringsOf(drag.object).with(drag.handle.ring ?? 0, drag.handle.moved(at)));
+      else if (drag.object) drag.shape = mapPoints(drag.object, (point) => plus(point, minus(at, drag.start)));
+      else if (this.geometry.isSketched) drag.shape = { points: [...this.sketch, ...drag.trail] };
+      else drag.shape = { points: this.geometry.dragged(drag.start, at, this.sides) };
     }
     view.draw();
   },
 
   release() {
     if (!this.drag) return;
-    const { start, object, points: dragged } = this.drag;
+    const { start, object, handle, shape, trail } = this.drag;
     this.drag = null;
     if (this.isPlacing) {
       this.isPlacing = false;
-      return dragged ? this.openNew(dragged) : this.openAround(start);
+      return shape ? this.openNew(shape.points) : this.openAround(start);
     }
-    if (object && !dragged) return this.edit({ remove: [object] });
-    const points = (dragged ?? this.geometry.clicked(start, this.sides)).map((point) => point.map((v) => +v.toFixed(2)));
-    if (!holds(this.plot.points, centreOf(points))) toast("An object belongs to this plot only if its centre lies inside.");
-    else if (points.length !== 4 || sidesOf(points)[1] >= 1) {
-      this.edit({ remove: object ? [object] : [], add: [{ label: object?.label ?? this.label, points }] });
-    }
+    if (!object && this.geometry.isSketched) return this.addToSketch(trail);
+    if (!object || shape) return this.put(shape ?? { points: this.geometry.clicked(start, this.sides) }, object);
+    if (!handle || !this.geometry.isSketched) return this.edit({ remove: [object] });
+    if (!handle.rest) return;
+    const rings = ringsOf(object).with(handle.ring, handle.rest).filter((ring) => ring.length > 2);
+    if (rings.length) this.put(fromRings(rings), object);
+    else this.edit({ remove: [object] });
+  },
+
+  // Adds a shape, in place of any `old` object.
+  put(shape, old) {
+    const rounded = mapPoints(shape, (point) => point.map((value) => +value.toFixed(2)));
+    const { points } = rounded;
+    const isSliver = this.geometry.isSketched ? areaOf(points) < 1 : points.length === 4 && sidesOf(points)[1] < 1;
+    if (!holds(this.plot.points, centreOf(ringsOf(rounded).flat()))) toast("An object belongs to this plot only if its centre lies inside.");
+    else if (!isSliver) this.edit({ remove: old ? [old] : [], add: [{ label: old?.label ?? this.label, ...rounded }] });
     view.draw();
   },
 
+  // One stroke around an object is a whole outline. Clicks end on the first corner, or on the last once more.
+  addToSketch(trail) {
+    const isStroke = trail.length > 1;
+    const reaches = [[this.sketch[0], REACH], [this.sketch.at(-1), CLICK]];
+    const isEnd = !isStroke && reaches.some(([corner, reach]) => corner && distance(corner, trail[0]) * view.scale < reach);
+    const isWhole = isStroke && !this.sketch.length;
+    if (!isEnd) this.sketch.push(...(isStroke ? simplified(trail, CLICK / 2 / view.scale) : trail));
+    if ((isEnd || isWhole) && this.sketch.length > 2) this.endSketch();
+    else this.changed();
+  },
+
+  // An outline within an object is a hole in it.
+  endSketch(isKept = true) {
+    const points = this.sketch.splice(0);
+    const around = this.plot.objects.find((object) => points.every((point) => covers(object, point)));
+    if (isKept && points.length > 2) this.put(fromRings([...(around ? ringsOf(around) : []), points]), around);
+    this.changed();
+  },
+
   draw(pen) {
-    const drag = this.drag?.points ? this.drag : null;
+    const drag = this.drag?.shape ? this.drag : null;
     if (this.plot) pen.shape(this.plot.points, this.plot.done ? "#2ecc71" : "#fff", 2);
     for (const object of view.isBare ? [] : (this.plot?.objects ?? [])) {
       const colour = panel.colourOf(object.label);
-      if (object !== drag?.object) pen.shape(object.points, colour, 2, object === this.hovered ? `${colour}55` : null);
+      if (object !== drag?.object) pen.shapes(ringsOf(object), colour, 2, object === this.hovered ? `${colour}55` : null);
     }
-    if (drag) pen.shape(drag.points, this.isPlacing ? "#fff" : panel.colourOf(drag.object?.label ?? this.label), 2);
-    else if (this.hovered && !view.isBare) this.geometry.handles(this.hovered.points).forEach(({ at }) => pen.handle(at));
+    if (drag) pen.shapes(ringsOf(drag.shape), this.isPlacing ? "#fff" : panel.colourOf(drag.object?.label ?? this.label), 2);
+    else if (this.sketch.length) {
+      pen.shape([...this.sketch, this.pointer ?? this.sketch[0]], panel.colourOf(this.label), 2);
+      this.sketch.forEach((at, index) => pen.handle({ at, isSmall: index > 0 }));
+    } else if (!view.isBare) this.handles.forEach((handle) => pen.handle(handle));
   },
 };

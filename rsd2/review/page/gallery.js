@@ -26,7 +26,8 @@ const gallery = {
     $("more").hidden = !more;
   },
 
-  thumbnail({ points, label, score }) {
+  thumbnail({ label, score, ...shape }) {
+    const points = ringsOf(shape).flat();
     const [x1, y1, x2, y2] = boundsOf(points);
     const span = Math.max(56, 3 * Math.max(x2 - x1, y2 - y1));
     const level = Math.max(0, Math.ceil(Math.log2(span / 256)));
@@ -37,7 +38,7 @@ const gallery = {
     const draw = (picture) => {
       const context = canvas.getContext("2d");
       context.drawImage(picture, 0, 0, THUMBNAIL, THUMBNAIL);
-      new Pen(context, origin, THUMBNAIL / (side * 2 ** level)).shape(points, panel.colourOf(label), 2);
+      new Pen(context, origin, THUMBNAIL / (side * 2 ** level)).shapes(ringsOf(shape), panel.colourOf(label), 2);
     };
     server.picture({ x: origin[0], y: origin[1], side, level }, draw, () => canvas.isConnected);
     const onclick = () => {

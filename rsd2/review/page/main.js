@@ -65,7 +65,8 @@ addEventListener("keydown", (event) => {
   if (!view.map || $("task").open || isBrowsers || pressesButton) return;
   if (!$("gallery").hidden) return void (key === "escape" && gallery.close());
   const label = /^[1-9]$/.test(key) && panel.state.classes[key - 1];
-  if (key === "escape") editor.close();
+  if (key === "escape" && editor.sketch.length) editor.endSketch(false);
+  else if (key === "escape") editor.close();
   else if (key === "h") setBare(true);
   else if (key === "a") view.showAll();
   else if (editor.drag) return;

@@ -72,9 +72,9 @@ const view = {
     if (!this.isBare) {
       context.fillStyle = panel.state.colours[0];
       for (const dot of this.dots) context.fillRect(...pen.onScreen(dot), 2, 2);
-      const outside = this.objects.filter(({ points }) => !plot || !holds(plot.points, centreOf(points)));
+      const outside = this.objects.filter((object) => !plot || !holds(plot.points, centreOf(ringsOf(object).flat())));
       for (const label of new Set(outside.map((object) => object.label))) {
-        const shapes = outside.filter((object) => object.label === label).map(({ points }) => points);
+        const shapes = outside.filter((object) => object.label === label).flatMap(ringsOf);
         pen.shapes(shapes, panel.colourOf(label), this.scale < 0.6 ? 1 : 1.25);
       }
     }

@@ -98,10 +98,12 @@ const panel = {
     $("advice").textContent = plot ? `${task} every ${target} whose centre is inside the frame.` : "";
     $("done").firstChild.textContent = plot ? "Done, next " : "Next plot ";
     $("skip").disabled = !plot;
-    $("undo").disabled = !editor.history.length;
+    $("undo").disabled = !editor.history.length && !editor.sketch.length;
     $("new-plot").setAttribute("aria-pressed", editor.isPlacing);
     let hints = [editor.geometry.hint, "click an object to remove it", "drag it to move it", "hold H to hide"];
     if (classes.length > 1) hints.push("a number sets the class");
+    if (editor.geometry.isSketched) hints.splice(3, 0, "Shift starts on an object, or cuts a hole");
+    if (editor.sketch.length) hints = ["Click the next corner", "the first corner or Enter ends it", "Z takes one back", "Esc drops it"];
     if (!plot || view.scale <= 0.5) hints = ["Drag to pan", "scroll to zoom", "A shows everything"];
     if (editor.isPlacing) hints = ["Click or drag where the new plot should be"];
     if (copying !== null && view.scale < 0.5) hints = [`Preparing the far view, once: ${Math.round(100 * copying)}%`];

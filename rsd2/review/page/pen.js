@@ -29,17 +29,18 @@ class Pen {
     context.beginPath();
     for (const points of shapes) this.trace(points);
     context.fillStyle = fill ?? "transparent";
-    if (fill) context.fill();
+    if (fill) context.fill("evenodd");
     for (const [strokeStyle, lineWidth] of [["#0008", width + 2], [colour, width]].slice(this.scale < 0.6)) {
       Object.assign(context, { strokeStyle, lineWidth }).stroke();
     }
   }
 
-  handle(at) {
+  handle({ at, isSmall }) {
     const [x, y] = this.onScreen(at);
     Object.assign(this.context, { fillStyle: "#fff", strokeStyle: "#000", lineWidth: 1 });
-    this.context.fillRect(x - 4, y - 4, 8, 8);
-    this.context.strokeRect(x - 4, y - 4, 8, 8);
+    const half = isSmall ? 2 : 4;
+    this.context.fillRect(x - half, y - half, 2 * half, 2 * half);
+    this.context.strokeRect(x - half, y - half, 2 * half, 2 * half);
   }
 
   dimAround(points, width, height) {

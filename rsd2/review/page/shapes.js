@@ -1,4 +1,5 @@
 // How each geometry is drawn by hand and reshaped. A shape is a list of [x, y]: one point, or its corners.
+// An object has such `points`, and perhaps more `rings`, which are its holes and parts.
 "use strict";
 
 const plus = (a, b, times = 1) => [a[0] + times * b[0], a[1] + times * b[1]];
@@ -35,6 +36,23 @@ function holds(corners, [x, y]) {
     if (y1 > y !== y2 > y && x < x1 + ((x2 - x1) * (y - y1)) / (y2 - y1)) isInside = !isInside;
   });
   return isInside;
+}
+
+const ringsOf = ({ points, rings = [] }) => [points, ...rings];
+const fromRings = ([points, ...rings]) => (rings.length ? { points, rings } : { points });
+const mapPoints = (object, change) => fromRings(ringsOf(object).map((ring) => ring.map(change)));
+const covers = (object, at) => ringsOf(object).filter((ring) => holds(ring, at)).length % 2 === 1;
+const cross = (a, b) => a[0] * b[1] - a[1] * b[0];
+const areaOf = (ring) => Math.abs(ring.reduce((sum, point, index) => sum + cross(minus(ring.at(index - 1), ring[0]), minus(point, ring[0])), 0)) / 2;
+
+// Douglas and Peucker's: keeps the points of a line that lie further than `tolerance` from the rest.
+function simplified(line, tolerance) {
+  const [first, last] = [line[0], line.at(-1)];
+  const length = distance(first, last);
+  const gaps = line.map((point) => (length ? Math.abs(cross(minus(last, first), minus(point, first))) / length : distance(first, point)));
+  const furthest = gaps.indexOf(Math.max(...gaps));
+  if (gaps[furthest] <= tolerance) return [first, last];
+  return [...simplified(line.slice(0, furthest + 1), tolerance), ...simplified(line.slice(furthest), tolerance).slice(1)];
 }
 
 // The longer and the shorter side of a box.
@@ -86,5 +104,17 @@ const GEOMETRIES = {
         return { at, moved };
       });
     },
+  },
+  // It is sketched, and not clicked or dragged. A handle is of its `ring`, and a click on a corner leaves the `rest`.
+  outline: {
+    hint: "Click each corner, or drag around it, to add",
+    isSketched: true,
+    handles: (...rings) =>
+      rings.flatMap((points, ring) =>
+        points.flatMap((corner, index) => [
+          { ring, at: corner, moved: (to) => points.with(index, to), rest: points.toSpliced(index, 1) },
+          { ring, at: middle(corner, points.at(index - 1)), moved: (to) => points.toSpliced(index, 0, to), isSmall: true },
+        ]),
+      ),
   },
 };

@@ -16,6 +16,7 @@ from rsd2.scene.sheets.margins import Surroundings
 from rsd2.scene.tiles.grouping import group, likeliest_first, rank
 from rsd2.structures.detections import Detections
 from rsd2.structures.geometry import Geometry
+from rsd2.structures.polygons import Polygons
 
 _SAME_IOU = 0.5
 _SAME_IOU_IN_CLASS = 0.3
@@ -40,26 +41,35 @@ class _Seen(NamedTuple):
     shares: np.ndarray  # how much of each lies in the other's view
 
 
-def merge_sheets(sheets: Sequence[Sheet]) -> list[Detections]:
-    """Return each sheet's share of the objects, best first. One that lies across an edge reaches beyond its sheet."""
+def merge_sheets(sheets: Sequence[Sheet], is_disjoint: bool = False) -> list[Detections]:
+    """Return each sheet's share of the objects, best first. One that lies across an edge reaches beyond its sheet.
+
+    Outlines that are disjoint within each sheet are made so across the edges too.
+    """
     sheets = [sheet._replace(detections=_on_own_ground(sheet)) for sheet in sheets]
     detections = Detections.concatenate([sheet.detections for sheet in sheets])
     counts = [len(sheet.detections) for sheet in sheets]
     owners = np.repeat(np.arange(len(sheets)), counts)
     firsts = np.cumsum([0, *counts])
-    is_cut = np.concatenate([_is_cut(sheet) for sheet in sheets])
+    is_at_edge = np.concatenate([_is_cut(sheet) for sheet in sheets])
+    is_cut = is_at_edge.copy()
     is_abroad = np.concatenate([_is_centred_outside(sheet) for sheet in sheets])
 
     pairs = [np.zeros((0, 2), int)]
     overlaps = [np.zeros(0)]
+    nested = [np.zeros((0, 2), int)]
     adjacent = {(own, other.number) for own, sheet in enumerate(sheets) for other in sheet.surroundings.neighbours}
-    for first, second in sorted({(min(pair), max(pair)) for pair in adjacent}):
+    edges = sorted({(min(pair), max(pair)) for pair in adjacent})
+    for first, second in edges:
         if counts[first] and counts[second]:
-            rows, iou, is_piece = _matches(sheets[first], sheets[second])
+            rows, iou, is_piece, within = _matches(sheets[first], sheets[second])
             pairs.append(rows + firsts[[first, second]])
             overlaps.append(iou)
+            nested.append(within + firsts[[first, second]])
             is_cut[pairs[-1][is_piece]] = True
-    rows, objects = group(owners, likeliest_first(detections, np.concatenate(pairs), np.concatenate(overlaps)))
+    matches = likeliest_first(detections, np.concatenate(pairs), np.concatenate(overlaps))
+    pieces = np.concatenate(nested)
+    rows, objects = group(owners, matches, pieces[is_at_edge[pieces].all(axis=1) & detections.shapes.is_outline])
     rows, starts = rank(rows, objects, is_cut, is_abroad, -detections.scores)
 
     values = detections.shapes.values.copy()
@@ -68,10 +78,28 @@ def merge_sheets(sheets: Sequence[Sheet]) -> list[Detections]:
         is_kept[others] = False
         if is_cut[best] and others:  # every sheet cuts it, so it is the shape around its pieces
             target = sheets[owners[best]].place
-            pieces = [_carry(detections.shapes[[row]], sheets[owners[row]].place, target) for row in (best, *others)]
-            values[best] = Geometry.concatenate(pieces).enclose(np.zeros(1, int)).values[0]
+            parts = [_carry(detections.shapes[[row]], sheets[owners[row]].place, target) for row in (best, *others)]
+            values[best] = Geometry.concatenate(parts).enclose(np.zeros(1, int)).values[0]
     detections = detections.with_shapes(type(detections.shapes)(values))
-    return [detections[first + np.flatnonzero(is_kept[first:end])] for first, end in pairwise(firsts)]
+    shares = [detections[first + np.flatnonzero(is_kept[first:end])] for first, end in pairwise(firsts)]
+    for first, second in edges if is_disjoint else ():
+        shares[second] = _given_way(shares[second], sheets[second].place, shares[first], sheets[first].place)
+    return shares
+
+
+def _given_way(own: Detections, place: Georeference, others: Detections, their_place: Georeference) -> Detections:
+    """Return a sheet's outlines, less the ground that those of another sheet have."""
+    if not (len(own) and len(others)):
+        return own
+    around = shapely.box(*own.boxes[:, :2].min(axis=0), *own.boxes[:, 2:].max(axis=0)).segmentize(512)
+    around = shapely.transform(around, lambda points: place.to_other(points, their_place)).envelope
+    if not len(near := others[shapely.intersects(others.shapes.polygons, around)]):
+        return own
+    both = Geometry.concatenate([own.shapes, _carry(near.shapes, their_place, place)])
+    assert isinstance(both, Polygons)
+    touched = np.unique(shapely.STRtree(both.polygons).query(both.polygons[len(own) :].copy())[1])
+    shapes = both.apart(np.repeat([0, 1], [len(own), len(near)]), touched)[: len(own)]
+    return own.with_shapes(shapes)[shapes.areas > 0]
 
 
 def _on_own_ground(sheet: Sheet) -> Detections:
@@ -92,9 +120,9 @@ def _is_centred_outside(sheet: Sheet) -> np.ndarray:
     return np.asarray(((centers < 0) | (centers >= (sheet.place.width, sheet.place.height))).any(axis=1))
 
 
-def _matches(first: Sheet, second: Sheet) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the pairs of rows (N, 2) that may be one object; their IoU; and which of each pair is a piece of the
-    other.
+def _matches(first: Sheet, second: Sheet) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the pairs of rows (N, 2) that may be one object; their IoU; which of each pair is a piece of the other;
+    and the pairs (M, 2) of which, on the ground that both sheets see, either lies mostly within the other.
     """
     ours = _seen_from(first, second)
     theirs = _seen_from(second, first)
@@ -112,7 +140,7 @@ def _matches(first: Sheet, second: Sheet) -> tuple[np.ndarray, np.ndarray, np.nd
     is_same_class = first.detections.classes[rows[:, 0]] == second.detections.classes[rows[:, 1]]
     is_piece = (within >= _MOSTLY_WITHIN) & (within[:, ::-1] < _MOSTLY_WITHIN)
     is_same = (iou >= _SAME_IOU) | (is_same_class & ((iou >= _SAME_IOU_IN_CLASS) | is_piece.any(axis=1)))
-    return rows[is_same], iou[is_same], is_piece[is_same]
+    return rows[is_same], iou[is_same], is_piece[is_same], rows[(2 * within >= shares).any(axis=1)]
 
 
 def _seen_from(sheet: Sheet, other: Sheet) -> _Seen:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from rsd2.structures.detections import Detections
+from rsd2.structures.groups import connected
 
 
 def likeliest_first(detections: Detections, pairs: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
@@ -14,11 +15,12 @@ def likeliest_first(detections: Detections, pairs: np.ndarray, overlaps: np.ndar
     return pairs[np.argsort(-likelihood, kind="stable")]
 
 
-def group(views: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def group(views: np.ndarray, pairs: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Join the `pairs` (N, 2) of rows in order. An object takes one row from each view, so neighbours stay apart.
 
     Args:
         views: the view that each row comes from.
+        pieces: pairs (M, 2) that are joined in any case. A winding outline can cross one view several times.
 
     Returns:
         The rows that are in a pair, and for each a number that is shared by the rows of one object.
@@ -40,6 +42,9 @@ def group(views: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]
             leaders |= dict.fromkeys(theirs.values(), first)
             members[first] = ours | theirs
     objects[list(leaders)] = list(leaders.values())
+    if len(pieces):
+        objects = connected(len(views), objects[pieces])[objects]
+        partners[pieces.ravel()] += 1
     return np.flatnonzero(partners), objects[partners > 0]
 
 

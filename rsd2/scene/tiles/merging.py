@@ -13,6 +13,7 @@ from rsd2.scene.tiles.grouping import group, likeliest_first, rank
 from rsd2.scene.tiles.tiling import Tiling
 from rsd2.structures.detections import Detections
 from rsd2.structures.geometry import Geometry
+from rsd2.structures.polygons import Polygons
 from rsd2.structures.upright import UprightBoxes
 
 _SAME_IOU = 0.5
@@ -28,8 +29,11 @@ class _Parts(NamedTuple):
     shapes: Geometry
 
 
-def merge_tiles(tiling: Tiling, parts: Sequence[Detections]) -> Detections:
-    """`parts` has each tile's detections, in the scene's frame. The result is best first."""
+def merge_tiles(tiling: Tiling, parts: Sequence[Detections], is_disjoint: bool = False) -> Detections:
+    """`parts` has each tile's detections, in the scene's frame. The result is best first.
+
+    Outlines that are disjoint within each tile are made so across the seams too.
+    """
     detections = Detections.concatenate(parts)
     tiles = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     if len(parts) == 1 or not len(tiles):
@@ -47,7 +51,8 @@ def merge_tiles(tiling: Tiling, parts: Sequence[Detections]) -> Detections:
     is_kept[is_cut] = ~((gaps <= margin) & (gaps + sides < tiling.overlap - margin)).any(axis=0)
 
     at_seams = np.flatnonzero(is_kept & (nearest <= tiling.overlap + _TOUCHING))
-    rows, objects = group(tiles, _matches(tiling, bodies, tiles, at_seams))
+    matches, nested = _matches(tiling, bodies, tiles, at_seams)
+    rows, objects = group(tiles, matches, nested[is_cut[nested].all(axis=1) & detections.shapes.is_outline])
     rows, starts = rank(rows, objects, is_cut, -detections.scores)
     best = rows[starts]
     is_kept[rows] = False
@@ -59,7 +64,11 @@ def merge_tiles(tiling: Tiling, parts: Sequence[Detections]) -> Detections:
         pieces = detections.shapes[rows[is_cut[best].repeat(lengths)]]
         lengths = lengths[is_cut[best]]
         values[best[is_cut[best]]] = pieces.enclose(lengths.cumsum() - lengths).values
-    return detections.with_shapes(type(detections.shapes)(values))[is_kept].best_first()
+    shapes = type(detections.shapes)(values)
+    if is_disjoint and isinstance(shapes, Polygons):
+        shapes = shapes.apart(detections.scores, at_seams[is_kept[at_seams]])
+        is_kept &= shapes.areas > 0
+    return detections.with_shapes(shapes)[is_kept].best_first()
 
 
 def _clearance(tiling: Tiling, boxes: np.ndarray, tiles: np.ndarray) -> np.ndarray:
@@ -71,11 +80,17 @@ def _clearance(tiling: Tiling, boxes: np.ndarray, tiles: np.ndarray) -> np.ndarr
     return np.array([(boxes[:, side] - edges[tiles, side]) * sign for side, sign in enumerate((1, 1, -1, -1))])
 
 
-def _matches(tiling: Tiling, detections: Detections, tiles: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Return the pairs (N, 2) among `rows` that may be one object, likeliest first."""
+def _matches(
+    tiling: Tiling, detections: Detections, tiles: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pairs (N, 2) among `rows` that may be one object, likeliest first.
+
+    Also those (M, 2) of which, along their seam, either lies mostly within the other.
+    """
     numbers = np.arange(len(tiling))
     pairs = []
     overlaps = []
+    nested = []
     for down, right in ((0, 1), (1, 0), (1, 1), (1, -1)) if tiling.overlap else ((0, 1), (1, 0)):
         column = numbers % tiling.columns + right
         beyond = numbers + down * tiling.columns + right
@@ -100,11 +115,16 @@ def _matches(tiling: Tiling, detections: Detections, tiles: np.ndarray, rows: np
             pieces.append(_Parts(own[is_inside], seams[is_inside], shapes[is_inside]))
         first, second = pieces
         ours, theirs = _near(first, second, axis=0 if down else 1)
-        iou = first.shapes[ours].iou(second.shapes[theirs])
-        is_same = iou >= _SAME_IOU
-        pairs.append(np.column_stack([first.rows[ours[is_same]], second.rows[theirs[is_same]]]))
-        overlaps.append(iou[is_same])
-    return likeliest_first(detections, np.concatenate(pairs), np.concatenate(overlaps))
+        if detections.shapes.is_outline:  # either may be much the smaller
+            ours, theirs = np.unique(np.hstack([[ours, theirs], _near(second, first, 0 if down else 1)[::-1]]), axis=1)
+        areas = first.shapes.areas[ours], second.shapes.areas[theirs]
+        shared = first.shapes[ours].overlap(second.shapes[theirs])
+        iou = shared / (areas[0] + areas[1] - shared)
+        near = np.column_stack([first.rows[ours], second.rows[theirs]])
+        pairs.append(near[iou >= _SAME_IOU])
+        overlaps.append(iou[iou >= _SAME_IOU])
+        nested.append(near[2 * shared >= np.minimum(*areas)])
+    return likeliest_first(detections, np.concatenate(pairs), np.concatenate(overlaps)), np.concatenate(nested)
 
 
 def _near(first: _Parts, second: _Parts, axis: int) -> tuple[np.ndarray, np.ndarray]:

@@ -18,6 +18,7 @@ from rsd2.io.survey.file import Layers, Plot, SurveyFile, centres
 from rsd2.io.survey.imagery import Imagery, Sheet
 from rsd2.io.survey.notes import write_notes
 from rsd2.progress_bar import progress_bar
+from rsd2.structures.polygons import Polygons
 
 _NUDGE = 0.01  # pixels right and down, so that a centre on the edge between two plots is in just one
 _PHOTOS_APART = 2.0**20  # on the plane
@@ -32,11 +33,12 @@ class Spots(NamedTuple):
     names: np.ndarray  # (N,) of their classes
     scores: np.ndarray  # (N,)
     sides: np.ndarray  # (N,) the root of the area of each one's bounds, in the units of `Sheet.pixel`
+    areas: np.ndarray  # (N,) of outlines, in square metres. 0 for a detection that is none
 
     @classmethod
     def concatenate(cls, parts: Sequence["Spots"]) -> "Spots":
         """Join any number of parts."""
-        nothing = cls(np.zeros((0, 2)), np.zeros(0, object), np.zeros(0), np.zeros(0))
+        nothing = cls(np.zeros((0, 2)), np.zeros(0, object), *np.zeros((3, 0)))
         return cls(*map(np.concatenate, zip(nothing, *parts, strict=True)))
 
 
@@ -90,10 +92,21 @@ class Ground:
         """Return the middle (N, 2) of each plot."""
         return centres(np.array([self.to_plane(plot.sheet, plot.shape) for plot in plots], object))
 
-    def spots(self, sheet: Sheet, bounds: np.ndarray, names: np.ndarray, scores: np.ndarray) -> Spots:
-        """Return objects whose `bounds` (N, 4) are in a sheet's pixels."""
+    def spots(
+        self,
+        sheet: Sheet,
+        bounds: np.ndarray,
+        names: np.ndarray,
+        scores: np.ndarray,
+        outlines: np.ndarray | None = None,
+    ) -> Spots:
+        """Return objects whose `bounds` (N, 4), and any `outlines` (N,), are in a sheet's pixels."""
         points = self.points_to_plane(sheet, (bounds[:, :2] + bounds[:, 2:]) / 2 + _NUDGE)
-        return Spots(points, names, scores, np.sqrt((bounds[:, 2:] - bounds[:, :2]).prod(axis=1)) * sheet.pixel)
+        sides = np.sqrt((bounds[:, 2:] - bounds[:, :2]).prod(axis=1)) * sheet.pixel
+        place = self.imagery.place(sheet)
+        if outlines is None or not (len(outlines) and place.pixel_size):
+            return Spots(points, names, scores, sides, np.zeros(len(sides)))
+        return Spots(points, names, scores, sides, Polygons.around(outlines).measures(place.ground_steps)["area_m2"])
 
     def labels(self, layers: Layers, plots: Sequence[Plot]) -> Spots:
         """Return the labels in some plots, each once."""
@@ -103,7 +116,7 @@ class Ground:
             found = layers.labels(plot.sheet, plot.shape)
             found = found.where(np.array([number not in taken for number in found.ids.tolist()], bool))
             taken.update(found.ids.tolist())
-            parts.append(self.spots(plot.sheet, shapely.bounds(found.shapes), found.names, found.scores))
+            parts.append(self.spots(plot.sheet, shapely.bounds(found.shapes), found.names, found.scores, found.shapes))
         return Spots.concatenate(parts)
 
     def detections(self, table: FeatureTable) -> Spots:
@@ -114,11 +127,12 @@ class Ground:
             scores = np.nan_to_num(rows.values["score"].astype(float), nan=1)
             for sheet, own in self.imagery.by_sheet(rows.values["image_path"]):
                 if sheet:
-                    bounds = shapely.bounds(self.imagery.to_pixels(sheet, rows.shapes[own], table.crs))
-                    parts.append(self.spots(sheet, bounds, names[own], scores[own]))
+                    shapes = self.imagery.to_pixels(sheet, rows.shapes[own], table.crs)
+                    outlines = shapes if "area_m2" in table.columns else None
+                    parts.append(self.spots(sheet, shapely.bounds(shapes), names[own], scores[own], outlines))
                 else:  # someone drew them in a GIS
                     points = reproject(centres(rows.shapes[own]), table.crs, self.imagery.crs)
-                    parts.append(Spots(points, names[own], scores[own], np.zeros(len(own))))
+                    parts.append(Spots(points, names[own], scores[own], *np.zeros((2, len(own)))))
         return Spots.concatenate(parts)
 
     def owners(self, points: np.ndarray) -> np.ndarray:

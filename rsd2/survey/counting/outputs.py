@@ -106,9 +106,13 @@ def _cells(count: Count) -> tuple[list[str], list[list[str]]]:
         if row["area_km2"] is not None:
             density = "-" if row["per_km2"] is None else f"{row['per_km2']:,.1f}"
             cells += [f"{row['area_km2']:,.3f}", f"{100 * row['covered']:.3g}%", density]
+        if "estimate_m2" in row:
+            interval = "unchecked" if row["low_m2"] is None else f"{row['low_m2']:,.0f} to {row['high_m2']:,.0f}"
+            cells += [f"{row['estimate_m2']:,.0f}", interval]
         rows.append(cells)
     headers = ["zone", "class", "detected", "estimate", "95% interval", "plots", "km²", "covered", "per km²"]
-    return headers[: len(rows[0]) if rows else 6], rows
+    headers = headers[: 9 if count.table["area_km2"].notna().any() else 6]
+    return headers + ["objects' m²", "95% interval"] * ("estimate_m2" in count.table), rows
 
 
 def _page(count: Count) -> str:

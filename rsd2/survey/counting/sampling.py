@@ -28,6 +28,7 @@ class Snapshot(NamedTuple):
     names: np.ndarray
     counted: np.ndarray  # (N,) bool: whether it reached its threshold
     risks: np.ndarray  # (N,) as `design.sizes_of` gives them
+    areas: np.ndarray  # (N,) as `Spots` has them
 
     def to_bytes(self) -> bytes:
         """Pack it."""
@@ -71,9 +72,8 @@ def sample(file: SurveyFile, count: int, seed: int | None) -> list[int]:
     rows = np.flatnonzero(owners >= 0)
     cells = _Cells(ground, spots.points[rows], owners[rows], spots.sides[rows], counted[rows])
     sizes, risks = design.sizes_of(cells.grids, cells.of_points, design.Doubt.of(odds[rows], counted[rows]))
-    packed = Snapshot(
-        spots.points[rows], classes[rows].astype(np.int32), names, counted[rows], risks.astype(np.float32)
-    ).to_bytes()
+    risks, areas = risks.astype(np.float32), spots.areas[rows].astype(np.float32)
+    packed = Snapshot(spots.points[rows], classes[rows].astype(np.int32), names, counted[rows], risks, areas).to_bytes()
     key = f"detections {bytes_digest(packed)}"
     even = float(np.mean(1 / sizes[sizes > 0]))
 

@@ -16,6 +16,7 @@ from rsd2.survey.counting.ground import Ground, Spots, pairs_within, read_ground
 from rsd2.survey.counting.sampling import Snapshot, current_detections, valid_samples
 from rsd2.survey.counting.zones import Zones, read_zones
 
+AREA_COLUMNS = "detected_m2", "estimate_m2", "low_m2", "high_m2"  # of outlines
 GOAL = 0.05  # the half-width that `Count.more_plots` aims at
 _ALL_DONE = 1e-6  # a zone with a smaller share of ground outside done plots is counted exactly
 
@@ -38,13 +39,17 @@ class Count:
 class _Sorted:
     """Points, by zone and class. The last zone is all of the ground."""
 
-    def __init__(self, points: np.ndarray, classes: np.ndarray, zones: Zones) -> None:
-        self.points = points
+    def __init__(self, points: np.ndarray, classes: np.ndarray, areas: np.ndarray, zones: Zones) -> None:
+        self.points, self.areas = points, areas
         rows, numbers = pairs_within(points, zones.shapes)
         self.zone_count = len(zones.names) + 1
         self._rows = np.concatenate([rows, np.arange(len(points))])
         self._zones = np.concatenate([numbers, np.full(len(points), len(zones.names))])
         self._classes = classes[self._rows]
+
+    def amounts(self, unit: float) -> Any:
+        """Return what each point counts as: its area (N,) in this `unit`, or 1 where that is 0."""
+        return self.areas / unit if unit else 1
 
     def total(self, category: int, weights: Any = 1, groups: np.ndarray | None = None, count: int = 1) -> np.ndarray:
         """Sum one class's `weights` (N,) as (count, zones), by `groups` (N,). A group of `count` is left out."""
@@ -81,15 +86,17 @@ class _Batch:
         self._label_turns, self._found_turns = (_turns(own.points, regions) for own in (labels, found))
         self._is_done = _within(found.points, done_ground)
 
-    def draws(self, category: int) -> list[np.ndarray]:
-        """Return the arrays of `Draws`, up to `risk`."""
+    def draws(self, category: int, unit: float) -> list[np.ndarray]:
+        """Return the arrays of `Draws`, up to `risk`: of the objects, or of their area in a `unit` other than 0."""
         count = len(self.is_checked) + 1
-        counted = self.snapshot.counted
-        labelled = self.labels.total(category, 1, self._label_turns, count)
+        amounts = self.found.amounts(unit)
+        counted = self.snapshot.counted * amounts
+        labelled = self.labels.total(category, self.labels.amounts(unit), self._label_turns, count)
         detected = self.found.total(category, counted, self._found_turns, count)
-        replaced = self.found.total(category, counted & self._is_done, self._found_turns, count).cumsum(axis=0)[:-1]
+        replaced = self.found.total(category, counted * self._is_done, self._found_turns, count).cumsum(axis=0)[:-1]
         unknown = self.found.total(category, counted) - replaced
-        risk = self.found.total(category, self.snapshot.risks).repeat(count - 1, axis=0)
+        risks = self.snapshot.risks * np.maximum(amounts, 1) ** 2
+        risk = self.found.total(category, risks).repeat(count - 1, axis=0)
         waiting = detected.cumsum(axis=0)[:-1] - replaced
         sizes, left = (np.array([own[key] for own in self.note["draws"]]) for key in ("size", "left"))
         even = np.full(count - 1, self.note["even"])
@@ -138,10 +145,10 @@ def _count(layers: Layers, ground: Ground, zones: Zones, detections: Spots) -> C
         return pandas.Series(own, dtype=object).map(numbers).to_numpy(int)
 
     is_inside = _within(spots.points, done_ground)
-    labels = _Sorted(spots.points[is_inside], numbered(spots.names[is_inside]), zones)
-    found = _Sorted(detections.points, numbered(detections.names), zones)
+    labels = _Sorted(spots.points[is_inside], numbered(spots.names[is_inside]), spots.areas[is_inside], zones)
+    found = _Sorted(detections.points, numbered(detections.names), detections.areas, zones)
     sorted_snapshots = {
-        key: _Sorted(own.points, numbered(own.names)[own.classes], zones) for key, own in snapshots.items()
+        key: _Sorted(own.points, numbered(own.names)[own.classes], own.areas, zones) for key, own in snapshots.items()
     }
     batches = [
         _Batch(own, snapshots[own["detections"]], sorted_snapshots[own["detections"]], labels, done, done_ground)
@@ -154,25 +161,40 @@ def _count(layers: Layers, ground: Ground, zones: Zones, detections: Spots) -> C
     shares = shapely.area(shapes) / shapes[-1].area
     is_exact = _are_covered(shapes, done_ground)
     is_unchecked = ~_within(detections.points, done_ground)
-    values = np.full((len(classes), 4, len(shapes)), np.nan)  # detected, estimate, low and high
-    for category, own in enumerate(values):
-        least = labels.total(category)[0]
-        own[0] = found.total(category)[0]
-        own[1] = least + found.total(category, is_unchecked)[0]
+
+    def totals(category: int, unit: float = 0) -> np.ndarray:
+        """Return detected, estimate, low and high (4, zones): the count or, with a typical object's area, the area."""
+        size = unit or 1
+        own = np.full((4, len(shapes)), np.nan)
+        least = labels.total(category, labels.amounts(unit))[0] * size
+        own[0] = found.total(category, found.amounts(unit))[0] * size
+        own[1] = least + found.total(category, is_unchecked * found.amounts(unit))[0] * size
         if len(checked) >= FEWEST_PLOTS:
-            columns = map(np.concatenate, zip(*(batch.draws(category) for batch in batches), strict=True))
-            middle, low, high = estimate(Draws._make([*columns, shares, len(skipped)]))
+            columns = map(np.concatenate, zip(*(batch.draws(category, unit) for batch in batches), strict=True))
+            middle, low, high = size * np.array(estimate(Draws._make([*columns, shares, len(skipped)])))
             # What has been labelled is certain. If the estimate must rise to that, its upper end rises with it.
             rise = (least - middle).clip(min=0)
-            own[1:] = (middle + rise).round(1), np.floor(np.maximum(low, least)), np.ceil(high + rise)
+            own[1:] = middle + rise, np.floor(np.maximum(low, least)), np.ceil(high + rise)
         if checked:
             own[1:, is_exact] = least[is_exact]
+        return own.round(1)
 
+    values = np.array([totals(category) for category in range(len(classes))]).reshape(-1, 4, len(shapes))
     models = [batch.note["model"] for batch in batches if batch.checked] or [layers.note("mapped", {}).get("model", "")]
     table = _table(zones, classes, values[..., :-1], ground.centres_of(checked))
+    if detections.areas.any():
+        units = (_typical_area(category, found, labels) for category in range(len(classes)))
+        areas = np.array([totals(category, unit) for category, unit in enumerate(units)])
+        table[list(AREA_COLUMNS)] = areas[..., :-1].transpose(2, 0, 1).reshape(-1, 4)
     more = _more_plots(values[..., -1], len(checked), sum(batch.checked_size for batch in batches))
     plots = checked, skipped, len(done) - len(checked)
     return Count(table, zones, ground, detections, *plots, list(dict.fromkeys(models)), more)
+
+
+def _typical_area(category: int, *parts: _Sorted) -> float:
+    """Return the mean area of a class's objects, weighted by area, since the large ones make the errors."""
+    squares, total = (sum(part.total(category, part.areas**power)[0, -1] for part in parts) for power in (2, 1))
+    return squares / total if total else 1.0
 
 
 def _table(zones: Zones, classes: list[str], values: np.ndarray, plots: np.ndarray) -> pandas.DataFrame:

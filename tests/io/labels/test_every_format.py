@@ -34,7 +34,8 @@ def expected(name, images):
 
 
 def test_every_format_but_those_on_the_map_is_tested_here():
-    assert set(FORMATS) == {*WRITERS, *MAP_FORMATS, "points"}  # which holds no boxes, and has test_points.py
+    others = "points", "masks", "class-masks", "instance-masks"  # which hold no boxes, and have their own tests
+    assert set(FORMATS) == {*WRITERS, *MAP_FORMATS, *others}
 
 
 @pytest.mark.parametrize("name", WRITERS)

@@ -24,6 +24,7 @@ from rsd2.io.labels.formats import (
     labelme,
     lines,
     location_tokens,
+    mask_pictures,
     nwpu,
     open_images,
     pixel,
@@ -96,6 +97,10 @@ FORMATS = {
     "pixel-xywh": Format(lines.find, pixel.read_sized, True),
     "pixel-center": Format(lines.find, pixel.read_centered, True),
     "hrrs": Format(lines.find, pixel.read_box_first, True),
+    # A picture for each image.
+    "masks": Format(mask_pictures.find, mask_pictures.read),
+    "class-masks": Format(mask_pictures.find, mask_pictures.read_classes),
+    "instance-masks": Format(mask_pictures.find, mask_pictures.read_instances),
 }
 
 
@@ -108,4 +113,5 @@ PRIORITY = (
     *("yolo", "yolo-pose", "yolo-track", "keras-yolo", "location-tokens"),
     *("visdrone", "nwpu", "pixel", "pixel-xywh", "pixel-center", "hrrs"),
     *("geopackage", "shapefile", "flatgeobuf", "geoparquet", "geojson", "kml", "wkt", "points"),
+    *("masks", "class-masks", "instance-masks"),
 )

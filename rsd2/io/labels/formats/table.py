@@ -13,6 +13,8 @@ from itertools import count, takewhile
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+import shapely
+
 from rsd2.errors import FileError
 from rsd2.io.labels import csv_file, layouts
 from rsd2.io.labels.class_names import CLASS_FIELDS
@@ -61,11 +63,13 @@ _COLUMNS = {
     "image height": ("imageheight", "imgheight", "height"),
     "radius": ("radius",),
     "bbox": ("bbox", "box"),
+    "wkt": ("wkt",),
 }
 _COORDINATE = re.compile(r"[xy]\d{0,3}")  # such columns go by their own names
 _ANGLE = re.compile(r"(b?box|obb)?(angle|rotation|rot|theta)+(in)?(deg|degrees|rad|radians)?")
 _DIRECTION = re.compile(r"angle|rotat|theta|heading|orientation|azimuth|direction|yaw")
-_CELLS = ("image", "label", "score", "split", "difficult", "crowd", "ignored", "image width", "image height")
+_CELLS = ("image", "label", "score", "split", "difficult", "crowd", "ignored", "image width", "image height", "wkt")
+_MASK_BEYOND = 3  # pixels by which a mask may reach beyond its box
 _SIDES = ("left", "top", "right", "bottom")
 # The columns of each shape, best first. Three or more numbered corners come before them all.
 _SHAPES: dict[tuple[str, ...], Shape] = {
@@ -99,9 +103,19 @@ class Row(NamedTuple):
         """The upright bounds."""
         return self.label("").box if self.values else None
 
+    @property
+    def outline(self) -> shapely.Geometry | None:
+        """The polygon of its column `wkt`, if that lies in its box, and so is in pixels."""
+        shape = shapely.from_wkt(self.cells["wkt"], on_invalid="ignore") if self.cells.get("wkt") else None
+        if self.shape != CORNERS or not (self.values and isinstance(shape, shapely.Polygon | shapely.MultiPolygon)):
+            return None
+        return shape if shapely.box(*self.values).buffer(_MASK_BEYOND).envelope.covers(shape.envelope) else None
+
     def label(self, name: str) -> Label:
         """The row's shape, under a class."""
         values = self.values
+        if outline := self.outline:
+            return box_label(name, layouts.to_box(values, CORNERS), where=self.line)._replace(outline=outline)
         if self.shape == "polygon":
             return polygon_label(name, values, self.line)
         if self.shape == "point":

@@ -6,4 +6,9 @@ from rsd2.modeling.detector.heads.upright import UprightHead
 
 __all__ = ["SHAPE_HEADS", "UprightHead"]
 
-SHAPE_HEADS: dict[str, UprightHead] = {"upright": UprightHead(), "oriented": OrientedHead(), "point": PointHead()}
+SHAPE_HEADS: dict[str, UprightHead] = {
+    "upright": UprightHead(),
+    "oriented": OrientedHead(),
+    "point": PointHead(),
+    "outline": UprightHead(),  # for their bounds. `rsd2.modeling.detector.masks` finds them
+}
