@@ -106,7 +106,7 @@ def add_keys(cfg: CfgNode) -> None:
 
     # In the order of the model's outputs. Training fills them in.
     cfg.MODEL.CLASS_NAMES = []
-    # What CoarseToFineDetector finds: "upright" boxes, "oriented" boxes, or a "point" for each object.
+    # What CoarseToFineDetector finds: "upright" boxes, "oriented" boxes, or a "point" or an "outline" for each object.
     cfg.MODEL.GEOMETRY = "upright"
     # For each class, the score from which `predict` keeps a detection. Training chooses them on DATASETS.VAL.
     cfg.MODEL.THRESHOLDS = []

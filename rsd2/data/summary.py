@@ -17,7 +17,7 @@ from rsd2.structures.labels import Label
 # For each count in the summary: its title, and what becomes of such labels.
 _KINDS = {
     "rotated": ("rotated", "have angles, which `train --geometry oriented` learns"),
-    "outlines": ("outlines", "have a polygon or a mask, and train as upright or oriented boxes"),
+    "outlines": ("outlines", "have a polygon or a mask, which `train --geometry outline` learns"),
     "points": ("points", "have no size, so only a model of points learns them"),
     "crowds": ("crowds", "are marked as crowds, so training and scoring skip them"),
     "difficult": ("difficult", "are trained on, but not scored"),

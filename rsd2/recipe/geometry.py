@@ -34,6 +34,9 @@ def geometry_hint(geometry: type[Geometry], dataset: Dataset) -> str:
     rotated = sum(label.is_rotated for label in objects)
     if geometry.has_area and points:
         return f"{points:,} labels are points, which a model of boxes takes for background. --geometry point learns all"
+    outlined = sum(label.has_outline and not label.corners for label in objects)
+    if not geometry.turns_exactly and 2 * outlined > len(objects):
+        return f"{outlined:,} labels have outlines, but train as upright boxes. --geometry outline learns their shapes"
     if not geometry.turns_exactly and rotated >= _HINTED_SHARE * len(objects):
         return f"{rotated:,} labels have angles, but train as upright boxes. --geometry oriented learns the angles"
     return ""
