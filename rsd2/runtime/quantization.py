@@ -2,7 +2,7 @@
 
 import logging
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from rsd2.modeling.pixels import grey_of, padded_bands
 Ranges = Sequence[Sequence[Any]]  # for each tensor that is quantized: its name, its least value and its largest
 
 _LAYERS = ("Conv", "Relu", "LeakyRelu", "Clip", "Add", "MaxPool", "Resize", "Concat")
+_LARGEST_WEIGHT = 64  # of the library's 7 bits
 _INPUT = "images"
 _PIXELS = "pixels"
 
@@ -57,6 +58,7 @@ def quantize(graph: bytes, ranges: Ranges, mean: np.ndarray, std: np.ndarray) ->
     limits = {node.output[0]: limits[node.output[0]] for node in layers}
     limits[_INPUT] = -grey_of(mean), 255 - grey_of(mean)
     _take_pixels(model.graph, mean, std)
+    _round_weights(model.graph, {node.input[1] for node in layers if node.op_type == "Conv"})
     overrides = {name: [{"rmin": np.float32(low), "rmax": np.float32(high)}] for name, (low, high) in limits.items()}
     with tempfile.TemporaryDirectory() as folder, _without_advice():
         source, target = Path(folder, "float.onnx"), Path(folder, "int8.onnx")
@@ -109,6 +111,24 @@ def _take_pixels(graph: Any, mean: np.ndarray, std: np.ndarray) -> None:
     graph.input[0].CopyFrom(helper.make_tensor_value_info(_PIXELS, TensorProto.UINT8, ["batch", "y", "x", bands]))
     graph.node.insert(0, helper.make_node("Transpose", [_PIXELS], ["bands"], perm=[0, 3, 1, 2]))
     graph.node.insert(1, helper.make_node("DequantizeLinear", ["bands", "one", "grey"], [_INPUT]))
+
+
+def _round_weights(graph: Any, names: Collection[str]) -> None:
+    """Round each kernel so that its sum stays as it is, as in SQuant (Guo et al. 2022).
+
+    Neighbouring pixels are alike, so the errors then cancel. The library would round each weight by itself.
+    """
+    from onnx import numpy_helper
+
+    for tensor in (tensor for tensor in graph.initializer if tensor.name in names):
+        weight = numpy_helper.to_array(tensor)
+        kernels = weight.reshape(len(weight), *((1, -1) if weight.shape[2:] == (1, 1) else (weight.shape[1], -1)))
+        steps = abs(kernels).max(axis=(1, 2), keepdims=True).clip(min=1e-12) / _LARGEST_WEIGHT
+        exact = kernels / steps
+        whole = np.floor(exact + 1e-4)
+        raised = (exact - whole).sum(axis=2, keepdims=True).round()
+        whole += (whole - exact).argsort(axis=2).argsort(axis=2) < raised  # those nearest to the next whole number
+        tensor.CopyFrom(numpy_helper.from_array((whole * steps).reshape(weight.shape), tensor.name))
 
 
 def _hidden_layers(nodes: Sequence[Any]) -> list[Any]:
