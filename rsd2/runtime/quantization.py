@@ -25,7 +25,7 @@ def measure_ranges(graph: bytes, batches: Iterable[np.ndarray]) -> list[list[Any
     import onnxruntime
 
     model = _simplified(graph)
-    names = [node.output[0] for node in _hidden_layers(model.graph.node)]
+    names = _hidden_maps(model.graph.node)
     model.graph.output.extend(onnx.ValueInfoProto(name=name) for name in names)
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
@@ -52,10 +52,10 @@ def quantize(graph: bytes, ranges: Ranges, mean: np.ndarray, std: np.ndarray) ->
 
     model = _simplified(graph)
     limits = {name: (low, high) for name, low, high in ranges}
-    layers = [node for node in model.graph.node if node.output[0] in limits]
+    layers = [node for node in model.graph.node if node.op_type in _LAYERS and node.output[0] in limits]
     if not layers:  # another exporter has named them otherwise
         return graph
-    limits = {node.output[0]: limits[node.output[0]] for node in layers}
+    limits = {name: limits[name] for node in layers for name in (*node.input, *node.output) if name in limits}
     limits[_INPUT] = -grey_of(mean), 255 - grey_of(mean)
     _take_pixels(model.graph, mean, std)
     _round_weights(model.graph, {node.input[1] for node in layers if node.op_type == "Conv"})
@@ -131,8 +131,11 @@ def _round_weights(graph: Any, names: Collection[str]) -> None:
         tensor.CopyFrom(numpy_helper.from_array((whole * steps).reshape(weight.shape), tensor.name))
 
 
-def _hidden_layers(nodes: Sequence[Any]) -> list[Any]:
-    """Return the layers on a way from the input to a convolution. Predictors and decoding need their precision."""
+def _hidden_maps(nodes: Sequence[Any]) -> list[str]:
+    """Return what the layers read and write, on the ways from the input to a convolution.
+
+    Predictors and decoding need their precision. Another kind of layer, such as SiLU, stays in floats between two maps.
+    """
     maps = {_INPUT}
     for node in nodes:
         if node.op_type != "Shape" and not maps.isdisjoint(node.input):
@@ -141,7 +144,9 @@ def _hidden_layers(nodes: Sequence[Any]) -> list[Any]:
     for node in reversed(nodes):
         if node.op_type == "Conv" or not needed.isdisjoint(node.output):
             needed.update(node.input)
-    return [node for node in nodes if node.op_type in _LAYERS and node.output[0] in maps & needed]
+    layers = [node for node in nodes if node.op_type in _LAYERS and node.output[0] in maps & needed]
+    names = dict.fromkeys(name for node in layers for name in (*node.input, *node.output))
+    return [name for name in names if name in maps - {_INPUT}]
 
 
 @contextmanager

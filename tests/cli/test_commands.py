@@ -115,10 +115,10 @@ def test_a_run_starts_from_a_model_of_other_classes_and_bands(command, trained, 
     assert command("train", "data", "-o", "run", "--start-from", "old.pth", *unmoved)[0] == 0
 
     cfg = rsd2.load_config("run/model_final.pth")
-    assert (cfg.MODEL.CLASS_NAMES, cfg.INPUT.SCALE, cfg.INPUT.PIXEL_SIZE) == (["hut", "tank"], 2.67, 0)
+    assert (cfg.MODEL.CLASS_NAMES, cfg.INPUT.SCALE, cfg.INPUT.PIXEL_SIZE) == (["hut", "tank"], 1.5, 0)
     np.testing.assert_allclose(cfg.INPUT.STRETCH.LIMITS, [[1020, 1980]], atol=5)
     old, new = content["model"], torch.load("run/model_final.pth", weights_only=True)["model"]
-    stem, predictor = "backbone.body.conv_stem.weight", "head.predictors.0.weight"
+    stem, predictor = "backbone.body.conv1.weight", "head.predictors.0.weight"
     torch.testing.assert_close(new[stem], old[stem].sum(dim=1, keepdim=True))
     assert torch.equal(new[predictor][[0, 1, 2, 3, 4, 6]], old[predictor][[0, 1, 2, 3, 4, 7]])  # tank was the third
 

@@ -7,6 +7,7 @@ import pytest
 import rsd2
 from rsd2.config.model_files import write_model_file
 from rsd2.engine import calibration
+from rsd2.evaluation import thresholds
 from rsd2.modeling import contract
 from rsd2.modeling.contract import thresholds_of
 from rsd2.runtime.model import ModelFile
@@ -77,16 +78,9 @@ def test_further_training_forgets_the_ranges(in_int8, synthetic, tmp_path):
 
 def test_training_scoring_and_prediction_agree_in_int8(trained, synthetic, tmp_path, monkeypatch):
     monkeypatch.setattr(calibration, "_MOST_COST", 100)
-    opts = [
-        "SOLVER.MAX_ITER",
-        1,
-        "SOLVER.BASE_LR",
-        0,
-        "SOLVER.FIXED_NORM_SHARE",
-        1,
-        "INPUT.SCALE",
-        rsd2.load_config(trained).INPUT.SCALE,
-    ]
+    monkeypatch.setattr(thresholds, "FEWEST_OBJECTS", 5)
+    opts = ["SOLVER.MAX_ITER", 1, "SOLVER.BASE_LR", 0, "SOLVER.FIXED_NORM_SHARE", 1]
+    opts += ["INPUT.SCALE", rsd2.load_config(trained).INPUT.SCALE]
     own = rsd2.train(synthetic, tmp_path / "run", start_from=trained, opts=opts)
     assert rsd2.load_config(own.model).MODEL.INT8.RANGES
     assert own.scores["AP50"] == pytest.approx(

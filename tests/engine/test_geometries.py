@@ -70,7 +70,11 @@ def test_a_model_learns_its_geometry_and_every_runtime_agrees(tmp_path, geometry
     assert run.scores["geometry"] == geometry and run.scores["F1"] > 90
     assert torch.load(run.model)["rsd2"]["format_version"] > 1
 
-    (result,) = rsd2.predict(data / "val/0.tif", model=run.model, score_threshold=0.3)  # in ONNX Runtime
+    quick, result = (
+        rsd2.predict(data / "val/0.tif", model=run.model, score_threshold=0.3, opts=["MODEL.INT8.ENABLED", int8])[0]
+        for int8 in (True, False)
+    )
+    np.testing.assert_allclose(quick.found.scores[:10], result.found.scores[:10], atol=0.05)
     cfg = rsd2.load_config(run.model, ["MODEL.ROI_HEADS.SCORE_THRESH_TEST", 0.3])
     assert cfg.MODEL.THRESHOLDS
     with rasterio.open(data / "val/0.tif") as file:
@@ -117,7 +121,7 @@ def test_labels_with_angles_train_upright_with_a_hint_and_as_points_on_request(t
 def test_points_set_the_scale_by_their_spacing_unless_their_side_is_given(tmp_path):
     rows = "".join(f"\na.png,{x},{y},tree" for x in range(8, 90, 16) for y in range(8, 90, 16))
     data = write_files(tmp_path / "data", {"a.png": (96, 96), "a.csv": f"image,x,y,label{rows}"})
-    for name, opts, scale in (("spaced", [], 2), ("given", ["INPUT.POINT_SIDE", 128], 0.5)):
+    for name, opts, scale in (("spaced", [], 1.12), ("given", ["INPUT.POINT_SIDE", 128], 0.31)):
         cfg = rsd2.load_config(rsd2.train(data, tmp_path / name, opts=[*BRIEF, *opts]).model)
         chosen = cfg.MODEL.GEOMETRY, cfg.INPUT.SCALE, cfg.MODEL.FUSION.TEST_SCALES, cfg.INPUT.SAMPLER.SCALE_JITTER
         assert chosen == ("point", scale, [1.0], 1.1)

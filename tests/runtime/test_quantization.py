@@ -35,6 +35,7 @@ def settled_model(network, mean):
         ("resnet18", [135.0, 116.0, 95.0]),
         ("resnet18", [120.0, 110.0, 100.0, 90.0, 130.0]),
         ("tf_efficientnet_lite0", [127.0]),
+        ("test_efficientnet", [127.0] * 3),  # its SiLU stays in floats
     ],
 )
 def test_int8_gives_about_what_float32_gives_from_the_raw_pixels(network, mean, caplog):

@@ -50,7 +50,8 @@ def test_one_tile_gives_what_the_predictor_gives(kind, runtime, photo, tmp_path,
     np.testing.assert_allclose(ours.corners, theirs.shapes.corners, atol=0.02)
     np.testing.assert_array_equal(ours.found.classes, theirs.classes)
     if kind == "mask" and runtime == "torch":
-        assert sum(0 < mask.sum() < 0.9 * area for mask, area in zip(instances.pred_masks, theirs.shapes.areas)) > 5  # noqa: B905
+        shares = instances.pred_masks.sum(dim=(1, 2)) / instances.pred_boxes.area()
+        assert ((shares > 0) & (shares < 0.9)).sum() > 5
         for polygon, mask in zip(ours.found.shapes.polygons, instances.pred_masks.numpy(), strict=True):
             if mask.any():
                 np.testing.assert_array_equal(rasterio.features.rasterize([polygon], mask.shape), mask)

@@ -165,7 +165,7 @@ def test_the_ground_around_a_plot_is_seen_but_teaches_nothing(survey):
     for logits in (outputs.predictions.objectness, outputs.closer):
         logits.retain_grad()
     sum(model.loss(outputs, [item | {"level": 1}]).values()).backward()
-    is_far = torch.nn.functional.max_pool2d(~outside[None] * 1.0, 24, 8, 8)[0] == 0
+    is_far = torch.nn.functional.max_pool2d(~outside[None] * 1.0, 16 + outputs.stride, outputs.stride, 8)[0] == 0
     for gradient in (outputs.in_cells(outputs.predictions.objectness.grad)[0].abs().sum(2), outputs.closer.grad[0, 0]):
         assert not gradient[is_far].any() and gradient[~is_far].any()
 

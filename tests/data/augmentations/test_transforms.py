@@ -14,7 +14,7 @@ def test_each_axis_is_averaged_by_its_own_scale(across, down, turned):
     if turned:  # a quarter, clockwise
         matrix = np.array([[0, -1], [1, 0]]) @ matrix + [[0, 0, 12], [0, 0, 0]]
         means = np.rot90(means, -1)
-    np.testing.assert_allclose(AffineTransform(matrix, 12).apply_image(NOISE), means, atol=0.6)
+    np.testing.assert_allclose(AffineTransform(matrix, 12).apply_image(NOISE), means, atol=1)  # each axis rounds
 
 
 def test_a_turned_box_is_the_bounds_of_its_ellipse():

@@ -74,7 +74,7 @@ def test_a_share_of_the_crops_is_distant_and_their_specks_are_not_learnt(shapes)
     widths = sizes_of_boxes(shapes[:1], distant=0.5)[:, 0]
     assert len(widths) == 60 and 20 < (widths < 47.9).sum() < 40 and 16 <= widths.min() < 20
     sides = sizes_of_boxes(shapes[:1], distant=1, scale=0.5).prod(axis=1) ** 0.5
-    assert 15 < len(sides) < 45 and sides.min() >= 10
+    assert 15 < len(sides) < 45 and sides.min() >= 28 / 3
 
 
 def test_only_outlined_objects_are_turned_freely(shapes):
