@@ -1,5 +1,7 @@
 """From mask pictures to a model, a map and an area."""
 
+from types import SimpleNamespace
+
 import geopandas
 import numpy as np
 import onnxruntime
@@ -9,6 +11,7 @@ from detectron2.engine import DefaultPredictor
 from shapely import affinity
 
 import rsd2
+from rsd2.modeling.detector.outlines import outlines_in
 from rsd2.structures.polygons import painted
 from tests.helpers import UTM, rows_of, write_raster
 
@@ -45,18 +48,8 @@ def model(tmp_path_factory):
     folder = tmp_path_factory.mktemp("roofs")
     for seed in range(1, 6):
         write_scene(folder / ("train" if seed < 3 else "val") / f"{seed}.tif", seed, with_mask=True)
-    opts = [
-        "SOLVER.MAX_ITER",
-        160,
-        "SOLVER.WARMUP_ITERS",
-        10,
-        "SOLVER.IMS_PER_BATCH",
-        4,
-        "INPUT.SAMPLER.SIZE",
-        48,
-        "INPUT.SAMPLER.BACKGROUND",
-        0.1,
-    ]
+    opts = ["SOLVER.MAX_ITER", 160, "SOLVER.WARMUP_ITERS", 10, "SOLVER.IMS_PER_BATCH", 4, "INPUT.SAMPLER.SIZE", 48]
+    opts += ["INPUT.SAMPLER.BACKGROUND", 0.1, "INPUT.SAMPLER.COLOR_JITTER", 0.1, "SOLVER.BACKBONE_LR_FACTOR", 2]
     run = rsd2.train(folder, folder.with_name("roofs_run"), geometry="outline", opts=opts)
     assert run.scores["AP50"] > 90 and abs(run.scores["area_error"]) < 10
     return run.model
@@ -123,3 +116,17 @@ def test_a_survey_estimates_the_area_and_trains_on(model, tmp_path):
 def test_square_corners_need_outlines(tmp_path):
     with pytest.raises(rsd2.Rsd2Error, match="--square-corners is for outlines"):
         rsd2.predict(np.zeros((8, 8, 3), np.uint8), square_corners=True)
+
+
+def test_an_object_that_is_cut_off_along_a_shallow_valley_scores_less():
+    def scores(valley):
+        depth = np.zeros((20, 41), np.float32)
+        depth[3:17, 3:38] = 1
+        depth[3:17, 20] = valley
+        cover = np.zeros_like(depth)
+        cover[2:18, 2:39] = 1
+        limits = SimpleNamespace(score_threshold=0, max_detections=9)
+        return outlines_in(np.stack([cover, depth, np.ones_like(depth)]), (40, 82), (40, 82), limits).scores
+
+    assert scores(0) == pytest.approx([0.97, 0.97], abs=0.01)
+    assert scores(0.35) == pytest.approx([0.85, 0.85], abs=0.03)

@@ -30,6 +30,12 @@ def fit_outlines(draft: Draft) -> None:
             "INPUT.SAMPLER.BACKGROUND": 0.25,
             "INPUT.SAMPLER.HARD": 0.1,
             "SOLVER.IMS_PER_BATCH": _CROPS,
+            # Every pixel has a target, so a small set is soon learnt by heart.
+            "INPUT.SAMPLER.COLOR_JITTER": 0.4,
+            "INPUT.SAMPLER.HUE_JITTER": 20.0,
+            "INPUT.SAMPLER.ASPECT_JITTER": 1.3,
+            "SOLVER.UNTURNED_SHARE": 0.1,
+            "SOLVER.BACKBONE_LR_FACTOR": 0.7,
             "MODEL.FUSION.TEST_SCALES": [1.0],
             "MODEL.CLOSER_THRESHOLD": 0.04,
             "MODEL.CLOSER_MARGIN": 32,

@@ -210,7 +210,8 @@ class CropSampler(Dataset[dict[str, Any]]):
             item["unlabelled_pixels"] = torch.from_numpy(image.area.outside_crop(transform))
         if outlines is not None:
             outside = image.area.outside_crop(transform) if image.area else np.zeros((self.size,) * 2, bool)
-            maps = outline_targets(outlines, image.classes, image.crowd, outside, self.context)
+            seen = visible > 0
+            maps = outline_targets(outlines[seen], image.classes[seen], image.crowd[seen], outside, self.context)
             item["outline_maps"] = torch.from_numpy(maps)
         if self._is_zoomed_later:
             item["detector_side"] = self.size

@@ -64,14 +64,14 @@ def paint_maps(
 def outlines_in(maps: np.ndarray, seen: Sequence[int], size: Sequence[int], limits: Suppression) -> Detections:
     """Return the objects, best first, in a frame of `size`. The network saw it as `seen`. Both are height and width."""
     regions = _regions(*maps[:2])
+    count = regions.max() + 1
     is_object = regions > 0
-    numbers = regions[is_object]
-    areas = np.bincount(numbers, minlength=1).clip(min=1)
-    cover, _, *classes = (np.bincount(numbers, values[is_object], 1) / areas for values in maps)
-    deepest = np.zeros(len(areas), np.float32)
-    np.maximum.at(deepest, numbers, maps[1][is_object])
-    scores = (cover - _LEAST_COVER) / (1 - _LEAST_COVER) * deepest * np.max(classes, axis=0)
-    scores = (scores * areas / (areas + _DOUBTFUL_AREA)).clip(0, 1)
+    is_core = is_object & (maps[1] >= _LEAST_DEPTH)
+    cover, *classes = (_means(regions[is_object], values[is_object], count) for values in (maps[0], *maps[2:]))
+    # An object that was cut from its neighbour along a shallow valley is often only a part of one.
+    contrast = _means(regions[is_core], maps[1][is_core], count) - 2 * _means(*_borders(regions, maps[1]), count)
+    areas = np.bincount(regions[is_object], minlength=count)
+    scores = (cover * contrast * np.max(classes, axis=0) * areas / (areas + _DOUBTFUL_AREA)).clip(0, 1)
 
     # All are traced, so that an outline does not depend on the threshold.
     found, polygons = traced(regions)
@@ -104,6 +104,20 @@ def _regions(cover: np.ndarray, depth: np.ndarray) -> np.ndarray:
         flat[rim] = np.max([flat[rim + step] for step in (1, -1, regions.shape[1], -regions.shape[1])], axis=0)
         rim = rim[flat[rim] == 0]
     return regions[1:-1, 1:-1]
+
+
+def _borders(regions: np.ndarray, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where neighbouring pixels are of two regions, return each one's number (N,), and the lesser depth (N,)."""
+    numbers, depths = [], []
+    for first, second in ((np.s_[1:], np.s_[:-1]), (np.s_[:, 1:], np.s_[:, :-1])):
+        differ = regions[first] != regions[second]
+        numbers += [regions[first][differ], regions[second][differ]]
+        depths += 2 * [np.minimum(depth[first][differ], depth[second][differ])]
+    return np.concatenate(numbers), np.concatenate(depths)
+
+
+def _means(numbers: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    return np.bincount(numbers, values, count) / np.bincount(numbers, minlength=count).clip(min=1)
 
 
 def _ramp(length: int) -> np.ndarray:
