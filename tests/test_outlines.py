@@ -130,3 +130,12 @@ def test_an_object_that_is_cut_off_along_a_shallow_valley_scores_less():
 
     assert scores(0) == pytest.approx([0.97, 0.97], abs=0.01)
     assert scores(0.35) == pytest.approx([0.85, 0.85], abs=0.03)
+
+
+@pytest.mark.parametrize(("gap", "holes"), [(1, 0), (2, 0), (5, 1)])
+def test_a_courtyard_is_a_hole_but_a_pinhole_is_not(gap, holes):
+    maps = np.ones((3, 20, 20), np.float32)
+    maps[:2, 8 : 8 + gap, 8 : 8 + gap] = 0
+    limits = SimpleNamespace(score_threshold=0, max_detections=9)
+    (outline,) = outlines_in(maps, (40, 40), (40, 40), limits).shapes.polygons
+    assert len(outline.interiors) == holes

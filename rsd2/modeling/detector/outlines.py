@@ -21,6 +21,7 @@ from rsd2.structures.regions import traced
 _LEAST_COVER = 0.4
 _LEAST_DEPTH = 0.4  # of an object's core. Two objects are parted by a valley below it
 _RIM = 4  # pixels of the maps, by which a core grows to its object's edge
+_PINHOLE = 4  # pixels of the maps. A gap in the cover of up to this area is noise
 _DOUBTFUL_AREA = 10  # pixels of the maps. An object of this area loses half its score
 
 
@@ -96,7 +97,8 @@ def as_instances(outlines: Detections, size: tuple[int, int], with_masks: bool) 
 
 def _regions(cover: np.ndarray, depth: np.ndarray) -> np.ndarray:
     """Number the objects' pixels (H, W) from 1. Each deep core is an object, and grows over the cover around it."""
-    is_covered = np.pad(cover >= _LEAST_COVER, 1)
+    gaps, _ = ndimage.label(np.pad(cover < _LEAST_COVER, 1, constant_values=True))
+    is_covered = (gaps == 0) | (np.bincount(gaps.ravel()) <= _PINHOLE)[gaps]
     regions, _ = ndimage.label(is_covered & np.pad(depth >= _LEAST_DEPTH, 1))
     flat = regions.ravel()
     rim = np.flatnonzero(is_covered & (regions == 0))
