@@ -1,5 +1,5 @@
 # What `rsd2 train --start-from shipped` runs, from that model's weights. Its own recipe spends many crops on imagery
-# of other kinds, which a short run on one folder cannot spare.
+# of other kinds, which a short run on one folder cannot spare. The docs call this the Lite2 network.
 _BASE_: Fusion/tuned.yaml
 MODEL:
   META_ARCHITECTURE: CoarseToFineDetector
