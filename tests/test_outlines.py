@@ -139,3 +139,12 @@ def test_a_courtyard_is_a_hole_but_a_pinhole_is_not(gap, holes):
     limits = SimpleNamespace(score_threshold=0, max_detections=9)
     (outline,) = outlines_in(maps, (40, 40), (40, 40), limits).shapes.polygons
     assert len(outline.interiors) == holes
+
+
+def test_a_thin_wing_belongs_to_its_body():
+    cover, depth = np.zeros((2, 20, 40), np.float32)
+    cover[4:16, 4:16] = cover[8:12, 16:34] = 1
+    depth[5:15, 5:15] = depth[9:11, 30] = 1  # the wing's tip has a speck of depth
+    limits = SimpleNamespace(score_threshold=0, max_detections=9)
+    found = outlines_in(np.stack([cover, depth, np.ones_like(depth)]), (40, 80), (40, 80), limits)
+    assert found.shapes.areas == pytest.approx([4 * cover.sum()], rel=0.05)

@@ -20,8 +20,8 @@ from rsd2.structures.regions import traced
 
 _LEAST_COVER = 0.4
 _LEAST_DEPTH = 0.4  # of an object's core. Two objects are parted by a valley below it
-_RIM = 4  # pixels of the maps, by which a core grows to its object's edge
-_PINHOLE = 4  # pixels of the maps. A gap in the cover of up to this area is noise
+_RIM = 24  # pixels of the maps, by which a core grows to its object's edge. A wing is too thin for a core of its own
+_SPECK = 4  # pixels of the maps. A core, or a gap in the cover, of up to this area is noise
 _DOUBTFUL_AREA = 10  # pixels of the maps. An object of this area loses half its score
 
 
@@ -97,15 +97,20 @@ def as_instances(outlines: Detections, size: tuple[int, int], with_masks: bool) 
 
 def _regions(cover: np.ndarray, depth: np.ndarray) -> np.ndarray:
     """Number the objects' pixels (H, W) from 1. Each deep core is an object, and grows over the cover around it."""
-    gaps, _ = ndimage.label(np.pad(cover < _LEAST_COVER, 1, constant_values=True))
-    is_covered = (gaps == 0) | (np.bincount(gaps.ravel()) <= _PINHOLE)[gaps]
-    regions, _ = ndimage.label(is_covered & np.pad(depth >= _LEAST_DEPTH, 1))
+    is_covered = _patches(np.pad(cover < _LEAST_COVER, 1, constant_values=True)) == 0
+    regions = _patches(is_covered & np.pad(depth >= _LEAST_DEPTH, 1))
     flat = regions.ravel()
     rim = np.flatnonzero(is_covered & (regions == 0))
     for _ in range(_RIM):
         flat[rim] = np.max([flat[rim + step] for step in (1, -1, regions.shape[1], -regions.shape[1])], axis=0)
         rim = rim[flat[rim] == 0]
     return regions[1:-1, 1:-1]
+
+
+def _patches(marked: np.ndarray) -> np.ndarray:
+    """Number the patches of marked pixels (H, W). Specks have 0, as the rest has."""
+    patches, _ = ndimage.label(marked)
+    return patches * (np.bincount(patches.ravel()) > _SPECK)[patches]
 
 
 def _borders(regions: np.ndarray, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
