@@ -18,6 +18,7 @@ from rsd2.io.outputs import OutputFile, locked
 from rsd2.io.rasters.sources import Image
 from rsd2.io.writers.geopackage import DEFAULT_LAYER
 from rsd2.io.writers.output import Output
+from rsd2.memory import release_freed_memory
 from rsd2.modeling.contract import thresholds_of
 from rsd2.modeling.nms import LEAST_VOTER
 from rsd2.progress_bar import progress_bar
@@ -134,6 +135,7 @@ def _run(
             if request.square_corners:
                 scene.detections = with_square_corners(scene.detections, scene.place.pixel_size)
             results.append(Result.of(scene, detector, request.keep_faint))
+        release_freed_memory()
         try:
             if target and results:
                 target.write(

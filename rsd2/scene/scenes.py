@@ -18,6 +18,7 @@ from rsd2.io.rasters.sources import Image
 from rsd2.io.rasters.stretch import Stretch
 from rsd2.io.survey.notes import is_survey
 from rsd2.io.writers.output import Output
+from rsd2.memory import release_freed_memory
 from rsd2.progress_bar import progress_bar
 from rsd2.scene.cluster import run_on_ray
 from rsd2.scene.detector import Detector
@@ -145,6 +146,7 @@ def detect(
             failed.add(number)
             on_error(detections)
 
+    release_freed_memory()
     sheets = []
     for number, (scene, tiling) in enumerate(zip(scenes, tilings, strict=True)):
         merged = Detections.empty(detector.contract.geometry)

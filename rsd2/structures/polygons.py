@@ -17,7 +17,7 @@ _HAIRLINE = 1.5  # pixels. Pieces of one object that are up to twice as far apar
 
 
 class Polygons(Geometry):
-    """The columns are x1, y1, x2, y2 and shapely's polygon or multipolygon.
+    """The columns are x1, y1, x2, y2 and a polygon or multipolygon as WKB, which takes a third of shapely's memory.
 
     The `bounds` of a Mask R-CNN's outline are the model's own box, which may be a little wider than the mask.
     """
@@ -33,7 +33,7 @@ class Polygons(Geometry):
         """Build it from boxes (..., 4) and shapely's shapes (...,)."""
         values = np.empty((*boxes.shape[:-1], cls.columns), object)
         values[..., :4] = boxes
-        values[..., 4] = polygons
+        values[..., 4] = shapely.to_wkb(polygons)
         return cls(values)
 
     @classmethod
@@ -76,7 +76,7 @@ class Polygons(Geometry):
 
     @property
     def polygons(self) -> np.ndarray:
-        return self.values[..., 4]
+        return shapely.from_wkb(self.values[..., 4])
 
     def rings(self) -> Sequence[Sequence[np.ndarray]]:
         return [list(map(shapely.get_coordinates, shapely.get_rings(shapely.get_parts(one)))) for one in self.polygons]
@@ -126,7 +126,7 @@ class Polygons(Geometry):
         boxes = self._boxes.clip(bounds).values
         is_cut = (boxes != self.bounds).any(axis=-1)
         limits = np.broadcast_to(bounds, boxes.shape)[is_cut]
-        polygons = self.polygons.copy()
+        polygons = self.polygons
         polygons[is_cut] = shapely.buffer(shapely.intersection(polygons[is_cut], shapely.box(*limits.T)), 0)  # no lines
         is_shrunk = is_cut & ~shapely.is_empty(polygons)
         boxes[is_shrunk] = shapely.bounds(polygons[is_shrunk])
@@ -140,7 +140,7 @@ class Polygons(Geometry):
         """Return N shapes, of which the `rows`, or all, have given up what they share with one of a higher score."""
         rows = np.arange(len(self)) if rows is None else rows
         rows = rows[np.argsort(-scores[rows], kind="stable")]
-        polygons = self.polygons[rows]
+        polygons = self[rows].polygons
         losers, winners = shapely.STRtree(polygons).query(polygons.copy())
         losers, winners = losers[losers > winners], winners[losers > winners]
         overlap = shapely.relate_pattern(polygons[losers], polygons[winners], "T********")
@@ -158,10 +158,11 @@ class Polygons(Geometry):
         return super().to_predictions() | {"pred_outlines": self.polygons}
 
     def _moved(self, matrix: np.ndarray) -> np.ndarray:
-        points, rows = shapely.get_coordinates(self.polygons, return_index=True)
+        polygons = self.polygons
+        points, rows = shapely.get_coordinates(polygons, return_index=True)
         matrices = matrix[rows] if matrix.ndim > 2 else matrix
         points = (matrices[..., :2] @ points[..., None])[..., 0] + matrices[..., 2]
-        return shapely.set_coordinates(self.polygons.copy(), points)
+        return shapely.set_coordinates(polygons, points)
 
     @property
     def _boxes(self) -> UprightBoxes:

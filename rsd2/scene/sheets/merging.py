@@ -97,7 +97,7 @@ def _given_way(own: Detections, place: Georeference, others: Detections, their_p
         return own
     both = Geometry.concatenate([own.shapes, _carry(near.shapes, their_place, place)])
     assert isinstance(both, Polygons)
-    touched = np.unique(shapely.STRtree(both.polygons).query(both.polygons[len(own) :].copy())[1])
+    touched = np.unique(shapely.STRtree(both.polygons).query(both[len(own) :].polygons)[1])
     shapes = both.apart(np.repeat([0, 1], [len(own), len(near)]), touched)[: len(own)]
     return own.with_shapes(shapes)[shapes.areas > 0]
 

@@ -67,7 +67,7 @@ def merge_tiles(tiling: Tiling, parts: Sequence[Detections], is_disjoint: bool =
     shapes = type(detections.shapes)(values)
     if is_disjoint and isinstance(shapes, Polygons):
         shapes = shapes.apart(detections.scores, at_seams[is_kept[at_seams]])
-        is_kept &= shapes.areas > 0
+        is_kept[at_seams] &= shapes[at_seams].areas > 0
     return detections.with_shapes(shapes)[is_kept].best_first()
 
 
