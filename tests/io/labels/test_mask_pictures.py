@@ -85,6 +85,7 @@ def test_namesakes_in_two_splits_keep_their_own_masks(tmp_path):
         (CLASSES, {"_classes.csv": "Pixel Value, Class\n0, background\n1, roof\n2, pool"}, ("roof", "pool")),
         (COLOURS[CLASSES], {}, ("#ff0000", "#0080ff")),
         (COLOURS[CLASSES], {"class_dict.csv": "name;r;g;b\nroof;255;0;0\npool;0;128;255"}, ("roof", "pool")),
+        (COLOURS[CLASSES], {"class_dict.csv": "B,G,R,name\n0,0,255.0,roof\n255,128,0,pool"}, ("roof", "pool")),
         (COLOURS[CLASSES], {"labelmap.txt": "# label:color\nroof:255,0,0::\npool:0,128,255::"}, ("roof", "pool")),
     ],
 )

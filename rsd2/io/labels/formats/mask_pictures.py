@@ -18,7 +18,7 @@ from rsd2.io.labels.class_names import arcgis_names, numbered_names
 from rsd2.io.labels.data_folder import NAME_FILES
 from rsd2.io.labels.painted import COLOUR, Painted, colour_value, trace_picture
 from rsd2.io.labels.reading import Reading
-from rsd2.io.labels.values import simplify
+from rsd2.io.labels.values import simplify, to_number
 from rsd2.progress_bar import progress_bar
 from rsd2.structures.labels import Label
 
@@ -29,6 +29,7 @@ _SMALL_NUMBER = 100
 _FEWEST_NUMBERED = 5  # objects in one picture, from which values that each have one region are taken for objects
 _MOSTLY = 0.8
 _OF_OBJECTS = re.compile(r"instance|segmentationobject")
+_CHANNELS = {"r": 0, "red": 0, "g": 1, "green": 1, "b": 2, "blue": 2}
 _LIST_OF_CLASSES = re.compile(r".*(class|label|colou?r).*\.(txt|csv|names)")
 
 
@@ -130,7 +131,7 @@ def _names(reading: Reading, masks: Sequence[Painted]) -> dict[int, str]:
         if names or not _LIST_OF_CLASSES.fullmatch(fold(path.name)):
             continue
         lines = [line for _, line in reading.text.lines(path) if not line.startswith("#")]
-        names = dict(filter(None, map(_named_value, lines))) or numbered_names(lines)
+        names = _named_values(lines) or numbered_names(lines)
         if not names and lines and (fold(path.name) in NAME_FILES or path.suffix.lower() == ".names"):
             names = dict(enumerate(lines, simplify(lines[0]) not in _BACKGROUNDS))
             present = sorted({value for mask in masks for value in mask.values.tolist()})
@@ -140,11 +141,18 @@ def _names(reading: Reading, masks: Sequence[Painted]) -> dict[int, str]:
     return {value: name for value, name in names.items() if value not in (0, COLOUR)}
 
 
-def _named_value(line: str) -> tuple[int, str] | None:
-    """Read a row of a name with one number or with red, green and blue, in any order. A header has no number."""
-    cells = [cell.strip(' "') for cell in re.split(r"[,;:\t]", line)]
-    numbers = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 10]
-    words = [cell for cell in cells if cell and not cell.isdecimal()]
-    if not words or len(numbers) not in (1, 3):
-        return None
-    return numbers[0] if len(numbers) == 1 else colour_value(*numbers), words[0]
+def _named_values(lines: Sequence[str]) -> dict[int, str]:
+    """Read rows of a name with one number, or with red, green and blue. A header may give those another order."""
+    names, channels = {}, [0, 1, 2]
+    for line in lines:
+        cells = [cell.strip(' "') for cell in re.split(r"[,;:\t]", line)]
+        numbers = [int(number) for number in map(to_number, cells) if number is not None and 0 <= number < 1e9]
+        words = [cell for cell in cells if cell and to_number(cell) is None]
+        headed = [_CHANNELS[word] for word in map(simplify, words) if word in _CHANNELS]
+        if sorted(headed) == [0, 1, 2]:
+            channels = headed
+        elif words and len(numbers) == 1:
+            names[numbers[0]] = words[0]
+        elif words and len(numbers) == 3:
+            names[colour_value(*(numbers[channels.index(channel)] for channel in range(3)))] = words[0]
+    return names
