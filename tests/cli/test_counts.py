@@ -43,7 +43,8 @@ def test_training_stores_thresholds_from_val_and_never_from_test(synthetic, trai
     def thresholds(*sets):
         unmoved = ["SOLVER.MAX_ITER", 1, "SOLVER.BASE_LR", 0, "SOLVER.FIXED_NORM_SHARE", 1, "INPUT.SCALE", 0.9]
         run = rsd2.train(synthetic, tmp_path, start_from=trained, overwrite=True, opts=[*TINY, *unmoved, *sets])
-        return rsd2.load_config(run.model).MODEL.THRESHOLDS
+        model = rsd2.load_config(run.model).MODEL
+        return model.INT8.THRESHOLDS or model.THRESHOLDS  # those of the precision that it predicts in
 
     stored = thresholds("DATASETS.VAL", ["folder_train"])
     counts = rsd2.evaluate(synthetic, tmp_path / "model_final.pth", split="train")
