@@ -83,6 +83,7 @@ def test_namesakes_in_two_splits_keep_their_own_masks(tmp_path):
         (CLASSES, {"classes.txt": "roof\npool\n"}, ("roof", "pool")),
         (CLASSES * 100, {"classes.txt": "Background\nroof\npool\n"}, ("roof", "pool")),
         (CLASSES, {"_classes.csv": "Pixel Value, Class\n0, background\n1, roof\n2, pool"}, ("roof", "pool")),
+        (CLASSES, {"classes.csv": "id,name,weight\n1,roof,0.5\n2,pool,1.5"}, ("roof", "pool")),
         (COLOURS[CLASSES], {}, ("#ff0000", "#0080ff")),
         (COLOURS[CLASSES], {"class_dict.csv": "name;r;g;b\nroof;255;0;0\npool;0;128;255"}, ("roof", "pool")),
         (COLOURS[CLASSES], {"class_dict.csv": "B,G,R,name\n0,0,255.0,roof\n255,128,0,pool"}, ("roof", "pool")),

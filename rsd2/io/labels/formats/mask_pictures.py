@@ -145,9 +145,12 @@ def _named_values(lines: Sequence[str]) -> dict[int, str]:
     """Read rows of a name with one number, or with red, green and blue. A header may give those another order."""
     names, channels = {}, [0, 1, 2]
     for line in lines:
-        cells = [cell.strip(' "') for cell in re.split(r"[,;:\t]", line)]
-        numbers = [int(number) for number in map(to_number, cells) if number is not None and 0 <= number < 1e9]
-        words = [cell for cell in cells if cell and to_number(cell) is None]
+        numbers, words = [], []
+        for cell in filter(None, (cell.strip(' "') for cell in re.split(r"[,;:\t]", line))):
+            if (number := to_number(cell)) is None:
+                words.append(cell)
+            elif number.is_integer() and 0 <= number < 1e9:  # any other, such as a class's weight, is no pixel's value
+                numbers.append(int(number))
         headed = [_CHANNELS[word] for word in map(simplify, words) if word in _CHANNELS]
         if sorted(headed) == [0, 1, 2]:
             channels = headed
