@@ -118,6 +118,12 @@ def test_square_corners_need_outlines(tmp_path):
         rsd2.predict(np.zeros((8, 8, 3), np.uint8), square_corners=True)
 
 
+def outlines_of(cover, depth):
+    size = [2 * side for side in cover.shape]
+    limits = SimpleNamespace(score_threshold=0, max_detections=9)
+    return outlines_in(np.stack([cover, depth, np.ones_like(depth)]), size, size, limits)
+
+
 def test_an_object_that_is_cut_off_along_a_shallow_valley_scores_less():
     def scores(valley):
         depth = np.zeros((20, 41), np.float32)
@@ -125,8 +131,7 @@ def test_an_object_that_is_cut_off_along_a_shallow_valley_scores_less():
         depth[3:17, 20] = valley
         cover = np.zeros_like(depth)
         cover[2:18, 2:39] = 1
-        limits = SimpleNamespace(score_threshold=0, max_detections=9)
-        return outlines_in(np.stack([cover, depth, np.ones_like(depth)]), (40, 82), (40, 82), limits).scores
+        return outlines_of(cover, depth).scores
 
     assert scores(0) == pytest.approx([0.97, 0.97], abs=0.01)
     assert scores(0.35) == pytest.approx([0.85, 0.85], abs=0.03)
@@ -134,10 +139,9 @@ def test_an_object_that_is_cut_off_along_a_shallow_valley_scores_less():
 
 @pytest.mark.parametrize(("gap", "holes"), [(1, 0), (2, 0), (5, 1)])
 def test_a_courtyard_is_a_hole_but_a_pinhole_is_not(gap, holes):
-    maps = np.ones((3, 20, 20), np.float32)
-    maps[:2, 8 : 8 + gap, 8 : 8 + gap] = 0
-    limits = SimpleNamespace(score_threshold=0, max_detections=9)
-    (outline,) = outlines_in(maps, (40, 40), (40, 40), limits).shapes.polygons
+    cover = np.ones((20, 20), np.float32)
+    cover[8 : 8 + gap, 8 : 8 + gap] = 0
+    (outline,) = outlines_of(cover, cover).shapes.polygons
     assert len(outline.interiors) == holes
 
 
@@ -145,6 +149,5 @@ def test_a_thin_wing_belongs_to_its_body():
     cover, depth = np.zeros((2, 20, 40), np.float32)
     cover[4:16, 4:16] = cover[8:12, 16:34] = 1
     depth[5:15, 5:15] = depth[9:11, 30] = 1  # the wing's tip has a speck of depth
-    limits = SimpleNamespace(score_threshold=0, max_detections=9)
-    found = outlines_in(np.stack([cover, depth, np.ones_like(depth)]), (40, 80), (40, 80), limits)
+    found = outlines_of(cover, depth)
     assert found.shapes.areas == pytest.approx([4 * cover.sum()], rel=0.05)

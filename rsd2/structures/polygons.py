@@ -17,7 +17,7 @@ _HAIRLINE = 1.5  # pixels. Pieces of one object that are up to twice as far apar
 
 
 class Polygons(Geometry):
-    """The columns are x1, y1, x2, y2 and a polygon or multipolygon as WKB, which takes a third of shapely's memory.
+    """The columns are x1, y1, x2, y2 and a polygon or multipolygon as WKB, which is smaller than shapely's objects.
 
     The `bounds` of a Mask R-CNN's outline are the model's own box, which may be a little wider than the mask.
     """
@@ -76,6 +76,7 @@ class Polygons(Geometry):
 
     @property
     def polygons(self) -> np.ndarray:
+        """Each call decodes them all, so select the rows first."""
         return shapely.from_wkb(self.values[..., 4])
 
     def rings(self) -> Sequence[Sequence[np.ndarray]]:
@@ -126,11 +127,11 @@ class Polygons(Geometry):
         boxes = self._boxes.clip(bounds).values
         is_cut = (boxes != self.bounds).any(axis=-1)
         limits = np.broadcast_to(bounds, boxes.shape)[is_cut]
-        polygons = self.polygons
-        polygons[is_cut] = shapely.buffer(shapely.intersection(polygons[is_cut], shapely.box(*limits.T)), 0)  # no lines
-        is_shrunk = is_cut & ~shapely.is_empty(polygons)
-        boxes[is_shrunk] = shapely.bounds(polygons[is_shrunk])
-        return self.of(boxes, polygons)
+        parts = shapely.buffer(shapely.intersection(self[is_cut].polygons, shapely.box(*limits.T)), 0)  # no lines
+        shrunk = np.where(shapely.is_empty(parts)[:, None], boxes[is_cut], shapely.bounds(parts))
+        values = self.values.copy()
+        values[is_cut] = self.of(shrunk, parts).values
+        return type(self)(values)
 
     def enclose(self, starts: np.ndarray) -> "Polygons":
         polygons = np.array([_joined(run) for run in np.split(self.polygons, starts)[1:]], object)
