@@ -13,7 +13,7 @@ TINY = ["INPUT.SAMPLER.SIZE", 64, "SOLVER.IMS_PER_BATCH", 2, "MODEL.DEVICE", "cp
 def folder_opts(folder, output, *opts):
     """Overrides that train Fusion/cpu.yaml, tiny, on a folder of three classes."""
     data = ["DATASETS.FOLDER.PATH", folder, "DATASETS.TRAIN", "['folder_train']", "DATASETS.TEST", "[]"]
-    model = ["MODEL.FUSION.WIDTHS", "[32, 32, 32]", "MODEL.ROI_HEADS.NUM_CLASSES", 3]
+    model = ["MODEL.ROI_HEADS.NUM_CLASSES", 3]
     return [str(word) for word in (*TINY, *data, *model, "OUTPUT_DIR", output, *opts)]
 
 

@@ -16,7 +16,8 @@ def main() -> None:
     parser.add_argument("project", type=Path, help="a list of experiments, or a folder with experiments.yaml")
     parser.add_argument("names", nargs="*", help="the experiments to run (default: all)")
     parser.add_argument("-o", "--output", type=Path, help="default: output/<project>")
-    parser.add_argument("--table", action="store_true", help="only print the table of what is finished")
+    parser.add_argument("--table", action="store_true", help="only print the table of what is finished or stored")
+    parser.add_argument("--store", action="store_true", help="also store the finished results beside the list")
     add_overwrite(parser, "a file of a run")
     args = parser.parse_intermixed_args()
     require_detectron2()
@@ -26,6 +27,8 @@ def main() -> None:
     project = Project(args.project, args.output or Path("output", folder.resolve().name), args.overwrite)
     for name in [] if args.table else args.names or project.experiments:
         project.run(name)
+    if args.store:
+        project.store()
     print(project.table())
 
 

@@ -9,6 +9,7 @@ DATASETS:
 INPUT:
   COVERING:
     PROBABILITY: 0.5
+    AREA: [0.5, 2.5]  # the paper gives no range. This was the best on val for its noise
 SOLVER:
   MAX_ITER: 40000
   STEPS: [30000]

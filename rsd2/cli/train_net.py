@@ -3,20 +3,22 @@
 import sys
 from argparse import Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rsd2.cli.guard import guarded
 from rsd2.cli.options import add_overwrite
 from rsd2.errors import Rsd2Error, explaining_gpu_errors
-from rsd2.install import require_detectron2
+
+if TYPE_CHECKING:
+    from rsd2.engine import Trainer
 
 
-def main() -> int:
-    """Run the process's command line, and return its exit status."""
-    return guarded(_launch)
+def main(trainer_type: "type[Trainer]") -> int:
+    """Run the process's command line with this trainer, and return its exit status."""
+    return guarded(lambda: _launch(trainer_type))
 
 
-def _launch() -> int:
-    require_detectron2()
+def _launch(trainer_type: "type[Trainer]") -> int:
     import torch
     from detectron2.engine import default_argument_parser, launch
     from detectron2.utils import comm
@@ -33,13 +35,13 @@ def _launch() -> int:
     if is_parallel and not torch.cuda.is_available() and not hasattr(comm, "create_local_process_group"):
         raise Rsd2Error("Detectron2 0.6 starts several processes only on GPUs; leave out --num-gpus, or upgrade it")
     try:
-        launch(_process, args.num_gpus, args.num_machines, args.machine_rank, args.dist_url, args=(args,))
+        launch(_process, args.num_gpus, args.num_machines, args.machine_rank, args.dist_url, (args, trainer_type))
     except torch.multiprocessing.ProcessExitedException as error:
         raise Rsd2Error(f"training stopped: {error}") from error
     return 0
 
 
-def _process(args: Namespace) -> None:
+def _process(args: Namespace, trainer_type: "type[Trainer]") -> None:
     def work() -> None:
         from rsd2.config.loading import open_config
         from rsd2.engine import run
@@ -49,7 +51,7 @@ def _process(args: Namespace) -> None:
         RunFolder(Path(cfg.OUTPUT_DIR)).accept_edits(Path(args.config_file))
         with explaining_gpu_errors():
             start = run.evaluate if args.eval_only else run.train
-            start(cfg, resume=args.resume, overwrite=args.overwrite, weights=weights)
+            start(cfg, resume=args.resume, overwrite=args.overwrite, weights=weights, trainer_type=trainer_type)
 
     if status := guarded(work):
         sys.exit(status)

@@ -14,6 +14,7 @@ from rsd2.arguments import as_opts, as_path
 from rsd2.config.backbone import match_backbone_to_weights
 from rsd2.config.checks import check_config
 from rsd2.config.dotted import flatten, locate, remove, value_of
+from rsd2.config.ignored_keys import refuse_ignored_keys
 from rsd2.config.keys import add_keys
 from rsd2.config.migrations import migrate_config
 from rsd2.config.model_files import migrated, read_model_file
@@ -233,10 +234,13 @@ def _finished(cfg: CfgNode, source: Path, opts: Sequence[Any]) -> CfgNode:
         cfg.MODEL.DEVICE = "cpu"
     if "MODEL.THRESHOLDS" in overrides_of(opts):  # the user's hold in any precision
         cfg.MODEL.INT8.THRESHOLDS = []
+    before = flatten(cfg)
     _override(cfg, overrides_of(opts))
+    changed = [key for key, value in flatten(cfg).items() if value != before.get(key)]
     drop_idle_keys(cfg)
     with config_errors(source):
         check_config(cfg)
+        refuse_ignored_keys(cfg, changed)
     if cfg.MODEL.NMS.METHOD != "hard" and cfg.MODEL.ROI_HEADS.NAME == "StandardROIHeads":
         cfg.MODEL.ROI_HEADS.NAME = "SoftNMSROIHeads"
     if not contract_of(cfg).pyramid:  # or it would train on levels that it never runs on

@@ -1,19 +1,20 @@
-"""The training loop."""
+"""Take a run's steps, through its stages, and save or restore their state."""
 
 import logging
 import math
 import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from threading import current_thread, main_thread
-from typing import Any
+from typing import Any, ClassVar
+from weakref import WeakSet
 
 import torch
 from detectron2.config import CfgNode
-from detectron2.engine import TrainerBase, hooks
+from detectron2.engine import HookBase, TrainerBase, hooks
 from detectron2.modeling import build_model
 from detectron2.utils import comm
 from detectron2.utils.events import EventStorage
@@ -28,18 +29,20 @@ from rsd2.engine.solver import LearningRate, build_optimizers, most_steps
 from rsd2.engine.stages import Stage, build_stages, hold_norms
 from rsd2.errors import FileError, Rsd2Error
 from rsd2.io.model_file import TRAINING_ONLY
-from rsd2.modeling.contract import contract_of, false_positives, start_training
-from rsd2.ops.precision import has_bfloat16, in_bfloat16
+from rsd2.modeling.contract import contract_of, false_positives, parameter_groups, start_training
+from rsd2.ops.precision import gpu_precision, has_bfloat16, in_bfloat16
 
 logger = logging.getLogger(__name__)
 
+Batches = Iterable[list[dict[str, Any]]]
 
-class Trainer(TrainerBase):
+
+class TrainingLoop(TrainerBase):
     """Trains any model that keeps Detectron2's contract, on one process or several."""
 
-    def __init__(
-        self, cfg: CfgNode, records: list[dict[str, Any]], deadline: float | None = None, files: RunFolder | None = None
-    ) -> None:
+    alive: ClassVar[WeakSet["TrainingLoop"]] = WeakSet()  # so that a class method can find the loop that has a config
+
+    def __init__(self, cfg: CfgNode, records: list[dict[str, Any]]) -> None:
         super().__init__()
         if (geometry := contract_of(cfg).geometry.name) != cfg.MODEL.GEOMETRY:
             raise Rsd2Error(
@@ -61,7 +64,7 @@ class Trainer(TrainerBase):
             raise Rsd2Error("INPUT.SAMPLER.CONTEXT needs the default detector, or that ground would be background")
         self.cfg = cfg
         self.folder = Path(cfg.OUTPUT_DIR)
-        self.files = files or RunFolder(self.folder)
+        self.files = RunFolder(self.folder)
         self.device = torch.device(cfg.MODEL.DEVICE)
         self.start_iter = 0
         self.max_iter = cfg.SOLVER.MAX_ITER
@@ -73,28 +76,51 @@ class Trainer(TrainerBase):
             for remembered in self.remembered.values():
                 remembered.share_memory()
         with building_from_config():
-            self.model = build_model(cfg)
+            self.model = self.build_model(cfg)
             start_training(self.model)
             self.optimizers = build_optimizers(cfg, self.model)
             self.learning_rate = LearningRate(cfg)
         self.trainable = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
-        self.scaler = torch.amp.GradScaler(enabled=cfg.SOLVER.AMP.ENABLED and self.device.type == "cuda")
+        is_gan = "discriminator" in parameter_groups(self.model).values()
+        self.gpu_precision = gpu_precision(self.device, is_gan) if cfg.SOLVER.AMP.ENABLED else None
+        self.scaler = torch.amp.GradScaler(enabled=self.gpu_precision == torch.float16)
         self.stages = build_stages(cfg)
         for stage in self.stages:
             stage.frozen_modules(self.model)  # a wrong name fails now, not hours in
 
-        validate_on = tuple(cfg.DATASETS.VAL or cfg.DATASETS.TEST) if cfg.TEST.EVAL_PERIOD > 0 else ()
-        if validate_on and not cfg.DATASETS.VAL:
-            logger.warning("DATASETS.VAL is empty, so model_best.pth is chosen on DATASETS.TEST: its score is biased")
-        validation = Validation(cfg.TEST.EVAL_PERIOD, validate_on) if validate_on else None
-        averaging = WeightAveraging(cfg.SOLVER.AVERAGE_SHARE) if cfg.SOLVER.AVERAGE_SHARE else None
-        self.deadline = deadline
+        self.deadline: float | None = None  # the last stage is fitted to end then, on `time.monotonic`
+        self.most_steps = most_steps(cfg, records)  # before a deadline
         self.loss_names: list[str] = []  # of the last step
         self.stopping = False  # whether this step is the last, after Ctrl-C
         self._interrupted = False
         self._entered = -1  # the first step of the stage that the model is prepared for
-        self.register_hooks([hooks.IterationTimer(), averaging, validation, Checkpoints(cfg.SOLVER.CHECKPOINT_PERIOD)])
-        self.register_hooks([Deadline(deadline, most_steps(cfg, records)) if deadline else None])
+        self.alive.add(self)
+        self.register_hooks(self.build_hooks())
+
+    @classmethod
+    def build_model(cls, cfg: CfgNode) -> torch.nn.Module:
+        """Return the model that `cfg` describes, with no weights loaded."""
+        return build_model(cfg)
+
+    @classmethod
+    def build_train_loader(cls, cfg: CfgNode) -> Batches:
+        """Return this process's batches, without end. The loop asks anew whenever a stage begins or turns end."""
+        loop = next(loop for loop in cls.alive if loop.cfg is cfg)
+        return build_batches(cfg, loop.samples, loop.iter)
+
+    def build_hooks(self) -> list[HookBase]:
+        """Return the hooks, in their order. The metrics are written after all of them."""
+        cfg = self.cfg
+        chosen: list[HookBase] = [hooks.IterationTimer()]
+        if cfg.SOLVER.AVERAGE_SHARE:
+            chosen.append(WeightAveraging(cfg.SOLVER.AVERAGE_SHARE))
+        if cfg.TEST.EVAL_PERIOD > 0 and (validate_on := tuple(cfg.DATASETS.VAL or cfg.DATASETS.TEST)):
+            if not cfg.DATASETS.VAL:
+                logger.warning(
+                    "DATASETS.VAL is empty, so model_best.pth is chosen on DATASETS.TEST: its score is biased"
+                )
+            chosen.append(Validation(cfg.TEST.EVAL_PERIOD, validate_on))
+        return [*chosen, Checkpoints(cfg.SOLVER.CHECKPOINT_PERIOD)]
 
     @property
     def stage(self) -> Stage:
@@ -103,6 +129,8 @@ class Trainer(TrainerBase):
 
     def run(self) -> None:
         """Train to the end of the schedule. Unlike `TrainerBase.train`, it logs no traceback for bad input."""
+        if self.deadline:
+            self.register_hooks([Deadline(self.deadline, self.most_steps)])
         if comm.is_main_process():
             steps = None if self.deadline else self.max_iter  # a deadline reports the time left by itself
             self.register_hooks([Metrics(self.folder, steps)])
@@ -137,7 +165,7 @@ class Trainer(TrainerBase):
         # Shadows, lean and a labeller's habits have a direction, which turned crops hide from the model.
         if self.samples.turns and self.iter >= (1 - self.cfg.SOLVER.UNTURNED_SHARE) * self.max_iter:
             self.samples.turns = False
-            self._batches = build_batches(self.cfg, self.samples, self.iter)  # its workers hold copies of the samples
+            self._batches = iter(self.build_train_loader(self.cfg))  # its workers hold copies of the samples
         for places in self.remembered.values():
             places.set_progress(self.iter / self.max_iter)
         started = time.perf_counter()
@@ -157,7 +185,8 @@ class Trainer(TrainerBase):
             if not math.isfinite(value):
                 raise self._diverged(f"{name} ({value})")
         self._update(torch.stack(list(losses.values())).sum())
-        self.samples.places.hard_places.add(batch, false_positives(self.model))
+        alarms = [alarm for alarm in false_positives(self.model) if "origin" in batch[alarm.crop]]  # rsd2's own crops
+        self.samples.places.hard_places.add(batch, alarms)
         if self.scout:
             with self._precision():
                 self.scout.look(self.model, self.iter)
@@ -236,7 +265,7 @@ class Trainer(TrainerBase):
         stage.prepare(self.model, self.trainable)
         self.samples.size = stage.crop_size or self.cfg.INPUT.SAMPLER.SIZE
         self.samples.places.coarsest = stage.levels - 1 if stage.levels else None
-        self._batches = build_batches(self.cfg, self.samples, self.iter)
+        self._batches = iter(self.build_train_loader(self.cfg))
         self._parallel_model = self.model
         if comm.get_world_size() > 1:
             # Wrapped anew, since DDP fixes its set of parameters. Detectron2's own helper fails on a CPU.
@@ -250,7 +279,7 @@ class Trainer(TrainerBase):
     def _precision(self) -> torch.autocast:
         if self.cfg.SOLVER.BFLOAT16 and has_bfloat16(self.device):
             return in_bfloat16()
-        return torch.autocast(self.device.type, enabled=self.scaler.is_enabled())
+        return torch.autocast(self.device.type, self.gpu_precision, enabled=bool(self.gpu_precision))
 
     def _mean_over_ranks(self, losses: dict[str, torch.Tensor]) -> dict[str, float]:
         """Every rank sees the same values, so all stop together and decay their rate together."""

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -34,6 +34,7 @@ class RunFolder:
     path: Path
     overwrite: bool = False
     trained_on: dict[str, str] = field(default_factory=dict)  # goes into each model file
+    is_claimed: bool = False
     _written: set[Path] = field(default_factory=set)
 
     def file(self, name: str | Path) -> OutputFile:
@@ -62,19 +63,12 @@ class RunFolder:
     @contextmanager
     def claimed(self, cfg: CfgNode, *, training: bool = True, resuming: bool = False) -> Iterator[None]:
         """Wrap a run: check its files, and keep other runs out."""
-        if not comm.is_main_process():
-            yield
-            return
-        with locked(self.path, is_folder=True):
-            files = self._files(self.outputs(cfg, training=training))
-            if resuming:  # a run may have been stored with no records, and the user may have chosen its checkpoint
-                for file in [self.file(POINTER)] if read_record(self.path / POINTER) else files:
-                    if file.path.is_file():
-                        file.adopt()
-            self.check(cfg, training=training)
-            for file in files:
-                if file.kind == LOG:
-                    file.adopt()
+        with ExitStack() as stack:
+            if comm.is_main_process():
+                stack.enter_context(locked(self.path, is_folder=True))
+                self._adopt(cfg, training, resuming)
+            self.is_claimed = True
+            stack.callback(setattr, self, "is_claimed", False)
             yield
 
     def accept_edits(self, config: Path) -> None:
@@ -121,6 +115,17 @@ class RunFolder:
         if not name or Path(name).name != name:
             raise FileError(pointer, f"must hold the name of a checkpoint beside it, but holds {name[:200]!r}")
         return self.path / name
+
+    def _adopt(self, cfg: CfgNode, training: bool, resuming: bool) -> None:
+        files = self._files(self.outputs(cfg, training=training))
+        if resuming:  # a run may have been stored with no records, and the user may have chosen its checkpoint
+            for file in [self.file(POINTER)] if read_record(self.path / POINTER) else files:
+                if file.path.is_file():
+                    file.adopt()
+        self.check(cfg, training=training)
+        for file in files:
+            if file.kind == LOG:
+                file.adopt()
 
     def _files(self, paths: Iterable[Path]) -> list[OutputFile]:
         return [self.file(path.relative_to(self.path).as_posix()) for path in paths]

@@ -13,6 +13,7 @@ from torch import nn
 
 from rsd2.errors import Rsd2Error, require_choice
 from rsd2.modeling.inverted_residual import fuse_blocks
+from rsd2.modeling.stock_trainer import refuse_default_trainer
 
 
 class TimmBackbone(Backbone):
@@ -63,6 +64,7 @@ class TimmBackbone(Backbone):
 
     @classmethod
     def from_config(cls, cfg: CfgNode, input_shape: ShapeSpec) -> dict[str, Any]:
+        refuse_default_trainer(cfg)
         return {
             "name": cfg.MODEL.TIMM.NAME,
             "out_features": cfg.MODEL.TIMM.OUT_FEATURES,

@@ -51,6 +51,7 @@ class Contract:
     skips_layers: bool = False  # whether a training step can leave trainable layers unused
     two_stage: bool = False  # whether it has Detectron2's ROI heads
     head: str = "ROI_HEADS"  # the section of MODEL with its NUM_CLASSES and SCORE_THRESH_TEST
+    sections: tuple[str, ...] | None = None  # of MODEL, those of rsd2's architectures that it reads. None: unknown
 
 
 class PretrainedParts(NamedTuple):
@@ -106,7 +107,7 @@ class Model(nn.Module):
 
 
 _DETECTRON2 = {
-    "GeneralizedRCNN": Contract(rescales=False, rescaled_variant="RescaledRCNN", two_stage=True),
+    "GeneralizedRCNN": Contract(rescales=False, rescaled_variant="RescaledRCNN", two_stage=True, sections=()),
     "RetinaNet": Contract(rescales=False, head="RETINANET"),
     "PanopticFPN": Contract(gives=("instances", "sem_seg"), two_stage=True),
     "SemanticSegmentor": Contract(gives=("sem_seg",)),

@@ -1,5 +1,6 @@
 """Deformable convolution (Dai et al. 2017) in any backbone, and the transfer connection blocks of Ren et al. 2018."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from torch.nn import functional as F
 
 from rsd2.errors import Rsd2Error, require_choice
 from rsd2.modeling.inverted_residual import conv_corner
+from rsd2.modeling.stock_trainer import refuse_default_trainer
 from rsd2.ops.bilinear import deform_conv
 
 
@@ -88,8 +90,7 @@ class TransferConnections(Backbone):
         self.outputs = nn.ModuleList(conv(width) for _ in in_features)
         for layer in (*self.laterals.modules(), *self.enlargers, *self.outputs.modules()):
             if isinstance(layer, nn.Conv2d | nn.ConvTranspose2d) and not norm:
-                nn.init.normal_(layer.weight, std=0.01)
-                nn.init.zeros_(layer.get_parameter("bias"))
+                _initialise(layer)
         name = f"p{strides[0].bit_length() - 1}"
         self._out_features = [name]
         self._out_feature_strides = {name: strides[0]}
@@ -114,9 +115,17 @@ class TransferConnections(Backbone):
         return dict.fromkeys(self._out_features, above)
 
 
+def _initialise(layer: nn.Conv2d | nn.ConvTranspose2d) -> None:
+    """Use He's rule. The paper's N(0, 0.01) shrinks the signal at each layer, and the coarsest map has most to pass."""
+    taps = 1 if isinstance(layer, nn.ConvTranspose2d) else math.prod(layer.kernel_size)  # that reach one output
+    nn.init.normal_(layer.weight, std=math.sqrt(2 / (taps * layer.in_channels)))
+    nn.init.zeros_(layer.get_parameter("bias"))
+
+
 @BACKBONE_REGISTRY.register()
 def build_deformable_backbone(cfg: CfgNode, input_shape: ShapeSpec) -> Backbone:
     """MODEL.DEFORMABLE.BACKBONE, with deformable stages, and under TCBs if MODEL.TCB names any features."""
+    refuse_default_trainer(cfg)
     settings = cfg.MODEL.DEFORMABLE
     others = [name for name, build in BACKBONE_REGISTRY if build is not build_deformable_backbone]
     require_choice("MODEL.DEFORMABLE.BACKBONE", settings.BACKBONE, others)

@@ -11,6 +11,7 @@ from torch.nn import functional as F
 from rsd2.errors import Rsd2Error
 from rsd2.modeling.contract import Model
 from rsd2.modeling.nms import Suppression
+from rsd2.modeling.stock_trainer import refuse_default_trainer
 
 
 class DenseDetector(Model):
@@ -42,6 +43,7 @@ class DenseDetector(Model):
 
     @classmethod
     def from_config(cls, cfg: CfgNode) -> dict[str, Any]:
+        refuse_default_trainer(cfg)
         return {
             "pixel_mean": cfg.MODEL.PIXEL_MEAN,
             "pixel_std": cfg.MODEL.PIXEL_STD,

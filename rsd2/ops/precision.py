@@ -1,4 +1,4 @@
-"""Tell which short number formats this CPU is quicker in: bfloat16 for training, and INT8 for prediction."""
+"""Tell which short number formats suit this device: bfloat16 or float16 for training, and INT8 for prediction."""
 
 import torch
 
@@ -6,6 +6,16 @@ import torch
 def has_bfloat16(device: torch.device) -> bool:
     """Tell whether it is a CPU with instructions for bfloat16. Emulating them is slower than float32."""
     return device.type == "cpu" and bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
+
+
+def gpu_precision(device: torch.device, is_gan: bool) -> torch.dtype | None:
+    """Return the type of mixed precision on a GPU, and None on a CPU.
+
+    A GAN takes bfloat16 where the GPU has it. In float16 its two networks share one loss scale, which either can sink.
+    """
+    if device.type != "cuda":
+        return None
+    return torch.bfloat16 if is_gan and torch.cuda.get_device_capability(device)[0] >= 8 else torch.float16
 
 
 def has_int8(device: torch.device) -> bool:

@@ -1,10 +1,11 @@
 """Train and score a project's experiments, skipping the finished ones, and make its table."""
 
+import functools
 import json
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import product, repeat
+from itertools import product
 from pathlib import Path
 from statistics import mean, stdev
 from typing import Any
@@ -13,14 +14,17 @@ import yaml
 from tabulate import tabulate
 
 from rsd2.arguments import DEFAULT_RECIPE
-from rsd2.config.loading import default_config, open_config
+from rsd2.config.dotted import flatten, nest
+from rsd2.config.loading import PATH_KEYS, default_config, open_config
 from rsd2.config.migrations import migrate_config
 from rsd2.config.overrides import to_opts
 from rsd2.data.benchmarks.benchmark import data_sets_folder
 from rsd2.data.folders import Folders
 from rsd2.engine import run
 from rsd2.errors import FileError, require_choice
+from rsd2.io.files import write_text
 from rsd2.io.outputs import OutputFile
+from rsd2.io.pretrained import hub_name
 from rsd2.recipe import generator
 from rsd2.recipe.folder_training import Job, train_on_folder
 
@@ -89,19 +93,48 @@ def _cell(runs: Sequence[Mapping[str, Any]], key: str) -> str:
     return f"{mean(values):{form}} ± {stdev(values):{form}}"
 
 
-def _agree(stored: Any, current: Any, default: Any) -> bool:
-    """Tell whether two configs mean the same. A key that is newer than the stored one counts there as its default."""
-    if not (isinstance(stored, dict) and isinstance(current, dict) and isinstance(default, dict)):
-        return stored == current
-    return all(_agree(stored.get(key, default[key]), value, default[key]) for key, value in current.items())
+def _read_record(folder: Path) -> dict[str, Any]:
+    path = folder / "result.json"
+    return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+
+
+@functools.cache
+def _defaults() -> dict[str, Any]:
+    return flatten(yaml.safe_load(default_config().dump()))
+
+
+def _all_agree(stored: Sequence[dict[str, Any]], current: Sequence[dict[str, Any]], source: Path) -> bool:
+    """Tell whether two lists of configs mean the same. A key that one lacks counts there as its default."""
+
+    def whole(values: dict[str, Any]) -> dict[str, Any]:
+        given = flatten(migrate_config(values, source))
+        return {key: given.get(key, default) for key, default in _defaults().items()}
+
+    return list(map(whole, stored)) == list(map(whole, current))
+
+
+def _portable(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the settings that are not the defaults, less those that tell of one machine: its paths and its device."""
+    return nest(
+        {
+            key: value
+            for key, value in flatten(settings).items()
+            if (value != _defaults()[key] or key == "RSD2_VERSION") and key != "MODEL.DEVICE"
+            if key not in PATH_KEYS or hub_name(str(value))
+        }
+    )
 
 
 class Project:
-    """A list of experiments: the given file, or a folder's experiments.yaml. Results go under `output`."""
+    """A list of experiments: the given file, or a folder's experiments.yaml. Runs go under `output`.
+
+    Results can also be stored beside the list, where they stand in for those that `output` lacks.
+    """
 
     def __init__(self, path: Path, output: Path, overwrite: bool = False) -> None:
         path = path / "experiments.yaml" if path.is_dir() else path
         self.output = output
+        self.stored = path.parent / "results" / path.stem
         self.overwrite = overwrite
         try:
             content = yaml.safe_load(path.read_text(encoding="utf-8"))
@@ -168,7 +201,21 @@ class Project:
 
     def result(self, name: str) -> dict[str, float] | None:
         """Return the scores, if the experiment has finished with its present settings."""
-        return self._record(name).get("scores") if self._is_current(name) else None
+        return _read_record(self.output / name).get("scores") if self._is_current(name) else None
+
+    def store(self) -> None:
+        """Store the finished runs' results beside the list, with their settings."""
+        for name in self.experiments:
+            if scores := self.result(name):
+                record = {"version": RESULT_VERSION, "settings": self._portable_settings(name), "scores": scores}
+                (self.stored / name).mkdir(parents=True, exist_ok=True)
+                write_text(self.stored / name / "result.json", json.dumps(record, indent=1) + "\n")
+
+    def stored_result(self, name: str) -> dict[str, float] | None:
+        """Return the scores that are stored beside the list, if they are of the experiment's present settings."""
+        record = _read_record(self.stored / name)
+        is_current = record and _all_agree(record["settings"], self._portable_settings(name), self.stored / name)
+        return record["scores"] if is_current else None
 
     def table(self) -> str:
         """Markdown: the list's `columns` for each finished experiment, or with none, AP per class."""
@@ -189,7 +236,8 @@ class Project:
         """
         results = {}
         for name, runs in self.runs.items():
-            if len(finished := [scores for run_name in runs if (scores := self.result(run_name))]) == len(runs):
+            finished = [scores for each in runs if (scores := self.result(each) or self.stored_result(each))]
+            if len(finished) == len(runs):
                 results[name] = finished
         for name, experiment in self.listed.items():
             control = experiment.control
@@ -223,11 +271,9 @@ class Project:
 
     def _is_current(self, name: str) -> bool:
         """Tell whether what the experiment has stored was made with its present settings."""
-        stored = [migrate_config(values, self.output / name) for values in self._record(name).get("settings", [])]
-        current = self._settings(name)
-        default = yaml.safe_load(default_config().dump())
-        return len(stored) == len(current) and all(map(_agree, stored, current, repeat(default)))
+        return _all_agree(
+            _read_record(self.output / name).get("settings", []), self._settings(name), self.output / name
+        )
 
-    def _record(self, name: str) -> dict[str, Any]:
-        path = self.output / name / "result.json"
-        return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+    def _portable_settings(self, name: str) -> list[dict[str, Any]]:
+        return [_portable(settings) for settings in self._settings(name)]

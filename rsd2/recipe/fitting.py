@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,8 +19,8 @@ from rsd2.data.sampling.ground import training_zoom
 from rsd2.data.shapes import point_side
 from rsd2.engine.imagery import as_resampled, typical_pixel_size
 from rsd2.engine.log import logging_to_screen
+from rsd2.engine.loop import TrainingLoop
 from rsd2.engine.solver import most_steps
-from rsd2.engine.trainer import Trainer
 from rsd2.errors import Rsd2Error
 from rsd2.io.rasters.raster import Raster, spread_sample
 from rsd2.memory import keep_freed_memory
@@ -96,7 +97,7 @@ def fit_to_data(draft: Draft, dataset: Dataset) -> None:
         draft.choose("MODEL.FUSION.ANCHORS", _anchors(images, cfg.INPUT.SCALE, len(cfg.MODEL.FUSION.ANCHORS))[0])
 
 
-def fit_to_time(cfg: CfgNode, dataset: Dataset, deadline: float) -> dict[str, float]:
+def fit_to_time(cfg: CfgNode, dataset: Dataset, deadline: float) -> dict[str, Any]:
     """Set the steps by timing a few, for a run that ends with its scores by `deadline` (monotonic).
 
     Returns `run.train`'s arguments: when the steps must end, and the share of validation that there is time for.
@@ -107,7 +108,7 @@ def fit_to_time(cfg: CfgNode, dataset: Dataset, deadline: float) -> dict[str, fl
     trial.SOLVER.MAX_ITER = 8
     trial.TEST.EVAL_PERIOD = 0
     records = to_dicts(dataset.split("train"), dataset.classes)
-    trainer = Trainer(trial, records)
+    trainer = TrainingLoop(trial, records)
     if (perceptual := pretrained_parts(trainer.model).perceptual) is not None:
         perceptual.get_buffer("is_pretrained").fill_(True)  # any weights take as long, and this model is thrown away
     times = []

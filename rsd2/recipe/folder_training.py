@@ -19,7 +19,9 @@ from rsd2.data.folders import Folders
 from rsd2.engine import run
 from rsd2.engine.log import logging_to_screen
 from rsd2.engine.run_folder import CONFIG, FINAL_MODEL, RunFolder
+from rsd2.engine.setting_up import ONE_AT_A_TIME
 from rsd2.engine.testing import scores_folder
+from rsd2.engine.trainer import weight_files
 from rsd2.errors import FileError
 from rsd2.io.files import digest, refuse_overwriting
 from rsd2.io.outputs import locked
@@ -82,7 +84,7 @@ def train_on_folder(job: Job) -> dict[str, Any]:
     """Make one run, and return the scores on the validation split. With `super_resolve`, `config` is the detector."""
     output = job.output
     given = job.given
-    with run.ONE_AT_A_TIME:
+    with ONE_AT_A_TIME:
         if job.has_begun:
             cfg = _saved_config(job)
             RunFolder(output).accept_edits(output / CONFIG)
@@ -150,7 +152,7 @@ def _note_data(draft: Draft, dataset: Dataset) -> None:
 def _inputs(cfg: CfgNode, config: Path, dataset: Dataset) -> Iterator[Path]:
     """Return the recipe, the weights and the label files: a YOLO folder, for one, may have a config.yaml of its own."""
     yield find_config(config) if is_yaml(config) else config
-    yield from run.weight_files(cfg)
+    yield from weight_files(cfg)
     yield from (file for part in dataset.parts for file in part.label_files)
 
 

@@ -13,6 +13,12 @@ from rsd2.scene.detector import Detector
 
 def score_chips(detector: Detector, records: Sequence[dict[str, Any]], classes: Sequence[str]) -> dict[str, float]:
     """Return PSNR, SSIM and IoU, overall and as "PSNR-ship" and so on. A chip's class is that of its first object."""
+    run_chips(detector, records, classes)
+    return detector.quality.evaluate().get("sr", {})
+
+
+def run_chips(detector: Detector, records: Sequence[dict[str, Any]], classes: Sequence[str]) -> None:
+    """Run the model on each chip, with its truth, so that the detector's `quality` sees both."""
     masks = Masks("labels")
     step = detector.low_res.factor
     for record in progress_bar(records, unit="chip"):
@@ -23,4 +29,3 @@ def score_chips(detector: Detector, records: Sequence[dict[str, Any]], classes: 
             item["sem_seg"] = torch.from_numpy(masks.read(record)[: window.height, : window.width])
             item["class_name"] = classes[record["annotations"][0]["category_id"]] if record.get("annotations") else ""
         detector.run([item])
-    return detector.quality.evaluate().get("sr", {})

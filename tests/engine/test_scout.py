@@ -10,8 +10,8 @@ from torch.testing import assert_close
 import rsd2
 from rsd2 import Rsd2Error
 from rsd2.data.sampling.crops import CropSampler
+from rsd2.engine.loop import TrainingLoop
 from rsd2.engine.scout import Scout
-from rsd2.engine.trainer import Trainer
 from rsd2.modeling.contract import FalsePositive, Model
 from rsd2.structures.pyramid import Pyramid
 from tests.helpers import TINY
@@ -64,4 +64,4 @@ def test_it_leaves_the_model_as_it_was(records):
 
 def test_a_model_that_reports_no_false_positives_is_refused(records):
     with pytest.raises(Rsd2Error, match="SCOUTED needs the default detector"):
-        Trainer(rsd2.load_config("Fusion/cpu.yaml", ["INPUT.SAMPLER.SCOUTED", 0.5]), records)
+        TrainingLoop(rsd2.load_config("Fusion/cpu.yaml", ["INPUT.SAMPLER.SCOUTED", 0.5]), records)

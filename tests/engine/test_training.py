@@ -15,7 +15,7 @@ import rsd2
 from rsd2 import Rsd2Error
 from rsd2.cli import train_net
 from rsd2.data.sampling.hard_places import HardPlaces
-from rsd2.engine import hooks, run
+from rsd2.engine import hooks, run, setting_up
 from rsd2.engine.run_folder import RunFolder
 from rsd2.engine.trainer import Trainer
 from rsd2.modeling.meta_arch.fusion import FusionDetector
@@ -60,23 +60,24 @@ for sys.argv in json.loads(sys.argv[1]):
 """
 TWO_RANKS = """
 import json, os, sys, torch
+from detectron2.utils import comm
 from rsd2.cli import train_net
+from rsd2.engine import Trainer
 
 process = train_net._process
 
-def each_recipe(args):
-    from rsd2.engine.trainer import Trainer, comm
+class Saving(Trainer):
+    def after_train(self):
+        state = {"model": dict(self.model.named_parameters()), "buffers": dict(self.model.named_buffers())}
+        torch.save(state, self.folder / f"rank{comm.get_rank()}.pth")
 
-    Trainer.after_train = lambda self: torch.save(
-        {"model": dict(self.model.named_parameters()), "buffers": dict(self.model.named_buffers())},
-        self.folder / f"rank{comm.get_rank()}.pth",
-    )
+def each_recipe(args, trainer_type):
     for args.config_file, args.opts in json.loads(os.environ["RECIPES"]).items():
-        process(args)
+        process(args, trainer_type)
 
 if __name__ == "__main__":
     train_net._process = each_recipe
-    sys.exit(train_net.main())
+    sys.exit(train_net.main(Saving))
 """
 
 
@@ -198,7 +199,7 @@ def test_a_set_with_no_objects_at_all_trains(synthetic, tmp_path):
     ],
 )
 def test_a_wrong_setting_fails_before_the_first_step(synthetic, tmp_path, monkeypatch, opts, message):
-    monkeypatch.delattr(Trainer, "run")
+    monkeypatch.setattr(Trainer, "run", None)
     with pytest.raises(Rsd2Error, match=message):
         train(synthetic, tmp_path, *opts)
 
@@ -207,7 +208,7 @@ def test_several_processes_on_a_cpu_are_refused_under_detectron2_0_6(monkeypatch
     monkeypatch.delattr(comm, "create_local_process_group", raising=False)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(sys, "argv", ["train_net.py", "--config-file", "Fusion/cpu.yaml", "--num-gpus", "2"])
-    assert train_net.main() == 1
+    assert train_net.main(Trainer) == 1
     assert "only on GPUs" in capsys.readouterr().err
 
 
@@ -238,7 +239,7 @@ def test_eval_only_scores_a_model_and_bad_input_has_no_traceback(synthetic, tmp_
     def evaluate(model):
         words = "--config-file", folder / "config.yaml", "--eval-only", "OUTPUT_DIR", tmp_path, "MODEL.WEIGHTS", model
         monkeypatch.setattr(sys, "argv", ["train_net.py", *map(str, words)])
-        return train_net.main()
+        return train_net.main(Trainer)
 
     assert evaluate(folder / "model_final.pth") == 0
     scores, during_training = (
@@ -253,7 +254,7 @@ def test_eval_only_scores_a_model_and_bad_input_has_no_traceback(synthetic, tmp_
 
 def test_smaller_training_sets_lie_within_larger_ones():
     records = [{"id": number, "annotations": [{}] * (number % 4)} for number in range(60)]
-    small, large = ({record["id"] for record in run._take_objects(records, most)} for most in (10, 40))
+    small, large = ({record["id"] for record in setting_up._take_objects(records, most)} for most in (10, 40))
     assert small < large
     assert 10 <= sum(number % 4 for number in small) <= 12
 

@@ -16,6 +16,7 @@ import rsd2
 from rsd2 import Rsd2Error
 from rsd2.cli import train_net
 from rsd2.config import loading as config
+from rsd2.engine import Trainer
 from tests.helpers import ROOT, write_files
 
 STORED = ROOT / "tests/stored/version_1"
@@ -100,7 +101,7 @@ def test_the_training_folder_is_read_only_for_a_program_that_asks_for_it(monkeyp
     DatasetCatalog.pop("folder_val", None)
     monkeypatch.setattr(sys, "argv", ["train_net.py", "--config-file", model, "--eval-only"])
     with pytest.raises(SystemExit):
-        train_net.main()
+        train_net.main(Trainer)
     assert "set DATASETS.FOLDER.PATH" in capsys.readouterr().err and not Path("elsewhere").exists()
     rsd2.load_config(model)
     assert len(DatasetCatalog.get("folder")) == 2

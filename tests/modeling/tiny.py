@@ -10,7 +10,7 @@ from detectron2.utils.events import EventStorage
 import rsd2
 from rsd2.data.catalog import load_registered
 from rsd2.engine import weights
-from rsd2.engine.trainer import Trainer
+from rsd2.engine.loop import TrainingLoop
 from tests.helpers import folder_opts
 
 TINY_BACKBONE = ["MODEL.TIMM.NAME", "test_efficientnet", "MODEL.BACKBONE.WEIGHTS", ""]
@@ -39,7 +39,7 @@ def start_training(name, folder, *opts):
     """A trainer on a folder of three classes, and what it logged as it loaded its first weights."""
     cfg = recipe(name, *folder_opts(folder, "unused", *opts))
     torch.manual_seed(0)
-    trainer = Trainer(cfg, load_registered("folder_train")[0])
+    trainer = TrainingLoop(cfg, load_registered("folder_train")[0])
     with patch.object(weights.logger, "info") as info:
         weights.load_initial_weights(trainer.model, cfg)
     return trainer, [call.args[0] % call.args[1:] for call in info.call_args_list]

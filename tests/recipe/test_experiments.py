@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import pytest
 import yaml
@@ -9,7 +10,7 @@ from rsd2.recipe.experiments import Project
 from tests.helpers import ROOT, folder_opts, write_files
 
 
-def test_finished_experiments_are_skipped_until_their_settings_change(synthetic, tmp_path, monkeypatch):
+def test_finished_experiments_are_skipped_and_stored_until_their_settings_change(synthetic, tmp_path, monkeypatch):
     def project(steps):
         words = folder_opts(synthetic, "", "DATASETS.TEST", "['folder_val']")
         opts = {key: value for key, value in zip(words[::2], words[1::2], strict=True) if key != "OUTPUT_DIR"}
@@ -28,6 +29,14 @@ def test_finished_experiments_are_skipped_until_their_settings_change(synthetic,
     header, *_, mean, _, _ = (line.replace("|", " ").split() for line in project(2).table().splitlines())
     assert (header, mean[0], mean[-1]) == (["base", "hard", "paper"], "voc_mAP", "12.3")
     assert project(3).result("hard") is None
+
+    table = project(2).table()
+    project(2).store()
+    shutil.rmtree(tmp_path / "output")
+    assert project(2).table() == table
+    assert "hard" not in project(3).table()
+    stored = (tmp_path / "results/experiments/hard/result.json").read_text()
+    assert "tf_efficientnet_lite0" in stored and tmp_path.name not in stored and synthetic.name not in stored
 
 
 def test_a_key_that_is_newer_than_a_result_counts_as_its_default(tmp_path):

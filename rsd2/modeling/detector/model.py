@@ -107,6 +107,7 @@ class CoarseToFineDetector(DenseDetector):
             usual_threshold=0.45,
             stride=stride,
             tile=_TILE_CELLS * stride,
+            sections=("FUSION",),
         )
 
     @property

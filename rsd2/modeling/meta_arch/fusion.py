@@ -70,7 +70,13 @@ class FusionDetector(SingleStageDetector):
         flips = 4 if cfg.MODEL.FUSION.TEST_FLIPS else 1
         zooms = [zoom for zoom in cfg.MODEL.FUSION.TEST_SCALES if isinstance(zoom, int | float)]  # building checks
         passes = flips * sum(zoom**2 for zoom in zooms)
-        return Contract(fits_scale=True, fits_anchors=True, handles_unlabelled_classes=True, test_passes=passes)
+        return Contract(
+            fits_scale=True,
+            fits_anchors=True,
+            handles_unlabelled_classes=True,
+            test_passes=passes,
+            sections=("FUSION",),
+        )
 
     def adapt_to_classes(self, stored: Tensors, stored_classes: Sequence[str], classes: Sequence[str]) -> Tensors:
         return adapt_predictors(self.head, stored, stored_classes, classes)

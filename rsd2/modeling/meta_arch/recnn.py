@@ -64,7 +64,7 @@ class RECNN(SSD):
     @classmethod
     def contract(cls, cfg: CfgNode) -> Contract:
         gives = ("instances", "sem_seg") if cfg.MODEL.RECNN.RETURN_SALIENCY else ("instances",)
-        return Contract(gives=gives, skips_layers=True)
+        return Contract(gives=gives, skips_layers=True, sections=("SSD", "RECNN"))
 
     def network(self, images: torch.Tensor) -> list[torch.Tensor]:
         maps = self.pyramid(self.backbone(images))

@@ -24,7 +24,7 @@ class RescaledRCNN(GeneralizedRCNN, Model):
 
     @classmethod
     def contract(cls, cfg: CfgNode) -> Contract:
-        return Contract(fits_scale=True, two_stage=True)
+        return Contract(fits_scale=True, two_stage=True, sections=())
 
     def forward(self, inputs: list[dict[str, Any]]) -> Any:
         return super().forward(inputs if self.training else [self._rescaled(item) for item in inputs])

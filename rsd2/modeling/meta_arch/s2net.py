@@ -12,6 +12,7 @@ from torch.nn import functional as F
 
 from rsd2.errors import Rsd2Error, require_choice
 from rsd2.modeling.contract import Contract
+from rsd2.modeling.stock_trainer import refuse_default_trainer
 from rsd2.modeling.super_resolution.networks import FACTOR, Enlarger, bicubic, conv, stack_images
 
 _IGNORE = 255
@@ -112,12 +113,13 @@ class S2Net(Enlarger):
 
     @classmethod
     def from_config(cls, cfg: CfgNode) -> dict[str, Any]:
+        refuse_default_trainer(cfg)
         return {key.lower(): value for key, value in cfg.MODEL.S2NET.items()} | {"channels": len(cfg.MODEL.PIXEL_MEAN)}
 
     @classmethod
     def contract(cls, cfg: CfgNode) -> Contract:
         gives = ("sr_image", "sem_seg") if cfg.MODEL.S2NET.NETWORK in _SEGMENTING else ("sr_image",)
-        return Contract(gives=gives, enlargement=FACTOR, rescales=False)
+        return Contract(gives=gives, enlargement=FACTOR, rescales=False, sections=("S2NET",))
 
     def onnx_metadata(self) -> dict[str, Any]:
         return {"size_multiple": 1}

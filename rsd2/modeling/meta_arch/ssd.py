@@ -15,6 +15,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from rsd2.errors import Rsd2Error, require_choice
+from rsd2.modeling.contract import Contract
 from rsd2.modeling.dense import flatten_maps, in_ignored_regions
 from rsd2.modeling.meta_arch.single_stage import SingleStageDetector
 
@@ -96,6 +97,10 @@ class SSD(SingleStageDetector):
     def from_config(cls, cfg: CfgNode) -> dict[str, Any]:
         settings = {key.lower(): value for key, value in cfg.MODEL.SSD.items()}
         return {**super().from_config(cfg), **settings, "num_classes": cfg.MODEL.ROI_HEADS.NUM_CLASSES}
+
+    @classmethod
+    def contract(cls, cfg: CfgNode) -> Contract:
+        return Contract(sections=("SSD",))
 
     def build_predictors(self, widths: Sequence[int]) -> nn.ModuleList:
         """A 3x3 convolution for each map, of these `widths`, that gives each default box's deltas and logits."""

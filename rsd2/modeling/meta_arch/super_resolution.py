@@ -19,6 +19,7 @@ from rsd2.modeling.contract import (
     pretrained_parts,
 )
 from rsd2.modeling.dense import DenseDetector, output_size
+from rsd2.modeling.stock_trainer import refuse_default_trainer
 from rsd2.modeling.super_resolution.crops import (
     Crop,
     at_detector_size,
@@ -70,6 +71,7 @@ class SuperResolutionDetector(Enlarger):
 
     @classmethod
     def from_config(cls, cfg: CfgNode) -> dict[str, Any]:
+        refuse_default_trainer(cfg)
         others = [name for name, architecture in META_ARCH_REGISTRY if architecture is not cls]
         require_choice("MODEL.SR.DETECTOR", cfg.MODEL.SR.DETECTOR, others)
         inner = _detector_config(cfg)
@@ -102,6 +104,7 @@ class SuperResolutionDetector(Enlarger):
             tile=round(_TILE * max(1.0, cfg.INPUT.SCALE)),
             skips_layers=True,
             two_stage=inner.two_stage,
+            sections=inner.sections,
         )
 
     @property

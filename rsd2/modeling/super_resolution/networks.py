@@ -222,8 +222,9 @@ class Generator(nn.Module):
         with torch.no_grad():
             for layer in (*(block.convs[4] for block in dense_blocks), *trunk_ends):
                 layer.get_parameter("weight").mul_(0.1)
+            # A correction starts near nothing. A whole image must not, or the edge network would have no input.
             for layer in outputs:
-                layer.get_parameter("weight").mul_(0.01)
+                layer.get_parameter("weight").mul_(0.01 if self.residual else 0.5)
 
 
 class Interpolation(nn.Module):

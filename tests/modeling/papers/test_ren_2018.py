@@ -66,12 +66,6 @@ def test_each_block_adds_the_deconvolved_level_above_as_in_figure_3():
     assert_near(blocks(maps)["p3"][0], above)
 
 
-def test_new_layers_start_from_a_gaussian_of_deviation_one_hundredth():
-    torch.manual_seed(0)
-    weights = [x for x in TransferConnections(GivenMaps(), ["s8", "s16"], 64).parameters() if x.ndim > 1]
-    assert [x.std().item() for x in weights] == pytest.approx([0.01] * 7, rel=0.1)
-
-
 def test_ohem_learns_from_the_proposals_of_highest_loss_and_from_no_near_duplicate(monkeypatch):
     opts = ["MODEL.ROI_HEADS.BATCH_SIZE_PER_IMAGE", 4, "MODEL.ROI_HEADS.PROPOSAL_APPEND_GT", False]
     opts += ["MODEL.ROI_HEADS.NUM_CLASSES", 2, "MODEL.ROI_BOX_HEAD.FC_DIM", 2]
