@@ -6,7 +6,7 @@ MODEL:
   PIXEL_MEAN: [123.675, 116.28, 103.53]
   PIXEL_STD: [58.395, 57.12, 57.375]
   BACKBONE:
-    WEIGHTS: timm/resnet18.a1_in1k
+    WEIGHTS: timm/resnet18.tv_in1k
   TIMM:
     NAME: resnet18
     OUT_FEATURES: [s4, s8]
@@ -16,6 +16,7 @@ MODEL:
   FUSION:
     IN_FEATURES: [s4, s8]
     WIDTHS: [32, 64]
+    COARSE_DILATION: 2
     ANCHORS: [[24, 24], [48, 48]]
     TEST_SCALES: [1.15]
   BOX_WEIGHT: 2.0
@@ -36,7 +37,7 @@ INPUT:
 SOLVER:
   IMS_PER_BATCH: 20
   BASE_LR: 0.004
-  BACKBONE_LR_FACTOR: 2.0  # these weights are unusually large
+  BACKBONE_LR_FACTOR: 0.5
   BFLOAT16: True
   UNTURNED_SHARE: 0.25
   MAX_ITER: 3000

@@ -119,7 +119,7 @@ def add_keys(cfg: CfgNode) -> None:
     # For each class, the largest pixels in metres in which it is counted, or 0 for any. Training fills them in.
     cfg.MODEL.COARSEST_PIXEL_SIZES = []
     # For the backbone alone, used when MODEL.WEIGHTS is empty: a name on the model hub, such as
-    # "timm/resnet18.a1_in1k", or a file or a folder. The network and the pixels' normalisation follow a name.
+    # "timm/resnet18.tv_in1k", or a file or a folder. The network and the pixels' normalisation follow a name.
     cfg.MODEL.BACKBONE.WEIGHTS = ""
 
     cfg.MODEL.TIMM = CfgNode()
@@ -148,6 +148,7 @@ def add_keys(cfg: CfgNode) -> None:
     cfg.MODEL.FUSION.EXPANSION = 2  # the 3x3 convolutions are this many times as wide
     cfg.MODEL.FUSION.NUM_CONVS = 7  # per scale, the predictor included; odd
     cfg.MODEL.FUSION.DILATION = 1  # of the finest scale's 3x3 convolutions, but the last
+    cfg.MODEL.FUSION.COARSE_DILATION = 1  # of all those of the other scales, which then see more ground for no cost
     # [width, height] in network pixels, small to large, shared out evenly among the scales. These are the paper's.
     cfg.MODEL.FUSION.ANCHORS = [
         [11, 26], [19, 21], [21, 36], [30, 63], [41, 28], [50, 59], [55, 105], [98, 58], [117, 182]

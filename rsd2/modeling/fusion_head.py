@@ -39,6 +39,7 @@ class FusionHead(nn.Module):
         num_convs: int,
         out_channels: int,
         dilation: int = 1,
+        coarse_dilation: int = 1,
     ) -> None:
         super().__init__()
         self.reducers = nn.ModuleList(conv_block(coarse, fine, 1) for fine, coarse in pairwise(widths))
@@ -49,9 +50,12 @@ class FusionHead(nn.Module):
             wide = width * expansion
             layers = [conv_block(channels + (width if level < len(self.reducers) else 0), width, 1)]
             for _ in range((num_convs - 3) // 2):
-                layers += [conv_block(width, wide, 3, dilation if level == 0 else 1), conv_block(wide, width, 1)]
+                layers += [
+                    conv_block(width, wide, 3, coarse_dilation if level else dilation),
+                    conv_block(wide, width, 1),
+                ]
             self.trunks.append(nn.Sequential(*layers))
-            self.towers.append(conv_block(width, wide, 3))
+            self.towers.append(conv_block(width, wide, 3, coarse_dilation if level else 1))
             self.predictors.append(nn.Conv2d(wide, out_channels, 1))
 
     def forward(self, features: Sequence[torch.Tensor]) -> list[torch.Tensor]:
@@ -110,6 +114,7 @@ def build_fusion_head(
     expansion: int,
     num_convs: int,
     dilation: int,
+    coarse_dilation: int,
 ) -> FusionHead:
     """Check the keys of MODEL.FUSION, and build a head that predicts a box, objectness and classes for each anchor."""
     shapes = backbone.output_shape()
@@ -125,6 +130,7 @@ def build_fusion_head(
         expansion=expansion,
         num_convs=num_convs,
         dilation=dilation,
+        coarse_dilation=coarse_dilation,
         out_channels=num_anchors // len(in_features) * (5 + num_classes),
     )
     for predictor in head.predictors:

@@ -13,6 +13,8 @@ _DEEPER = {
     "MODEL.FUSION.WIDTHS": [32, 64, 96],
     "MODEL.FUSION.ANCHORS": [[24, 24], [48, 48], [96, 96]],  # for a model of boxes that starts from it
 }
+# The other settings were chosen with these, and have not been tried with those of boxes.
+_AS_TUNED = {"MODEL.BACKBONE.WEIGHTS": "timm/resnet18.a1_in1k", "MODEL.FUSION.COARSE_DILATION": 1}
 
 
 def fit_outlines(draft: Draft) -> None:
@@ -20,7 +22,7 @@ def fit_outlines(draft: Draft) -> None:
     cfg = draft.cfg
     is_own_network = cfg.MODEL.TIMM.NAME == "resnet18" and not any(map(draft.is_users, _DEEPER))
     if is_own_network and not cfg.MODEL.WEIGHTS:
-        draft.choose_all(_DEEPER)
+        draft.choose_all(_DEEPER | _AS_TUNED)
     draft.choose_all(
         {
             "INPUT.PYRAMID.LEVELS": 2,

@@ -20,6 +20,7 @@ from rsd2.modeling.contract import pretrained_parts, start_training
 from tests.helpers import ROOT, TINY
 
 RESNET = "timm/resnet18.a1_in1k"
+DEFAULT = "timm/resnet18.tv_in1k"
 LITE0 = "timm/tf_efficientnet_lite0.in1k"
 ONE = {"weight": torch.ones(1)}
 RECIPES = [
@@ -118,10 +119,10 @@ def test_the_default_recipe_starts_from_the_hub_by_name_and_from_nothing_else(hu
     train = "train", synthetic, "-o", "run", *TINY, "SOLVER.MAX_ITER", 1
     hub[LITE0] = ONE
     status, _, errors = command(*train)
-    assert status == 1 and f"{RESNET}/resolve/main" in errors
-    hub[RESNET] = timm.create_model("resnet18").state_dict()
+    assert status == 1 and f"{DEFAULT}/resolve/main" in errors
+    hub[DEFAULT] = timm.create_model("resnet18").state_dict()
     assert command(*train)[0] == 0
-    assert_close(read_pretrained("run/model_final.pth")["backbone.body.conv1.weight"], hub[RESNET]["conv1.weight"])
+    assert_close(read_pretrained("run/model_final.pth")["backbone.body.conv1.weight"], hub[DEFAULT]["conv1.weight"])
 
 
 @pytest.mark.parametrize("opts", [["MODEL.TIMM.NAME", "resnet34"], ["MODEL.BACKBONE.WEIGHTS", LITE0]])

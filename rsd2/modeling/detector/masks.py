@@ -36,7 +36,7 @@ class MaskNetwork(nn.Module):
         settings = cfg.MODEL.FUSION
         self.in_features = settings.IN_FEATURES
         self.backbone = build_backbone(cfg)
-        layers = settings.WIDTHS, settings.EXPANSION, settings.NUM_CONVS, settings.DILATION
+        layers = settings.WIDTHS, settings.EXPANSION, settings.NUM_CONVS, settings.DILATION, settings.COARSE_DILATION
         self.head = build_fusion_head(self.backbone, self.in_features, 1, len(self.in_features), *layers)
         del self.head.towers, self.head.predictors
         strides = [self.backbone.output_shape()[name].stride for name in self.in_features]

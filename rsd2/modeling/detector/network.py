@@ -52,7 +52,7 @@ class FusionNetwork(nn.Module):
         self.backbone = build_backbone(cfg)
         # They are saved with the weights, which mean nothing with other anchors.
         self.register_buffer("anchors", torch.tensor(settings.ANCHORS, dtype=torch.float32))
-        layers = settings.WIDTHS, settings.EXPANSION, settings.NUM_CONVS, settings.DILATION
+        layers = settings.WIDTHS, settings.EXPANSION, settings.NUM_CONVS, settings.DILATION, settings.COARSE_DILATION
         self.head = build_fusion_head(self.backbone, self.in_features, self.num_classes, len(self.anchors), *layers)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.strides = [self.backbone.output_shape()[name].stride for name in self.in_features]

@@ -38,6 +38,7 @@ class FusionDetector(SingleStageDetector):
         expansion: int = 2,
         num_convs: int = 7,
         dilation: int = 1,
+        coarse_dilation: int = 1,
         loss: str = "paper",
         test_flips: bool = False,
         unlabelled_weight: float = 0.0,
@@ -54,7 +55,7 @@ class FusionDetector(SingleStageDetector):
         self.test_flips = test_flips
         # They are saved with the weights, which mean nothing with other anchors.
         self.register_buffer("anchors", torch.tensor(anchors, dtype=torch.float32))
-        layers = widths, expansion, num_convs, dilation
+        layers = widths, expansion, num_convs, dilation, coarse_dilation
         self.head = build_fusion_head(self.backbone, in_features, num_classes, len(anchors), *layers)
         self.strides = [self.backbone.output_shape()[name].stride for name in in_features]
         self.size_divisibility = max(*self.strides, self.backbone.size_divisibility)
