@@ -75,13 +75,14 @@ def test_a_whole_config_of_main_opens(switch_to, tmp_path):
     assert "FLOAT32_PRECISION" not in rsd2.load_config(tmp_path / "a.yaml")
 
 
-def test_a_lacking_key_is_refused_only_where_it_matters(switch_to, caplog):
+def test_a_lacking_key_is_refused_only_where_it_matters(switch_to, caplog, tmp_path):
     switch_to("0.6")
     with pytest.raises(Rsd2Error, match=f"{SIGMOID} is True, but this Detectron2 lacks"):
         rsd2.load_config("DeformableRCNN/cpu.yaml", [SIGMOID, True])
     with pytest.raises(Rsd2Error, match=SIGMOID):
         rsd2.load_config("EESRGAN/cpu.yaml", [SIGMOID, True])
-    rsd2.load_config("Fusion/cpu.yaml", [SIGMOID, True])  # which has no box head
+    (tmp_path / "a.yaml").write_text("MODEL: {META_ARCHITECTURE: FusionDetector, ROI_BOX_HEAD: {USE_SIGMOID_CE: True}}")
+    rsd2.load_config(tmp_path / "a.yaml")  # which has no box head
     cfg = rsd2.load_config("DeformableRCNN/cpu.yaml", [FEDERATED, True])  # a loss, so prediction is the same
     assert f"sets {FEDERATED}" in caplog.text
     with pytest.raises(Rsd2Error, match=FEDERATED):

@@ -172,7 +172,7 @@ def test_the_full_size_recipes_have_the_settings_of_section_3_2(config, steps, c
         "INPUT.MAX_SIZE_TEST": 1024,
         "INPUT.SAMPLER.ROTATION_STEP": 18,
         "INPUT.COVERING.PROBABILITY": covering,
-        "INPUT.COVERING.AREA": [0.02, 0.4],  # these two are Random Erasing's
+        "INPUT.COVERING.AREA": [0.5, 2.5] if covering else [0.02, 0.4],  # the paper gives no ranges
         "INPUT.COVERING.ASPECT": [0.3, 3.3],
         "INPUT.COVERING.GRAIN": 1,
         "SOLVER.OPTIMIZER": "SGD",
