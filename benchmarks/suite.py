@@ -30,7 +30,6 @@ from rsd2.io.files import write_text
 ROOT = Path(__file__).resolve().parent.parent
 RELEASE = "a6192ce5acd16e7cecda3e3ea265f6392c0c473c"  # it needs `pip install hotcoco`, and Lite2's weights
 SUITE = ("cars", "tanks", "mixed", "ships", "vehicles")
-COUNTED = ("cars", "tanks", "ships", "vehicles")
 TIMED = {"cars": 0.2, "tanks": 1.2}  # with their pixel sizes
 MOSAIC_SIDE = 7680
 VERSIONS = ("default", "short", "release")
@@ -154,9 +153,9 @@ def main() -> None:
         add("AP50", SUITE, lambda run: run.ranked()["AP50"])
         add("AP", SUITE, lambda run: run.ranked()["AP"])
         add("VOC mAP", ["nwpu"], lambda run: run.ranked()["voc_mAP"])
-        add("F1 with no option", COUNTED, lambda run: run.plain()["F1"])
-        add("count error in %", COUNTED, lambda run: run.plain()["count_error"])
-        add("the images' count errors without their signs, in %", COUNTED, lambda run: run.plain()["image_count_error"])
+        add("F1 with no option", SUITE, lambda run: run.plain()["F1"])
+        add("count error in %", SUITE, lambda run: run.plain()["count_error"])
+        add("the images' count errors without their signs, in %", SUITE, lambda run: run.plain()["image_count_error"])
     if "speed" in args.parts:
         add("megapixels a second", TIMED, Trial.mosaic_speed, args.seeds[:1])
     if "sahi" in args.parts and importlib.util.find_spec("sahi"):

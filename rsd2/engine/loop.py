@@ -63,6 +63,7 @@ class TrainingLoop(TrainerBase):
         if cfg.INPUT.SAMPLER.CONTEXT and not contract_of(cfg).handles_unlabelled_pixels:
             raise Rsd2Error("INPUT.SAMPLER.CONTEXT needs the default detector, or that ground would be background")
         self.cfg = cfg
+        self.records = records
         self.folder = Path(cfg.OUTPUT_DIR)
         self.files = RunFolder(self.folder)
         self.device = torch.device(cfg.MODEL.DEVICE)
@@ -89,7 +90,6 @@ class TrainingLoop(TrainerBase):
             stage.frozen_modules(self.model)  # a wrong name fails now, not hours in
 
         self.deadline: float | None = None  # the last stage is fitted to end then, on `time.monotonic`
-        self.most_steps = most_steps(cfg, records)  # before a deadline
         self.loss_names: list[str] = []  # of the last step
         self.stopping = False  # whether this step is the last, after Ctrl-C
         self._interrupted = False
@@ -130,7 +130,7 @@ class TrainingLoop(TrainerBase):
     def run(self) -> None:
         """Train to the end of the schedule. Unlike `TrainerBase.train`, it logs no traceback for bad input."""
         if self.deadline:
-            self.register_hooks([Deadline(self.deadline, self.most_steps)])
+            self.register_hooks([Deadline(self.deadline, most_steps(self.cfg, self.records))])
         if comm.is_main_process():
             steps = None if self.deadline else self.max_iter  # a deadline reports the time left by itself
             self.register_hooks([Metrics(self.folder, steps)])

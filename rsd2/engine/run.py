@@ -70,9 +70,10 @@ def evaluate(
     if not source:
         raise Rsd2Error("there is no model to evaluate: set MODEL.WEIGHTS to a model file")
     weights = weights or read_weights(source)
-    cfg = editable_copy(cfg)
-    cfg.MODEL.INT8.RANGES = []  # unless the weights bring their own
-    cfg = editable_copy(cfg, trained_config(weights, Path(source)) if weights and "rsd2" in weights else None)
+    trained = trained_config(weights, Path(source)) if weights and "rsd2" in weights else None
+    cfg = editable_copy(cfg, trained)
+    if not trained:  # ranges suit only the weights that they came with
+        cfg.MODEL.INT8.RANGES = []
     with files.claimed(cfg, training=False), running(cfg):
         check_classes(cfg, cfg.DATASETS.TEST)
         with building_from_config():

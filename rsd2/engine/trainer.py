@@ -50,8 +50,7 @@ class Trainer(TrainingLoop):
     def __init__(self, cfg: CfgNode) -> None:
         check_lacking_keys(cfg, training=True)
         cfg = editable_copy(cfg)
-        self.records = fill_in_from_data(cfg)
-        super().__init__(cfg, self.records)
+        super().__init__(cfg, fill_in_from_data(cfg))
         self.scored = 1.0  # the share of each data set that is scored at the end
         self._is_resumed: bool | None = None  # None until it has its first weights
 
