@@ -198,6 +198,8 @@ def test_two_tabs_a_gis_a_reload_and_a_killed_server_lose_nothing(survey, review
     assert corners == [[20, 80], [60, 20], [60, 60], [100, 90]] and len(layer(survey, "detections")) == 2
     one.drag((90, 20), (100, 30))
     expect(one.page.locator("#saved")).to_have_text("Not saved")
+    other.page.evaluate("void server.get('counts')")  # as any request that was on its way when the server died
+    expect(other.page.locator("#toast")).to_contain_text("rsd2 review has stopped")
 
 
 def test_changes_are_shown_on_both_dates_and_confirmed_or_rejected(tmp_path, blobs, review, browser):

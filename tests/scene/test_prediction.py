@@ -7,6 +7,8 @@ import sqlite3
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 import pyogrio
@@ -21,7 +23,6 @@ from rsd2.io.outputs import OutputFile
 from rsd2.io.provenance import DETECTIONS
 from rsd2.io.rasters.raster import Raster
 from rsd2.io.writers.record import ImageDetections
-from rsd2.scene import prediction
 from tests.helpers import ROOT, names_in, write_raster
 from tests.scene.stand_in import paint
 
@@ -155,17 +156,19 @@ def test_ray_gives_one_processs_output_though_a_worker_dies(mosaic, tmp_path, mo
     for name in ("RAY_USAGE_STATS_ENABLED", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"):  # the second keeps it on loopback
         monkeypatch.setenv(name, "0")
     ray, psutil = pytest.importorskip("ray"), pytest.importorskip("psutil")
-    settings, killed, add = {"model": TINY_MODEL, "tile": 160, "overlap": 40}, [], prediction.Progress.add
+    settings = {"model": TINY_MODEL, "tile": 160, "overlap": 40}
     (alone,) = rsd2.predict(mosaic, **settings)
 
-    def kill_a_busy_worker(*arguments):
-        for child in [] if killed else psutil.Process().children(recursive=True):
-            if "_run_task" in " ".join(child.cmdline()) and not killed:
-                child.kill()
-                killed.append(child)
-        add(*arguments)
+    def kill_a_busy_worker(predicting):
+        while not predicting.done():
+            for child in psutil.Process().children(recursive=True):
+                with suppress(psutil.NoSuchProcess):
+                    if "_run_task" in " ".join(child.cmdline()):
+                        child.kill()
+                        return True
+            time.sleep(0.02)
+        return False
 
-    monkeypatch.setattr(prediction.Progress, "add", kill_a_busy_worker)
     ray.init(
         "local",
         num_cpus=2,
@@ -175,7 +178,10 @@ def test_ray_gives_one_processs_output_though_a_worker_dies(mosaic, tmp_path, mo
         _node_ip_address="127.0.0.1",
     )
     try:
-        (shared,) = rsd2.predict(mosaic, ray="auto", **settings)
+        with ThreadPoolExecutor() as pool:
+            predicting = pool.submit(rsd2.predict, mosaic, ray="auto", **settings)
+            killed = kill_a_busy_worker(predicting)
+        (shared,) = predicting.result()
     finally:
         ray.shutdown()
     assert killed and len(alone.found.scores) > 50

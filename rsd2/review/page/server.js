@@ -89,4 +89,7 @@ const server = {
 };
 
 addEventListener("beforeunload", (event) => server.queue.length && event.preventDefault());
-addEventListener("unhandledrejection", (event) => toast(event.reason.message));
+addEventListener("unhandledrejection", (event) => {
+  toast(event.reason.message);
+  if ("passing" in event.reason) event.preventDefault(); // a failed request is no fault of the page
+});
