@@ -215,7 +215,7 @@ def add_keys(cfg: CfgNode) -> None:
     cfg.MODEL.SR.FROZEN_DETECTOR_TEACHES = False
     cfg.MODEL.SR.BFLOAT16 = False  # train the generator in bfloat16, on a CPU that has instructions for it
     cfg.MODEL.SR.LOSS = CfgNode({"PERCEPTUAL": 1.0, "ADVERSARIAL": 0.001, "CONTENT": 0.01, "IMAGE": 5.0, "EDGE": 5.0})
-    # "vgg19" or "lite0", with weights as for the backbone.
+    # "vgg19", "vgg16", "resnet18" or "lite0", with weights as for the backbone.
     cfg.MODEL.SR.PERCEPTUAL = CfgNode({"NETWORK": "vgg19", "WEIGHTS": ""})
     cfg.MODEL.SR.DISCRIMINATOR_WIDTH = 64
 

@@ -31,7 +31,24 @@ def write_model_file(
         },
         "rsd2": {"format_version": MODEL_VERSION, "config": dump_config(cfg), "trained_on": dict(trained_on or {})},
     }
-    torch.save(content | extra, packed := io.BytesIO())  # torch itself would hide a full disk in a RuntimeError
+    _save(content | extra, path)
+
+
+def write_halved(path: Path, source: Path) -> None:
+    """Save the model of `source` with its filters in float16.
+
+    Vectors and anchors are few, and stay as they are: float16 may not hold a norm's variance.
+    """
+    content = read_model_file(source)
+    tensors = {
+        name: tensor.half() if name.endswith("weight") and tensor.ndim > 1 else tensor
+        for name, tensor in content["model"].items()
+    }
+    _save({"model": tensors, "rsd2": content["rsd2"]}, path)
+
+
+def _save(content: dict[str, Any], path: Path) -> None:
+    torch.save(content, packed := io.BytesIO())  # torch itself would hide a full disk in a RuntimeError
     path.write_bytes(packed.getbuffer())
 
 

@@ -39,6 +39,7 @@ class Experiment:
     config: str = str(DEFAULT_RECIPE)
     opts: dict[str, Any] = field(default_factory=dict)
     model_of: str | None = None  # score this experiment's model, and train none
+    model: str | None = None  # or score this file, by its own config. The path starts at the list's folder
     weights_of: dict[str, str] = field(default_factory=dict)  # config keys to point at other experiments' models
     seeds: tuple[int, ...] = ()  # it stands for one run with each
     control: str | None = None  # the table also gives its difference from this experiment, seed by seed
@@ -133,6 +134,7 @@ class Project:
 
     def __init__(self, path: Path, output: Path, overwrite: bool = False) -> None:
         path = path / "experiments.yaml" if path.is_dir() else path
+        self.folder = path.parent
         self.output = output
         self.stored = path.parent / "results" / path.stem
         self.overwrite = overwrite
@@ -146,8 +148,8 @@ class Project:
         for name, experiment in self.listed.items():
             if experiment.super_resolve and not (experiment.data and "MODEL.WEIGHTS" in experiment.weights_of):
                 raise FileError(path, f"{name} has `super_resolve`, so it needs `data` and a source of MODEL.WEIGHTS")
-            if experiment.model_of and experiment.data:
-                raise FileError(path, f"{name} cannot have both `model_of` and `data`")
+            if sum(map(bool, (experiment.model_of, experiment.model, experiment.data))) > 1:
+                raise FileError(path, f"{name} can have only one of `model_of`, `model` and `data`")
             if experiment.control:
                 require_choice("a control", experiment.control, self.listed)
         self.published: dict[str, dict[str, float]] = content.get("published", {})
@@ -172,14 +174,15 @@ class Project:
         result = OutputFile(folder / "result.json", overwrite=self.overwrite or resume)
         result.write_text(json.dumps(record))
         started = time.monotonic()
+        trains = not (experiment.model_of or experiment.model)
         if experiment.data:
             scores = self._train_on_folder(name, resume)
         else:
             cfg = self._config(name)
-            start = run.evaluate if experiment.model_of else run.train
-            results = start(cfg, resume=resume and not experiment.model_of, overwrite=self.overwrite)
+            start = run.train if trains else run.evaluate
+            results = start(cfg, resume=resume and trains, overwrite=self.overwrite)
             scores = next(iter(results.values()), {})
-        minutes = None if resume or experiment.model_of else (time.monotonic() - started) / 60
+        minutes = (time.monotonic() - started) / 60 if trains and not resume else None
         result.write_text(json.dumps(record | {"scores": scores | {"minutes": minutes}}))
 
     def _train_on_folder(self, name: str, resume: bool) -> dict[str, float]:
@@ -257,7 +260,8 @@ class Project:
         if experiment.super_resolve:
             require_choice("super_resolve", experiment.super_resolve, generator.SETTINGS)
             opts |= generator.SETTINGS[experiment.super_resolve]
-        return open_config(Path(experiment.config), to_opts(opts | experiment.opts | self._source_models(name)))[0]
+        source = self.folder / experiment.model if experiment.model else Path(experiment.config)
+        return open_config(source, to_opts(opts | experiment.opts | self._source_models(name)))[0]
 
     def _source_models(self, name: str) -> dict[str, Path]:
         sources = self.experiments[name].sources

@@ -199,6 +199,19 @@ def test_perceptual_features_are_vgg19s_conv5_4_before_its_relu(vgg19):
     assert ours(image).min() < 0
 
 
+@pytest.mark.parametrize(("name", "layers"), [("vgg16", 29), ("resnet18", 6)])
+def test_other_perceptual_features_are_torchvisions(name, layers, tmp_path):
+    whole = torchvision.models.vgg.make_layers(torchvision.models.vgg.cfgs["D"])
+    whole = whole if name == "vgg16" else torchvision.models.resnet18().eval()
+    torch.save(whole.state_dict(), tmp_path / "theirs.pth")
+    ours = PerceptualFeatures(name, 3)
+    load_backbone(ours.network, str(tmp_path / "theirs.pth"))
+    ours.is_pretrained.fill_(True)
+    image = torch.rand(1, 3, 32, 32)
+    normalised = torchvision.transforms.functional.normalize(image, [0.485, 0.456, 0.406], [0.229, 0.224, 0.225])
+    assert_close(ours(image), torch.nn.Sequential(*list(whole.children())[:layers])(normalised))
+
+
 @pytest.mark.parametrize("detector", DETECTORS)
 def test_prediction_builds_no_discriminator_and_answers_in_the_callers_frame(detector):
     config, *opts = DETECTORS[detector]

@@ -15,6 +15,8 @@ from rsd2.modeling.backbone import TimmBackbone
 from rsd2.modeling.super_resolution.networks import Enlarged
 from rsd2.ops import consistency_loss
 
+_VGG_LAYOUTS = {"vgg19": "E", "vgg16": "D"}  # torchvision's names
+
 
 class Discriminator(nn.Sequential):
     """ESRGAN's: (B, C, H, W) to a logit each. It pools to the map of a `size` px image, so it takes any size."""
@@ -40,21 +42,22 @@ class Discriminator(nn.Sequential):
 
 
 class PerceptualFeatures(nn.Module):
-    """VGG19's conv5_4 before its ReLU, or Lite0's map at stride 8, which has no activation. Never trained."""
+    """A VGG's last convolution before its ReLU, or a small network's map at stride 8. Never trained."""
 
     def __init__(self, name: str, channels: int) -> None:
         super().__init__()
-        require_choice("MODEL.SR.PERCEPTUAL.NETWORK", name, ("vgg19", "lite0"))
+        require_choice("MODEL.SR.PERCEPTUAL.NETWORK", name, (*_VGG_LAYOUTS, "resnet18", "lite0"))
+        mean = [0.485, 0.456, 0.406]
+        std = [0.229, 0.224, 0.225]
         self.network: nn.Module
-        if name == "vgg19":
-            layers = torchvision.models.vgg.make_layers(torchvision.models.vgg.cfgs["E"])[:35]
+        if name in _VGG_LAYOUTS:
+            layers = torchvision.models.vgg.make_layers(torchvision.models.vgg.cfgs[_VGG_LAYOUTS[name]])[:-2]
             layers[0] = nn.Conv2d(channels, 64, 3, padding=1)
             self.network = layers
-            mean = [0.485, 0.456, 0.406]
-            std = [0.229, 0.224, 0.225]
+        elif name == "resnet18":
+            self.network = TimmBackbone(name=name, out_features=["s8"], in_channels=channels, trim=True)
         else:
             self.network = TimmBackbone(name="tf_efficientnet_lite0", out_features=["s8"], in_channels=channels)
-            self.network.body.blocks = self.network.body.blocks[:3]
             mean = [127 / 255] * 3
             std = [128 / 255] * 3
         for key, values in (("mean", torch.tensor(mean)), ("std", torch.tensor(std))):
