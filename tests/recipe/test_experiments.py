@@ -88,7 +88,7 @@ def test_seeds_pair_with_those_of_a_source_and_of_the_control(tmp_path, monkeypa
 
 
 @pytest.mark.parametrize(
-    "path", sorted(ROOT.glob("projects/*/*.yaml")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+    "path", sorted(ROOT.glob("projects/**/*.yaml")), ids=lambda path: f"{path.parent.name}/{path.stem}"
 )
 def test_every_listed_experiment_has_a_valid_config_of_its_own(path, tmp_path):
     project = Project(path, tmp_path)
