@@ -30,15 +30,15 @@ def predict(predictor: DefaultPredictor, images: list[np.ndarray]) -> None:
 def main(output: Path) -> None:
     """Print a row for each model. One that enlarges is given the same images, reduced."""
     keep_freed_memory()
+    configs = {path.parent.name: rsd2.load_config(path) for path in sorted(output.glob("*/model_final.pth"))}
     records = load_registered("nwpu_vhr10_test")[0]
     images = [read_image(record["file_name"], "BGR") for record in records[:: len(records) // IMAGES][:IMAGES]]
     jobs, millions = {}, {}
-    for path in sorted(output.glob("*/model_final.pth")):
-        cfg = rsd2.load_config(path)
+    for name, cfg in configs.items():
         predictor = DefaultPredictor(cfg)
         factor = cfg.INPUT.LOW_RES.FACTOR
-        jobs[path.parent.name] = partial(predict, predictor, [downscale(image, factor) for image in images])
-        millions[path.parent.name] = sum(parameter.numel() for parameter in predictor.model.parameters()) / 1e6
+        jobs[name] = partial(predict, predictor, [downscale(image, factor) for image in images])
+        millions[name] = sum(parameter.numel() for parameter in predictor.model.parameters()) / 1e6
     rows = [[name, millions[name], 1000 * seconds / IMAGES] for name, seconds in median_seconds(jobs, rounds=3).items()]
     print(tabulate(rows, ["", "million parameters", "ms per image"], "github", floatfmt=("", ".2f", ".0f")))
 

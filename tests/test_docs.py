@@ -77,7 +77,7 @@ def test_the_python_leads_to_a_layer_on_the_objects(survey):
     assert len(geopandas.read_file("notebook.gpkg")) == len(names["objects"])
 
 
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *ROOT.glob("docs/*.md"), *ROOT.glob("[pr]*/*/README.md")]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *ROOT.glob("docs/*.md"), *ROOT.glob("[pr]*/**/README.md")]
 each_page = pytest.mark.parametrize("page", sorted(PAGES), ids=lambda path: path.relative_to(ROOT).as_posix())
 
 

@@ -58,10 +58,10 @@ experiments:
         vgg-edges: {opts: *vgg, control: gan-cars-vgg}
         resnet: {opts: {<<: *resnet, MODEL.SR.NETWORK: esrgan}, control: pixels-cars}
   frozen:
-    seeds: *seeds
+    seeds: [0]
     super_resolve: frozen
     opts: *test
-    vary: [{cars: {<<: *cars_generator, control: gan-cars-resnet}, tanks: {<<: *tanks_generator, seeds: [0]}}]
+    vary: [{cars: *cars_generator, tanks: *tanks_generator}]
 
   # The detector trains on.
   bicubic:
