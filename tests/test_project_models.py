@@ -56,9 +56,10 @@ def test_with_detectron2s_predictor_each_detector_finds_airplanes(project, airfi
 
 
 def test_s2net_is_nearer_to_the_truth_than_bicubic(airfield):
+    cfg = rsd2.load_config(PROJECTS / "S2Net/nwpu.pth")  # which also registers the data sets
     image = airfield("nwpu_vhr10_test")[0][:400, :400]
     small = downscale(image, 4)
-    ours = DefaultPredictor(rsd2.load_config(PROJECTS / "S2Net/nwpu.pth"))(small)["sr_image"].permute(1, 2, 0).numpy()
+    ours = DefaultPredictor(cfg)(small)["sr_image"].permute(1, 2, 0).numpy()
     bicubic = np.asarray(Image.fromarray(small).resize((400, 400), Image.Resampling.BICUBIC), float)
     assert ((ours[..., ::-1] - image) ** 2).mean() < 0.9 * ((bicubic - image) ** 2).mean()
 
