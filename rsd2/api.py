@@ -129,8 +129,8 @@ def train(
         geometry: "upright" or "oriented" boxes, or a "point" or an "outline" for each object. By default points
             if the labels are points, and otherwise the recipe's, which is upright.
         super_resolve: make a model for imagery four times as coarse as `data`, with a generator before the detector.
-            The generator learns from "pixels" alone, then also from the "frozen" detector, or in "joint" training
-            with it. The detector is that of `start_from`, or is trained first.
+            The generator learns from "pixels" alone, then as a "gan", or also from the "frozen" detector, or in "joint"
+            training with it. The detector is that of `start_from`, or is trained first.
         rename: new names for classes, such as {"car": "vehicle"}, or for one folder's alone {"harbour:0": "ship"}.
 
     Returns:

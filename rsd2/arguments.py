@@ -12,7 +12,7 @@ from rsd2.errors import Rsd2Error
 SHIPPED_MODEL = Path(__file__).parent / "models" / "general.pth"  # its card is the README beside it
 DEFAULT_RECIPE = Path("CoarseToFine/cpu.yaml")
 GEOMETRY_NAMES = ("upright", "oriented", "point", "outline")  # here too, so that `--help` imports no library
-SUPER_RESOLVE_CHOICES = ("pixels", "frozen", "joint")
+SUPER_RESOLVE_CHOICES = ("pixels", "gan", "frozen", "joint")
 
 
 def as_path(name: str, value: Any) -> Path:

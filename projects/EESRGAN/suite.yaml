@@ -17,14 +17,14 @@ definitions:
     SOLVER.GENERATOR_LR_FACTOR: 0.3
     SOLVER.IMS_PER_BATCH: 8
     SOLVER.STAGES: [{NAME: further, FREEZE: [detector], LEVELS: 1, CROP_SIZE: 64}]
-  - &gan  # the weights of equation 10
+  - &vgg  # the weights of equation 10
     <<: *further
     MODEL.SR.LOSS.PERCEPTUAL: 1.0
     MODEL.SR.LOSS.ADVERSARIAL: 0.001
     MODEL.SR.LOSS.CONTENT: 0.01
     MODEL.SR.DISCRIMINATOR_WIDTH: 16
-  - &vgg {<<: *gan, MODEL.SR.PERCEPTUAL.NETWORK: vgg16, MODEL.SR.PERCEPTUAL.WEIGHTS: timm/vgg16.tv_in1k}
-  - &resnet {<<: *gan, MODEL.SR.PERCEPTUAL.NETWORK: resnet18, MODEL.SR.PERCEPTUAL.WEIGHTS: timm/resnet18.tv_in1k}
+    MODEL.SR.PERCEPTUAL.NETWORK: vgg16
+    MODEL.SR.PERCEPTUAL.WEIGHTS: timm/vgg16.tv_in1k
 
 experiments:
   # What the rest start from.
@@ -56,12 +56,16 @@ experiments:
     vary:
       - vgg: {opts: {<<: *vgg, MODEL.SR.NETWORK: esrgan}, control: pixels-cars}
         vgg-edges: {opts: *vgg, control: gan-cars-vgg}
-        resnet: {opts: {<<: *resnet, MODEL.SR.NETWORK: esrgan}, control: pixels-cars}
+  gan:
+    seeds: *seeds
+    super_resolve: gan
+    opts: *test
+    vary: [{cars: {<<: *cars_generator, control: frozen-cars}, tanks: {<<: *tanks_generator, seeds: [0]}}]
   frozen:
-    seeds: [0]
+    seeds: *seeds
     super_resolve: frozen
     opts: *test
-    vary: [{cars: *cars_generator, tanks: *tanks_generator}]
+    vary: [{cars: {<<: *cars_generator, control: pixels-cars}, tanks: {<<: *tanks_generator, seeds: [0]}}]
 
   # The detector trains on.
   bicubic:

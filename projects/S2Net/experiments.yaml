@@ -12,3 +12,10 @@ experiments:
   sr9: {config: S2Net/sr9.yaml}
   seg8: {config: S2Net/seg8.yaml}
   cpu: {config: S2Net/cpu.yaml}
+  wide:
+    config: S2Net/cpu_wide.yaml
+    seeds: [0, 1, 2]
+    vary:
+      - sr9: {opts: {MODEL.S2NET.NETWORK: sr9}}
+        seg8: {opts: {MODEL.S2NET.NETWORK: seg8}, control: wide-s2net}
+        s2net: {control: wide-sr9}

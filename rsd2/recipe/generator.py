@@ -30,13 +30,27 @@ _SHARED: dict[str, Any] = {
 }
 _PIXEL_LOSSES = ["loss_content", "loss_image", "loss_edge"]
 _PIXEL_STAGE = {"NAME": "pixels", "FREEZE": ["detector"], "LOSSES": _PIXEL_LOSSES, "LEVELS": 1}
-_PIXEL_CROP = 88  # of the truth, whatever the detector's scale
 _PIXELS = {
     "INPUT.SAMPLER.SCALE_JITTER": 1.0,  # crops of one size go through the generator together
     "SOLVER.BASE_LR": 0.005,
     "SOLVER.IMS_PER_BATCH": 12,
     "SOLVER.MAX_ITER": 1000,
     "SOLVER.STAGES": [_PIXEL_STAGE],
+}
+_GAN = {  # with the weights of equation 10
+    "INPUT.SAMPLER.SCALE_JITTER": 1.0,
+    "MODEL.SR.NETWORK": "esrgan",
+    "MODEL.SR.DISCRIMINATOR_WIDTH": 16,
+    "MODEL.SR.LOSS.PERCEPTUAL": 1.0,
+    "MODEL.SR.LOSS.ADVERSARIAL": 0.001,
+    "MODEL.SR.LOSS.CONTENT": 0.01,
+    "MODEL.SR.PERCEPTUAL.NETWORK": "resnet18",
+    "MODEL.SR.PERCEPTUAL.WEIGHTS": "timm/resnet18.tv_in1k",
+    "SOLVER.BASE_LR": 0.005,
+    "SOLVER.GENERATOR_LR_FACTOR": 0.3,
+    "SOLVER.IMS_PER_BATCH": 8,
+    "SOLVER.MAX_ITER": 300,
+    "SOLVER.STAGES": [{"NAME": "gan", "FREEZE": ["detector"], "LEVELS": 1}],
 }
 _FROZEN = {
     "INPUT.SAMPLER.SCALE_JITTER": 1.0,
@@ -55,8 +69,10 @@ _JOINT = {
     "SOLVER.MAX_ITER": 300,
     "SOLVER.STAGES": [],
 }
-# For each choice of --super-resolve. The last two start from the generator of the first.
-SETTINGS = {"pixels": _SHARED | _PIXELS, "frozen": _SHARED | _FROZEN, "joint": _SHARED | _JOINT}
+# For each choice of --super-resolve. The others start from the generator of the first.
+SETTINGS = {"pixels": _SHARED | _PIXELS, "gan": _SHARED | _GAN, "frozen": _SHARED | _FROZEN, "joint": _SHARED | _JOINT}
+# Where the detector does not run, crops have this side in the true image, whatever the detector's scale.
+_TRUE_CROPS = {"pixels": 88, "gan": 64}
 
 
 def add_generator(draft: Draft, use: str, trained: CfgNode, classes: Sequence[str]) -> None:
@@ -78,8 +94,9 @@ def add_generator(draft: Draft, use: str, trained: CfgNode, classes: Sequence[st
             "First tune it on this data, with --start-from alone"
         )
     settings = dict(SETTINGS[use])
-    if use == "pixels":
-        settings["SOLVER.STAGES"] = [_PIXEL_STAGE | {"CROP_SIZE": 8 * max(1, round(_PIXEL_CROP * cfg.INPUT.SCALE / 8))}]
+    if use in _TRUE_CROPS:
+        side = 8 * max(1, round(_TRUE_CROPS[use] * cfg.INPUT.SCALE / 8))
+        settings["SOLVER.STAGES"] = [stage | {"CROP_SIZE": side} for stage in settings["SOLVER.STAGES"]]
     draft.choose_all(settings)
     cfg.INPUT.PIXEL_SIZE *= FACTOR
     cfg.MODEL.SR.DETECTOR = cfg.MODEL.META_ARCHITECTURE

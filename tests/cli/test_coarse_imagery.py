@@ -10,6 +10,7 @@ from PIL import Image
 from rasterio import Affine
 
 import rsd2
+from rsd2.arguments import SUPER_RESOLVE_CHOICES
 from rsd2.data.augmentations.low_resolution import downscale
 from tests.helpers import TINY, write_files, write_raster
 
@@ -25,10 +26,10 @@ def same(first, second):
     return first.keys() == second.keys() and all(torch.equal(first[name], second[name]) for name in first)
 
 
-@pytest.mark.parametrize(("use", "keeps_detector"), [("pixels", True), ("frozen", True), ("joint", False)])
-def test_only_joint_training_changes_the_detector(synthetic, trained, tmp_path, use, keeps_detector):
+@pytest.mark.parametrize("use", SUPER_RESOLVE_CHOICES)
+def test_only_joint_training_changes_the_detector(synthetic, trained, tmp_path, use):
     run = rsd2.train(synthetic, tmp_path, start_from=trained, super_resolve=use, opts=SMALL)
-    assert same(tensors(run.model, "detector."), tensors(trained)) == keeps_detector
+    assert same(tensors(run.model, "detector."), tensors(trained)) == (use != "joint")
     assert run.scores["PSNR"] > 20 and not (tmp_path / "detector").exists()
     if use != "pixels":
         first, last = (tensors(path, "generator.") for path in (tmp_path / "generator/model_final.pth", run.model))
@@ -51,6 +52,16 @@ def test_any_detector_teaches_a_generator(synthetic, tmp_path, recipe, opts):
     assert same(tensors(run.model, "detector."), tensors(tmp_path / "detector/model_final.pth"))
     last = json.loads((tmp_path / "metrics.json").read_text().splitlines()[-1])
     assert any(name.endswith("_cls") for name in last) and last["loss_image"] > 0
+
+
+@pytest.mark.parametrize("bands", ["[]", "[2]"])
+def test_the_gan_learns_from_images_alone_and_its_model_needs_no_critic(synthetic, tmp_path, bands):
+    opts = [*SMALL, "INPUT.BANDS", bands]
+    run = rsd2.train(synthetic, tmp_path, config_file="Fusion/cpu.yaml", super_resolve="gan", opts=opts)
+    last = json.loads((tmp_path / "metrics.json").read_text().splitlines()[-1])
+    losses = {name.removeprefix("loss_") for name, value in last.items() if name.startswith("loss_") and value > 0}
+    assert losses == {"content", "perceptual", "adversarial", "discriminator"}
+    assert {name.split(".")[0] for name in tensors(run.model)} == {"generator", "detector"}
 
 
 def test_one_command_trains_all_and_resumes(command, synthetic, tmp_path, monkeypatch):
