@@ -70,7 +70,12 @@ _JOINT = {
     "SOLVER.STAGES": [],
 }
 # For each choice of --super-resolve. The others start from the generator of the first.
-SETTINGS = {"pixels": _SHARED | _PIXELS, "gan": _SHARED | _GAN, "frozen": _SHARED | _FROZEN, "joint": _SHARED | _JOINT}
+SETTINGS: dict[str, dict[str, Any]] = {
+    "pixels": _SHARED | _PIXELS,
+    "gan": _SHARED | _GAN,
+    "frozen": _SHARED | _FROZEN,
+    "joint": _SHARED | _JOINT,
+}
 # Where the detector does not run, crops have this side in the true image, whatever the detector's scale.
 _TRUE_CROPS = {"pixels": 88, "gan": 64}
 
