@@ -46,15 +46,17 @@ def test_each_is_small_and_runs_from_the_command_line(project, command, tmp_path
 
 
 @pytest.mark.parametrize("project", DETECTORS)
-def test_with_detectron2s_predictor_each_detector_finds_airplanes(project, airfield):
-    """The models store no thresholds, so this takes as many of the best detections as there are airplanes."""
-    cfg = rsd2.load_config(PROJECTS / project / "nwpu.pth")
+def test_with_detectron2s_predictor_each_detector_finds_airplanes(project, airfield, request):
+    cfg = rsd2.load_config(PROJECTS / project / "nwpu.pth", ["MODEL.ROI_HEADS.SCORE_THRESH_TEST", 0.5])
     image, truth = airfield(cfg.DATASETS.TEST[0])
     factor = cfg.INPUT.LOW_RES.FACTOR
     found = DefaultPredictor(cfg)(downscale(image, factor))["instances"]
-    found = found[found.scores.topk(len(truth)).indices]
-    hits = box_iou(truth, factor * found.pred_boxes.tensor[found.pred_classes == 0]) > 0.5
+    best = found[found.scores.argsort(descending=True)[: len(truth)]]
+    hits = box_iou(truth, factor * best.pred_boxes.tensor[best.pred_classes == 0]) > 0.5
     assert hits.any(dim=1).float().mean() >= 0.8
+    if project == "EESRGAN":
+        request.applymarker(pytest.mark.xfail(strict=True, reason="it has 18 detections over 0.5 for 10 airplanes"))
+    assert len(found) <= 1.5 * len(truth)
 
 
 def test_s2net_is_nearer_to_the_truth_than_bicubic(airfield):
